@@ -1,0 +1,58 @@
+"""Known quantities that vary with time."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pomp_models.errors import ModelError
+from pomp_models.schedule import increasing_times
+
+
+class Covariates:
+    """A table of covariates, which model functions take by name.
+
+    Parameters
+    ----------
+    times
+        Increasing times that cover the model's `t0` through its last observation.
+    values
+        One series for each name; a dict or a DataFrame.
+    interpolation
+        ``"linear"``, or ``"step"`` to hold each value until the next time.
+    """
+
+    def __init__(
+        self,
+        times: ArrayLike,
+        values: Mapping[str, ArrayLike],
+        *,
+        interpolation: Literal["linear", "step"] = "linear",
+    ) -> None:
+        if interpolation not in ("linear", "step"):
+            raise ModelError(f"interpolation is {interpolation!r}. Use 'linear' or 'step'.")
+        self.interpolation = interpolation
+        self.times = increasing_times("The covariates' times", times)
+        self.values = {name: np.array(series, dtype=float) for name, series in values.items()}
+        for name, series in self.values.items():
+            if series.shape != self.times.shape or not np.isfinite(series).all():
+                raise ModelError(
+                    f"Covariate {name!r} has {np.isfinite(series).sum()} finite values in shape "
+                    f"{series.shape}. Give one for each of the {len(self.times)} times."
+                )
+
+    def at(self, times: ArrayLike) -> dict[str, np.ndarray]:
+        """Each covariate at `times`, which must lie within the table."""
+        times = np.asarray(times, dtype=float)
+        # A step that should start on a knot may fall a rounding error short of it.
+        slack = 64 * np.finfo(float).eps * np.abs(self.times).max()
+        if times.min() < self.times[0] - slack or times.max() > self.times[-1] + slack:
+            raise ModelError(
+                f"The covariates cover times {self.times[0]:.10g} to {self.times[-1]:.10g}, but "
+                f"the model runs from {times.min():.10g} to {times.max():.10g}. Extend the table."
+            )
+        if self.interpolation == "linear":
+            return {name: np.interp(times, self.times, v) for name, v in self.values.items()}
+        rows = np.searchsorted(self.times - slack, times, side="right") - 1
+        return {name: series[rows] for name, series in self.values.items()}

@@ -1,0 +1,80 @@
+"""Log densities that compile inside a model function, and work on plain numbers and arrays too.
+
+Arguments follow the matching methods of `rng`. A value outside the support gives ``-inf``; a
+parameter outside its range gives NaN, which the filter reports as an error.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, xlog1py, xlogy
+
+from pomp_models.draws import is_amount, is_count
+
+
+def _guarded(valid: Any, x: Any, supported: Any, value: Any) -> Any:
+    # A NaN argument is a mistake to report, not a value outside the support.
+    return np.where(valid & (x == x), np.where(supported, value, -np.inf), np.nan)[()]
+
+
+def normal_logpdf(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
+    """Normal with mean `loc` and standard deviation `scale`."""
+    z = (x - loc) * (1 / scale)
+    return -0.5 * z * z - (np.log(scale) + 0.5 * math.log(2 * math.pi))
+
+
+def t_logpdf(x: Any, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
+    """Student's t with `df` degrees of freedom, shifted by `loc` and stretched by `scale`."""
+    z = (x - loc) * (1 / scale)
+    constant = gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * np.log(df * math.pi)
+    return constant - np.log(scale) - (df + 1) / 2 * np.log(1 + z * z * (1 / df))
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def gamma_logpdf(x: Any, shape: Any, scale: Any = 1.0) -> Any:
+    """Gamma with mean ``shape * scale``."""
+    value = xlogy(shape - 1, x / scale) - x / scale - gammaln(shape) - np.log(scale)
+    return _guarded((shape > 0) & (scale > 0), x, is_amount(x), value)
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def poisson_logpmf(k: Any, lam: Any) -> Any:
+    """Poisson with mean `lam`."""
+    value = xlogy(k, lam) - lam - gammaln(k + 1)
+    return _guarded(lam >= 0, k, is_count(k) & (lam < np.inf), value)
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def binomial_logpmf(k: Any, n: Any, p: Any) -> Any:
+    """`k` successes in `n` trials."""
+    ways = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+    value = ways + xlogy(k, p) + xlog1py(n - k, -p)
+    return _guarded(is_count(n) & (p >= 0) & (p <= 1), k, is_count(k) & (k <= n), value)
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def negative_binomial_logpmf(k: Any, n: Any, p: Any) -> Any:
+    """`k` failures before `n` successes. For R's ``size`` and ``mu``, p = size / (size + mu)."""
+    value = gammaln(k + n) - gammaln(n) - gammaln(k + 1) + xlogy(n, p) + xlog1py(k, -p)
+    return _guarded((n > 0) & (p > 0) & (p <= 1), k, is_count(k), value)
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def euler_multinomial_logpmf(
+    counts: Sequence[Any], size: Any, rates: Sequence[Any], dt: Any
+) -> Any:
+    """The counts that ``rng.euler_multinomial(size, rates, dt)`` returns."""
+    total, leaving = sum(rates), sum(counts)
+    value = binomial_logpmf(leaving, size, -np.expm1(-total * dt)) + gammaln(leaving + 1)
+    valid, supported = is_count(size) & is_amount(dt), leaving <= size
+    for count, rate in zip(counts, rates, strict=True):
+        value = value + xlogy(count, rate / np.where(total > 0, total, 1.0)) - gammaln(count + 1)
+        valid, supported = valid & is_amount(rate), supported & is_count(count)
+    return _guarded(valid, leaving, supported, value)
+
+
+def gamma_white_noise_logpdf(x: Any, sigma: Any, dt: Any) -> Any:
+    """The increment that ``rng.gamma_white_noise(sigma, dt)`` returns."""
+    return gamma_logpdf(x, dt / sigma**2, sigma**2)

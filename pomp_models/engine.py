@@ -1,0 +1,113 @@
+"""Runs a model's kernels, and turns their faults into errors in the model's own terms."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pomp_models.compiler.fallback import ParticleError
+from pomp_models.errors import MAX_PARTICLES, ModelError, named_values, whole_number
+from pomp_models.kernels import filtering
+from pomp_models.kernels.jit import LANES
+from pomp_models.kernels.streams import new_stream
+from pomp_models.model import Model
+
+
+class Engine:
+    """The memory and kernels for one model and number of particles. Not shared between threads."""
+
+    def __init__(self, model: Model, particles: int | None, swarm: tuple[str, ...] = ()) -> None:
+        self.model, self.schedule = model, model._schedule
+        particles = model.particles if particles is None else particles
+        self.particles = whole_number("particles", particles, most=MAX_PARTICLES)
+        self.program = model._program(swarm)
+        self.buffers = self.program.buffers(self.particles)
+        self.rows = self.buffers.work.reshape(-1, LANES)
+
+    def start(self, params: Mapping[str, float] | None, rng: np.random.Generator) -> None:
+        self.params = self.model._resolve(params)
+        self._vector = np.array(list(self.params.values()), dtype=float)
+        self._stream = new_stream(rng)
+        self.pieces = np.empty(len(self.model.times))
+
+    def require(self, component: str, purpose: str) -> None:
+        if component not in self.program.contracts:
+            raise ModelError(f"The model has no {component}. Give it one in order to {purpose}.")
+
+    def filter(self, begin: int, end: int) -> None:
+        """Assimilate observations ``begin:end``."""
+        self.require("dmeasure", "filter")
+        loop = self.program.filter_loop()
+        try:
+            status = loop(
+                tuple(self.schedule),  # numba dispatches on plain tuples much faster.
+                tuple(self.buffers),
+                self.particles,
+                self._vector,
+                self._stream,
+                begin,
+                end,
+                self.pieces,
+            )
+        except ParticleError as error:
+            raise self._error(*self._under_way(), error.lane, str(error)) from error.__cause__
+        if status == filtering.ILLEGAL_DENSITY:
+            raise self._illegal_density()
+        if status != filtering.DONE:
+            raise self._broken_rule(*self._under_way())
+
+    def predicted(self, i: int) -> np.ndarray:
+        """The particles that observation i has just weighed, one row a state."""
+        return self.buffers.states[1 - i % 2, :, : self.particles]
+
+    def call(self, component: str, n: int, now: np.ndarray) -> None:
+        """Run one kernel on the first `n` columns of `rows`."""
+        work, scratch = self.buffers.work, self.buffers.scratch
+        try:
+            fault = self.program.kernel(component)(work, scratch, n, self._vector, now, self._stream)
+        except ParticleError as error:
+            raise self._error(component, now, error.lane, str(error)) from error.__cause__
+        if fault:
+            raise self._broken_rule(component, now)
+
+    def _under_way(self) -> tuple[str, np.ndarray]:
+        i, step = self.buffers.position
+        if step == filtering.AT_START:
+            return "rinit", self.schedule.start
+        if step == filtering.AT_OBSERVATION:
+            return "dmeasure", self.schedule.observations[i]
+        return "rprocess", self.schedule.steps[step]
+
+    def _broken_rule(self, component: str, now: np.ndarray) -> ModelError:
+        numbers, values = self.rows[self.program.fault_row : self.program.fault_row + 2]
+        lane = int(np.flatnonzero(numbers)[0])
+        rule = self.program.sources[component].rules[int(numbers[lane]) - 1]
+        return self._error(component, now, lane, f"{rule}, but is {values[lane]:.10g}")
+
+    def _illegal_density(self) -> ModelError:
+        i = self.buffers.position[0]
+        now = self.schedule.observations[i]
+        log_weights = self.buffers.log_weights[: self.particles]
+        culprit = np.flatnonzero(~(log_weights < np.inf))[0]
+        self.rows[: self.program.result_row, 0] = self.predicted(i)[:, culprit]
+        remedy = "A log density must be finite or -inf: check the values below"
+        if np.isnan(now).any():
+            remedy = (
+                "This observation is partly missing: return one log density for each observed "
+                "variable, as a dict or a vector, and the missing ones are left out"
+            )
+        return self._error("dmeasure", now, 0, f"it returned {log_weights[culprit]}. {remedy}")
+
+    def _error(self, component: str, now: np.ndarray, lane: int, cause: str) -> ModelError:
+        model, column = self.model, self.rows[:, lane]
+        observed_from = 2 + len(model._covariates)
+        swarm = {name: column[place.start] for name, place in self.program.swarm.items()}
+        context = {
+            "observation": dict(zip(model.observed_names, now[observed_from:], strict=False)),
+            "state": dict(zip(model.state_names, column, strict=False)),
+            "covariates": dict(zip(model._covariates, now[2:], strict=False)),
+            "parameters": self.params | swarm,
+        }
+        if component == "rinit":
+            del context["state"]
+        lines = [f"  {title}: {named_values(values)}" for title, values in context.items() if values]
+        return ModelError("\n".join([f"{component} failed at time {now[0]:.10g}: {cause}.", *lines]))

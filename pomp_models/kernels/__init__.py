@@ -1,0 +1,1 @@
+"""Compiled building blocks: elementary functions, random numbers and resampling."""

@@ -1,0 +1,105 @@
+"""The time loop of the bootstrap particle filter (Park, Algorithm 2)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pomp_models.kernels.jit import LANES, copy_vector, kernel, padded, template
+from pomp_models.kernels.streams import uniform
+from pomp_models.kernels.resampling import systematic, weigh
+
+DONE, BROKEN_RULE, ILLEGAL_DENSITY = range(3)
+AT_START, AT_OBSERVATION = -1, -2  # In place of a step's index
+
+
+class Schedule(NamedTuple):
+    """What a model's kernels read as `now`, worked out once for all runs."""
+
+    start: np.ndarray  # t0, 0, covariates
+    steps: np.ndarray  # One row a step: t, dt, covariates
+    first_step: np.ndarray  # Steps first_step[i]:first_step[i + 1] lead to observation i.
+    observations: np.ndarray  # One row an observation: t, 0, covariates, observed values
+    missing: np.ndarray  # Whether observation i is wholly missing
+    accumulators: np.ndarray  # The state rows that restart after each observation
+
+
+class Buffers(NamedTuple):
+    """The memory of one filter, allocated once."""
+
+    states: np.ndarray  # (2, rows, particles): observation i reads [i % 2] and writes the other.
+    ancestors: np.ndarray  # Which particle each new one continues
+    log_weights: np.ndarray
+    weights: np.ndarray
+    cumulative: np.ndarray
+    work: np.ndarray
+    scratch: np.ndarray
+    position: np.ndarray  # The observation and step under way, for error messages
+
+
+@kernel
+def _gather(states: np.ndarray, ancestors: np.ndarray, n: int, work: np.ndarray) -> None:
+    for row in range(states.shape[0]):
+        # As integers, which more processors can store two at a time.
+        source, target = states[row].view(np.int64), work[row * LANES :].view(np.int64)
+        for j in range(padded(n)):
+            target[j] = source[ancestors[j]]
+
+
+@kernel
+def _store(work: np.ndarray, states: np.ndarray, first: int, n: int) -> None:
+    for row in range(states.shape[0]):
+        for j in range(0, n, 8):
+            copy_vector(work, row * LANES + j, states[row], first + j)
+
+
+@template
+def assimilate(
+    rinit: Callable[..., bool],
+    rprocess: Callable[..., bool],
+    dmeasure: Callable[..., bool],
+    schedule: Schedule,
+    buffers: Buffers,
+    particles: int,
+    params: np.ndarray,
+    stream: np.ndarray,
+    begin: int,
+    end: int,
+    pieces: np.ndarray,
+) -> int:
+    """Filter observations ``begin:end``, and write their log-likelihood pieces."""
+    start, steps, first_step, observations, missing, accumulators = schedule
+    states, ancestors, log_weights, weights, cumulative, work, scratch, position = buffers
+    result = work[states.shape[1] * LANES :]
+    for i in range(begin, end):
+        position[0] = i
+        for first in range(0, particles, LANES):
+            n = min(LANES, particles - first)
+            _gather(states[i & 1], ancestors[first:], n, work)
+            position[1] = AT_START
+            if i == 0 and rinit(work, scratch, n, params, start, stream):
+                return BROKEN_RULE
+            for row in accumulators:
+                for j in range(LANES):
+                    work[row * LANES + j] = 0.0
+            for step in range(first_step[i], first_step[i + 1]):
+                position[1] = step
+                if rprocess(work, scratch, n, params, steps[step], stream):
+                    return BROKEN_RULE
+            _store(work, states[1 - (i & 1)], first, n)
+            if not missing[i]:
+                position[1] = AT_OBSERVATION
+                dmeasure(work, scratch, n, params, observations[i], stream)
+                for j in range(0, n, 8):
+                    copy_vector(result, j, log_weights, first + j)
+        pieces[i] = 0.0 if missing[i] else weigh(log_weights, weights, cumulative, particles)
+        if np.isnan(pieces[i]):
+            return ILLEGAL_DENSITY
+        if missing[i] or pieces[i] == -np.inf:  # Nothing to learn from: every particle goes on.
+            for j in range(particles):
+                ancestors[j] = j
+                weights[j] = 1.0
+        else:
+            uniform(scratch[0], 1, stream)
+            systematic(cumulative, particles, scratch[0, 0], ancestors)
+    return DONE

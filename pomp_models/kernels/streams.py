@@ -1,0 +1,161 @@
+"""Uniform and normal numbers, many at a time.
+
+The bits come from Doty-Humphrey's SFC64, the generator of `numpy.random.SFC64`. It needs only
+shifts and additions, so copies of it run side by side in vector registers, several times as fast
+as a counter-based generator. Normals come from the ziggurat of Marsaglia and Tsang (2000), with
+separate bits for the layer and the position within it.
+
+A *stream* is a uint64 array that holds the generators' states, and a pool each of uniforms and
+normals. Each simulation has its own, so results do not depend on threads.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from pomp_models.kernels.jit import aligned, bits_of, copy_vector, from_bits, inlined, kernel, template
+
+COPIES = 32
+_POOL = 256
+# A stream starts with the four words of each copy's state, a row a word.
+_LEFT = 4 * COPIES
+_UNIFORMS, _NORMALS, _BITS, _TABLE_COPY = range(_LEFT + 8, _LEFT + 8 + 4 * _POOL, _POOL)
+_ONE_BITS = np.float64(1.0).view(np.uint64)
+
+_LAYERS = 1024
+_LAYER_BITS = np.uint64(_LAYERS - 1)
+_TAIL = 4.038849846109504  # Where the tail starts: the value for which the layers end at the mode.
+
+
+def _layer_widths() -> np.ndarray:
+    """Widths of rectangles of equal area under exp(-x^2 / 2). The lowest also holds the tail."""
+    height = math.exp(-0.5 * _TAIL**2)
+    area = _TAIL * height + math.sqrt(math.pi / 2) * math.erfc(_TAIL / math.sqrt(2))
+    widths = [area / height, _TAIL]
+    while len(widths) < _LAYERS:
+        height += area / widths[-1]
+        widths.append(math.sqrt(-2 * math.log(height)))
+    return np.array([*widths, 0.0])
+
+
+WIDTHS = _layer_widths()
+_HEIGHTS = np.exp(-0.5 * WIDTHS**2)
+# One look-up gives a layer's width and, in its last ten bits, how many 1024ths of it lie wholly
+# under the curve. That changes the width by less than 1 part in 10^12.
+_TABLE = WIDTHS[:-1].view(np.uint64) >> 10 << 10 | (1024 * WIDTHS[1:] / WIDTHS[:-1]).astype(np.uint64)
+
+
+def new_stream(rng: np.random.Generator) -> np.ndarray:
+    """Start every copy from 256 bits of `rng`."""
+    stream = aligned(_TABLE_COPY + _LAYERS).view(np.uint64)
+    stream[_TABLE_COPY:] = _TABLE
+    stream[:_LEFT] = rng.integers(2**64, size=_LEFT, dtype=np.uint64)
+    return stream
+
+
+@inlined
+def next_bits(stream: np.ndarray, copy: int) -> np.uint64:
+    a, b, c = stream[copy], stream[COPIES + copy], stream[2 * COPIES + copy]
+    bits = a + b + stream[3 * COPIES + copy]
+    stream[copy] = b ^ (b >> np.uint64(11))
+    stream[COPIES + copy] = c + (c << np.uint64(3))
+    stream[2 * COPIES + copy] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + bits
+    stream[3 * COPIES + copy] += np.uint64(1)
+    return bits
+
+
+@kernel
+def next_seed(stream: np.ndarray) -> np.uint64:
+    """64 bits with which to seed another generator."""
+    return next_bits(stream, 0)
+
+
+@inlined
+def _open_unit(bits: np.uint64) -> float:
+    """The midpoint of one of 2^52 equal cells of (0, 1): never 0 and never 1."""
+    return from_bits((bits >> np.uint64(12)) | _ONE_BITS) - (1.0 - 2.0**-53)
+
+
+@kernel
+def _fill_uniform(stream: np.ndarray) -> None:
+    for copy in range(COPIES):
+        for first in range(_UNIFORMS, _UNIFORMS + _POOL, COPIES):
+            stream[np.uint64(first + copy)] = bits_of(_open_unit(next_bits(stream, copy)))
+
+
+@inlined
+def _signed_unit(bits: np.uint64) -> float:
+    return 2.0 * _open_unit(bits) - 1.0
+
+
+@inlined
+def _candidate(bits: np.uint64) -> tuple[np.uint64, float]:
+    layer = bits & _LAYER_BITS
+    return layer, _signed_unit(bits) * WIDTHS[layer]
+
+
+@kernel
+def _outside_core(layer: np.uint64, x: float, stream: np.ndarray) -> float:
+    """Finish the one draw in 250 that is not certainly under the curve."""
+    while abs(x) >= WIDTHS[layer + np.uint64(1)]:
+        if layer == 0:
+            while True:
+                excess = -math.log(_open_unit(next_bits(stream, 0))) / _TAIL
+                if -2.0 * math.log(_open_unit(next_bits(stream, 0))) > excess * excess:
+                    return math.copysign(_TAIL + excess, x)
+        low, high = _HEIGHTS[layer], _HEIGHTS[layer + np.uint64(1)]
+        if low + _open_unit(next_bits(stream, 0)) * (high - low) < math.exp(-0.5 * x * x):
+            break
+        layer, x = _candidate(next_bits(stream, 0))
+    return x
+
+
+@kernel
+def _fill_normal(stream: np.ndarray) -> None:
+    for copy in range(COPIES):
+        for first in range(_BITS, _BITS + _POOL, COPIES):
+            stream[np.uint64(first + copy)] = next_bits(stream, copy)
+    # The table is read from the stream so that this loop stays scalar: vector gathers are slower.
+    for j in range(_POOL):
+        stream[_NORMALS + j] = stream[_TABLE_COPY + np.int64(stream[_BITS + j] & _LAYER_BITS)]
+    for first in range(0, _POOL, 64):
+        doubtful = np.uint64(0)
+        for k in range(64):
+            j = first + k
+            entry, u = stream[_NORMALS + j], _signed_unit(stream[_BITS + j])
+            stream[_NORMALS + j] = bits_of(u * from_bits(entry))
+            doubtful |= np.uint64(abs(u) * 1024 >= np.int32(entry & _LAYER_BITS)) << np.uint64(k)
+        while doubtful:
+            j = first + np.int64(trailing_zeros(doubtful))
+            layer, x = _candidate(stream[_BITS + j])
+            stream[_NORMALS + j] = bits_of(_outside_core(layer, x, stream))
+            doubtful &= doubtful - np.uint64(1)
+
+
+@template
+def _take(
+    fill: Callable[..., None], which: int, out: np.ndarray, n: int, stream: np.ndarray
+) -> None:
+    pool = stream[_UNIFORMS + which * _POOL :]
+    left = np.int64(stream[_LEFT + which])
+    for first in range(0, n, 8):
+        if left == 0:
+            fill(stream)
+            left = np.int64(_POOL)
+        left -= 8
+        copy_vector(pool, left, out, first)
+    stream[_LEFT + which] = left
+
+
+@kernel
+def uniform(out: np.ndarray, n: int, stream: np.ndarray) -> None:
+    """Fill ``out[:padded(n)]`` with uniforms on (0, 1)."""
+    _take(_fill_uniform, 0, out, n, stream)
+
+
+@kernel
+def normal(out: np.ndarray, n: int, stream: np.ndarray) -> None:
+    """Fill ``out[:padded(n)]`` with standard normals."""
+    _take(_fill_normal, 1, out, n, stream)

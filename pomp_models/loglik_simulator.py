@@ -1,0 +1,84 @@
+"""A model's particle filter as a log-likelihood simulator: the link to `sbi_meta`."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pomp_models.engine import Engine
+from pomp_models.errors import MAX_PARTICLES, whole_number
+from pomp_models.model import Model
+from pomp_models.pfilter import Seed
+
+
+class FilterSimulator:
+    """``f(params, rng)`` runs one filter and returns its per-observation pieces."""
+
+    def __init__(self, model: Model, particles: int | None, fixed: Mapping[str, float]) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"model is a {type(model).__name__}. Give a pomp_models.Model.")
+        particles = model.particles if particles is None else particles
+        self.model, self.fixed = model, dict(fixed)
+        self.particles = whole_number("particles", particles, most=MAX_PARTICLES)
+
+    def __call__(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
+        return self.batch([params], [np.random.default_rng(rng)])[0]
+
+    def batch(
+        self, points: Sequence[Mapping[str, float]], rngs: Sequence[np.random.Generator]
+    ) -> list[np.ndarray]:
+        """The same as one call for each point, with the filter's memory reused."""
+        engine = Engine(self.model, self.particles)
+        results = []
+        for params, rng in zip(points, rngs, strict=True):
+            engine.start({**self.fixed, **params}, rng)
+            engine.filter(0, len(engine.pieces))
+            results.append(engine.pieces)
+        return results
+
+    @property
+    def defaults(self) -> dict[str, float | None]:
+        """The value that each parameter takes when it is left out."""
+        return {**self.model.params, **self.fixed}
+
+    @property
+    def transforms(self) -> dict[str | tuple[str, ...], str]:
+        return dict(self.model.transforms)
+
+    @property
+    def case(self) -> str:
+        """``"iid"`` if the functions see neither the past nor the clock, else ``"stationary"``."""
+        contracts = self.model._program().contracts
+        if np.any(np.diff(self.model._schedule.first_step) != 1):
+            return "stationary"
+        allowed = {
+            "rprocess": {*self.model.params},
+            "dmeasure": {*self.model.params, *self.model.data, *self.model._states},
+        }
+        iid = all(name in contracts and contracts[name].inputs.keys() <= names for name, names in allowed.items())
+        return "iid" if iid else "stationary"
+
+    @property
+    def releases_gil(self) -> bool:
+        """Whether threads can run it side by side."""
+        return self.model._program().compiled
+
+    @property
+    def fingerprint(self) -> str | None:
+        """Differs whenever the model, data or settings do. None if that cannot be told."""
+        digest = self.model._digest()
+        return digest and f"{digest} {self.particles} {sorted(self.fixed.items())}"
+
+
+def loglik_simulator(
+    model: Model, particles: int | None = None, *, fixed: Mapping[str, float] | None = None
+) -> FilterSimulator:
+    """Make ``f(params, rng)``, which returns the pieces of one particle-filter run.
+
+    Parameters
+    ----------
+    particles
+        By default, the model's own number.
+    fixed
+        Values that replace the model's defaults.
+    """
+    return FilterSimulator(model, particles, fixed or {})

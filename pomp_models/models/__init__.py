@@ -1,0 +1,1 @@
+"""Built-in models, written on the same interface that users get."""

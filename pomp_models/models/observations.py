@@ -1,0 +1,35 @@
+"""The shapes of data that the built-in models accept."""
+
+import numbers
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pomp_models.errors import ModelError, whole_number
+
+
+def as_columns(y: ArrayLike, dim: int | None, default_dim: int = 1) -> np.ndarray:
+    """One row a time. A whole number n stands for n missing rows, in a model meant to simulate."""
+    dim = None if dim is None else whole_number("dim", dim)
+    if isinstance(y, numbers.Integral):
+        return np.full((whole_number("The number of observations", y), dim or default_dim), np.nan)
+    try:
+        values = np.ma.filled(np.ma.array(y, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"y is not numeric ({error}). Give the observations alone.") from None
+    columns = values[:, None] if values.ndim == 1 else values
+    if columns.ndim != 2 or columns.shape[1] != (dim or columns.shape[1]):
+        wanted = "" if dim is None else f" and {dim} column(s)"
+        raise ModelError(f"y has shape {values.shape}. Give one row for each time{wanted}.")
+    return columns
+
+
+def as_counts(y: ArrayLike) -> np.ndarray:
+    counts = as_columns(y, 1)[:, 0]
+    wrong = np.flatnonzero((counts < 0) | (np.floor(counts) < counts))
+    if wrong.size:
+        raise ModelError(
+            f"Observation {wrong[0]} (counting from 0) is {counts[wrong[0]]:g}. Give counts: "
+            "whole numbers of 0 or more, with NaN for a missing one."
+        )
+    return counts

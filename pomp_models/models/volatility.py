@@ -1,0 +1,45 @@
+"""Stochastic volatility (Park, 5.2)."""
+
+from math import exp, sqrt
+
+from numpy.typing import ArrayLike
+
+from pomp_models.densities import t_logpdf
+from pomp_models.draws import Draws
+from pomp_models.model import Model
+from pomp_models.models.observations import as_columns
+
+
+def _rinit(tau: float, rng: Draws) -> dict[str, float]:
+    return {"s": tau * rng.normal()}
+
+
+def _rprocess(s: float, kappa: float, tau: float, rng: Draws) -> dict[str, float]:
+    return {"s": kappa * s + tau * sqrt(1 - kappa**2) * rng.normal()}
+
+
+def _dmeasure(r: float, s: float, mu: float) -> float:
+    return t_logpdf(r, 5, scale=exp(mu + s))
+
+
+def _rmeasure(s: float, mu: float, rng: Draws) -> dict[str, float]:
+    return {"r": exp(mu + s) * rng.standard_t(5)}
+
+
+def stochastic_volatility(y: ArrayLike) -> Model:
+    """Returns r_i = exp(mu + s_i) t_5, where s is a stationary autoregression.
+
+    s has autocorrelation `kappa` (0.8) and standard deviation `tau` (1); `mu` (0) is the level.
+    `y` holds the returns, or is their number if the model is only to simulate.
+    """
+    return Model(
+        {"r": as_columns(y, 1)[:, 0]},
+        states=["s"],
+        params={"kappa": 0.8, "tau": 1.0, "mu": 0.0},
+        transforms={"kappa": "logit", "tau": "log"},
+        rinit=_rinit,
+        rprocess=_rprocess,
+        dmeasure=_dmeasure,
+        rmeasure=_rmeasure,
+        particles=100,
+    )

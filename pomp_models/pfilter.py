@@ -1,0 +1,165 @@
+"""The bootstrap particle filter, with systematic resampling at every observation."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pomp_models.engine import Engine
+from pomp_models.errors import FilterFailureWarning
+from pomp_models.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def freeze_arrays(result: Any) -> None:
+    for field in fields(result):
+        if isinstance(value := getattr(result, field.name), np.ndarray):
+            value.flags.writeable = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FilterResult:
+    """One particle-filter run. Outputs that were not asked for are None.
+
+    Attributes
+    ----------
+    cond_loglik : ndarray, shape (n_times,)
+        Estimates of log p(y_i | y_1, ..., y_(i-1)); zero where y_i is wholly missing.
+    ess : ndarray, shape (n_times,)
+        The effective sample size of the weights; zero where the filter failed.
+    pred_mean : ndarray, shape (n_times, n_states)
+        The mean state at time i given the observations before i.
+    filter_mean : ndarray, shape (n_times, n_states)
+        The mean state at time i given the observations up to and including i.
+    saved_states : ndarray, shape (n_times, n_states, particles)
+        Equally weighted draws of the state at time i given the observations up to and including
+        i. They are not trajectories, and are not smoothed.
+    """
+
+    cond_loglik: np.ndarray
+    times: np.ndarray
+    particles: int
+    params: dict[str, float]
+    state_names: tuple[str, ...]
+    ess: np.ndarray | None = None
+    pred_mean: np.ndarray | None = None
+    filter_mean: np.ndarray | None = None
+    saved_states: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+
+    @property
+    def loglik(self) -> float:
+        """The log of an unbiased estimate of the likelihood."""
+        return float(self.cond_loglik.sum())
+
+    @property
+    def failed_times(self) -> np.ndarray:
+        """The times at which every particle had zero weight."""
+        return self.times[self.cond_loglik == -np.inf]
+
+    def __repr__(self) -> str:
+        failed = f", failed at {len(self.failed_times)}" if len(self.failed_times) else ""
+        return (
+            f"<FilterResult: loglik {self.loglik:.2f} from {self.particles} particles "
+            f"at {len(self.times)} times{failed}>"
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a time, with the outputs that were asked for."""
+        import pandas as pd
+
+        columns = {"time": self.times, "cond_loglik": self.cond_loglik}
+        if self.ess is not None:
+            columns["ess"] = self.ess
+        for kind, means in (("pred_mean", self.pred_mean), ("filter_mean", self.filter_mean)):
+            if means is not None:
+                columns |= {f"{kind}_{x}": means[:, k] for k, x in enumerate(self.state_names)}
+        return pd.DataFrame(columns)
+
+    def plot(self) -> "Figure":
+        """The pieces, and any effective sample sizes and means, against time."""
+        from pomp_models.plots import filter_diagnostics
+
+        return filter_diagnostics(self)
+
+
+def pfilter(
+    model: Model,
+    params: Mapping[str, float] | None = None,
+    *,
+    particles: int | None = None,
+    rng: Seed = None,
+    ess: bool = False,
+    pred_mean: bool = False,
+    filter_mean: bool = False,
+    save_states: bool = False,
+) -> FilterResult:
+    """Estimate the log-likelihood, piece by piece (Park, Algorithm 2).
+
+    Parameters
+    ----------
+    params
+        Natural-scale values. Those left out keep the model's defaults.
+    particles
+        By default, the model's own number.
+    rng
+        A seed or a NumPy generator.
+    ess, pred_mean, filter_mean, save_states
+        Further outputs, described in `FilterResult`. They leave the log-likelihood as it is.
+        Saved states take 8 bytes for each time, state and particle; without them, memory grows
+        with times plus particles.
+    """
+    engine = Engine(model, particles)
+    engine.start(params, np.random.default_rng(rng))
+    n, n_states, size = len(model.times), len(model.state_names), engine.particles
+    wanted = {
+        "ess": (ess, (n,)),
+        "pred_mean": (pred_mean, (n, n_states)),
+        "filter_mean": (filter_mean, (n, n_states)),
+        "saved_states": (save_states, (n, n_states, size)),
+    }
+    outputs = {name: np.empty(shape) for name, (asked, shape) in wanted.items() if asked}
+    if outputs:
+        _filter_and_record(engine, outputs)
+    else:
+        engine.filter(0, n)
+    result = FilterResult(
+        engine.pieces, model.times, size, engine.params, model.state_names, **outputs
+    )
+    if len(failed := result.failed_times):
+        listed = ", ".join(f"{t:.10g}" for t in failed[:5]) + (", ..." if len(failed) > 5 else "")
+        warnings.warn(
+            f"Every particle had zero weight at {len(failed)} time(s) ({listed}), so the "
+            "log-likelihood is -inf. Use more particles, check those observations, try other "
+            "parameter values, or allow more measurement error.",
+            FilterFailureWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def _filter_and_record(engine: Engine, outputs: dict[str, np.ndarray]) -> None:
+    weights = engine.buffers.weights[: engine.particles]
+    ancestors = engine.buffers.ancestors[: engine.particles]
+    for i in range(len(engine.pieces)):
+        engine.filter(i, i + 1)
+        states = engine.predicted(i)
+        if "ess" in outputs:
+            failed = engine.pieces[i] == -np.inf
+            outputs["ess"][i] = 0.0 if failed else weights.sum() ** 2 / (weights @ weights)
+        if "pred_mean" in outputs:
+            outputs["pred_mean"][i] = states.mean(axis=1)
+        if "filter_mean" in outputs:
+            alive = weights > 0  # A particle of no weight may be infinite.
+            outputs["filter_mean"][i] = states[:, alive] @ weights[alive] / weights.sum()
+        if "saved_states" in outputs:
+            outputs["saved_states"][i] = states[:, ancestors]
