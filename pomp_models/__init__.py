@@ -1,9 +1,54 @@
-from pomp_models.model import Model
-from pomp_models.pfilter import pfilter
-from pomp_models.simulate import simulate
+"""Latent Markov models, their particle filter, and output-only simulators."""
+
+from pomp_models.covariates import Covariates
+from pomp_models.datasets import data_path, oil_returns
+from pomp_models.densities import (
+    binomial_logpmf,
+    euler_multinomial_logpmf,
+    gamma_logpdf,
+    gamma_white_noise_logpdf,
+    negative_binomial_logpmf,
+    normal_logpdf,
+    poisson_logpmf,
+    t_logpdf,
+)
+from pomp_models.draws import Draws
+from pomp_models.errors import FilterFailureWarning, ModelError, SlowModelWarning
 from pomp_models.loglik_simulator import loglik_simulator
-from pomp_models.models.measles import measles
-from pomp_models.models.volatility import stochastic_volatility
-from pomp_models.models.linear_gaussian import linear_gaussian
+from pomp_models.model import Model
 from pomp_models.models.gamma_poisson import gamma_poisson
+from pomp_models.models.linear_gaussian import linear_gaussian
+from pomp_models.models.measles import measles, measles_towns
 from pomp_models.models.normal_normal import normal_normal
+from pomp_models.models.volatility import stochastic_volatility
+from pomp_models.pfilter import FilterResult, pfilter
+from pomp_models.simulate import simulate
+
+__all__ = [
+    "Covariates",
+    "Draws",
+    "FilterFailureWarning",
+    "FilterResult",
+    "Model",
+    "ModelError",
+    "SlowModelWarning",
+    "binomial_logpmf",
+    "data_path",
+    "euler_multinomial_logpmf",
+    "gamma_logpdf",
+    "gamma_poisson",
+    "gamma_white_noise_logpdf",
+    "linear_gaussian",
+    "loglik_simulator",
+    "measles",
+    "measles_towns",
+    "negative_binomial_logpmf",
+    "normal_logpdf",
+    "normal_normal",
+    "oil_returns",
+    "pfilter",
+    "poisson_logpmf",
+    "simulate",
+    "stochastic_volatility",
+    "t_logpdf",
+]

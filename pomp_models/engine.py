@@ -63,7 +63,9 @@ class Engine:
         """Run one kernel on the first `n` columns of `rows`."""
         work, scratch = self.buffers.work, self.buffers.scratch
         try:
-            fault = self.program.kernel(component)(work, scratch, n, self._vector, now, self._stream)
+            fault = self.program.kernel(component)(
+                work, scratch, n, self._vector, now, self._stream
+            )
         except ParticleError as error:
             raise self._error(component, now, error.lane, str(error)) from error.__cause__
         if fault:
@@ -109,5 +111,9 @@ class Engine:
         }
         if component == "rinit":
             del context["state"]
-        lines = [f"  {title}: {named_values(values)}" for title, values in context.items() if values]
-        return ModelError("\n".join([f"{component} failed at time {now[0]:.10g}: {cause}.", *lines]))
+        lines = [
+            f"  {title}: {named_values(values)}" for title, values in context.items() if values
+        ]
+        return ModelError(
+            "\n".join([f"{component} failed at time {now[0]:.10g}: {cause}.", *lines])
+        )

@@ -54,7 +54,10 @@ class FilterSimulator:
             "rprocess": {*self.model.params},
             "dmeasure": {*self.model.params, *self.model.data, *self.model._states},
         }
-        iid = all(name in contracts and contracts[name].inputs.keys() <= names for name, names in allowed.items())
+        iid = all(
+            name in contracts and contracts[name].inputs.keys() <= names
+            for name, names in allowed.items()
+        )
         return "iid" if iid else "stationary"
 
     @property

@@ -85,12 +85,16 @@ class Model:
         self._data = _checked_data(data)
         n = len(next(iter(self._data.values())))
         if times is not None and t0 is None:
-            raise ModelError("times is given without t0. Give the time at which the process starts.")
+            raise ModelError(
+                "times is given without t0. Give the time at which the process starts."
+            )
         self.t0 = float(t0 or 0.0)
         self.times = increasing_times("times", np.arange(1, n + 1) if times is None else times)
         self.times.flags.writeable = False
         if len(self.times) != n:
-            raise ModelError(f"times has {len(self.times)} entries and data has {n}. Make them agree.")
+            raise ModelError(
+                f"times has {len(self.times)} entries and data has {n}. Make them agree."
+            )
         self.particles = whole_number("particles", particles, most=MAX_PARTICLES)
         self._states = {
             name: None if length is None else whole_number(f"The length of {name!r}", length)
@@ -266,7 +270,9 @@ def _checked_data(data: Any) -> dict[str, np.ndarray]:
         except (TypeError, ValueError) as error:
             raise ModelError(f"data[{name!r}] is not numeric ({error}). Give numbers.") from None
         if values.ndim not in (1, 2) or not values.size:
-            raise ModelError(f"data[{name!r}] has shape {values.shape}. Give one row for each time.")
+            raise ModelError(
+                f"data[{name!r}] has shape {values.shape}. Give one row for each time."
+            )
         if np.isinf(values).any():
             raise ModelError(
                 f"data[{name!r}] is infinite in row {np.argwhere(np.isinf(values))[0, 0]} "

@@ -1,0 +1,37 @@
+"""Tests and confidence intervals from simulated log-likelihoods."""
+
+from sbi_meta import doubts
+from sbi_meta.ci import ci
+from sbi_meta.ht import ht
+from sbi_meta.mcap import McapResult, mcap
+from sbi_meta.opt_design import DesignResult, opt_design
+from sbi_meta.results.metamodel import IntervalResult, TestResult
+from sbi_meta.results.moments import MomentsResult
+from sbi_meta.running.command import CommandError, CommandSimulator
+from sbi_meta.running.simulate import simulate_loglik
+from sbi_meta.scl import pscl, qscl, rscl
+from sbi_meta.simll import SimLL, simll
+
+optDesign = opt_design
+
+__all__ = [
+    "CommandError",
+    "CommandSimulator",
+    "DesignResult",
+    "IntervalResult",
+    "McapResult",
+    "MomentsResult",
+    "SimLL",
+    "TestResult",
+    "ci",
+    "doubts",
+    "ht",
+    "mcap",
+    "optDesign",
+    "opt_design",
+    "pscl",
+    "qscl",
+    "rscl",
+    "simll",
+    "simulate_loglik",
+]

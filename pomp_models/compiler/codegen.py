@@ -134,6 +134,8 @@ class _Writer:
             lines.append("    return True")
         lines.append("fault = 0")
         for stage in range(self.last + 1):
-            lines += [self._draw(n) for n in self.nodes if n.op == "draw" and self.stage[n] == stage]
+            lines += [
+                self._draw(n) for n in self.nodes if n.op == "draw" and self.stage[n] == stage
+            ]
             lines += self._loop(stage)
         return [*lines, "return fault != 0"]

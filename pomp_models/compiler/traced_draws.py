@@ -42,10 +42,14 @@ class TracedDraws(PompDraws):
         if rule not in self.rules:
             self.rules.append(rule)
         number = self.rules.index(rule) + 1
-        elementwise(lambda ok, x: self.checks.append((node_of(ok), number, node_of(x))), valid, value)
+        elementwise(
+            lambda ok, x: self.checks.append((node_of(ok), number, node_of(x))), valid, value
+        )
 
     def _amount(self, method: str, argument: str, value: Any) -> None:
-        self._require(is_amount(value), f"rng.{method}: {argument} must be finite, 0 or more", value)
+        self._require(
+            is_amount(value), f"rng.{method}: {argument} must be finite, 0 or more", value
+        )
 
     def _binomial(self, size: Any, p: Any) -> Any:
         return self._draw("binomial", size, size, p)

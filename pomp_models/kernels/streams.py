@@ -15,7 +15,15 @@ from collections.abc import Callable
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from pomp_models.kernels.jit import aligned, bits_of, copy_vector, from_bits, inlined, kernel, template
+from pomp_models.kernels.jit import (
+    aligned,
+    bits_of,
+    copy_vector,
+    from_bits,
+    inlined,
+    kernel,
+    template,
+)
 
 COPIES = 32
 _POOL = 256
@@ -44,7 +52,9 @@ WIDTHS = _layer_widths()
 _HEIGHTS = np.exp(-0.5 * WIDTHS**2)
 # One look-up gives a layer's width and, in its last ten bits, how many 1024ths of it lie wholly
 # under the curve. That changes the width by less than 1 part in 10^12.
-_TABLE = WIDTHS[:-1].view(np.uint64) >> 10 << 10 | (1024 * WIDTHS[1:] / WIDTHS[:-1]).astype(np.uint64)
+_TABLE = WIDTHS[:-1].view(np.uint64) >> 10 << 10 | (1024 * WIDTHS[1:] / WIDTHS[:-1]).astype(
+    np.uint64
+)
 
 
 def new_stream(rng: np.random.Generator) -> np.ndarray:

@@ -1,0 +1,65 @@
+"""Confidence intervals."""
+
+from numpy.typing import ArrayLike
+
+from sbi_meta import checks
+from sbi_meta.aliases import accepts_r_names
+from sbi_meta.metamodel.analysis import Options
+from sbi_meta.metamodel.methods import analyse, announce
+from sbi_meta.metamodel.sample import checked_simll
+from sbi_meta.results.metamodel import IntervalResult, check_shapes, interval_columns
+from sbi_meta.simll import SimLL
+
+
+@accepts_r_names
+def ci(
+    simll: SimLL,
+    level: ArrayLike = 0.95,
+    ci: str = "parameter",
+    case: str = "stationary",
+    *,
+    method: str = "quadratic",
+    weights: ArrayLike | None = None,
+    auto_adjust: bool = False,
+    k1_method: str = "batch",
+    batch_size: int | None = None,
+    max_lag: int | None = None,
+    plot_acf: bool = False,
+    mc_correction: str = "none",
+    degree: int | None = None,
+    rng: checks.Seed = None,
+) -> IntervalResult:
+    """Confidence intervals: the values that `ht` does not reject.
+
+    With several parameters, each gets an interval with the others profiled out.
+
+    Parameters
+    ----------
+    level
+        One level or several.
+    ci
+        ``"parameter"`` allows for the randomness of data and simulation, and ``"MESLE"`` for
+        simulation alone. The other options are those of `ht`.
+    """
+    s, levels = checked_simll(simll, weights), checks.levels(level)
+    target = checks.choice("ci", ci, ("parameter", "MESLE"))
+    options = Options(
+        target,
+        method,
+        case,
+        auto_adjust,
+        k1_method,
+        batch_size,
+        max_lag,
+        mc_correction,
+        degree,
+        rng,
+    )
+    analysis = analyse(s, options, for_interval=True)
+    ends = [analysis.slope.interval(k, levels) for k in range(len(s.names))]
+    columns = interval_columns(s.names, levels, ends)
+    result = IntervalResult((*analysis.doubts, *check_shapes(columns)), analysis, **columns)
+    announce(result.doubts, options)
+    if checks.flag("plot_acf", plot_acf):
+        result.plot("acf")
+    return result

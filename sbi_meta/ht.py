@@ -1,0 +1,151 @@
+"""Hypothesis tests."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sbi_meta import checks
+from sbi_meta.aliases import accepts_r_names
+from sbi_meta.metamodel import moments
+from sbi_meta.metamodel.analysis import Options, expansion
+from sbi_meta.metamodel.methods import analyse, announce
+from sbi_meta.metamodel.quadratic import fit_quadratic
+from sbi_meta.metamodel.sample import Sample, checked_simll, usable
+from sbi_meta.results.metamodel import TestResult
+from sbi_meta.results.moments import MomentsResult
+from sbi_meta.simll import SimLL
+
+
+@accepts_r_names
+def ht(
+    simll: SimLL,
+    null_value: Any,
+    test: str | None = None,
+    case: str = "stationary",
+    *,
+    method: str = "quadratic",
+    type: str | None = None,
+    weights: ArrayLike | None = None,
+    auto_adjust: bool = False,
+    k1_method: str = "batch",
+    batch_size: int | None = None,
+    max_lag: int | None = None,
+    plot_acf: bool = False,
+    mc_correction: str = "none",
+    degree: int | None = None,
+    rng: checks.Seed = None,
+) -> TestResult | MomentsResult:
+    """Test hypotheses about the parameter, the MESLE or the metamodel's moments.
+
+    Parameters
+    ----------
+    null_value
+        On the estimation scale: one point, or one row for each null. A dict by name may leave
+        parameters out, which are then profiled out. For the moments test, (a, b, c, sigma_sq),
+        or (mean, variance) at a single point, or a list of either.
+    test
+        ``"parameter"`` (the default) allows for the randomness of data and simulation, and
+        ``"MESLE"`` for simulation alone. ``"moments"`` is the default if there are no `params`.
+    case
+        ``"stationary"``, or ``"iid"`` if the observations are independent.
+    method
+        ``"quadratic"`` is the paper's and gives R's numbers. ``"robust"`` keeps its level where
+        the log-likelihood is not quadratic.
+    type
+        For the moments test: ``"regression"``, or ``"point"`` if there are no `params`.
+    weights
+        Replace those of `simll`.
+    auto_adjust
+        Down-weight far points until the cubic check passes.
+    k1_method
+        For stationary data: ``"batch"`` as in R, whose `ht` and `ci` treat a short last block
+        differently; ``"blocks"``, the paper's equation 21 in both; or ``"autocov"``.
+    batch_size
+        Observations in a block; round(n^0.4) by default.
+    max_lag
+        For ``"autocov"``; by default, chosen from the slopes' correlations.
+    plot_acf
+        Draw the slopes' autocorrelation, as ``result.plot("acf")`` does.
+    mc_correction
+        ``"Wishart"`` allows for the error in K1, with 100,000 draws from `rng` (Park, S6).
+    degree
+        Of the robust fit; by default 4, or less if there are under three points a coefficient.
+    """
+    s = checked_simll(simll, weights)
+    test = ("moments" if s.params is None else "parameter") if test is None else test
+    test = checks.choice("test", test, ("parameter", "MESLE", "moments"))
+    options = Options(
+        test, method, case, auto_adjust, k1_method, batch_size, max_lag, mc_correction, degree, rng
+    )
+    type = ("point" if s.params is None else "regression") if type is None else type
+    if checks.choice("type", type, ("regression", "point")) == "point" and test != "moments":
+        if s.params is not None:
+            raise ValueError(f"type='point' goes only with test='moments', not {test!r}.")
+    elif test == "moments":
+        return (_point_test if type.lower() == "point" else _regression_test)(
+            s, null_value, options
+        )
+    analysis = analyse(s, options)
+    nulls, tested = _nulls(null_value, s.names)
+    pvalues = analysis.slope.pvalues(nulls, [s.names.index(name) for name in tested])
+    result = TestResult(tuple(analysis.doubts), analysis, nulls, tested, pvalues)
+    announce(result.doubts, options)
+    if checks.flag("plot_acf", plot_acf):
+        result.plot("acf")
+    return result
+
+
+def _nulls(null_value: Any, names: tuple[str, ...]) -> tuple[np.ndarray, tuple[str, ...]]:
+    columns = getattr(null_value, "columns", getattr(null_value, "index", None))
+    labelled = not callable(columns) and columns is not None and isinstance(columns[0], str)
+    if isinstance(null_value, Mapping) or labelled:
+        given = dict(null_value)
+        checks.known_names("null_value", given, names)
+        tested = tuple(name for name in names if name in given)
+        values = [checks.finite(f"null_value[{x!r}]", given[x]).ravel() for x in tested]
+        if not values or len({len(v) for v in values} - {1}) > 1:
+            raise ValueError(
+                f"null_value is {null_value!r}. Give equally many values for each name."
+            )
+        return np.column_stack(np.broadcast_arrays(*values)), tested
+    nulls = checks.finite("null_value", null_value)
+    nulls = nulls.reshape(-1, 1) if len(names) == 1 and nulls.ndim < 2 else np.atleast_2d(nulls)
+    if nulls.ndim > 2 or nulls.shape[1] != len(names):
+        raise ValueError(
+            f"null_value has shape {np.shape(null_value)}. Give {len(names)} value(s), for "
+            f"{', '.join(names)}, or one such row for each null."
+        )
+    return nulls, names
+
+
+def _point_test(s: SimLL, null_value: Any, options: Options) -> MomentsResult:
+    kept, totals = usable(s)
+    if options.auto_adjust or (s.params is not None and np.ptp(s.params, axis=0).any()):
+        raise ValueError(
+            "type='point' is for simulations at one point, with nothing to adjust. "
+            "Use type='regression', or leave out params and auto_adjust."
+        )
+    if len(totals) < 2:
+        raise ValueError(f"ll has {len(totals)} simulation(s) of positive weight. Give 2 or more.")
+    w, (means, variances) = s.weights[kept], moments.point_nulls(null_value).T
+    mean = float(np.average(totals, weights=w))
+    rss = float(w @ (totals - mean) ** 2)
+    errors = rss + w.sum() * (means - mean) ** 2
+    pvalues = moments.moments_pvalues(rss / len(w), errors, variances, len(w), 1)
+    estimates = {"mu": mean, "sigma_sq": rss / len(w)}
+    return MomentsResult((), s, pvalues, estimates, {"mu": means, "sigma_sq": variances}, {}, None)
+
+
+def _regression_test(s: SimLL, null_value: Any, options: Options) -> MomentsResult:
+    sample = Sample(s)
+    fit, extras, doubts = fit_quadratic(sample, options.auto_adjust)
+    nulls = moments.regression_nulls(null_value, sample.dim)
+    errors = np.array([fit.w @ (fit.y - moments.null_means(x, sample.points)) ** 2 for x in nulls])
+    table = {name: np.array([null[name] for null in nulls]) for name in nulls[0]}
+    pvalues = moments.moments_pvalues(
+        fit.sigma_sq, errors, table["sigma_sq"], fit.size, len(fit.basis)
+    )
+    estimates = expansion(sample, fit, np.zeros(sample.dim))
+    return MomentsResult(tuple(doubts), s, pvalues, estimates, table, extras, (sample, fit))

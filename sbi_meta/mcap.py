@@ -1,0 +1,173 @@
+"""The Monte Carlo adjusted profile of Ionides, Breto, Park, Smith and King (2017)."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import chdtri
+
+from sbi_meta import checks, doubts
+from sbi_meta.metamodel.fit import Fit
+from sbi_meta.metamodel.sample import checked_simll, usable
+from sbi_meta.results.base import Result, Table
+from sbi_meta.simll import SimLL
+from sbi_meta.transforms import TRANSFORMS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_GRID = 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class McapResult(Result):
+    """The result of `mcap`. The attributes below are on the estimation scale, as in pomp.
+
+    Attributes
+    ----------
+    mle, lb, ub : float
+        The smooth's maximum and the interval. An end that the points do not reach is infinite.
+    delta : float
+        How far below the maximum the interval's ends lie.
+    se_stat, se_mc : float
+        The statistical and the Monte Carlo standard error.
+    grid, smoothed : ndarray
+        The smoothed profile.
+    """
+
+    simll: SimLL
+    parameter: str
+    level: float
+    mle: float
+    lb: float
+    ub: float
+    delta: float
+    se_stat: float
+    se_mc: float
+    grid: np.ndarray
+    smoothed: np.ndarray
+
+    def _natural(self, value: float) -> float:
+        return float(TRANSFORMS[self.simll.transforms[self.parameter]].to_natural(value))
+
+    @property
+    def estimate(self) -> dict[str, float]:
+        """The estimate on the natural scale, by name."""
+        return {self.parameter: self._natural(self.mle)}
+
+    def interval(self, name: str | None = None) -> tuple[float, float]:
+        """The interval on the natural scale."""
+        checks.known_names("name", [name or self.parameter], [self.parameter])
+        return self._natural(self.lb), self._natural(self.ub)
+
+    def _table(self) -> Table:
+        row = (self.parameter, self.level, self._natural(self.mle), *self.interval())
+        names = ("parameter", "level", "estimate", "lb", "ub")
+        return {name: [value] for name, value in zip(names, row, strict=True)}
+
+    def _fields(self) -> dict[str, Any]:
+        return {
+            **{name: getattr(self, name) for name in ("level", "mle", "delta", "se_stat", "se_mc")},
+            "se": float(np.hypot(self.se_stat, self.se_mc)),
+            "ci": [self.lb, self.ub],
+            "estimate": self.estimate,
+            "natural_interval": self._table(),
+        }
+
+    def _report(self) -> list[str | Table]:
+        return [
+            "Monte Carlo adjusted profile.",
+            self._table(),
+            f"Standard errors on the estimation scale: {self.se_stat:.3g} statistical and "
+            f"{self.se_mc:.3g} Monte Carlo. The cutoff is {self.delta:.3g} below the maximum.",
+        ]
+
+    def plot(self) -> "Figure":
+        """The profile points, their smooth, the cutoff and the interval."""
+        from sbi_meta.plots.metamodel import profile
+
+        return profile(self)
+
+
+def _tricube(distances: np.ndarray, neighbours: int) -> np.ndarray:
+    """Loess weights along the last axis, which vanish at the furthest neighbour."""
+    reach = np.partition(distances, neighbours - 1, axis=-1)[..., neighbours - 1, None]
+    return (1 - np.minimum(distances / reach.clip(1e-300), 1) ** 3) ** 3
+
+
+def _smooth(
+    x: np.ndarray, y: np.ndarray, w: np.ndarray, grid: np.ndarray, neighbours: int
+) -> np.ndarray:
+    """Local quadratic regression."""
+    values = []
+    for part in np.array_split(grid, min(len(grid), 1 + len(x) // 500)):
+        offsets = (x - part[:, None]) / np.ptp(x)
+        weighted = [w * _tricube(np.abs(offsets), neighbours)]
+        for _ in range(4):
+            weighted.append(weighted[-1] * offsets)
+        sums = np.stack([term.sum(axis=1) for term in weighted], axis=1)
+        targets = np.stack([term @ y for term in weighted[:3]], axis=1)
+        normal = sums[:, np.add.outer(range(3), range(3))]
+        values.append((np.linalg.pinv(normal) @ targets[..., None])[:, 0, 0])
+    return np.concatenate(values)
+
+
+def mcap(
+    simll: SimLL, level: float = 0.95, *, parameter: str | None = None, span: float = 0.75
+) -> McapResult:
+    """A profile-likelihood interval whose cutoff is widened for Monte Carlo error.
+
+    It takes the profile's curvature for the Fisher information, so it holds only where the
+    simulated log-likelihood is close to the true one. It is here as a baseline.
+
+    Parameters
+    ----------
+    simll
+        Profile points: any other parameters must already be maximised. Totals are enough.
+    parameter
+        The profiled parameter, if `simll` has several.
+    span
+        The share of the points in each local fit.
+    """
+    s, level = checked_simll(simll), checks.one_level(level)
+    if s.params is None or (parameter is None and len(s.names) > 1):
+        raise ValueError(
+            f"simll has parameters {list(s.names)}. Give params, and name the profiled one."
+        )
+    parameter = parameter or s.names[0]
+    checks.known_names("parameter", [parameter], s.names)
+    kept, y = usable(s)
+    x, w = s.params[kept, s.names.index(parameter)], s.weights[kept]
+    neighbours = int(span * len(x)) if 0 < span <= 1 else 0
+    if neighbours < 6 or not np.ptp(x):
+        raise ValueError(
+            f"span is {span!r}, of {len(x)} points. Give a span between 0 and 1 that takes in 6 or "
+            "more distinct points."
+        )
+    grid = np.linspace(x.min(), x.max(), _GRID)
+    smoothed = y.mean() + _smooth(x, y - y.mean(), w, grid, neighbours)
+    mle = grid[smoothed.argmax()]
+
+    # The quadratic near the top leaves out the furthest neighbour, as in the paper.
+    distances = np.abs(x - mle)
+    inner = int(np.sum(distances < np.sort(distances)[neighbours - 1]))
+    local = w * _tricube(distances, max(inner, 1))
+    near, unit = local > 0, np.ptp(x)
+    fit = Fit((x[near, None] - mle) / unit, y[near], local[near])
+    _, b, c = fit.coefficients
+    if c >= 0:
+        raise ValueError("The profile is not concave at its top. Widen the range, or add points.")
+    jacobian = np.array([0, -1, b / c]) / (2 * c)
+    var_mc, var_stat = jacobian @ fit.U @ jacobian * fit.rss / fit.df, -1 / (2 * c)
+    delta = chdtri(1, 1 - level) / 2 * (1 + var_mc / var_stat)
+
+    inside = np.flatnonzero(smoothed >= smoothed.max() - delta)
+    lb = grid[inside[0]] if inside[0] > 0 else -np.inf
+    ub = grid[inside[-1]] if inside[-1] < _GRID - 1 else np.inf
+    found: list[doubts.Doubt] = []
+    if np.isinf(ub - lb):
+        message = "The profile does not fall to the cutoff within the points. Widen the range."
+        found.append(doubts.UnboundedIntervalWarning(message))
+    doubts.warn(found)
+    numbers = map(float, (mle, lb, ub, delta, unit * var_stat**0.5, unit * var_mc**0.5))
+    return McapResult(tuple(found), s, parameter, level, *numbers, grid, smoothed)  # type: ignore[call-arg]

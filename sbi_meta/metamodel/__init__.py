@@ -1,0 +1,1 @@
+"""What the tests, intervals and designs share: polynomial fits and their uncertainty."""

@@ -1,0 +1,52 @@
+"""Monomials in d variables, and their derivatives."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+
+def n_terms(dim: int, degree: int) -> int:
+    return math.comb(dim + degree, dim)
+
+
+class Basis:
+    """The monomials up to a degree, lowest first: 1, z_1, ..., z_d, z_1^2, z_1 z_2, ..."""
+
+    def __init__(self, dim: int, degree: int) -> None:
+        self.dim, self.degree = dim, degree
+        self.factors = [
+            factors
+            for k in range(degree + 1)
+            for factors in itertools.combinations_with_replacement(range(dim), k)
+        ]
+        index = {factors: term for term, factors in enumerate(self.factors)}
+        self._parents = [index[factors[:-1]] for factors in self.factors]
+        # The derivative of term t in z_i is powers[i, t] times term lowered[i, t].
+        self._powers = np.array([[f.count(i) for f in self.factors] for i in range(dim)])
+        self._lowered = np.zeros_like(self._powers)
+        for term, factors in enumerate(self.factors):
+            for position, i in enumerate(factors):
+                self._lowered[i, term] = index[factors[:position] + factors[position + 1 :]]
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    def values(self, z: np.ndarray) -> np.ndarray:
+        """X, of shape (..., p), for points of shape (..., d)."""
+        rows = np.ones((len(self), *z.shape[:-1]))
+        for term in range(1, len(self)):
+            rows[term] = rows[self._parents[term]] * z[..., self.factors[term][-1]]
+        return np.moveaxis(rows, 0, -1)
+
+    def gradient(self, z: np.ndarray) -> np.ndarray:
+        """G(z), of shape (..., d, p): G(z) A is the gradient of the polynomial with terms A."""
+        return self._powers * self.values(z)[..., self._lowered]
+
+    def hessian(self, z: np.ndarray) -> np.ndarray:
+        """The derivative of G at one point, of shape (d, d, p)."""
+        return self._powers * self.gradient(z)[:, self._lowered]
+
+
+basis = functools.cache(Basis)

@@ -1,0 +1,133 @@
+"""Intervals that keep their level over a wide window.
+
+A polynomial of degree 4 is fitted to each block of observations. The blocks' coefficients add
+up to those of the whole, and their scatter gives its covariance. That holds the data's
+randomness and the simulation's together, assumes no constant variance, and cannot be negative.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from sbi_meta.doubts import Doubt, MisfitWarning, NoMaximumWarning
+from sbi_meta.metamodel import dependence
+from sbi_meta.metamodel.analysis import Analysis, Options, expansion
+from sbi_meta.metamodel.basis import n_terms
+from sbi_meta.metamodel.fit import Fit, Quadratic, SingularDesign
+from sbi_meta.metamodel.sample import Sample
+from sbi_meta.metamodel.slope import Law, Slope, f_law, hotelling_law
+from sbi_meta.metamodel.summit import summit
+
+POINTS_PER_TERM = 3
+
+
+def affordable_degree(dim: int, points: int, per_term: float = POINTS_PER_TERM) -> int:
+    return next((k for k in (4, 3) if points >= per_term * n_terms(dim, k)), 2)
+
+
+def best_fit(z: np.ndarray, y: np.ndarray, w: np.ndarray, degree: int) -> Fit:
+    """The fit of that degree, or the highest that the design supports."""
+    try:
+        return Fit(z, y, w, degree)
+    except SingularDesign:
+        if degree == 2:
+            raise
+        return best_fit(z, y, w, degree - 1)
+
+
+def block_size(n: int, dim: int, options: Options) -> int:
+    if options.case == "iid":
+        return 1
+    # Hotelling's test loses its power unless the blocks far outnumber the parameters.
+    return options.batch_size or max(1, min(dependence.default_batch_size(n), n // (5 * dim)))
+
+
+def noise_covariance(fit: Fit) -> np.ndarray:
+    """The coefficients' covariance from simulation alone, for any pattern of variances (HC2)."""
+    errors = fit.weighted_residuals / np.sqrt(fit.w * (1 - fit.leverage).clip(1e-12))
+    scores = fit.influence(np.eye(len(fit.basis))) * errors[:, None]
+    return scores.T @ scores
+
+
+def independent_noise(fit: Fit, squares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Each point's squared residual if the blocks' errors were independent.
+
+    `squares` is the sum over blocks of residual^2 / size. An error common to all blocks, such as
+    misfit, cancels.
+    """
+    spread = sizes.sum() * squares - fit.weighted_residuals**2
+    return spread.clip(0) / (len(sizes) - 1)
+
+
+def fit_blocks(
+    sample: Sample, fit: Fit, size: int, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's coefficients, and `independent_noise`."""
+    influence = fit.influence(np.eye(len(fit.basis)))
+    coefficients, squares, done = [], np.zeros(sample.size), 0
+    for sums in sample.block_sums(size):
+        coefficients.append(sums @ influence)
+        squares += 1 / sizes[done : done + len(sums)] @ fit.residuals_of(sums) ** 2
+        done += len(sums)
+    return np.vstack(coefficients), independent_noise(fit, squares, sizes)
+
+
+def analyse_robust(sample: Sample, options: Options) -> Analysis:
+    z, y, w = sample.z, sample.totals, sample.weights
+    if options.degree is None:
+        fit = best_fit(z, y, w, affordable_degree(sample.dim, sample.size))
+    else:
+        fit = Fit(z, y, w, options.degree)
+    quadratic = Quadratic(z, y, w)
+    top, is_maximum = summit(fit)
+    doubts = _check_fit(fit, is_maximum)
+    fields = {"regression_estimates": expansion(sample, fit, top), "degree": fit.basis.degree}
+    if quadratic.pval_cubic is not None:
+        fields["pval_cubic"] = quadratic.pval_cubic
+    size = block_size(sample.n, sample.dim, options)
+    law: Callable[[np.ndarray], Law]
+    if options.target == "MESLE":
+        cov, law = noise_covariance(fit), functools.partial(f_law, fit.df)
+    else:
+        sizes = dependence.block_sizes(sample.n, size, least=sample.dim + 1)
+        coefficients, noise = fit_blocks(sample, fit, size, sizes)
+        deviations = dependence.block_deviations(coefficients, sizes)
+        # Noise that all blocks share, as from one latent draw, leaves no trace in their scatter.
+        shared = max(0.0, 1 - noise.sum() / fit.rss) if fit.rss else 0.0
+        cov = sample.n * deviations.T @ deviations + shared * noise_covariance(fit)
+        law = functools.partial(hotelling_law, len(sizes))
+        if options.case != "iid":
+            slopes = deviations @ fit.basis.gradient(top).T
+            doubts += dependence.check_blocks(slopes, size, sample.n, spread=3.0)
+        fields["blocks"] = len(sizes)
+    slope = Slope(sample, fit, top, cov, law)
+    analysis = Analysis(options, sample, fit, slope, fields, doubts, top, size)
+    doubts += analysis.check_range()
+    return analysis
+
+
+def _check_fit(fit: Fit, is_maximum: bool) -> list[Doubt]:
+    doubts: list[Doubt] = []
+    if not is_maximum:
+        doubts.append(
+            NoMaximumWarning(
+                "The fitted polynomial has no maximum among the simulated points. Widen or move "
+                "the range, or let infer choose it."
+            )
+        )
+    degree = fit.basis.degree
+    pvalue = fit.pvalue_of_higher_terms(degree + 1) if n_terms(fit.dim, degree + 1) < 1000 else None
+    # With little noise, a misfit far too small to matter is still significant.
+    if (
+        pvalue is not None
+        and pvalue < 1e-3
+        and fit.rss > 1e-4 * fit.w @ (fit.y - fit.y.mean()) ** 2
+    ):
+        doubts.append(
+            MisfitWarning(
+                f"Terms above degree {degree} are clearly present (p = {pvalue:.2g}), which may "
+                "bias the result. Use a narrower range, or more points and a higher degree."
+            )
+        )
+    return doubts

@@ -1,0 +1,173 @@
+"""Where to simulate next."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sbi_meta import checks, limits
+from sbi_meta.aliases import accepts_r_names
+from sbi_meta.metamodel.adjust import adjust_weights, discount
+from sbi_meta.metamodel.analysis import plain
+from sbi_meta.metamodel.fit import Fit, Quadratic
+from sbi_meta.metamodel.sample import Sample, checked_simll
+from sbi_meta.results.base import Result, Table
+from sbi_meta.simll import SimLL
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DesignResult(Result):
+    """The result of `opt_design`. R's fields, such as ``par``, describe the first point.
+
+    Attributes
+    ----------
+    simll : SimLL
+    points : ndarray, shape (size, d)
+        The proposed points, on the estimation scale.
+    """
+
+    simll: SimLL
+    points: np.ndarray
+    _r_fields: dict[str, Any]
+
+    @property
+    def design(self) -> dict[str, np.ndarray]:
+        """The points on the natural scale, ready for `simulate_loglik`."""
+        return self.simll.to_natural(self.points)
+
+    def _fields(self) -> dict[str, Any]:
+        return {**self._r_fields, "points": self.points, "design": self.design}
+
+    def _table(self) -> Table:
+        return dict(zip(self.simll.labels, self.points.T, strict=True)) | self.design
+
+    def _report(self) -> list[str | Table]:
+        return [
+            "Simulate next at:",
+            self._table(),
+            f"With the first point, the log scaled total variation is {self['logSTV']:.6g}. "
+            f"Weights fall by a factor e for each {self['refgap']:.6g} below the maximum.",
+        ]
+
+    def plot(self) -> "Figure":
+        """The simulations so far, with the proposed points marked."""
+        from sbi_meta.plots.metamodel import simulations
+
+        return simulations(self.simll, proposed=self.points)
+
+
+class _Variation:
+    """The estimate's scaled total variation, as points are added to the fit."""
+
+    def __init__(self, fit: Quadratic, U: np.ndarray, weight: float, gap: float) -> None:
+        self.fit, self.U, self.weight, self.gap = fit, U, weight, gap
+        inverse = np.linalg.inv(fit.c)
+        J = -inverse @ fit.basis.gradient(fit.estimate) / 2
+        self.form = -J.T @ inverse @ J
+
+    def new_weight(self, z: np.ndarray) -> np.ndarray:
+        return self.weight * discount(self.fit.drop(z), self.gap)
+
+    def _update(self, z: np.ndarray) -> np.ndarray:
+        """v, for which adding z turns U into U - v v' (Sherman and Morrison)."""
+        x, w = self.fit.basis.values(z), self.new_weight(z)
+        Ux = x @ self.U
+        return Ux * np.sqrt(w / (1 + w * np.sum(Ux * x, axis=-1)))[..., None]
+
+    def gain(self, z: np.ndarray) -> np.ndarray:
+        v = self._update(z)
+        return np.sum(v @ self.form * v, axis=-1)
+
+    def log_with(self, z: np.ndarray) -> float:
+        return float(np.log(np.sum(self.form * self.U) - self.gain(z)))
+
+    def add(self, z: np.ndarray) -> None:
+        self.U = self.U - np.outer(self._update(z), self._update(z))
+
+
+def _best_point(variation: _Variation, candidates: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The objective has several local optima, so polish the best candidates and `start`."""
+    from scipy.optimize import minimize
+
+    gains = variation.gain(candidates)
+    bounds = list(zip(candidates.min(axis=0), candidates.max(axis=0), strict=True))
+    runs = [
+        minimize(lambda z: -variation.gain(z) / gains.max(), z, bounds=bounds, tol=1e-12)
+        for z in (start, *candidates[np.argsort(-gains)[: 2 * len(start)]])
+    ]
+    return min(runs, key=lambda run: run.fun).x
+
+
+def _positive(argument: str, value: Any, finite: bool = False) -> float:
+    number = checks.floats(argument, value)
+    if number.size != 1 or not number.item() > 0 or (finite and np.isinf(number)):
+        raise ValueError(f"{argument} is {value!r}. Give one positive number.")
+    return number.item()
+
+
+@accepts_r_names
+def opt_design(
+    simll: SimLL,
+    init: ArrayLike | None = None,
+    weight: float = 1.0,
+    auto_adjust: bool = True,
+    refgap: float = np.inf,
+    refgap_for_comp: float | None = None,
+    *,
+    size: int = 1,
+) -> DesignResult:
+    """Propose the points that most reduce the simulation error of the estimate.
+
+    Parameters
+    ----------
+    init
+        One more starting point for the search, on the estimation scale.
+    weight
+        The weight that a new simulation will have.
+    auto_adjust
+        Choose the gap, the fall over which weights shrink by a factor e, by the cubic check.
+    refgap
+        The gap to start from, or to keep if `auto_adjust` is off.
+    refgap_for_comp
+        Also report the objective at this gap, to compare calls that chose different gaps.
+    size
+        How many points to propose. Each is the best given those before it.
+    """
+    from scipy.stats import qmc
+
+    sample = Sample(checked_simll(simll))
+    weight, size = _positive("weight", weight, finite=True), checks.whole_number("size", size)
+    limits.check_size(size)
+    once = not checks.flag("auto_adjust", auto_adjust)
+    fit, gap = adjust_weights(sample, _positive("refgap", refgap), relax=True, once=once)
+    start = fit.estimate
+    if init is not None:
+        if (given := checks.finite("init", init).ravel()).shape != start.shape:
+            raise ValueError(
+                f"init is {init!r}. Give one value for each of {', '.join(simll.names)}."
+            )
+        start = sample.to_z(given)
+    low, high = sample.z.min(axis=0) - 0.5, sample.z.max(axis=0) + 0.5
+    spread = qmc.Sobol(sample.dim, scramble=False).random_base2(min(8 + 2 * sample.dim, 14))
+    candidates = np.vstack([low + (high - low) * spread, high, sample.z[:2000]])
+    variation = _Variation(fit, fit.U, weight, gap)
+    points = [_best_point(variation, candidates, start.clip(low, high))]
+    fields = {
+        "par": plain(sample.to_theta(points[0])),
+        "logSTV": variation.log_with(points[0]),
+        "wadj_new": float(variation.new_weight(points[0])),
+        "Wadj": sample.spread_out(fit.w),
+        "refgap": gap,
+    }
+    if refgap_for_comp is not None:
+        other = _positive("refgap_for_comp", refgap_for_comp)
+        U = Fit(fit.z, fit.y, sample.weights * discount(fit.drop(fit.z), other)).U
+        fields["logSTV_for_comp"] = _Variation(fit, U, weight, other).log_with(points[0])
+    while len(points) < size:
+        variation.add(points[-1])
+        points.append(_best_point(variation, candidates, points[-1]))
+    return DesignResult((), simll, sample.to_theta(np.array(points)), fields)

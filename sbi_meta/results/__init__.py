@@ -1,0 +1,1 @@
+"""What the public functions return: frozen, printable, and answering to R's field names."""

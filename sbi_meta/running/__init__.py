@@ -1,0 +1,1 @@
+"""Runs a simulator over many points: seeds, workers, checkpoints and progress."""

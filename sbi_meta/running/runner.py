@@ -1,0 +1,262 @@
+"""Runs simulations in any place and order, with results that depend on the seed alone."""
+
+import contextlib
+import hashlib
+import os
+import warnings
+from collections import deque
+from collections.abc import Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from typing import Any, Self
+
+import numpy as np
+
+from sbi_meta import checks, limits
+from sbi_meta.running.backends import Serial, check_placement, open_backend
+from sbi_meta.running.checkpoint import Checkpoint
+from sbi_meta.running.work import Chunk, Outcome, run_chunk
+
+_CHUNK_SECONDS = 0.05
+
+
+def digest(*arrays: np.ndarray) -> str:
+    """A short stand-in for arrays, in a run's `identity`."""
+    return hashlib.sha256(b"".join(np.asarray(a, "<f8").tobytes() for a in arrays)).hexdigest()
+
+
+class Runner:
+    """Calls ``simulator(params, rng)``, which returns equally many numbers each time.
+
+    Simulations are numbered in the order asked for, and each draws from the stream of its
+    number. Use it in a ``with`` block.
+
+    Parameters
+    ----------
+    identity
+        JSON values that a checkpoint must match, under names fit for "a run with another ...".
+    total
+        How many simulations the progress bar expects.
+    tolerant
+        Record an error as a row of NaN, with its message in `errors`, rather than raising it.
+    """
+
+    def __init__(
+        self,
+        simulator: Any,
+        *,
+        identity: Mapping[str, Any],
+        total: int,
+        rng: checks.Seed = None,
+        workers: int | None = None,
+        executor: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        progress: bool | None = None,
+        tolerant: bool = False,
+    ) -> None:
+        if not callable(simulator):
+            raise TypeError(
+                f"The simulator is a {type(simulator).__name__}. Give a function f(params, rng); "
+                "for a model, pomp_models.loglik_simulator(model)."
+            )
+        check_placement(workers, executor)
+        self.simulator, self.total, self.tolerant = simulator, total, tolerant
+        self.workers, self.executor, self.progress = workers, executor, progress
+        self.entropy = checks.generator(rng).integers(2**32, size=4, dtype=np.uint32)
+        self.count = 0
+        self.width: int | None = None  # How many numbers a simulation returns.
+        self.errors: dict[int, BaseException | str] = {}
+        self._identity, self._seeded, self._path = dict(identity), rng is not None, checkpoint
+        self._seconds_each: float | None = None
+        self._warned: set[tuple[type[Warning], str]] = set()
+
+    def __enter__(self) -> Self:
+        from tqdm.auto import tqdm
+
+        self._backend: Serial | None = None
+        self._log: Checkpoint | None = None
+        self._verified = False
+        with contextlib.ExitStack() as stack:
+            if self._path is not None:
+                self._log = stack.enter_context(contextlib.closing(Checkpoint(self._path)))
+                self._match_checkpoint(self._log)
+            # By default the bar shows on a terminal or in a notebook, and only on long work.
+            hide = None if self.progress is None else not self.progress
+            delay = 0 if self.progress else 2
+            bar = tqdm(total=self.total, initial=self.count, unit="sim", disable=hide, delay=delay)
+            self._bar = stack.enter_context(bar)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+        del self._stack, self._bar, self._backend, self._log
+
+    def generator(self, purpose: int = 0) -> np.random.Generator:
+        """A stream for the caller's own choices, apart from every simulation's."""
+        entropy: Any = self.entropy
+        return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(1, purpose)))
+
+    def _match_checkpoint(self, log: Checkpoint) -> None:
+        fingerprint = getattr(self.simulator, "fingerprint", None)
+        if log.header is not None and not self._seeded:
+            self.entropy = np.array(log.header["seed"], dtype=np.uint32)
+        header = {
+            **self._identity,
+            "seed": self.entropy.tolist(),
+            "model, data set or setting": fingerprint,
+        }
+        if log.header is None:
+            log.begin(header)
+            return
+        for what, value in header.items():
+            if log.header.get(what) != value:
+                raise log.refusal(what)
+
+    def __call__(self, design: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Simulate at each point of `design`, and return one row for each.
+
+        After an error, `rows` and `finished` hold what was done.
+        """
+        self._names = sorted(design)
+        self._columns = [np.asarray(design[name]) for name in self._names]
+        self._first, size = self.count, len(self._columns[0])
+        self.count += size
+        self.finished = np.zeros(size, dtype=bool)
+        self.rows = np.full((size, self.width or 1), np.nan)
+        if self._log is not None:
+            self._restore(self._log)
+        waiting = deque(np.flatnonzero(~self.finished).tolist())
+        if waiting:
+            self._run(waiting)
+        return self.rows
+
+    def _point(self, row: int) -> dict[str, Any]:
+        return {name: c.item(row) for name, c in zip(self._names, self._columns, strict=True)}
+
+    def _vector(self, row: int) -> np.ndarray:
+        return np.array([column[row] for column in self._columns], dtype=float)
+
+    def _chunk(self, rows: list[int]) -> Chunk:
+        indices = [self._first + row for row in rows]
+        return Chunk(self.entropy, indices, list(map(self._point, rows)), self.tolerant)
+
+    def _restore(self, log: Checkpoint) -> None:
+        for row in range(len(self.finished)):
+            if (stored := log.stored.pop(self._first + row, None)) is not None:
+                point, result = stored
+                if not np.array_equal(point, self._vector(row)):
+                    raise log.refusal("design")
+                if not self._verified and not isinstance(result, str) and np.isfinite(result).all():
+                    self._verify(log, row, result)
+                self._keep(row, result)
+        self._bar.update(int(self.finished.sum()))
+
+    def _verify(self, log: Checkpoint, row: int, stored: np.ndarray) -> None:
+        """Without a fingerprint, the only way to recognise a simulator is to run it again."""
+        self._verified = True
+        if getattr(self.simulator, "fingerprint", None) is None:
+            (again,) = run_chunk(self.simulator, self._chunk([row])).results
+            if isinstance(again, BaseException):
+                raise again
+            if again.size != stored.size or not np.allclose(
+                again.ravel(), stored, rtol=1e-12, atol=0
+            ):
+                raise log.refusal("model or data set, or the simulator draws outside its rng")
+
+    def _run(self, waiting: deque[int]) -> None:
+        if self._backend is None:
+            backend = open_backend(self.simulator, self.workers, self.executor)
+            self._backend = self._stack.enter_context(contextlib.closing(backend))
+        backend = self._backend
+        running: dict[Future[Any], list[int]] = {}
+        failure: BaseException | None = None
+        try:
+            while running or (waiting and failure is None):
+                capacity = backend.capacity
+                while waiting and failure is None and len(running) < backend.queued * capacity:
+                    rows = [
+                        waiting.popleft() for _ in range(self._chunk_size(len(waiting), capacity))
+                    ]
+                    running[backend.submit(self._chunk(rows))] = rows
+                for future in wait(running, timeout=5, return_when=FIRST_COMPLETED).done:
+                    rows = running.pop(future)
+                    if (outcome := future.result()) is None:
+                        running[backend.submit(self._chunk(rows), resend=True)] = rows
+                    else:
+                        failure = self._absorb(rows, outcome, failure)
+                if isinstance(failure, KeyboardInterrupt):
+                    break
+                if failure is not None:  # Start nothing new, but keep what is under way.
+                    running = {
+                        future: rows for future, rows in running.items() if not future.cancel()
+                    }
+        except BrokenExecutor as error:
+            raise RuntimeError(
+                "A worker process died: it may have run out of memory, or the simulator may have "
+                "crashed or failed to load there. Try workers=1."
+            ) from error
+        finally:
+            for future in running:
+                future.cancel()
+        if failure is not None:
+            raise failure
+
+    def _chunk_size(self, waiting: int, capacity: int) -> int:
+        # With a checkpoint, a finished simulation must not wait for a slow one after it.
+        careful = self._log is not None and not hasattr(self.simulator, "batch")
+        if self._seconds_each is None or (careful and (capacity == 1 or self._seconds_each > 2e-3)):
+            return 1
+        share = waiting if capacity == 1 else -(-waiting // (2 * capacity))
+        return max(1, min(share, int(_CHUNK_SECONDS / self._seconds_each)))
+
+    def _absorb(
+        self, rows: list[int], outcome: Outcome, failure: BaseException | None
+    ) -> BaseException | None:
+        """Keep a chunk's results, and return the error that should end the run, if any."""
+        self._seconds_each = max(outcome.seconds / len(outcome.results), 1e-6)
+        for category, message in outcome.warned:
+            if (category, message) not in self._warned:
+                self._warned.add((category, message))
+                warnings.warn(message, category, stacklevel=2)
+        for row, result in zip(rows, outcome.results, strict=False):
+            if isinstance(result, BaseException):
+                result.add_note(f"In simulation {self._first + row}, at {self._describe(row)}.")
+                if not (self.tolerant and isinstance(result, Exception)):
+                    return failure or result
+            self._keep(row, result)
+            if self._log is not None:
+                raised = isinstance(result, BaseException)
+                record: Any = f"{type(result).__name__}: {result}" if raised else result
+                self._log.append(self._first + row, self._vector(row), record)
+        self._bar.update(len(rows))
+        return failure
+
+    def _describe(self, row: int) -> str:
+        return ", ".join(f"{name}={value:.10g}" for name, value in self._point(row).items())
+
+    def _keep(self, row: int, result: np.ndarray | BaseException | str) -> None:
+        if not isinstance(result, np.ndarray):
+            self.errors[self._first + row] = result
+        elif result.size == 1 and not np.isfinite(result).all() and self.width != 1:
+            # A bare -inf or NaN says that the whole simulation failed.
+            self.rows[row] = result.item()
+        else:
+            self._check_shape(row, result)
+            self.rows[row] = result.ravel()
+        self.finished[row] = True
+
+    def _check_shape(self, row: int, result: np.ndarray) -> None:
+        if result.size == 0 or result.size != max(result.shape, default=1):
+            raise ValueError(
+                f"The simulator returned shape {result.shape} at {self._describe(row)}. "
+                "Return a vector, with one piece for each observation."
+            )
+        if self.width is None:
+            limits.check_size(max(self.total, len(self.rows)), pieces=result.size)
+            self.width = result.size
+            self.rows = np.repeat(self.rows, self.width, axis=1)
+        if result.size != self.width:
+            raise ValueError(
+                f"The simulator returned {result.size} values at {self._describe(row)}, and "
+                f"{self.width} before. Return the same number at every point."
+            )

@@ -1,0 +1,119 @@
+"""Simulated log-likelihoods over a design."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sbi_meta import checks, doubts, limits
+from sbi_meta.running.runner import Runner, digest
+from sbi_meta.running.work import Simulator
+from sbi_meta.simll import SimLL, from_owned
+from sbi_meta.transforms import TRANSFORMS, choose_transforms
+
+
+def checked_design(argument: str, design: Any) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Columns of one length, with single numbers repeated; and the names of the others."""
+    if not hasattr(design, "items") or not all(isinstance(name, str) for name in design):
+        raise ValueError(f"{argument} needs names. Give a dict such as {{'kappa': values}}.")
+    limits.check_size(max((np.size(values) for _, values in design.items()), default=0))
+    columns = {
+        name: checks.finite(f"{argument}[{name!r}]", values) for name, values in design.items()
+    }
+    varied = [name for name, values in columns.items() if values.ndim]
+    shapes = {columns[name].shape for name in varied}
+    if len(shapes) != 1 or any(len(shape) > 1 for shape in shapes):
+        found = ", ".join(f"{name}: {values.shape}" for name, values in columns.items())
+        raise ValueError(
+            f"{argument} has shapes ({found}). Give vectors of one length, with an entry for each "
+            "point; flatten a grid with ravel()."
+        )
+    (shape,) = shapes
+    limits.check_size(shape[0], len(varied))
+    return {name: np.broadcast_to(values, shape) for name, values in columns.items()}, varied
+
+
+def attach_finished(error: BaseException, finished: Any, count: int) -> None:
+    """Leave the work done before an error on that error."""
+    with contextlib.suppress(AttributeError):
+        error.finished = finished  # type: ignore[attr-defined]
+        if count:
+            error.add_note(
+                f"The {count} finished simulation(s) are kept in this error's `finished`."
+            )
+
+
+def simulate_loglik(
+    simulator: Simulator,
+    design: Mapping[str, ArrayLike],
+    *,
+    transform: Mapping[str, str | None] | None = None,
+    rng: checks.Seed = None,
+    workers: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> SimLL:
+    """Run a log-likelihood simulator once at each point of a design.
+
+    An error from the simulator is raised with the point noted, and with the work done so far as
+    a `SimLL` in its ``finished`` attribute.
+
+    Parameters
+    ----------
+    simulator
+        ``f(params, rng)``, which returns one log-likelihood piece for each observation.
+    design
+        Natural-scale values by name, in vectors of one length. A single number is held fixed.
+    transform
+        ``"log"``, ``"logit"`` or ``"none"`` by name. The default is the simulator's own, if any.
+    rng
+        A seed or generator. The result does not depend on the workers, or on a resume.
+    workers
+        By default, every core. 1 runs in the calling process, and pickles nothing.
+    executor
+        A `concurrent.futures.Executor` or a Dask client to run on instead.
+    checkpoint
+        A file that keeps each finished simulation, and from which the same call resumes.
+    progress
+        Whether to show a bar; by default, on long work in a terminal or notebook.
+    """
+    columns, names = checked_design("design", design)
+    transforms = choose_transforms(names, transform, simulator)
+    points = np.column_stack(
+        [TRANSFORMS[transforms[x]].to_estimation(x, columns[x]) for x in names]
+    )
+    ordered = sorted(columns)
+    runner = Runner(
+        simulator,
+        identity={"design": [ordered, digest(*(columns[name] for name in ordered))]},
+        total=len(points),
+        rng=rng,
+        workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    with runner:
+        try:
+            s = from_owned(runner(columns).T, points, None, names, transforms)
+        except BaseException as error:
+            done = runner.finished
+            partial = (
+                from_owned(runner.rows[done].T, points[done], None, names, transforms)
+                if done.any()
+                else None
+            )
+            attach_finished(error, partial, int(done.sum()))
+            raise
+    if (failed := np.flatnonzero(s.failed)).size:
+        message = (
+            f"{failed.size} of {len(points)} simulations gave a log-likelihood that is not finite, "
+            f"at point(s) {checks.some(failed)}. They are kept, but cannot be fitted: use more "
+            "particles or a narrower range, or leave them out with s.without_failed()."
+        )
+        doubts.warn([doubts.FailedSimulationsWarning(message)])
+    return s
