@@ -3,6 +3,7 @@
 from sbi_meta import doubts
 from sbi_meta.ci import ci
 from sbi_meta.ht import ht
+from sbi_meta.io import read, read_observations
 from sbi_meta.mcap import McapResult, mcap
 from sbi_meta.opt_design import DesignResult, opt_design
 from sbi_meta.results.metamodel import IntervalResult, TestResult
@@ -31,6 +32,8 @@ __all__ = [
     "opt_design",
     "pscl",
     "qscl",
+    "read",
+    "read_observations",
     "rscl",
     "simll",
     "simulate_loglik",

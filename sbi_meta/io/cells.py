@@ -1,0 +1,50 @@
+"""The number in one cell of a table, as people and programs spell it."""
+
+import math
+import re
+
+from sbi_meta.io.dates import looks_like_date
+
+MISSING = {"", ".", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none", "missing"}
+
+_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{INFINITY}": "inf", "d": "e"})
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([\s.,'\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+_MISTYPED = re.compile(r"[-+<>~($€£\s]*(\d*[.,]\d\S*|\d+[^\w\s]*)\s?[%€]?")
+
+
+def number(cell: str, decimal: str, thousands: bool = False) -> float | None:
+    """The value, NaN for a missing one, or None for text.
+
+    `thousands` lets the mark that is not `decimal` group digits. Spaces and apostrophes always may.
+    """
+    text = cell.lower()
+    if text in MISSING:
+        return math.nan
+    text = text.translate(_SIGNS)
+    other = "," if decimal == "." else "."
+    if (grouped := _GROUPED.fullmatch(text)) and grouped[1] != decimal:
+        text = text.replace(grouped[1], "") if thousands or grouped[1] != other else text
+    if other in text:
+        return None
+    text = text.replace(",", ".")
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def marks(cell: str) -> str:
+    """The decimal marks under which the cell is a number."""
+    return "".join(mark for mark in ".," if number(cell, mark, thousands=True) is not None)
+
+
+def kind(cell: str) -> str:
+    """``"blank"``, ``"number"``, ``"date"`` or ``"word"``, before the decimal mark is known.
+
+    A mistyped number counts as one, so that its row is reported and not taken for a header.
+    """
+    if not cell:
+        return "blank"
+    if _NUMBER.fullmatch(cell) or marks(cell):
+        return "number"
+    if looks_like_date(cell):
+        return "date"
+    return "number" if _MISTYPED.fullmatch(cell) else "word"
