@@ -23,6 +23,7 @@ from pomp_models.models.normal_normal import normal_normal
 from pomp_models.models.volatility import stochastic_volatility
 from pomp_models.pfilter import FilterResult, pfilter
 from pomp_models.simulate import simulate
+from pomp_models.simulators import market
 
 __all__ = [
     "Covariates",
@@ -40,6 +41,7 @@ __all__ = [
     "gamma_white_noise_logpdf",
     "linear_gaussian",
     "loglik_simulator",
+    "market",
     "measles",
     "measles_towns",
     "negative_binomial_logpmf",
