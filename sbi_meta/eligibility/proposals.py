@@ -1,0 +1,100 @@
+"""Where a search looks next, in the unit cube.
+
+Bai, Lam, Balch and Vyetrenko (2022), section 2.3 and appendix A. TuRBO is due to Eriksson and
+others (2019), and has the appendix's settings.
+"""
+
+import numpy as np
+
+from sbi_meta.eligibility.box import Box
+from sbi_meta.eligibility.surrogate import Surrogate
+
+
+class RandomSearch:
+    """Uniform points. Every method starts from the same ones."""
+
+    def __init__(self, box: Box, initial: int, rng: np.random.Generator) -> None:
+        self.box, self.dim, self.initial, self.rng = box, len(box.ranges), initial, rng
+        self._begin()
+
+    def _begin(self) -> None:
+        self.points, self.values = np.empty((0, self.dim)), np.empty(0)
+
+    def ask(self, batch: int, most: int) -> np.ndarray:
+        """The next points: at most `most`, and `batch` of them if they depend on the last."""
+        return self.rng.random((most, self.dim))
+
+    def tell(self, points: np.ndarray, values: np.ndarray) -> None:
+        """Record the values to be minimised: NaN where the simulator refused."""
+        self.points = np.vstack([self.points, self.box._rounded(points)])
+        self.values = np.r_[self.values, values]
+
+
+class BayesianOptimisation(RandomSearch):
+    """Thompson sampling over the whole box."""
+
+    def _begin(self) -> None:
+        super()._begin()
+        self.surrogate = Surrogate(self.dim)
+
+    @property
+    def _started(self) -> bool:
+        return len(self.values) >= self.initial and bool(np.isfinite(self.values).any())
+
+    def _region(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(self.dim), np.ones(self.dim)
+
+    def ask(self, batch: int, most: int) -> np.ndarray:
+        if not self._started:
+            return super().ask(batch, min(most, max(batch, self.initial - len(self.values))))
+        from threadpoolctl import threadpool_limits  # Installed with scikit-learn.
+
+        # A refused point counts as the worst seen, which steers the search away from it.
+        finite = np.isfinite(self.values)
+        values = np.where(finite, self.values, self.values[finite].max())
+        with threadpool_limits(1):  # Matrices this small lose by threads.
+            self.surrogate.update(self.points, values)
+            low, high = self._region()
+            count = max(500, 100 * self.dim, 2 * batch)
+            places = self.box._rounded(self.rng.uniform(low, high, (count, self.dim)))
+            chosen: list[int] = []
+            for _ in range(min(batch, most)):
+                sample = self.surrogate.draw(places, self.rng)
+                sample[chosen] = np.inf
+                chosen.append(int(sample.argmin()))
+        return places[chosen]
+
+
+class Turbo(BayesianOptimisation):
+    """Thompson sampling in a trust region about the best point.
+
+    The region doubles after a success and halves after a run of failures. When it has collapsed,
+    the search starts afresh.
+    """
+
+    FIRST_SIDE, LEAST_SIDE, MOST_SIDE = 0.8, 2.0**-7, 1.6
+
+    def _begin(self) -> None:
+        super()._begin()
+        self.side, self.failures = self.FIRST_SIDE, 0
+
+    def _region(self) -> tuple[np.ndarray, np.ndarray]:
+        centre, lengths = self.points[np.nanargmin(self.values)], self.surrogate.lengths
+        reach = 0.5 * self.side * lengths / np.exp(np.log(lengths).mean())
+        return np.clip(centre - reach, 0, 1), np.clip(centre + reach, 0, 1)
+
+    def tell(self, points: np.ndarray, values: np.ndarray) -> None:
+        if self._started:
+            best = np.nanmin(self.values)
+            if np.any(values < best - 1e-3 * abs(best)):
+                self.side, self.failures = min(2 * self.side, self.MOST_SIDE), 0
+            else:
+                self.failures += len(values)
+            if self.failures >= max(self.dim, 4):
+                self.side, self.failures = self.side / 2, 0
+        super().tell(points, values)
+        if self.side < self.LEAST_SIDE:
+            self._begin()
+
+
+METHODS = {"random": RandomSearch, "bayes": BayesianOptimisation, "turbo": Turbo}

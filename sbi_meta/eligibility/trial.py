@@ -1,0 +1,144 @@
+"""One candidate's trial: simulate, extract features, compare, and return a few numbers."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sbi_meta import checks, limits
+from sbi_meta.eligibility.doubts import LevelWarning
+from sbi_meta.eligibility.rules import Rule
+from sbi_meta.running.runner import digest
+
+OutputSimulator = Callable[[Mapping[str, Any], int, np.random.Generator], ArrayLike]
+Extractor = Callable[[np.ndarray], ArrayLike]
+
+
+def as_rows(
+    what: str, value: Any, count: int | None = None, width: int | None = None
+) -> np.ndarray:
+    """`value` as finite numbers of shape (count, width). A vector is one column."""
+    if value is None:
+        raise TypeError(f"{what} is None. Give an array with one row for each run.")
+    given = checks.floats(what, value)
+    rows = given[:, None] if given.ndim == 1 else given
+    if rows.ndim != 2 or not rows.size or count not in (None, len(rows)):
+        wanted = "one row for each run" if count is None else f"{count} rows, one for each run"
+        raise ValueError(f"{what} has shape {given.shape}. Give a vector or matrix of {wanted}.")
+    if width not in (None, rows.shape[1]):
+        raise ValueError(
+            f"{what} has shape {given.shape}, so {rows.shape[1]} value(s) a run, but the observed "
+            f"data have {width}. Give both the same columns, with one row for each run."
+        )
+    if not np.isfinite(rows).all():
+        row, column = np.argwhere(~np.isfinite(rows))[0]
+        raise ValueError(
+            f"{what} is {rows[row, column]} in row {row}, column {column}. Only finite numbers can "
+            "be compared: code such runs with a finite value, in the data and the simulator alike."
+        )
+    return rows
+
+
+def check_simulator(simulator: Any) -> None:
+    if not callable(simulator):
+        raise TypeError(
+            f"simulator is a {type(simulator).__name__}. Give a function g(params, size, rng) "
+            "that returns `size` rows of outputs."
+        )
+
+
+class Trial:
+    """A job for the runner. Simulated rows never leave it, so memory does not grow with them."""
+
+    WIDTH = 4  # Distance, threshold, p-value, and a sum by which a checkpoint knows the simulator.
+
+    def __init__(
+        self,
+        simulator: OutputSimulator,
+        observed: ArrayLike,
+        *,
+        size: int | None,
+        level: float,
+        distance: str,
+        threshold: str,
+        features: Extractor | None,
+        permutations: int,
+        skip_refused: bool,
+    ) -> None:
+        check_simulator(simulator)
+        self.simulator, self.features = simulator, features
+        self.skip_refused = checks.flag("skip_refused", skip_refused)
+        self.releases_gil = getattr(simulator, "releases_gil", False)
+        self.refusals: dict[tuple[Any, ...], str] = {}
+        rows = as_rows("observed", observed)
+        if len(rows) < 2:
+            raise ValueError(
+                f"observed has shape {np.shape(observed)}, which is one run. Give two or more "
+                "independent runs, one in each row."
+            )
+        self.outputs, self.doubts = rows.shape[1], []
+        extracted = rows if features is None else self._observed_features(features, rows)
+        size = len(rows) if size is None else size
+        self.rule = Rule(extracted, size, level, distance, threshold, permutations)
+        self.doubts += self.rule.doubts
+        if self.rule.size * self.outputs > limits.MAX_VALUES:
+            raise ValueError(f"size is {size:,}, too many rows to hold in memory. Use fewer.")
+        self.identity = {
+            "set of observations": [list(rows.shape), digest(rows)],
+            "choice of features": digest(extracted),
+            "size": self.rule.size,
+            "level": self.rule.level,
+            "distance": self.rule.distance_name,
+            "threshold": self.rule.describe(),
+            "simulator": getattr(simulator, "fingerprint", None),
+        }
+
+    def _observed_features(self, features: Any, rows: np.ndarray) -> np.ndarray:
+        if not callable(features):
+            raise TypeError(
+                f"features is {features!r:.60}. Give a function from a (rows, outputs) array to a "
+                "(rows, features) array."
+            )
+        if hasattr(features, "trained_on") and features.trained_on(rows):
+            raise ValueError(
+                "features was trained on some of the observed rows, so the set would not keep its "
+                "level. Train it on one part of the observations, and give the rest as observed."
+            )
+        what, half = "The result of features(observed)", max(2, len(rows) // 2)
+        extracted = as_rows(what, features(rows.copy()), len(rows))
+        alone = checks.floats(what, features(rows[:half].copy()))
+        # Single precision may round differently in a batch of another size.
+        slack = 1e-3 * np.ptp(extracted, axis=0) + 1e-5 * np.abs(extracted).max(axis=0) + 1e-7
+        if alone.size != extracted[:half].size or np.any(
+            np.abs(alone.reshape(half, -1) - extracted[:half]) > slack
+        ):
+            message = (
+                "A row's features change with the other rows given, or from call to call. The "
+                "level needs each row to be treated alone: fix any centring or scaling beforehand."
+            )
+            self.doubts.append(LevelWarning(message))
+        return extracted
+
+    def __call__(self, params: Mapping[str, Any], rng: np.random.Generator) -> Any:
+        rule = self.rule
+        try:
+            outputs = self.simulator(dict(params), rule.size, rng)
+        except ValueError as error:
+            if not self.skip_refused:
+                raise
+            self.refusals[tuple(sorted(params.items()))] = str(error)
+            return np.nan
+        rows = as_rows("The simulator's output", outputs, rule.size, self.outputs)
+        signature = np.abs(rows).mean()
+        if self.features is not None:
+            what = "The result of features(simulated)"
+            rows = as_rows(what, self.features(rows), rule.size, rule.distance.width)
+        return *rule(rows, rng), signature
+
+    def refusal(self, params: Mapping[str, Any], rng: np.random.Generator) -> str:
+        """Why the simulator refused. It is asked again if that was in another process or run."""
+        key = tuple(sorted(params.items()))
+        if key not in self.refusals:
+            self(params, rng)
+        return self.refusals.get(key, "no reason was recorded")

@@ -1,0 +1,127 @@
+"""Figures of an eligibility set. Eligible points are dark and large, rejected ones pale."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from sbi_meta.eligibility.distances import DISTANCES
+from sbi_meta.plots.canvas import CURVE, POINTS, label_parameter, legend, panels
+from sbi_meta.transforms import TRANSFORMS
+
+if TYPE_CHECKING:
+    from sbi_meta.eligibility import EligibilitySet, SimulatedBounds
+
+_MOST_REJECTED = 4000  # More would hide each other, and swell the file.
+_REJECTED: dict[str, Any] = POINTS | {"color": "0.72", "label": "rejected"}
+_ELIGIBLE: dict[str, Any] = POINTS | {"s": 16, "color": CURVE["color"], "label": "eligible"}
+_LIMIT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+
+
+def _scaled(columns: Mapping[str, np.ndarray], transforms: Mapping[str, str]) -> list[np.ndarray]:
+    return [TRANSFORMS[kind].forward(columns[name]) for name, kind in transforms.items()]
+
+
+def _thinned(chosen: np.ndarray) -> np.ndarray:
+    """The indices of the chosen points, or of a random few: a stride would stripe a grid."""
+    return np.random.default_rng(0).permutation(np.flatnonzero(chosen))[:_MOST_REJECTED]
+
+
+def _scatter(axes: Any, found: "EligibilitySet", x: np.ndarray, y: np.ndarray) -> None:
+    rejected, eligible = _thinned(~found.eligible & ~found.refused), found.eligible
+    axes.scatter(x[rejected], y[rejected], **_REJECTED)
+    if eligible.any():
+        crowded = eligible.sum() > 500
+        axes.scatter(x[eligible], y[eligible], **_ELIGIBLE | ({"s": 5} if crowded else {}))
+
+
+def _against_threshold(axes: Any, found: "EligibilitySet", x: np.ndarray) -> np.ndarray:
+    """Draw the distances and return them. Thresholds that vary are divided out."""
+    limit, label = np.nanmax(found.threshold), DISTANCES[found.settings.distance].label
+    heights = found.distance
+    if found.pvalue is not None:
+        ratios = np.divide(heights, np.maximum(found.threshold, 1e-100))
+        heights, limit, label = ratios, 1.0, "distance / permutation threshold"
+    _scatter(axes, found, x, heights)
+    axes.axhline(limit, label=f"{100 * found.level:g}% threshold", **_LIMIT)
+    if np.nanmax(heights) > 30 * limit:
+        axes.set_yscale("symlog", linthresh=limit)
+    axes.set_ylim(bottom=0)
+    axes.set_ylabel(label[0].upper() + label[1:], fontsize="small" if len(label) > 32 else None)
+    return heights
+
+
+def distance_panels(found: "EligibilitySet", transforms: Mapping[str, str]) -> Figure:
+    figure, all_axes = panels(len(transforms))
+    columns = _scaled(found.candidates, transforms)
+    for axes, x, (name, kind) in zip(all_axes, columns, transforms.items(), strict=True):
+        _against_threshold(axes, found, x)
+        label_parameter(axes.xaxis, name, kind)
+    legend(figure)
+    return figure
+
+
+def search_progress(found: "EligibilitySet") -> Figure:
+    figure, (axes,) = panels(1)
+    order = np.arange(1, len(found.distance) + 1)
+    heights = _against_threshold(axes, found, order)
+    axes.step(order, np.fmin.accumulate(heights), "k", where="post", lw=1, label="least so far")
+    axes.set_xlabel("Candidates tried")
+    legend(figure)
+    return figure
+
+
+def _pair(axes: Any, found: "EligibilitySet", x: np.ndarray, y: np.ndarray) -> None:
+    _scatter(axes, found, x, y)
+    if (refused := _thinned(found.refused)).size:
+        axes.scatter(x[refused], y[refused], s=12, c="0.45", marker="x", lw=0.6, label="refused")
+
+
+def pair_panels(found: "EligibilitySet", transforms: Mapping[str, str]) -> Figure:
+    """One panel for two parameters. For more, a triangle with histograms on its diagonal."""
+    columns, labels = _scaled(found.candidates, transforms), list(transforms.items())
+    if (count := len(columns)) == 2:
+        figure, (axes,) = panels(1)
+        _pair(axes, found, *columns)
+        label_parameter(axes.xaxis, *labels[0])
+        label_parameter(axes.yaxis, *labels[1])
+    else:
+        side = min(2.3 * count, 24)
+        figure = pyplot.figure(figsize=(side, side), layout="constrained")
+        for row, column in zip(*np.tril_indices(count), strict=True):
+            axes = figure.add_subplot(count, count, row * count + column + 1)
+            x = columns[column]
+            if row == column:
+                _histogram(axes, x[found.eligible], x)
+            else:
+                _pair(axes, found, x, columns[row])
+                label_parameter(axes.yaxis, *labels[row])
+            label_parameter(axes.xaxis, *labels[column])
+            if margin := 0.04 * np.ptp(x):
+                axes.set_xlim(x.min() - margin, x.max() + margin)
+    legend(figure)
+    return figure
+
+
+def _histogram(axes: Any, eligible: np.ndarray, tried: np.ndarray) -> None:
+    edges = np.histogram_bin_edges(tried, 20)
+    if tried.dtype.kind == "i":  # Bins must hold equally many whole numbers.
+        step = np.ptp(tried) // 20 + 1
+        edges = np.arange(tried.min() - 0.5, tried.max() + step, step)
+    axes.hist(eligible, edges, color=CURVE["color"])
+    axes.set_ylabel("Eligible candidates")
+
+
+def target_panels(bounds: "SimulatedBounds", transforms: Mapping[str, str]) -> Figure:
+    figure, all_axes = panels(len(transforms))
+    columns = _scaled(bounds.points, transforms)
+    for axes, x, (name, kind) in zip(all_axes, columns, transforms.items(), strict=True):
+        axes.scatter(x, bounds.values, **_ELIGIBLE)
+        for end in (bounds.lower, bounds.upper):
+            axes.axhline(end, label=f"{100 * bounds.level:g}% bounds", **_LIMIT)
+        label_parameter(axes.xaxis, name, kind)
+        axes.set_ylabel("Target")
+    legend(figure)
+    return figure
