@@ -14,6 +14,7 @@ from pomp_models.densities import (
 )
 from pomp_models.draws import Draws
 from pomp_models.errors import FilterFailureWarning, ModelError, SlowModelWarning
+from pomp_models.kalman import KalmanResult, kalman
 from pomp_models.loglik_simulator import loglik_simulator
 from pomp_models.model import Model
 from pomp_models.models.gamma_poisson import gamma_poisson
@@ -30,6 +31,7 @@ __all__ = [
     "Draws",
     "FilterFailureWarning",
     "FilterResult",
+    "KalmanResult",
     "Model",
     "ModelError",
     "SlowModelWarning",
@@ -39,6 +41,7 @@ __all__ = [
     "gamma_logpdf",
     "gamma_poisson",
     "gamma_white_noise_logpdf",
+    "kalman",
     "linear_gaussian",
     "loglik_simulator",
     "market",

@@ -1,6 +1,6 @@
 """Runs a model's kernels, and turns their faults into errors in the model's own terms."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from pomp_models.compiler.fallback import ParticleError
 from pomp_models.errors import MAX_PARTICLES, ModelError, named_values, whole_number
 from pomp_models.kernels import filtering
 from pomp_models.kernels.jit import LANES
-from pomp_models.kernels.streams import new_stream
+from pomp_models.kernels.streams import draw_seed, restart
 from pomp_models.model import Model
 
 
@@ -22,11 +22,13 @@ class Engine:
         self.program = model._program(swarm)
         self.buffers = self.program.buffers(self.particles)
         self.rows = self.buffers.work.reshape(-1, LANES)
+        # numba dispatches on plain tuples much faster than on named ones.
+        self._fixed = (tuple(self.schedule), tuple(self.buffers), self.particles)
 
     def start(self, params: Mapping[str, float] | None, rng: np.random.Generator) -> None:
         self.params = self.model._resolve(params)
         self._vector = np.array(list(self.params.values()), dtype=float)
-        self._stream = new_stream(rng)
+        restart(self.buffers.stream, draw_seed(rng))
         self.pieces = np.empty(len(self.model.times))
 
     def require(self, component: str, purpose: str) -> None:
@@ -36,20 +38,33 @@ class Engine:
     def filter(self, begin: int, end: int) -> None:
         """Assimilate observations ``begin:end``."""
         self.require("dmeasure", "filter")
-        loop = self.program.filter_loop()
         try:
-            status = loop(
-                tuple(self.schedule),  # numba dispatches on plain tuples much faster.
-                tuple(self.buffers),
-                self.particles,
-                self._vector,
-                self._stream,
-                begin,
-                end,
-                self.pieces,
-            )
+            status = self.program.filter_loop()(*self._fixed, self._vector, begin, end, self.pieces)
         except ParticleError as error:
             raise self._error(*self._under_way(), error.lane, str(error)) from error.__cause__
+        self._check(status)
+
+    def filter_many(
+        self, points: Sequence[Mapping[str, float]], rngs: Sequence[np.random.Generator]
+    ) -> np.ndarray:
+        """The pieces of one whole filter for each point, a row each."""
+        pieces = np.empty((len(points), len(self.model.times)))
+        if not self.program.compiled:
+            for k, (params, rng) in enumerate(zip(points, rngs, strict=True)):
+                self.start(params, rng)
+                self.filter(0, pieces.shape[1])
+                pieces[k] = self.pieces
+        elif points:
+            resolved = [self.model._resolve(params) for params in points]
+            vectors = np.array([list(params.values()) for params in resolved], dtype=float)
+            seeds = np.array([draw_seed(rng) for rng, _ in zip(rngs, points, strict=True)])
+            loop = self.program.batch_loop(self.particles == 1 and self.model._is_iid)
+            status = loop(*self._fixed, vectors, seeds, 0, pieces.shape[1], pieces)
+            self.params = resolved[self.buffers.position[2]]
+            self._check(status)
+        return pieces
+
+    def _check(self, status: int) -> None:
         if status == filtering.ILLEGAL_DENSITY:
             raise self._illegal_density()
         if status != filtering.DONE:
@@ -64,7 +79,7 @@ class Engine:
         work, scratch = self.buffers.work, self.buffers.scratch
         try:
             fault = self.program.kernel(component)(
-                work, scratch, n, self._vector, now, self._stream
+                work, scratch, n, self._vector, now, self.buffers.stream
             )
         except ParticleError as error:
             raise self._error(component, now, error.lane, str(error)) from error.__cause__
@@ -72,7 +87,7 @@ class Engine:
             raise self._broken_rule(component, now)
 
     def _under_way(self) -> tuple[str, np.ndarray]:
-        i, step = self.buffers.position
+        i, step, _ = self.buffers.position
         if step == filtering.AT_START:
             return "rinit", self.schedule.start
         if step == filtering.AT_OBSERVATION:

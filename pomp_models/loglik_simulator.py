@@ -25,15 +25,11 @@ class FilterSimulator:
 
     def batch(
         self, points: Sequence[Mapping[str, float]], rngs: Sequence[np.random.Generator]
-    ) -> list[np.ndarray]:
-        """The same as one call for each point, with the filter's memory reused."""
-        engine = Engine(self.model, self.particles)
-        results = []
-        for params, rng in zip(points, rngs, strict=True):
-            engine.start({**self.fixed, **params}, rng)
-            engine.filter(0, len(engine.pieces))
-            results.append(engine.pieces)
-        return results
+    ) -> np.ndarray:
+        """The same as one call for each point, a row each, but sooner."""
+        return Engine(self.model, self.particles).filter_many(
+            [{**self.fixed, **p} for p in points], rngs
+        )
 
     @property
     def defaults(self) -> dict[str, float | None]:
@@ -47,18 +43,7 @@ class FilterSimulator:
     @property
     def case(self) -> str:
         """``"iid"`` if the functions see neither the past nor the clock, else ``"stationary"``."""
-        contracts = self.model._program().contracts
-        if np.any(np.diff(self.model._schedule.first_step) != 1):
-            return "stationary"
-        allowed = {
-            "rprocess": {*self.model.params},
-            "dmeasure": {*self.model.params, *self.model.data, *self.model._states},
-        }
-        iid = all(
-            name in contracts and contracts[name].inputs.keys() <= names
-            for name, names in allowed.items()
-        )
-        return "iid" if iid else "stationary"
+        return "iid" if self.model._is_iid else "stationary"
 
     @property
     def releases_gil(self) -> bool:

@@ -1,12 +1,13 @@
 """A partially observed Markov process: data, and four functions that describe one particle."""
 
+import functools
 import hashlib
 import keyword
 import numbers
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import cloudpickle
 import numpy as np
@@ -148,6 +149,28 @@ class Model:
         """The observed variables, spelt out like `state_names`."""
         return _spelt_out(self._observed)
 
+    def with_data(self, data: Mapping[str, ArrayLike]) -> Self:
+        """The same model with other observations, such as one simulation from `simulate`."""
+        shapes = {name: values.shape for name, values in self._data.items()}
+        columns = {}
+        for name, length in self._observed.items():
+            parts = [name] if name in data else _spelt_out({name: length})
+            if absent := [part for part in parts if part not in data]:
+                raise ModelError(
+                    f"data has no {absent[0]!r}. Give: {', '.join(self.observed_names)}."
+                )
+            columns[name] = (
+                data[name] if name in data else np.column_stack([data[x] for x in parts])
+            )
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        other._data = _checked_data(columns)
+        if (given := {name: values.shape for name, values in other._data.items()}) != shapes:
+            raise ModelError(f"data has shapes {given}. Give {shapes}, or build a new model.")
+        clock = self._schedule.observations[:, : len(self._schedule.start)]
+        other._schedule = self._schedule._replace(**other._observations(clock))
+        return other
+
     def __repr__(self) -> str:
         return (
             f"<Model: {len(self.times)} observations of {', '.join(self._data)}; "
@@ -161,6 +184,10 @@ class Model:
     @property
     def _observed(self) -> dict[str, int | None]:
         return {name: y.shape[1] if y.ndim == 2 else None for name, y in self._data.items()}
+
+    @functools.cached_property
+    def _is_iid(self) -> bool:
+        return self._program().memoryless and bool(np.all(np.diff(self._schedule.first_step) == 1))
 
     def _program(self, swarm: tuple[str, ...] = ()) -> Program:
         if swarm not in self._programs:
@@ -183,17 +210,22 @@ class Model:
             values = covariates.at(clock[0])
             clock += [values[name] for name in self._covariates]
         now = np.column_stack(clock)
-        observed = np.column_stack(list(self._data.values()))
         places = self._program().states
         rows = [row for name in self._accumulators for row in places[name].indices]
         return Schedule(
             start=now[0].copy(),
             steps=now[n + 1 :].copy(),
             first_step=first_step,
-            observations=np.ascontiguousarray(np.column_stack([now[1 : n + 1], observed])),
-            missing=np.isnan(observed).all(axis=1),
+            **self._observations(now[1 : n + 1]),
             accumulators=np.array(rows, dtype=np.int64),
         )
+
+    def _observations(self, clock: np.ndarray) -> dict[str, np.ndarray]:
+        observed = np.column_stack(list(self._data.values()))
+        return {
+            "observations": np.ascontiguousarray(np.column_stack([clock, observed])),
+            "missing": np.isnan(observed).all(axis=1),
+        }
 
     def _resolve(self, params: Mapping[str, float] | None) -> dict[str, float]:
         """Every parameter's value, in the kernels' order."""
@@ -213,6 +245,7 @@ class Model:
             if not isinstance(value, float | numbers.Real):
                 raise ValueError(f"{name} is {value!r}. Give one number.")
             values[name] = float(value)
+        self._transforms.complete_simplexes(values, params if params is not None else ())
         self._transforms.check(values)
         return values
 

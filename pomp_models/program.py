@@ -1,5 +1,6 @@
 """A model's four functions as kernels, and the filter loop built around them."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,14 +16,30 @@ from pomp_models.compiler.values import Untraceable
 from pomp_models.kernels.filtering import Buffers, assimilate
 from pomp_models.kernels.jit import LANES, aligned
 from pomp_models.kernels.samplers import SCRATCH_ROWS
+from pomp_models.kernels.streams import new_stream
 
 _FILTER = ("rinit", "rprocess", "dmeasure")
-_LOOP = """\
+_LOOPS = """\
 @kernel
-def run(schedule, buffers, particles, params, stream, begin, end, pieces):
-    return assimilate(
-        rinit, rprocess, dmeasure, schedule, buffers, particles, params, stream, begin, end, pieces
-    )
+def run(schedule, buffers, size, params, begin, end, pieces):
+    return assimilate(rinit, rprocess, dmeasure, schedule, buffers, size, params, begin, end, pieces)
+
+
+@kernel
+def run_independent(schedule, buffers, size, params, begin, end, pieces):
+    return assimilate_independent(rprocess, dmeasure_across, schedule, buffers, params, pieces)
+"""
+# Whole batches run without returning to Python, whose lock threads would queue for.
+_BATCH = """\
+@kernel
+def {loop}_many(schedule, buffers, size, params, seeds, begin, end, pieces):
+    for k in range(len(params)):
+        buffers[-1][2] = k
+        streams.restart(buffers[-2], seeds[k])
+        status = {loop}(schedule, buffers, size, params[k], begin, end, pieces[k])
+        if status:
+            return status
+    return 0
 """
 
 
@@ -69,9 +86,21 @@ class Program:
                 name, inputs, takes_rng, returns, optional, self.result_row, self.fault_row
             )
             try:
-                self.sources[name] = generate(trace(function, contract), contract)
+                self.sources[name] = generate(name, trace(function, contract), contract)
             except Untraceable as reason:
                 self.slow[name] = SlowKernel(function, contract, str(reason))
+        # Functions that see neither the past nor the clock make the observations iid.
+        self.memoryless = (
+            "dmeasure" in functions
+            and self.contracts["rprocess"].inputs.keys() <= {*params}
+            and self.contracts["dmeasure"].inputs.keys() <= {*params, *states, *observed}
+        )
+        if self.memoryless and self.compiled:
+            usual, rows = self.contracts["dmeasure"], terms["rmeasure"][1]
+            inputs = {name: rows.get(name, place) for name, place in usual.inputs.items()}
+            across = dataclasses.replace(usual, inputs=inputs, returns=rows)
+            traced = trace(functions["dmeasure"], across)
+            self.sources["dmeasure_across"] = generate("dmeasure_across", traced, across)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_module"}
@@ -79,7 +108,8 @@ class Program:
     @property
     def source(self) -> str:
         """The generated module."""
-        return "\n\n".join([HEADER, *(source.text for source in self.sources.values()), _LOOP])
+        batches = (_BATCH.format(loop=loop) for loop in ("run", "run_independent"))
+        return "\n\n".join([HEADER, *(s.text for s in self.sources.values()), _LOOPS, *batches])
 
     @functools.cached_property
     def _module(self) -> Any:
@@ -99,6 +129,9 @@ class Program:
             return self._module.run
         return functools.partial(assimilate.py_func, *map(self.kernel, _FILTER))
 
+    def batch_loop(self, independent: bool) -> Callable[..., int]:
+        return self._module.run_independent_many if independent else self._module.run_many
+
     def buffers(self, particles: int) -> Buffers:
         width = particles + 10  # Room for a last, partly used vector.
         rows = max((source.rows for source in self.sources.values()), default=self.fault_row + 2)
@@ -112,5 +145,6 @@ class Program:
             cumulative=np.zeros(width),
             work=aligned(rows * LANES),
             scratch=aligned(SCRATCH_ROWS, LANES),
-            position=np.zeros(2, np.int64),
+            stream=new_stream(),
+            position=np.zeros(3, np.int64),
         )

@@ -1,6 +1,6 @@
 """Maps between parameters' natural values and an unbounded estimation scale."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy.special import expit, logit, softmax
@@ -37,6 +37,14 @@ class Transforms:
             self.kinds |= dict.fromkeys(group, kind)
             if kind == "simplex":
                 self.simplexes.append(group)
+
+    def complete_simplexes(self, values: dict[str, float], given: Container[str]) -> None:
+        """Let a simplex's members that were not given share, in proportion, what is left."""
+        for group in self.simplexes:
+            rest = [name for name in group if name not in given]
+            if 0 < len(rest) < len(group) and (held := sum(values[name] for name in rest)) > 0:
+                left = max(0.0, 1 - sum(values[name] for name in group if name in given))
+                values.update({name: values[name] * left / held for name in rest})
 
     def check(self, values: Mapping[str, float], interior: Iterable[str] = ()) -> None:
         """Refuse values out of range, and for the names in `interior`, on its edge too."""

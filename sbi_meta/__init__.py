@@ -3,9 +3,11 @@
 from sbi_meta import doubts
 from sbi_meta.ci import ci
 from sbi_meta.ht import ht
+from sbi_meta.infer import infer
 from sbi_meta.io import read, read_observations
 from sbi_meta.mcap import McapResult, mcap
 from sbi_meta.opt_design import DesignResult, opt_design
+from sbi_meta.results.inference import InferResult
 from sbi_meta.results.metamodel import IntervalResult, TestResult
 from sbi_meta.results.moments import MomentsResult
 from sbi_meta.running.command import CommandError, CommandSimulator
@@ -13,12 +15,15 @@ from sbi_meta.running.simulate import simulate_loglik
 from sbi_meta.scl import pscl, qscl, rscl
 from sbi_meta.simll import SimLL, simll
 
+__version__ = "0.1.0"
+
 optDesign = opt_design
 
 __all__ = [
     "CommandError",
     "CommandSimulator",
     "DesignResult",
+    "InferResult",
     "IntervalResult",
     "McapResult",
     "MomentsResult",
@@ -27,6 +32,7 @@ __all__ = [
     "ci",
     "doubts",
     "ht",
+    "infer",
     "mcap",
     "optDesign",
     "opt_design",

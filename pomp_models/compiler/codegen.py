@@ -23,7 +23,7 @@ from math import inf, nan
 import numpy as np
 
 from pomp_models.kernels import elementary, streams, samplers
-from pomp_models.kernels.filtering import assimilate
+from pomp_models.kernels.filtering import assimilate, assimilate_independent
 from pomp_models.kernels.jit import kernel, padded, where
 """
 
@@ -38,9 +38,9 @@ class KernelSource:
     rules: tuple[str, ...]  # The sampler rules, by the number in the fault row less one.
 
 
-def generate(trace: Trace, contract: Contract) -> KernelSource:
+def generate(name: str, trace: Trace, contract: Contract) -> KernelSource:
     writer = _Writer(trace, contract)
-    head = f"@kernel\ndef {contract.component}(work, scratch, n, params, now, stream):\n"
+    head = f"@kernel\ndef {name}(work, scratch, n, params, now, stream):\n"
     body = "".join(f"    {line}\n" for line in writer.body())
     return KernelSource(head + body, writer.next_row, tuple(trace.rules))
 

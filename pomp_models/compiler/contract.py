@@ -63,7 +63,7 @@ class Contract:
         """Check what the function returned, and give one value for each output row."""
         if self.component != "dmeasure":
             return self._by_name(result)
-        observed = [read("now", i) for place in self.returns.values() for i in place.indices]
+        observed = [read(place.array, i) for place in self.returns.values() for i in place.indices]
         if isinstance(result, Mapping):
             terms = self._by_name(result)
         else:

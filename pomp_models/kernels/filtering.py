@@ -34,7 +34,8 @@ class Buffers(NamedTuple):
     cumulative: np.ndarray
     work: np.ndarray
     scratch: np.ndarray
-    position: np.ndarray  # The observation and step under way, for error messages
+    stream: np.ndarray
+    position: np.ndarray  # The observation, step and run under way, for error messages
 
 
 @kernel
@@ -62,14 +63,13 @@ def assimilate(
     buffers: Buffers,
     particles: int,
     params: np.ndarray,
-    stream: np.ndarray,
     begin: int,
     end: int,
     pieces: np.ndarray,
 ) -> int:
     """Filter observations ``begin:end``, and write their log-likelihood pieces."""
     start, steps, first_step, observations, missing, accumulators = schedule
-    states, ancestors, log_weights, weights, cumulative, work, scratch, position = buffers
+    states, ancestors, log_weights, weights, cumulative, work, scratch, stream, position = buffers
     result = work[states.shape[1] * LANES :]
     for i in range(begin, end):
         position[0] = i
@@ -102,4 +102,39 @@ def assimilate(
         else:
             uniform(scratch[0], 1, stream)
             systematic(cumulative, particles, scratch[0, 0], ancestors)
+    return DONE
+
+
+@template
+def assimilate_independent(
+    rprocess: Callable[..., bool],
+    dmeasure: Callable[..., bool],
+    schedule: Schedule,
+    buffers: Buffers,
+    params: np.ndarray,
+    pieces: np.ndarray,
+) -> int:
+    """One particle for each of many iid observations, which take the place of a block's particles.
+
+    This `dmeasure` finds the observed values in the rows after the states.
+    """
+    start, steps, _, observations, missing, _ = schedule
+    states, _, log_weights, _, _, work, scratch, stream, position = buffers
+    result = work[states.shape[1] * LANES :]
+    for first in range(0, len(pieces), LANES):
+        n = min(LANES, len(pieces) - first)
+        position[0] = position[1] = first
+        if rprocess(work, scratch, n, params, steps[first], stream):
+            return BROKEN_RULE
+        for k in range(observations.shape[1] - len(start)):
+            for j in range(n):
+                result[k * LANES + j] = observations[first + j, len(start) + k]
+        dmeasure(work, scratch, n, params, start, stream)
+        for j in range(n):
+            pieces[first + j] = 0.0 if missing[first + j] else result[j]
+            if not pieces[first + j] < np.inf:
+                position[0], log_weights[0] = first + j, result[j]
+                for row in range(states.shape[1]):
+                    states[0, row, 0] = states[1, row, 0] = work[row * LANES + j]
+                return ILLEGAL_DENSITY
     return DONE

@@ -57,12 +57,25 @@ _TABLE = WIDTHS[:-1].view(np.uint64) >> 10 << 10 | (1024 * WIDTHS[1:] / WIDTHS[:
 )
 
 
-def new_stream(rng: np.random.Generator) -> np.ndarray:
-    """Start every copy from 256 bits of `rng`."""
+def new_stream() -> np.ndarray:
+    """The memory for a stream, which `restart` must then seed."""
     stream = aligned(_TABLE_COPY + _LAYERS).view(np.uint64)
     stream[_TABLE_COPY:] = _TABLE
-    stream[:_LEFT] = rng.integers(2**64, size=_LEFT, dtype=np.uint64)
     return stream
+
+
+def draw_seed(rng: np.random.Generator) -> np.ndarray:
+    """256 bits of `rng` for every copy."""
+    if isinstance(rng.bit_generator, np.random.PCG64):  # The same numbers, several times sooner.
+        return rng.bit_generator.random_raw(_LEFT)
+    return rng.integers(2**64, size=_LEFT, dtype=np.uint64)
+
+
+@kernel
+def restart(stream: np.ndarray, seed: np.ndarray) -> None:
+    for i in range(_LEFT):
+        stream[i] = seed[i]
+    stream[_LEFT] = stream[_LEFT + 1] = 0
 
 
 @inlined

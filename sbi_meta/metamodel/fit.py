@@ -1,6 +1,7 @@
 """Weighted least squares for a polynomial in the parameters (Park, 3.1)."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc
@@ -12,6 +13,11 @@ _SINGULAR = 1e-10
 
 class SingularDesign(ValueError):
     """The points cannot tell the polynomial's terms apart."""
+
+
+class HigherTerms(NamedTuple):
+    pvalue: float
+    excess: float  # The sum of squares that they explain, beyond what noise alone would give.
 
 
 def _orthonormal(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +91,7 @@ class Fit:
     def hessian(self, z: np.ndarray) -> np.ndarray:
         return self.basis.hessian(z) @ self.coefficients
 
-    def pvalue_of_higher_terms(self, degree: int) -> float | None:
+    def higher_terms(self, degree: int) -> HigherTerms | None:
         """The F test of adding every term up to `degree`; None if the points cannot support it."""
         if self.size <= n_terms(self.dim, degree) or self.is_exact:
             return None
@@ -98,11 +104,9 @@ class Fit:
             return None
         gain = float(np.sum((added @ self.weighted_residuals @ vectors[:, new]) ** 2 / values[new]))
         extra = int(new.sum())
-        if gain >= self.rss:
-            return 0.0
-        return float(
-            fdtrc(extra, self.df - extra, gain / extra / ((self.rss - gain) / (self.df - extra)))
-        )
+        noise = max(self.rss - gain, 1e-16 * self.rss) / (self.df - extra)
+        pvalue = float(fdtrc(extra, self.df - extra, gain / extra / noise))
+        return HigherTerms(pvalue, gain - extra * noise)
 
 
 class Quadratic(Fit):
@@ -123,7 +127,8 @@ class Quadratic(Fit):
 
     @functools.cached_property
     def pval_cubic(self) -> float | None:
-        return self.pvalue_of_higher_terms(3)
+        test = self.higher_terms(3)
+        return None if test is None else test.pvalue
 
     def drop(self, z: np.ndarray) -> np.ndarray:
         """q(estimate) - q(z)."""

@@ -14,7 +14,7 @@ from sbi_meta.doubts import Doubt, MisfitWarning, NoMaximumWarning
 from sbi_meta.metamodel import dependence
 from sbi_meta.metamodel.analysis import Analysis, Options, expansion
 from sbi_meta.metamodel.basis import n_terms
-from sbi_meta.metamodel.fit import Fit, Quadratic, SingularDesign
+from sbi_meta.metamodel.fit import Fit, SingularDesign
 from sbi_meta.metamodel.sample import Sample
 from sbi_meta.metamodel.slope import Law, Slope, f_law, hotelling_law
 from sbi_meta.metamodel.summit import summit
@@ -79,12 +79,12 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
         fit = best_fit(z, y, w, affordable_degree(sample.dim, sample.size))
     else:
         fit = Fit(z, y, w, options.degree)
-    quadratic = Quadratic(z, y, w)
+    cubic = Fit(z, y, w).higher_terms(3)
     top, is_maximum = summit(fit)
     doubts = _check_fit(fit, is_maximum)
     fields = {"regression_estimates": expansion(sample, fit, top), "degree": fit.basis.degree}
-    if quadratic.pval_cubic is not None:
-        fields["pval_cubic"] = quadratic.pval_cubic
+    if cubic is not None:
+        fields["pval_cubic"] = cubic.pvalue
     size = block_size(sample.n, sample.dim, options)
     law: Callable[[np.ndarray], Law]
     if options.target == "MESLE":
@@ -117,16 +117,13 @@ def _check_fit(fit: Fit, is_maximum: bool) -> list[Doubt]:
             )
         )
     degree = fit.basis.degree
-    pvalue = fit.pvalue_of_higher_terms(degree + 1) if n_terms(fit.dim, degree + 1) < 1000 else None
+    test = fit.higher_terms(degree + 1) if n_terms(fit.dim, degree + 1) < 500 else None
     # With little noise, a misfit far too small to matter is still significant.
-    if (
-        pvalue is not None
-        and pvalue < 1e-3
-        and fit.rss > 1e-4 * fit.w @ (fit.y - fit.y.mean()) ** 2
-    ):
+    variation = fit.w @ (fit.y - fit.y.mean()) ** 2
+    if test is not None and test.pvalue < 1e-3 and test.excess > 1e-3 * variation:
         doubts.append(
             MisfitWarning(
-                f"Terms above degree {degree} are clearly present (p = {pvalue:.2g}), which may "
+                f"Terms above degree {degree} are clearly present (p = {test.pvalue:.2g}), which may "
                 "bias the result. Use a narrower range, or more points and a higher degree."
             )
         )

@@ -67,6 +67,8 @@ class Slope:
         self.sample, self.cov, self.law = sample, cov, law
         self._change = fit.basis.hessian(anchor)
         self.hessian = self._change @ fit.coefficients
+        # An exactly flat direction becomes a very nearly flat one, whose set is then unbounded.
+        self.hessian -= np.eye(fit.dim) * (1e-14 * np.abs(self.hessian).max() + 1e-100)
         step = -np.linalg.solve(self.hessian, fit.gradient(anchor))
         self._rows = fit.basis.gradient(anchor) + np.tensordot(step, self._change, 1)
         self.estimate = sample.to_theta(anchor + step)

@@ -45,7 +45,7 @@ def simulations(s: SimLL, proposed: np.ndarray | None = None) -> Figure:
     return figure
 
 
-def fit(result: MetamodelResult) -> Figure:
+def fit(result: MetamodelResult, levels: np.ndarray) -> Figure:
     """With several parameters, each point is shown as its residual about the fitted profile."""
     analysis, s = result._analysis, result.simll
     sample, slope, surface = analysis.sample, analysis.slope, analysis.fit
@@ -61,7 +61,7 @@ def fit(result: MetamodelResult) -> Figure:
         axes.scatter(x, at_points + residuals, label="simulation", **POINTS)
         axes.plot(grid, along, label="fit", **CURVE)
         _mark(axes, [slope.estimate[k]], "-", "estimate")
-        ends = zip(result._levels, *result._ends(k, result._levels), strict=True)
+        ends = zip(levels, *result._ends(k, levels), strict=True)
         for style, (level, lower, upper, inverted) in zip(itertools.cycle(DASHES), ends):
             kind = "set lies outside" if inverted else "interval"
             _mark(axes, [lower, upper], style, f"{100 * level:g}% {kind}")
@@ -73,13 +73,12 @@ def fit(result: MetamodelResult) -> Figure:
     return figure
 
 
-def region(result: MetamodelResult) -> Figure:
+def region(result: MetamodelResult, levels: np.ndarray) -> Figure:
     s, estimate = result.simll, result._analysis.slope.estimate
     if len(s.names) < 2:
         raise ValueError("A region needs two parameters, and there is one. Use kind='fit'.")
     pairs = list(itertools.combinations(range(len(s.names)), 2))
     figure, all_axes = panels(len(pairs))
-    levels = sorted(set(result._levels), reverse=True)
     for (i, j), axes in zip(pairs, all_axes, strict=True):
         pvalues = result.region(s.names[i], s.names[j])["pvalue"]
         x, y = (np.linspace(*result._span(k), len(pvalues)) for k in (i, j))
@@ -150,6 +149,3 @@ def profile(result: "McapResult") -> Figure:
     _label(axes.xaxis, s, k)
     legend(figure)
     return figure
-
-
-KINDS = {"fit": fit, "region": region, "residuals": residuals, "acf": acf}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sbi_meta import checks
 from sbi_meta.doubts import Doubt, InvertedIntervalWarning, UnboundedIntervalWarning
@@ -63,7 +64,7 @@ class MetamodelResult(Result):
             "pvalue": pvalues.reshape(size, size),
         }
 
-    def plot(self, kind: str = "fit") -> "Figure":
+    def plot(self, kind: str = "fit", *, level: ArrayLike | None = None) -> "Figure":
         """Draw the result.
 
         ``"fit"`` shows the simulations with the fitted curve and intervals, ``"region"`` the
@@ -72,7 +73,12 @@ class MetamodelResult(Result):
         """
         from sbi_meta.plots import metamodel
 
-        return metamodel.KINDS[checks.choice("kind", kind, list(metamodel.KINDS))](self)
+        kind = checks.choice("kind", kind, ("fit", "region", "residuals", "acf"))
+        if kind in ("residuals", "acf"):
+            return getattr(metamodel, kind)(self)
+        return getattr(metamodel, kind)(
+            self, self._levels if level is None else checks.levels(level)
+        )
 
     @property
     def _levels(self) -> np.ndarray:

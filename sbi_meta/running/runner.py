@@ -1,6 +1,7 @@
 """Runs simulations in any place and order, with results that depend on the seed alone."""
 
 import contextlib
+import copy
 import hashlib
 import os
 import warnings
@@ -22,6 +23,10 @@ _CHUNK_SECONDS = 0.05
 def digest(*arrays: np.ndarray) -> str:
     """A short stand-in for arrays, in a run's `identity`."""
     return hashlib.sha256(b"".join(np.asarray(a, "<f8").tobytes() for a in arrays)).hexdigest()
+
+
+def describe_error(error: BaseException | str) -> str:
+    return error if isinstance(error, str) else f"{type(error).__name__}: {error}"
 
 
 class Runner:
@@ -65,7 +70,7 @@ class Runner:
         self.count = 0
         self.width: int | None = None  # How many numbers a simulation returns.
         self.errors: dict[int, BaseException | str] = {}
-        self._identity, self._seeded, self._path = dict(identity), rng is not None, checkpoint
+        self._identity, self._seeded, self.checkpoint = dict(identity), rng is not None, checkpoint
         self._seconds_each: float | None = None
         self._warned: set[tuple[type[Warning], str]] = set()
 
@@ -76,8 +81,8 @@ class Runner:
         self._log: Checkpoint | None = None
         self._verified = False
         with contextlib.ExitStack() as stack:
-            if self._path is not None:
-                self._log = stack.enter_context(contextlib.closing(Checkpoint(self._path)))
+            if self.checkpoint is not None:
+                self._log = stack.enter_context(contextlib.closing(Checkpoint(self.checkpoint)))
                 self._match_checkpoint(self._log)
             # By default the bar shows on a terminal or in a notebook, and only on long work.
             hide = None if self.progress is None else not self.progress
@@ -91,6 +96,15 @@ class Runner:
         self._stack.close()
         del self._stack, self._bar, self._backend, self._log
 
+    def continued(self, more: int, **running: Any) -> Self:
+        """A copy that expects `more` simulations, with any of the running options changed."""
+        checks.known_names("The call", running, ("workers", "executor", "checkpoint", "progress"))
+        other = copy.copy(self)
+        other.total, other.errors = self.total + more, dict(self.errors)
+        vars(other).update(running)
+        check_placement(other.workers, other.executor)
+        return other
+
     def generator(self, purpose: int = 0) -> np.random.Generator:
         """A stream for the caller's own choices, apart from every simulation's."""
         entropy: Any = self.entropy
@@ -100,6 +114,7 @@ class Runner:
         fingerprint = getattr(self.simulator, "fingerprint", None)
         if log.header is not None and not self._seeded:
             self.entropy = np.array(log.header["seed"], dtype=np.uint32)
+        self._seeded = True
         header = {
             **self._identity,
             "seed": self.entropy.tolist(),
@@ -225,8 +240,7 @@ class Runner:
                     return failure or result
             self._keep(row, result)
             if self._log is not None:
-                raised = isinstance(result, BaseException)
-                record: Any = f"{type(result).__name__}: {result}" if raised else result
+                record = describe_error(result) if isinstance(result, BaseException) else result
                 self._log.append(self._first + row, self._vector(row), record)
         self._bar.update(len(rows))
         return failure

@@ -1,0 +1,154 @@
+"""How often 95% intervals cover the truth: `infer` beside the paper's method, at equal budgets.
+
+    python benchmarks/coverage_study.py [CELL ...] [--data-sets N] [--log FOLDER] [--workers N]
+
+With --log, each data set's outcome is kept, and a later run adds only the missing ones.
+"""
+
+import argparse
+import contextlib
+import json
+import warnings
+import zlib
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from coverage_cells import CELLS
+from scipy.stats import qmc
+from timing import heading, row
+
+import sbi_meta as sbi
+from sbi_meta.transforms import TRANSFORMS, choose_transforms
+
+
+def papers_method(cell, simulator, case, rng):
+    """Even points in a box centred on the truth, which no user would know."""
+    transforms = choose_transforms(list(cell.truth), cell.paper_transform, simulator)
+    shares = np.linspace(0, 1, cell.budget)[:, None]
+    if len(transforms) > 1:
+        shares = qmc.Halton(len(transforms), seed=0).random(cell.budget)
+    design = {}
+    for (name, kind), share in zip(transforms.items(), shares.T, strict=True):
+        centre = TRANSFORMS[kind].forward(cell.truth[name])
+        design[name] = TRANSFORMS[kind].inverse(centre + cell.half_widths[name] * (2 * share - 1))
+    s = sbi.simulate_loglik(
+        simulator, design, transform=transforms, rng=rng, workers=1, progress=False
+    )
+    return sbi.ci(s, case=case)
+
+
+def automatic(cell, simulator, case, rng):
+    return sbi.infer(
+        simulator, cell.start, budget=cell.budget, case=case, rng=rng, workers=1, progress=False
+    )
+
+
+METHODS = {"infer": automatic, "paper": papers_method}
+
+
+def one_data_set(job):
+    name, method, index = job
+    warnings.simplefilter("ignore", sbi.doubts.Doubt)
+    cell, rng = CELLS[name], np.random.default_rng([zlib.crc32(name.encode()), index])
+    simulator, exact = cell.fresh(rng)
+    result = METHODS[method](cell, simulator, getattr(simulator, "case", "iid"), rng)
+    table, transforms = (
+        result["natural_interval"],
+        choose_transforms(list(cell.truth), None, simulator),
+    )
+    covers, widths = [], []
+    for k, (parameter, truth) in enumerate(cell.truth.items()):
+        assert table["parameter"][k] == parameter
+        lower, upper, inverted = table["lb"][k], table["ub"][k], table["inverted"][k]
+        covers.append(bool(lower <= truth <= upper) != bool(inverted))
+        with np.errstate(all="ignore"):
+            width = np.diff(TRANSFORMS[transforms[parameter]].forward([lower, upper]))[0]
+        widths.append(np.inf if inverted or np.isnan(width) else float(width))
+    return {
+        "covers": covers,
+        "widths": widths,
+        "unbounded": ((result.inverted == 1) | np.isinf(result.ub - result.lb)).tolist(),
+        "exact": None if exact is None else list(map(float, exact)),
+        "doubts": [doubt.kind for doubt in result.doubts],
+    }
+
+
+def outcomes(name, method, count, log, pool):
+    path = log and log / f"{name}.{method}.jsonl"
+    done = [json.loads(x) for x in path.read_text().splitlines()] if path and path.exists() else []
+    jobs = [(name, method, index) for index in range(len(done), count)]
+    for outcome in (pool.map if pool else map)(one_data_set, jobs):
+        done.append(outcome)
+        if path:
+            with path.open("a") as file:
+                print(json.dumps(outcome), file=file)
+    return done[:count]
+
+
+def percent(flags):
+    share = np.mean(flags)
+    return f"{100 * share:.1f} ± {100 * np.sqrt(share * (1 - share) / len(flags)):.1f}"
+
+
+def median(values):
+    """With half the distance between the order statistics one standard error either side."""
+    ranks = 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(values))
+    low, middle, high = np.quantile(values, ranks, method="nearest")
+    return "unbounded" if np.isinf(high) else f"{middle:.3g} ± {(high - low) / 2:.1g}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cells", nargs="*", default=list(CELLS), help=", ".join(CELLS))
+    parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
+    parser.add_argument("--data-sets", type=int)
+    parser.add_argument("--log", type=Path)
+    parser.add_argument("--workers", type=int)
+    args = parser.parse_args()
+    if args.log:
+        args.log.mkdir(parents=True, exist_ok=True)
+    heading(
+        "Cell",
+        "Budget",
+        "Parameter",
+        "Method",
+        "Covers, %",
+        "Unbounded, %",
+        "Median width",
+        "Over exact",
+    )
+    with (
+        contextlib.nullcontext() if args.workers == 1 else ProcessPoolExecutor(args.workers) as pool
+    ):
+        for name in args.cells:
+            cell = CELLS[name]
+            count = args.data_sets or cell.data_sets
+            found = {
+                method: outcomes(name, method, count, args.log, pool) for method in args.methods
+            }
+            for k, parameter in enumerate(cell.truth):
+                for method, runs in found.items():
+                    covers, unbounded, widths = (
+                        [run[x][k] for run in runs] for x in ("covers", "unbounded", "widths")
+                    )
+                    known = runs[0]["exact"] is not None
+                    relative = (
+                        median(np.divide(widths, [run["exact"][k] for run in runs]))
+                        if known
+                        else ""
+                    )
+                    row(
+                        name,
+                        cell.budget,
+                        parameter,
+                        method,
+                        percent(covers),
+                        percent(unbounded),
+                        median(widths),
+                        relative,
+                    )
+
+
+if __name__ == "__main__":
+    main()

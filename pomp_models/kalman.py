@@ -1,0 +1,72 @@
+"""The exact likelihood of a linear Gaussian model, from statsmodels' Kalman filter."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pomp_models.errors import ModelError
+from pomp_models.models.linear_gaussian import LinearGaussian
+from pomp_models.pfilter import freeze_arrays
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KalmanResult:
+    """The exact counterparts of a `FilterResult`'s estimates.
+
+    Attributes
+    ----------
+    cond_loglik : ndarray, shape (n_times,)
+        log p(y_i | y_1, ..., y_(i-1)), from the observed components of y_i.
+    pred_mean, pred_cov : ndarray
+        The state's moments at time i given the observations before i.
+    filter_mean, filter_cov : ndarray
+        The same given the observations up to and including i.
+    """
+
+    cond_loglik: np.ndarray
+    pred_mean: np.ndarray
+    pred_cov: np.ndarray
+    filter_mean: np.ndarray
+    filter_cov: np.ndarray
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+
+    @property
+    def loglik(self) -> float:
+        return float(self.cond_loglik.sum())
+
+    def __repr__(self) -> str:
+        return f"<KalmanResult: loglik {self.loglik:.4f} at {len(self.cond_loglik)} times>"
+
+
+def kalman(model: LinearGaussian, params: Mapping[str, float] | None = None) -> KalmanResult:
+    """Filter a model from `linear_gaussian` exactly. Parameters left out keep their defaults."""
+    from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+    if not isinstance(model, LinearGaussian):
+        raise TypeError(f"kalman needs a model from linear_gaussian, not {model!r}. Use pfilter.")
+    values = model._resolve(params)
+    A, Q, H, R, mean, cov = (
+        model._matrices.get(name, values).astype(float) for name in model._matrices.given
+    )
+    # Tolerance 0 stops statsmodels from switching to a steady-state approximation.
+    exact = KalmanFilter(len(H), len(A), tolerance=0)
+    exact.bind(np.array(model.data["y"], order="C"))
+    exact["transition"], exact["selection"], exact["state_cov"] = A, np.eye(len(A)), Q
+    exact["design"], exact["obs_cov"] = H, R
+    exact.initialize_known(A @ mean, A @ cov @ A.T + Q)  # statsmodels starts at X_1.
+    run = exact.filter()
+    if not np.isfinite(run.llf_obs).all():
+        raise ModelError(
+            f"The Kalman filter overflowed at {values}. Check that the transition is stable and "
+            "that observation_cov is positive definite."
+        )
+    return KalmanResult(
+        run.llf_obs.copy(),
+        run.predicted_state[:, :-1].T.copy(),
+        run.predicted_state_cov[..., :-1].T.copy(),
+        run.filtered_state.T.copy(),
+        run.filtered_state_cov.T.copy(),
+    )

@@ -1,0 +1,5 @@
+import sys
+
+from sbi_meta.cli import main
+
+sys.exit(main())

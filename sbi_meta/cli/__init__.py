@@ -1,0 +1,79 @@
+"""The ``sbi-meta`` command. Each subcommand is a module with `add_arguments` and `run`."""
+
+import argparse
+import importlib
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from sbi_meta.doubts import Doubt
+
+COMMANDS = {
+    "infer": "simulate a model, then give estimates and intervals",
+    "simulate": "simulate log-likelihoods over given ranges, and save them",
+    "ci": "confidence intervals from saved simulations",
+    "ht": "hypothesis tests from saved simulations",
+    "design": "where to simulate next",
+    "calibrate": "the eligibility set of an output-only simulator",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # A script that relied on an abbreviation would break when an option is added.
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # Also -1e-3 and -1,2.
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See '{self.prog} --help'.")
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    from sbi_meta import __version__
+
+    parser = _Parser(
+        prog="sbi-meta", description="Inference for models that can only be simulated."
+    )
+    parser.add_argument("--version", action="version", version=f"sbi-meta {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, purpose in COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        if name in argv[:1]:  # Loading the others would only slow the start.
+            module = importlib.import_module(f"sbi_meta.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser.parse_args(argv)
+
+
+def _message(error: BaseException) -> str:
+    expected = isinstance(error, ValueError | OSError | ImportError | RuntimeError | TypeError)
+    text = str(error) if expected else f"{type(error).__name__}: {error}"
+    notes = [note for note in getattr(error, "__notes__", ()) if "`finished`" not in note]
+    return "\n".join([text, *notes])
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status: 2 for bad input, 130 if interrupted."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Doubt)  # Reported with the result.
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {message}", file=sys.stderr
+        )
+        try:
+            args = _parse(sys.argv[1:] if argv is None else argv)
+            args.run(args)
+            sys.stdout.flush()
+        except KeyboardInterrupt as stop:
+            print(_message(stop).replace("KeyboardInterrupt: ", "Interrupted."), file=sys.stderr)
+            return 130
+        except BrokenPipeError:  # The reader, such as head, has seen enough.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except Exception as error:
+            if os.environ.get("SBI_META_TRACEBACK"):
+                raise
+            print(f"sbi-meta: error: {_message(error)}", file=sys.stderr)
+            return 2
+    return 0

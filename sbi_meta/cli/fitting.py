@@ -1,0 +1,54 @@
+"""The options of `sbi_meta.ht` and `sbi_meta.ci`, on the command line."""
+
+import argparse
+from typing import Any
+
+from sbi_meta.simll import SimLL
+
+_OPTIONS = (
+    "method",
+    "case",
+    "auto_adjust",
+    "k1_method",
+    "batch_size",
+    "max_lag",
+    "mc_correction",
+    "degree",
+)
+
+
+def add_drop_failed(parser: Any) -> None:
+    parser.add_argument(
+        "--drop-failed", action="store_true", help="leave out simulations that are not finite"
+    )
+
+
+def add_fit_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("fitting")
+    group.add_argument("--method", help="quadratic, which gives R's numbers, or robust")
+    group.add_argument("--case", help="stationary or iid")
+    group.add_argument("--batch-size", type=int, metavar="N", help="observations in a block")
+    group.add_argument("--k1-method", metavar="NAME", help="batch, blocks or autocov")
+    group.add_argument("--max-lag", type=int, metavar="N", help="for autocov")
+    group.add_argument(
+        "--auto-adjust", action="store_true", default=None, help="down-weight far points"
+    )
+    group.add_argument("--mc-correction", metavar="NAME", help="none or Wishart")
+    group.add_argument("--degree", type=int, metavar="N", help="of the robust fit")
+    group.add_argument(
+        "--plot-kind", choices=("fit", "region", "residuals", "acf"), help="what --plot shows"
+    )
+    add_drop_failed(group)
+
+
+def fit_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Those that were given."""
+    return {name: getattr(args, name) for name in _OPTIONS if getattr(args, name) is not None}
+
+
+def plot_options(args: argparse.Namespace) -> dict[str, Any]:
+    return {"kind": args.plot_kind} if args.plot_kind else {}
+
+
+def to_fit(s: SimLL, args: argparse.Namespace) -> SimLL:
+    return s.without_failed() if args.drop_failed else s

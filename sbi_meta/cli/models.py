@@ -1,0 +1,157 @@
+"""Turns MODEL and DATA into a log-likelihood simulator."""
+
+import argparse
+import contextlib
+import inspect
+import sys
+import traceback
+import types
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sbi_meta import checks
+from sbi_meta.cli import inputs, options
+from sbi_meta.running.command import CommandSimulator
+
+# Each built-in's function in pomp_models, and how many columns of data it takes.
+BUILT_IN = {
+    "volatility": ("stochastic_volatility", 1),
+    "linear-gaussian": ("linear_gaussian", None),
+    "gamma-poisson": ("gamma_poisson", 1),
+    "normal-normal": ("normal_normal", None),
+    "measles": ("measles", None),
+}
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", metavar="MODEL", nargs="?", help=f"{', '.join(BUILT_IN)}, or file.py:object"
+    )
+    parser.add_argument(
+        "data", metavar="DATA", nargs="?", help="a file of observations; for measles, a town"
+    )
+    options.add_many(parser, "--set", "NAME=VALUE", "replaces a parameter's default")
+    options.add_many(
+        parser, "--transform", "NAME=KIND", "log, logit or none (default: the model's)"
+    )
+    parser.add_argument(
+        "--particles", type=int, metavar="N", help="in each filter (default: the model's)"
+    )
+    parser.add_argument(
+        "--command", help="a program to run in place of MODEL: 'Rscript sim.R {kappa} {seed}'"
+    )
+    parser.add_argument(
+        "--timeout", type=float, metavar="SECONDS", help="for each run of --command"
+    )
+    inputs.add_observation_options(parser)
+
+
+def load_object(spec: str) -> Any:
+    """Run ``file.py`` and return its ``object``."""
+    import cloudpickle
+
+    file, _, name = spec.rpartition(":")
+    if not Path(file).is_file():
+        raise ValueError(
+            f"{spec!r} does not name a file and an object in it. Write file.py:object."
+        )
+    path = Path(file).resolve()
+    module = sys.modules["_sbi_meta_user_model"] = types.ModuleType("_sbi_meta_user_model")
+    module.__file__ = str(path)
+    sys.path.insert(0, str(path.parent))  # As when the file is run as a script.
+    cloudpickle.register_pickle_by_value(module)  # Workers need not have the file.
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    except Exception as error:
+        lines = [
+            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
+        ]
+        where = f"{file}, line {lines[-1]}" if lines else file
+        raise ValueError(f"{where}: {type(error).__name__}: {error}") from error
+    if name not in vars(module):
+        defined = [x for x in vars(module) if not x.startswith("_")]
+        raise ValueError(
+            f"{file} has no {name!r}{checks.suggestion(name, defined)}. It defines: {', '.join(defined)}."
+        )
+    return vars(module)[name]
+
+
+def _observations(args: argparse.Namespace, width: int | None) -> np.ndarray:
+    columns = list(inputs.load_observations(args, width=width).values())
+    return columns[0] if len(columns) == 1 else np.column_stack(columns)
+
+
+def _built_in(args: argparse.Namespace) -> Any:
+    spellings = {function.replace("_", "-"): name for name, (function, _) in BUILT_IN.items()}
+    given = args.model.replace("_", "-")
+    name = checks.choice("MODEL (or file.py:object)", spellings.get(given, given), list(BUILT_IN))
+    if args.data is None:
+        raise ValueError(
+            f"{name} needs DATA. Give {'a town' if name == 'measles' else 'a file of observations'}."
+        )
+    function, width = BUILT_IN[name]
+    data = args.data if name == "measles" else _observations(args, width)
+    import pomp_models
+
+    return getattr(pomp_models, function)(data)
+
+
+def _from_file(args: argparse.Namespace) -> Any:
+    found = load_object(args.model)
+    required = None
+    if callable(found):
+        required = sum(p.default is p.empty for p in inspect.signature(found).parameters.values())
+    builds = inspect.isfunction(found) or inspect.isclass(found)
+    if args.data is not None:
+        if not builds or required not in (0, 1):
+            raise ValueError(
+                f"{args.model} does not take DATA. Leave DATA out, or name a function that takes "
+                "the observations and returns the model."
+            )
+        return found(_observations(args, None))
+    if builds and required == 1 and "rng" not in inspect.signature(found).parameters:
+        raise ValueError(f"{args.model} takes the observations. Give DATA.")
+    return found() if builds and required == 0 else found
+
+
+class _WithSettings:
+    """Any simulator, with the values of --set filled in."""
+
+    def __init__(self, simulator: Any, fixed: Mapping[str, float]) -> None:
+        self.simulator, self.fixed = simulator, fixed
+        self.defaults = {**getattr(simulator, "defaults", {}), **fixed}
+        for name in ("transforms", "case", "releases_gil"):
+            if hasattr(simulator, name):
+                setattr(self, name, getattr(simulator, name))
+        own = getattr(simulator, "fingerprint", None)
+        self.fingerprint = own and f"{own} {sorted(fixed.items())}"
+
+    def __call__(self, params: Mapping[str, float], rng: np.random.Generator) -> Any:
+        return self.simulator({**self.fixed, **params}, rng)
+
+
+def load_simulator(args: argparse.Namespace, varied: list[str]) -> Any:
+    fixed = options.settings(args)
+    if (args.command is None) == (args.model is None):
+        raise ValueError("Give either MODEL or --command, and not both.")
+    if args.command is not None:
+        found: Any = CommandSimulator(args.command, timeout=args.timeout)
+    elif args.timeout is not None:
+        raise ValueError("--timeout goes only with --command. Leave it out.")
+    else:
+        found = (
+            _from_file(args) if ":" in args.model or args.model.endswith(".py") else _built_in(args)
+        )
+    if not callable(found):
+        import pomp_models
+
+        found = pomp_models.loglik_simulator(found, args.particles, fixed=fixed)
+        checks.known_names("--vary or --set", [*varied, *fixed], list(found.model.params))
+        return found
+    if args.particles is not None:
+        raise ValueError("--particles goes only with a model, not a ready simulator. Leave it out.")
+    return _WithSettings(found, fixed) if fixed else found

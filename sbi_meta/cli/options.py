@@ -1,0 +1,131 @@
+"""Options that several commands share, and the printing of results."""
+
+import argparse
+import contextlib
+import math
+import sys
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from sbi_meta import checks
+from sbi_meta.results.base import Result
+
+
+def number(text: str, option: str) -> float:
+    with contextlib.suppress(ValueError):
+        if math.isfinite(value := float(text)):
+            return value
+    raise ValueError(f"{option} has {text!r}. Give a finite number, with a decimal point.")
+
+
+def numbers(texts: Iterable[str], option: str) -> list[float]:
+    return [number(part, option) for text in texts for part in text.split(",")]
+
+
+def named(texts: Iterable[str], option: str, form: str | None = "NAME=VALUE") -> dict[str, str]:
+    """Split each NAME=TEXT. If `form` is None, a bare NAME is allowed too, and has no text."""
+    found: dict[str, str] = {}
+    for text in texts:
+        name, _, rest = (part.strip() for part in text.partition("="))
+        if not name or (form and not rest):
+            raise ValueError(f"{option} has {text!r}. Write it as {form or 'NAME'}.")
+        if name in found:
+            raise ValueError(f"{option} names {name} twice. Give it once.")
+        found[name] = rest
+    return found
+
+
+def settings(args: argparse.Namespace) -> dict[str, float]:
+    """The values of --set."""
+    return {name: number(text, f"--set {name}") for name, text in named(args.set, "--set").items()}
+
+
+def value_range(name: str, text: str) -> tuple[float, float]:
+    """LOW and HIGH of ``--vary NAME=LOW:HIGH``."""
+    ends = [number(end, f"--vary {name}") for end in text.split(":")] if text else []
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise ValueError(
+            f"--vary {name} has range {text!r}. Write {name}=LOW:HIGH, with LOW below HIGH."
+        )
+    return ends[0], ends[1]
+
+
+def add_many(
+    parser: argparse.ArgumentParser, option: str, metavar: str, help: str, **more: Any
+) -> None:
+    """An option that takes several values, and may be repeated."""
+    parser.add_argument(
+        option, metavar=metavar, help=help, nargs="+", action="extend", default=[], **more
+    )
+
+
+def add_report_options(parser: argparse.ArgumentParser, *, level: bool = True) -> None:
+    """--json, --plot, --seed and --level."""
+    if level:
+        add_many(parser, "--level", "LEVEL", "confidence levels (default 0.95)")
+    parser.add_argument("--seed", type=int, help="makes the result repeatable")
+    parser.add_argument("--json", action="store_true", help="print JSON, not a table")
+    parser.add_argument("--plot", metavar="FILE", help="save a figure: .png, .pdf or .svg")
+
+
+def levels(args: argparse.Namespace) -> list[float]:
+    return checks.levels(numbers(args.level, "--level") or [0.95]).tolist()
+
+
+def add_running_options(parser: argparse.ArgumentParser) -> None:
+    """--workers, --scheduler, --checkpoint and --quiet."""
+    group = parser.add_argument_group("running")
+    group.add_argument("--workers", type=int, metavar="N", help="cores to use (default: all)")
+    group.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers"
+    )
+    group.add_argument(
+        "--checkpoint", metavar="FILE", help="keep finished work here, and resume from it"
+    )
+    group.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+
+@contextlib.contextmanager
+def running(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """The keyword arguments that say how to run: `rng`, `workers`, `executor` and so on."""
+    with contextlib.ExitStack() as stack:
+        client = None
+        if args.scheduler:
+            distributed = checks.from_extra("distributed", "cluster", "--scheduler")
+            client = stack.enter_context(distributed.Client(args.scheduler, set_as_default=False))
+        # What a simulator prints must not end up among the results.
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        yield {
+            "rng": args.seed,
+            "workers": args.workers,
+            "executor": client,
+            "checkpoint": args.checkpoint,
+            "progress": False if args.quiet else None,
+        }
+
+
+def check_plot(args: argparse.Namespace) -> None:
+    """Refuse a figure that could not be saved, before any long work."""
+    if args.plot:
+        import matplotlib
+
+        matplotlib.use("Agg")
+        from sbi_meta.plots.canvas import check_figure_path
+
+        check_figure_path(args.plot)
+
+
+def report(result: Result, args: argparse.Namespace, **plot_options: Any) -> None:
+    """Print the result, then save its figure."""
+    print(result.to_json() if args.json else result.summary())
+    if args.json or not sys.stdout.isatty():  # Else the summary has just shown them.
+        for doubt in result.doubts:
+            print(f"warning: {doubt}", file=sys.stderr)
+    save_plot(result, args, **plot_options)
+
+
+def save_plot(result: Any, args: argparse.Namespace, **plot_options: Any) -> None:
+    if args.plot:
+        from sbi_meta.plots.canvas import save_figure
+
+        save_figure(result.plot(**plot_options), args.plot)

@@ -1,0 +1,1 @@
+"""The search behind `infer`: find the maximum, choose a window around it, and judge the result."""

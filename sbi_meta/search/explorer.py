@@ -1,0 +1,152 @@
+"""Spends a budget in rounds, moving the window after each."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sbi_meta.metamodel.basis import n_terms
+from sbi_meta.metamodel.dependence import block_sizes, default_batch_size
+from sbi_meta.metamodel.fit import SingularDesign
+from sbi_meta.running.runner import Runner
+from sbi_meta.search.steering import clear_of_failures, steer, within_limits
+from sbi_meta.search.survey import Survey
+from sbi_meta.search.window import REPLICATES, Window, unit_points
+from sbi_meta.simll import SimLL, from_owned
+from sbi_meta.transforms import TRANSFORMS
+
+_LIMITS = {"none": np.inf, "log": 300.0, "logit": 30.0}
+_WIDEST_TRANSFORMED = 8.0
+_FRUITLESS_ROUNDS = 4
+
+
+def pilot_size(dim: int, budget: int) -> int:
+    return max(2 * n_terms(dim, 2) + 4, budget // 32)
+
+
+def least_budget(dim: int) -> int:
+    """Four pilot rounds, and four points for each coefficient of a cubic."""
+    return 4 * pilot_size(dim, 0) + 4 * n_terms(dim, 3)
+
+
+class Explorer:
+    """The state of a search: its window, and every simulation so far.
+
+    Its arrays and lists are replaced, never changed, so a shallow copy is independent.
+    """
+
+    def __init__(self, transforms: Mapping[str, str], window: Window) -> None:
+        self.transforms, self.names, self.dim = dict(transforms), tuple(transforms), len(transforms)
+        self.limits = np.array([_LIMITS[kind] for kind in transforms.values()])
+        self.widest = np.where(np.isinf(self.limits), 1e8 * window.reach, _WIDEST_TRANSFORMED)
+        self.window = within_limits(window, self.limits, self.widest)
+        self.points = np.empty((0, self.dim))
+        self.rounds: list[np.ndarray] = []  # Each round's pieces, a row a simulation.
+        self.failed = np.empty(0, dtype=bool)
+        self.blocks: np.ndarray | None = None  # Sums over blocks of pieces, a column a simulation.
+        self.settled = False
+        self.travelling = False
+        self.climbed = np.zeros(self.dim)  # How far it has followed a clear slope.
+        self._may_grow = True
+
+    def spend(self, budget: int, runner: Runner) -> None:
+        pilot, left = pilot_size(self.dim, budget), budget
+        reserve = max(round(0.35 * budget), pilot)
+        while left:
+            if not self.settled and left - pilot >= reserve:
+                size = pilot
+            else:  # In parts, so that the window can still be corrected.
+                size = left if left < reserve + pilot else min(left - reserve, reserve)
+            self._simulate(size, runner)
+            left -= size
+            if left:
+                self._steer(size, left)
+        self.window = clear_of_failures(self.window, self.points, self.failed)
+
+    def _simulate(self, size: int, runner: Runner) -> None:
+        points = self.window.from_unit(
+            unit_points(size, self.dim, runner.generator(len(self.rounds)))
+        )
+        kinds = zip(self.transforms.items(), points.T, strict=True)
+        self.pending = points
+        rows = runner({name: TRANSFORMS[kind].to_natural(x) for (name, kind), x in kinds})
+        self.points, self.rounds = np.vstack([self.points, points]), [*self.rounds, rows]
+        # Beyond this size a total's square overflows, and it says no more than -inf does.
+        with np.errstate(invalid="ignore", over="ignore"):
+            self.failed = np.r_[self.failed, ~(np.abs(rows.sum(axis=1)) < 1e100)]
+            if self.failed.all():
+                if len(self.rounds) == _FRUITLESS_ROUNDS or len(self.points) == runner.total:
+                    raise _nothing_worked(len(self.points), runner.errors)
+                return
+            n = rows.shape[1]
+            if self.blocks is None:
+                step = max(1, min(default_batch_size(n), n // (5 * self.dim)), n // (50 * self.dim))
+                self.sizes = block_sizes(n, step, least=self.dim + 1)
+                self.blocks = np.full((len(self.sizes), len(self.points) - size), np.nan)
+            sums = np.add.reduceat(rows, np.cumsum(self.sizes) - self.sizes, axis=1)
+        self.blocks = np.hstack([self.blocks, sums.T])
+
+    def _steer(self, last_size: int, left: int) -> None:
+        used = self.window.holds(self.points) & ~self.failed
+        survey = self._survey(used, last_size)
+        if survey is None:
+            proposed, self.travelling = self._retreat(used), False
+        else:
+            final_size = left + int(used.sum())
+            proposed, self.travelling = steer(self.window, survey, final_size, self._may_grow)
+            if self.travelling:
+                self.climbed = self.climbed + proposed.centre - self.window.centre
+            # Once the final degree has proved too low at this size, do not come back to it.
+            capped = survey.misfit > 0 and survey.fit.basis.degree == 4 and not survey.is_gross
+            self._may_grow = self.travelling or (self._may_grow and not capped)
+        proposed = clear_of_failures(proposed, self.points, self.failed)
+        proposed = within_limits(proposed, self.limits, self.widest)
+        was_settled, self.settled = self.settled, self.window.resembles(proposed)
+        if not (was_settled and self.settled and survey is not None and not survey.misfit):
+            self.window = proposed
+
+    def _survey(self, used: np.ndarray, last_size: int) -> Survey | None:
+        if self.blocks is None or used.sum() < n_terms(self.dim, 2) + 3:
+            return None
+        first = len(self.points) - last_size
+        replicates = self.blocks[:, first : first + REPLICATES][
+            :, ~self.failed[first:][:REPLICATES]
+        ]
+        pure_error = float(replicates.sum(axis=0).var(ddof=1)) if replicates.shape[1] > 1 else 0.0
+        try:
+            return Survey(
+                self.window.to_unit(self.points[used]), self.blocks[:, used], self.sizes, pure_error
+            )
+        except SingularDesign:
+            return None
+
+    def _retreat(self, used: np.ndarray) -> Window:
+        """Too few simulations worked for a fit: close in on those that did."""
+        if self.failed.all():  # Look both nearer and further.
+            return Window(self.window.centre, self.window.axes * (0.1, 40, 3)[len(self.rounds) - 1])
+        assert self.blocks is not None
+        totals = np.where(self.failed, -np.inf, np.nansum(self.blocks.clip(-1e100, 1e100), axis=0))
+        centre = self.points[used].mean(axis=0) if used.any() else self.points[totals.argmax()]
+        return Window(centre, 0.4 * self.window.axes)
+
+    def simll(self, unfinished: Runner | None = None) -> SimLL:
+        """Every simulation, with weight zero for those that failed or lie outside the window."""
+        points, rounds = self.points, self.rounds
+        weights = self.window.holds(points) & ~self.failed
+        if unfinished is not None and unfinished.count > len(points):
+            points = np.vstack([points, self.pending[unfinished.finished]])
+            rounds = [*rounds, unfinished.rows[unfinished.finished]]
+        n = max(rows.shape[1] for rows in rounds)
+        ll = np.vstack([np.broadcast_to(rows, (len(rows), n)) for rows in rounds]).T
+        return from_owned(ll, points, None if unfinished else weights, self.names, self.transforms)
+
+
+def _nothing_worked(count: int, errors: Mapping[int, Any]) -> BaseException:
+    first = errors[min(errors)] if errors else None
+    if len(errors) == count and isinstance(first, BaseException):
+        return first
+    example = "" if first is None else f" One raised: {first}"
+    return ValueError(
+        f"All {count} simulations around the start failed, with -inf, NaN or an error. Try another "
+        f"start, or more particles.{example}"
+    )

@@ -1,0 +1,126 @@
+"""Chooses the next window from a survey of the present one."""
+
+import numpy as np
+
+from sbi_meta.metamodel.robust import affordable_degree
+from sbi_meta.metamodel.summit import ascent_step, climb
+from sbi_meta.search.survey import Survey
+from sbi_meta.search.window import Window, design_variances
+
+NOISE_SHARE = 0.1  # Of the slope's variance, in the final fit.
+_CURVATURE_ERROR = 0.1  # Relative, in the final fit.
+_STANDARD_ERRORS = 2.5  # That the window should span on each side.
+_LONGEST_STEP = 2.0
+_MOST_GROWTH = 2.5
+
+
+def _enclosing(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The least ellipsoid around two, each given as axes @ axes.T, along their common axes."""
+    values, vectors = np.linalg.eigh(first)
+    root = vectors * np.sqrt(np.maximum(values, 1e-12 * values[-1]))
+    inverse = np.linalg.inv(root)
+    ratios, common = np.linalg.eigh(inverse @ second @ inverse.T)
+    return (root @ common * np.maximum(ratios, 1)) @ (root @ common).T
+
+
+def wanted_shape(survey: Survey, final_size: int, least: float, most: float) -> np.ndarray:
+    """The axes of the smallest window that will do, each between `least` and `most` times this.
+
+    It must be wide enough to measure the curvature, to make simulation noise a small share of
+    the slope's variance, and to hold the interval. Any wider only adds bias.
+    """
+    dim = survey.fit.dim
+    per_slope, per_curvature = design_variances(dim, affordable_degree(dim, final_size))
+    noise, spread = survey.noise / final_size, np.linalg.pinv(survey.curvature, 0, hermitian=True)
+    for_curvature = np.sqrt(noise * per_curvature) / _CURVATURE_ERROR * spread
+    for_slope = (
+        (1 / NOISE_SHARE - 1)
+        * noise
+        * per_slope
+        * np.linalg.pinv(survey.data_variance, 0, hermitian=True)
+    )
+    for_interval = _STANDARD_ERRORS**2 * spread @ survey.data_variance @ spread
+    shapes = [
+        _clipped(shape, least**2, most**2) for shape in (for_curvature, for_slope, for_interval)
+    ]
+    values, vectors = np.linalg.eigh(_enclosing(_enclosing(shapes[0], shapes[1]), shapes[2]))
+    return (vectors * np.sqrt(values).clip(least, most)) @ vectors.T
+
+
+def _clipped(matrix: np.ndarray, least: float, most: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * values.clip(least, most)) @ vectors.T
+
+
+def steer(window: Window, survey: Survey, final_size: int, may_grow: bool) -> tuple[Window, bool]:
+    """The next window, and whether it was chosen in order to travel uphill."""
+    fit = survey.fit
+    if survey.is_gross:  # No polynomial describes this window, so go by the best points alone.
+        best = np.argsort(-fit.y)[: max(2, fit.size // 8)]
+        return window.moved(
+            fit.z[best].mean(axis=0), wanted_shape(survey, final_size, 0.3, 0.7)
+        ), False
+
+    step = ascent_step(survey.gradient, -survey.curvature, _LONGEST_STEP)
+    if fit.basis.degree > 2 and np.linalg.norm(step) < 1 and not survey.weakest_is_noise:
+        top, found = climb(fit, step, 1.0)
+        x = fit.basis.values(top) - fit.basis.values(step)
+        if x @ fit.coefficients > 2 * np.sqrt(survey.noise * x @ fit.U @ x) or (
+            found and survey.is_lopsided
+        ):
+            step = top
+    length = float(np.linalg.norm(step))
+    if length > 0.99:
+        direction = step / length
+        across = np.eye(fit.dim) - np.outer(direction, direction)
+        shape = across @ wanted_shape(survey, final_size, 0.3, 2.0) @ across
+        return window.moved(step, shape + 1.5 * length * np.outer(direction, direction)), True
+
+    # The less that the fit can be trusted, the more of the window is kept around its top.
+    least = max(0.05, 0.6 * length) if survey.misfit or survey.is_lopsided else 0.02
+    most = _MOST_GROWTH if may_grow else 1.0
+    if survey.is_lopsided or (survey.misfit and fit.basis.degree > 2):
+        most = 0.75
+    return window.moved(step, wanted_shape(survey, final_size, least, most)), False
+
+
+def clear_of_failures(window: Window, points: np.ndarray, failed: np.ndarray) -> Window:
+    """Cut the window back from where simulations fail. Scattered failures leave it alone."""
+    for _ in range(2 * len(window.centre) + 2):
+        if not failed.any() or failed.all():
+            break
+        u = window.to_unit(points)
+        distances = np.linalg.norm(u, axis=1)
+        nearby = distances <= max(2.0, np.sort(distances[~failed])[:5][-1])
+        home = u[nearby & ~failed].mean(axis=0)
+        inside = u[failed & (distances <= 1.05)]
+        for failure in inside[np.argsort(np.linalg.norm(inside - home, axis=1))][:50]:
+            gap = np.linalg.norm(failure - home)
+            direction = (failure - home) / max(gap, 1e-12)
+            beyond = failed[nearby][(u[nearby] - home) @ direction >= 0.97 * gap]
+            if gap > 1e-9 and beyond.mean() > 0.7:
+                edge = min(home @ direction + 0.85 * gap, 0.9)
+                window = window.cut(direction, min(-1.0, edge - 1.0), edge)
+                break
+        else:
+            break
+    return window
+
+
+def within_limits(window: Window, limits: np.ndarray, widest: np.ndarray) -> Window:
+    """Keep each parameter within +-`limits`, where its transform still has digits."""
+    for k in range(len(limits)):
+        reach = window.reach[k]
+        half = min(reach, widest[k])
+        shift = np.clip(window.centre[k], half - limits[k], limits[k] - half) - window.centre[k]
+        if half < reach or shift:
+            window = window.cut(
+                window.axes[k] / reach, (shift - half) / reach, (shift + half) / reach
+            )
+    # Along a flat direction, a window could grow thinner than floating point can tell from a line.
+    reach = window.reach[:, None]
+    left, lengths, _ = np.linalg.svd(window.axes / reach)
+    if lengths[-1] < 1e-6 or (reach.ravel() < 1e-9 * np.abs(window.centre)).any():
+        reach = np.maximum(reach, 1e-9 * np.abs(window.centre)[:, None])
+        return Window(window.centre, reach * left * np.maximum(lengths, 1e-6))
+    return window

@@ -1,0 +1,90 @@
+"""What the simulations inside one window show about the log-likelihood there."""
+
+import numpy as np
+from scipy.special import fdtrc
+
+from sbi_meta.metamodel.basis import n_terms
+from sbi_meta.metamodel.dependence import block_deviations
+from sbi_meta.metamodel.fit import Fit
+from sbi_meta.metamodel.robust import affordable_degree, best_fit, independent_noise
+
+
+def with_floor(matrix: np.ndarray, floor: float) -> np.ndarray:
+    """A symmetric matrix with its eigenvalues raised to at least `floor`."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, floor)) @ vectors.T
+
+
+class Survey:
+    """Fits to the successful simulations in a window, in that window's units.
+
+    `blocks` has a row for each block of observations, and `pure_error` is the variance between
+    replicates at the centre.
+
+    Attributes
+    ----------
+    fit, quadratic
+        The polynomial of the highest degree that the points afford, and the quadratic.
+    curvature
+        Minus the quadratic's Hessian, raised to the noise level wherever it is below it.
+    data_variance
+        The variance of the slope from one data set to another.
+    noise
+        The variance of one simulation.
+    misfit
+        The variance of what `fit` misses, if that is both significant and enough to matter.
+    """
+
+    def __init__(
+        self, u: np.ndarray, blocks: np.ndarray, sizes: np.ndarray, pure_error: float
+    ) -> None:
+        count, dim = u.shape
+        y, ones, centre = blocks.sum(axis=0), np.ones(count), np.zeros(dim)
+        self.quadratic = Fit(u, y, ones)
+        degree = affordable_degree(dim, count, per_term=2.5)
+        self.fit = best_fit(u, y, ones, degree) if degree > 2 else self.quadratic
+        # An exact simulator still has rounding error.
+        self.noise = max(self.fit.rss / self.fit.df, (1e-13 * np.abs(y).max()) ** 2, 1e-200)
+
+        U, rows = self.quadratic.U, self.quadratic.basis.gradient(centre)
+        second = self.quadratic.basis.hessian(centre).reshape(dim * dim, -1)
+        curvature_se = np.sqrt(self.noise * np.trace(second @ U @ second.T) / dim)
+        self.gradient = self.quadratic.gradient(centre)
+        self.gradient_noise = self.noise * rows @ U @ rows.T
+        self.curvature = with_floor(-self.quadratic.hessian(centre), 1.5 * curvature_se)
+        self.weakest_is_noise = np.linalg.eigvalsh(self.curvature)[0] < 2.5 * curvature_se
+
+        deviations = block_deviations(blocks @ self.quadratic.influence(rows), sizes)
+        scatter = sizes.sum() * deviations.T @ deviations
+        floor = 0.3 * np.trace(self.gradient_noise) / dim
+        self.data_variance = with_floor(scatter - self.gradient_noise, floor)
+
+        self.misfit = self._misfit(blocks, sizes, pure_error)
+        # An omitted term biases the slope by some seven times its own size.
+        if self.misfit < 0.03**2 * np.linalg.eigvalsh(self.data_variance)[0]:
+            self.misfit = 0.0
+        self.is_gross = self.misfit > 0.04 * y.var()
+
+    def _misfit(self, blocks: np.ndarray, sizes: np.ndarray, pure_error: float) -> float:
+        fit = self.fit
+        # Misfit is common to all blocks and adds up in their total; noise does not.
+        each = independent_noise(fit, 1 / sizes @ fit.residuals_of(blocks) ** 2, sizes)
+        independent = max(each.sum() / fit.df, pure_error, 1e-300)
+        df = min(fit.df, each.sum() ** 2 / max(each @ each, 1e-300))
+        ratio = self.noise / independent
+        if ratio > 3 and fdtrc(df, df * (len(sizes) - 1), ratio) < 0.005:
+            misfit, self.noise = self.noise - independent, independent
+            return misfit
+        degree = fit.basis.degree + (2 if fit.dim == 1 else 1)
+        if fit.basis.degree > 2 and fit.size >= 4 * n_terms(fit.dim, degree):
+            test = fit.higher_terms(degree)
+            if test is not None and test.pvalue < 0.001:
+                return test.excess / fit.size
+        return 0.0
+
+    @property
+    def is_lopsided(self) -> bool:
+        """Whether the terms above the second are as large as a polynomial can be trusted with."""
+        added = len(self.fit.basis) - len(self.quadratic.basis)
+        higher = self.quadratic.rss - self.fit.rss - 3 * added * self.noise
+        return bool(higher > 0.15 * (self.fit.size * self.fit.y.var() - self.quadratic.rss) > 0)

@@ -1,0 +1,90 @@
+"""Whether the search ended on a real maximum, parameter by parameter."""
+
+import numpy as np
+
+from sbi_meta import doubts
+from sbi_meta.metamodel.analysis import Analysis
+from sbi_meta.metamodel.fit import Fit
+from sbi_meta.search.explorer import Explorer
+from sbi_meta.search.survey import with_floor
+
+_CLEAR = 3.0  # Standard errors by which the fit must fall.
+
+
+def _falls(
+    explorer: Explorer, analysis: Analysis, noise_cov: np.ndarray, found: bool
+) -> np.ndarray:
+    """How clearly each parameter's profile falls to either edge of the window, as z scores."""
+    sample, fit, window = analysis.sample, analysis.fit, explorer.window
+    u = window.to_unit(sample.points)
+    hessian = Fit(u, fit.y, fit.w).hessian(np.zeros(fit.dim))
+    curvature = with_floor(-hessian, 1e-6 * np.abs(hessian).max() + 1e-300)
+    top = np.zeros(fit.dim)
+    if found:
+        assert analysis.anchor is not None
+        top = window.to_unit(sample.to_theta(analysis.anchor))
+    rounding = 1e-12 * np.abs(fit.y).max() + 1e-300
+    scores = np.empty((fit.dim, 2))
+    for k, ridge in enumerate(np.linalg.solve(curvature, window.axes.T).T):
+        ridge = ridge / np.linalg.norm(ridge)
+        along = top @ ridge
+        steps = -along + np.array([-1, 1]) * np.sqrt(max(along**2 + 1 - top @ top, 0.0))
+        ends = sample.to_z(window.from_unit(np.vstack([top, top + np.outer(steps, ridge)])))
+        values = fit.basis.values(ends)
+        x = values[0] - values[1:]
+        errors = np.sqrt(np.sum(x @ noise_cov * x, axis=1).clip(0)) + rounding
+        scores[k] = x @ fit.coefficients / errors
+    return scores
+
+
+def judge(
+    explorer: Explorer, analysis: Analysis, noise_cov: np.ndarray
+) -> tuple[np.ndarray, list[doubts.Doubt]]:
+    """Which parameters have no ordinary interval, and why."""
+    window, names = explorer.window, np.array(explorer.names)
+    found = not any(isinstance(doubt, doubts.NoMaximumWarning) for doubt in analysis.doubts)
+    scores = _falls(explorer, analysis, noise_cov, found)
+    open_ended = (scores < _CLEAR).any(axis=1)
+    if found and not open_ended.any():
+        return open_ended, []
+
+    one_sided = open_ended & (scores >= _CLEAR).any(axis=1)
+    rising = (scores < -_CLEAR).any(axis=1)
+    bounded = np.isfinite(explorer.limits)
+    u = window.to_unit(explorer.points[explorer.failed])
+    walled = bool((np.linalg.norm(u, axis=1) < 1.6).any())
+    at_limit = np.abs(window.centre) + window.reach >= 0.99 * explorer.limits
+    levelled_off = bounded & ~rising & (one_sided | (np.abs(explorer.climbed) > 2))
+    on_boundary = open_ended & (levelled_off | (one_sided & (walled | at_limit)))
+    flat = open_ended & ~on_boundary & ~one_sided & ~rising
+    lost = (open_ended & ~on_boundary & ~flat).any() or not open_ended.any()
+
+    reasons: list[doubts.Doubt] = []
+    if on_boundary.any():
+        reasons.append(
+            doubts.BoundaryWarning(
+                f"The likelihood is greatest at a boundary of {', '.join(names[on_boundary])}: it "
+                "rises or stays level up to the edge of the range, or to where simulations fail. "
+                "No ordinary interval exists there. Fix that parameter at its boundary, and "
+                "estimate the rest."
+            )
+        )
+    if flat.any():
+        reasons.append(
+            doubts.FlatDirectionWarning(
+                f"The likelihood is flat in {', '.join(names[flat])}, alone or in combination, as "
+                "far as these simulations show. Fix one of them, or if the flatness may be noise, "
+                "use more particles or budget."
+            )
+        )
+    if lost:
+        reasons.append(not_settled())
+    # On a slope, the other parameters' profiles are not at their maxima either.
+    return open_ended | lost | rising.any(), reasons
+
+
+def not_settled() -> doubts.Doubt:
+    return doubts.NotSettledWarning(
+        "The search did not settle on a maximum, so there is no interval. Continue with more "
+        "budget, or start again from the estimate shown."
+    )
