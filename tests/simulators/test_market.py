@@ -212,7 +212,8 @@ def test_fixed_values_replace_defaults_and_counts_are_rounded():
         ({"momentum_short": 60}, "no longer than the long one"),
         ({"lambda_a_1": 0.5}, "lambda_a_1 is 0.5.*per nanosecond"),
         ({"session_s": 1800}, "Lower warmup_s"),
-        ({"mm_spacing": 50, "mm_pov": 0, "num_value_1": 0}, "mm_spacing=50.*diverged"),
+        ({"mm_spacing": 1e12}, "mm_spacing=1e.12, the market diverged"),
+        ({"fund_vol": 1e12}, "fund_vol=1e.12, the market diverged"),
     ],
 )
 def test_impossible_parameters_are_refused_with_the_reason(params, message):
