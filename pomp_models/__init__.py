@@ -24,7 +24,7 @@ from pomp_models.models.normal_normal import normal_normal
 from pomp_models.models.volatility import stochastic_volatility
 from pomp_models.pfilter import FilterResult, pfilter
 from pomp_models.simulate import simulate
-from pomp_models.simulators import market
+from pomp_models.simulators import gg1, market, mm1
 
 __all__ = [
     "Covariates",
@@ -41,12 +41,14 @@ __all__ = [
     "gamma_logpdf",
     "gamma_poisson",
     "gamma_white_noise_logpdf",
+    "gg1",
     "kalman",
     "linear_gaussian",
     "loglik_simulator",
     "market",
     "measles",
     "measles_towns",
+    "mm1",
     "negative_binomial_logpmf",
     "normal_logpdf",
     "normal_normal",
