@@ -1,23 +1,145 @@
-"""Reading simulations."""
+"""Reading simulations, in whichever form they were left."""
 
+import os
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from sbi_meta.io import headings, sources
+from sbi_meta import checks
+from sbi_meta.io import layouts, sources
+from sbi_meta.io.joining import join
+from sbi_meta.io.layouts import Layout, Points
 from sbi_meta.io.npz import read_npz
-from sbi_meta.simll import SimLL, from_owned
+from sbi_meta.io.sources import Source
+from sbi_meta.io.table import Table, read_table
+from sbi_meta.io.text import TextOptions
+from sbi_meta.simll import SimLL
 
 
-def read(source: Any, **options: Any) -> SimLL:
-    (source,) = source if isinstance(source, list) else [source]
+def read(
+    source: Source | Sequence[Source],
+    *,
+    object: str | None = None,
+    params: Source | Sequence[Source] | None = None,
+    simulations_in: str | None = None,
+    param_columns: str | Sequence[str | int] | None = None,
+    piece_column: str | int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    skip_lines: int = 0,
+) -> SimLL:
+    """Read simulations from ``.npz``, ``.rds``, ``.RData`` or a text table, perhaps compressed.
+
+    The format is detected from the content. Where a file leaves something open, the error names
+    the option that settles it.
+
+    Parameters
+    ----------
+    source
+        A path, an open file, ``"-"`` for standard input, or a list of these to be joined.
+    object
+        The object to read from an R file that holds several.
+    params
+        The parameters of a plain matrix: a second file, or the name of an object in the same R
+        file. With several sources, give one for all or one for each.
+    simulations_in : {"columns", "rows"}
+        Where a plain matrix has its simulations. Needed if it is square or has no `params`.
+    param_columns
+        The columns that hold parameters. By default, all that have no other use.
+    piece_column
+        The column that numbers the pieces in a table with one row a piece.
+    delimiter, decimal, encoding, header
+        What separates cells, the decimal mark, the text encoding, and whether there is a header.
+    skip_lines
+        Lines to ignore at the top of each text file.
+    """
+    options = TextOptions(delimiter, decimal, encoding, header, skip_lines)
+    if simulations_in is not None:
+        simulations_in = checks.choice("simulations_in", simulations_in, ["columns", "rows"])
+    columns = [param_columns] if isinstance(param_columns, str) else param_columns
+    layout = Layout(simulations_in, columns, piece_column)
+    files = _several("source", source)
+    seconds = [None] if params is None else _several("params", params)
+    if len(seconds) not in (1, len(files)):
+        raise ValueError(
+            f"params names {len(seconds)} files for {len(files)} source(s). "
+            "Give one for all, or one for each."
+        )
+    parts = [
+        _read_one(file, object, seconds[k % len(seconds)], layout, options)
+        for k, file in enumerate(files)
+    ]
+    return join(parts, list(map(sources.name_of, files)))
+
+
+def _several(argument: str, value: Any) -> list[Any]:
+    is_list = not sources.is_source(value) and hasattr(value, "__iter__")
+    found = list(value) if is_list else [value]
+    if not found:
+        raise ValueError(f"{argument} is empty. Give at least one file.")
+    if not all(map(sources.is_source, found)):
+        raise TypeError(
+            f"{argument} is {value!r:.60}. Give a path, an open file or '-', or a list of them; "
+            "pass arrays to simll."
+        )
+    return found
+
+
+def _read_one(
+    source: Source, wanted: str | None, params: Source | None, layout: Layout, options: TextOptions
+) -> SimLL:
+    name = sources.name_of(source)
     with sources.opened(source) as file:
-        if sources.kind_of(file) == "zip":
-            return read_npz(file, sources.name_of(source))
-        header = file.readline().decode().strip().split(",")
-        table = np.loadtxt(file, delimiter=",", ndmin=2)
-    first = header.index("ll_1" if "ll_1" in header else "ll")
-    weights = table[:, first - 1] if "weight" in header else None
-    named = dict(map(headings.split_label, header[: first - (weights is not None)]))
-    points = table[:, : len(named)] if named else None
-    return from_owned(table[:, first:].T, points, weights, list(named), named)
+        kind = sources.kind_of(file)
+        if kind == "zip":
+            s = read_npz(file, name)
+            if params is not None:
+                raise ValueError(f"{name} is not a plain matrix. Leave out --params (params=).")
+            return s
+        if kind == "text":
+            points = None if params is None else _points(params, layout, options)
+            return layouts.simulations(
+                read_table(file, name, options), _rest(layout, points), points
+            )
+        from sbi_meta.io.r_files import RFile
+
+        saved = RFile(file, name)
+    if params is None:
+        points = None
+    elif (
+        isinstance(params, str)
+        and params != "-"
+        and (params in saved.objects or not os.path.exists(os.path.expanduser(params)))
+    ):
+        points = layouts.parameter_file(saved.table(params, "params"), layout)
+        if len(saved.objects) > 1:
+            del saved.objects[params]
+    else:
+        points = _points(params, layout, options)
+    return saved.simulations(wanted, _rest(layout, points), points)
+
+
+def _rest(layout: Layout, points: Points | None) -> Layout:
+    """`param_columns` speaks of the second file, where there is one."""
+    return layout if points is None else Layout(layout.simulations_in, None, layout.piece_column)
+
+
+def _points(source: Source, layout: Layout, options: TextOptions) -> Points:
+    return layouts.parameter_file(any_table(source, None, options), layout)
+
+
+def any_table(source: Source, wanted: str | None, options: TextOptions) -> Table:
+    """A text table, or an R vector, matrix or data frame."""
+    name = sources.name_of(source)
+    with sources.opened(source) as file:
+        kind = sources.kind_of(file)
+        if kind == "text":
+            return read_table(file, name, options)
+        if kind == "zip":
+            raise ValueError(
+                f"{name} is a zip archive, a workbook or an .npz. Save the table as CSV."
+            )
+        from sbi_meta.io.r_files import RFile
+
+        return RFile(file, name).table(wanted)

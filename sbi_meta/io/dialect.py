@@ -1,0 +1,245 @@
+"""Works out from a table's first lines its delimiter, its header and its decimal mark."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import TypeVar
+
+from sbi_meta.io import cells, text
+from sbi_meta.io.text import Row, Text, TextOptions, option
+
+T = TypeVar("T")
+
+_DELIMITERS = "\t;|, "  # In order of preference.
+_LOOKED_AT = 25  # Columns, and rows, that are enough to tell a header from data.
+_WHOLE = re.compile(r"[-+]?\d+")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    decimal: str
+    thousands: bool  # Whether the other mark may group digits.
+    width: int
+    names: list[str] | None
+    header: Row | None
+    titles: list[Row]
+    lines_above: int  # The data start after these.
+
+    def number(self, cell: str) -> float | None:
+        return cells.number(cell, self.decimal, self.thousands)
+
+
+def detect(source: Text, options: TextOptions) -> Dialect:
+    name, skipped = source.name, options.skip_lines
+    lines = _sample(source, skipped)
+    delimiter = options.delimiter
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE)):
+        delimiter, lines, skipped = delimiter or declared[1], lines[1:], skipped + 1
+    delimiter = delimiter or _delimiter(lines, options, name)
+    filled = [row for row in text.rows(lines, skipped + 1, delimiter, name) if any(row.cells)]
+    rows = [row for row in filled if not text.is_comment(row.raw)]
+    start = _first_data_row(rows, options.header, name)
+    body = rows[start:]
+    above = [row for row in filled if row.line < body[0].line]
+    # Cells that are empty in every row are only trailing delimiters.
+    usual = _commonest(len(row.cells) for row in body)
+    width = min(usual, max(len(trimmed(row.cells)) for row in body))
+    header, names = None, None
+    if options.header is not False:
+        header, names = _header(above, body, width, usual, delimiter, name)
+    if header:
+        skipped = header.line + header.raw.count("\n")
+    skipped = max([skipped, *(row.line + row.raw.count("\n") for row in above)])
+    decimal, thousands = _decimal(body, delimiter, options.decimal, name)
+    titles = [row for row in above if row is not header]
+    width = len(names) if names else width
+    return Dialect(delimiter, decimal, thousands, width, names, header, titles, skipped)
+
+
+def trimmed(row: list[str]) -> list[str]:
+    end = len(row)
+    while end and not row[end - 1]:
+        end -= 1
+    return row[:end]
+
+
+def _sample(source: Text, skip_lines: int) -> list[str]:
+    source.restart(skip_lines)
+    lines: list[str] = []
+    size = filled = quotes = 0
+    while line := source.lines(0):
+        lines.append(line[:-1])
+        size += len(line)
+        filled += bool(line.strip(" \t\n,;")) and not text.is_comment(line)
+        quotes += line.count('"')
+        enough = filled >= 500 or (filled >= 6 and size > 100_000)
+        if (enough and (quotes % 2 == 0 or size > text.BLOCK)) or len(lines) > 100_000:
+            break
+    return lines
+
+
+def _commonest(values: Iterable[T]) -> T:
+    return Counter(values).most_common(1)[0][0]
+
+
+def _later(rows: Sequence[T]) -> Sequence[T]:
+    """Rows far enough down to be data, last first, so that they win a tied vote."""
+    return rows[len(rows) // 2 :][::-1][:_LOOKED_AT]
+
+
+def _delimiter(lines: list[str], options: TextOptions, name: str) -> str:
+    """The one that leaves the least text outside numbers and dates. One column gets a tab."""
+    lines = [line[:400] for line in lines if re.search(r"\w", line) and not text.is_comment(line)]
+    if not lines:
+        return "\t"
+    unread, widths = {}, {}
+    for mark in _DELIMITERS:
+        rows = [text.split(line, mark) for line in _later(lines)]
+        words = (cell for row in rows for cell in row if not _is_value(cell))
+        unread[mark] = sum(map(str.isalnum, chain.from_iterable(words)))
+        widths[mark] = _commonest(map(len, rows))
+    best = min(_DELIMITERS, key=lambda mark: (unread[mark], widths[mark] == 1))
+    could_be_one_column = widths["\t"] == 1 and unread["\t"] == unread[best]
+    if best == "," and could_be_one_column and _commas_are_in_numbers(lines, options, name):
+        return "\t"
+    return best
+
+
+def _is_value(cell: str) -> bool:
+    return bool(cells.marks(cell)) or cells.kind(cell) == "date"
+
+
+def _commas_are_in_numbers(lines: list[str], options: TextOptions, name: str) -> bool:
+    """Whether a line such as ``1,5`` is one number, not two."""
+    if options.decimal:
+        return options.decimal == ","
+    start = next((k for k, line in enumerate(lines) if cells.marks(line.strip())), len(lines))
+    body = [line.strip() for line in lines[start:]]
+    if not body or any(line.startswith("-0,") for line in body):
+        return bool(body)
+    if start and len(text.split(lines[start - 1], ",")) > 1:
+        return False
+    if any(re.search(r",0\d", line) or _WHOLE.fullmatch(line) for line in body):
+        return True
+    if start and not _counts_up([line.partition(",")[0] for line in body]):
+        return True
+    raise ValueError(
+        f"{name}: {body[0]!r} could be one number with a decimal comma, or two columns. "
+        f"Give {option('decimal', 'comma')} or {option('delimiter', 'comma')}."
+    )
+
+
+def _counts_up(row: Sequence[str]) -> bool:
+    return row[0] in ("0", "1") and all(c == str(k) for k, c in enumerate(row, int(row[0])))
+
+
+def _first_data_row(rows: list[Row], header: bool | None, name: str) -> int:
+    """The first row whose cells are of the kinds that their columns hold further down."""
+    later = [row.cells[:_LOOKED_AT] for row in _later(rows)]
+    columns = []
+    for k in range(max(map(len, later), default=0)):
+        kinds = [cells.kind(row[k]) for row in later if row[k:] and row[k]]
+        columns.append(_commonest(kinds or ["blank"]))
+    for start, row in enumerate(rows):
+        votes = [
+            cells.kind(cell) == column
+            for cell, column in zip(row.cells, columns, strict=False)
+            if cell and column in ("number", "date")
+        ]
+        has_header = start and len(trimmed(rows[start - 1].cells)) >= len(columns) > 1
+        lead = 2 * sum(votes) - len(votes)
+        if lead > 0 or (votes and not lead and (votes[0] or has_header)):
+            if header is None and start + 1 < len(rows) and not has_header:
+                return start + _is_numeric_header(rows[start:], start > 0, name)
+            return start + bool(header and not start and len(rows) > 1)
+    raise ValueError(
+        f"{name} has no rows of numbers near its top. Check the file, or give "
+        f"{option('delimiter', 'CHAR')} or {option('skip_lines', 'N')}."
+    )
+
+
+def _is_numeric_header(rows: list[Row], below_text: bool, name: str) -> bool:
+    """pandas heads columns 0, 1, 2, and R quotes whatever names a matrix has."""
+    first, body = rows[0], rows[1:_LOOKED_AT]
+    if first.raw.count('"') == 2 * len(first.cells) > 2 + body[0].raw.count('"'):
+        return True
+    if not first.cells[0] and len(body) > 1 and _counts_up([row.cells[0] for row in body]):
+        return True
+    wholes = [_WHOLE.fullmatch(cell) for row in body for cell in row.cells[:_LOOKED_AT]]
+    if first.cells == ["0"]:
+        if below_text or any(wholes):
+            return False
+    elif len(first.cells) == 1 or not _counts_up(first.cells):
+        return False
+    elif not any(wholes):
+        return True
+    elif len(first.cells) < 4:
+        return False
+    raise ValueError(
+        f"{name}, line {first.line}: {first.raw[:30]!r} could be a header or data. "
+        f"Give {option('header', 'yes or no')}."
+    )
+
+
+def _header(
+    above: list[Row], body: list[Row], width: int, usual: int, delimiter: str, name: str
+) -> tuple[Row | None, list[str] | None]:
+    """The fullest row above the data that has a heading for each column."""
+    found = []
+    for row in above:
+        comment = text.is_comment(row.raw)
+        names = text.split(row.raw.lstrip("# "), delimiter) if comment else row.cells
+        if len(names) == usual - 1 > 0 and not comment and _has_row_names(row, body, width):
+            names = ["", *names]  # R's write.table gives the row names no heading.
+        size = len(trimmed(names))
+        if len(names) >= width and size <= usual:
+            rank = (not comment, sum(map(bool, names)), row.line)
+            found.append((rank, row, names[: max(size, width)]))
+    if found:
+        return max(found)[1:]
+    last = above[-1] if above else None
+    if last and len(last.cells) > 1 and width > 1 and not text.is_comment(last.raw):
+        raise ValueError(
+            f"{name}, line {last.line} has {len(last.cells)} headings, but the rows below have "
+            f"{usual} cells. Mend the header, or give {option('delimiter', 'CHAR')}; if that "
+            f"line is a title, give {option('header', 'no')}."
+        )
+    return None, None
+
+
+def _has_row_names(header: Row, body: list[Row], width: int) -> bool:
+    firsts = [row.cells[0] for row in body if row.cells != header.cells]
+    return width > len(header.cells) and (
+        body[0].raw.startswith('"')
+        or all(cells.kind(cell) != "number" for cell in firsts)
+        or (all(map(str.isdigit, firsts)) and len(set(firsts[:3])) == len(firsts[:3]))
+    )
+
+
+def _decimal(body: list[Row], delimiter: str, given: str | None, name: str) -> tuple[str, bool]:
+    """The decimal mark, and whether the other mark is seen to group thousands."""
+    if given:
+        return given, True
+    marked = ((row.line, c) for row in body for c in row.cells[:200] if "." in c or "," in c)
+    votes: list[str] = []
+    grouped, unclear = False, None
+    for line, cell in islice(marked, 1000):
+        possible = cells.marks(cell)
+        if len(possible) == 1 and cell != ".":
+            votes.append(possible)
+            grouped |= cells.number(cell, possible) is None
+        elif len(possible) == 2 and cell != "." and (not unclear or "," in cell):
+            unclear = (line, cell)
+    if votes:
+        return _commonest(votes), grouped
+    # Semicolons go with decimal commas; every other delimiter goes with decimal points.
+    expected = "," if delimiter == ";" else "."
+    if unclear and expected not in unclear[1]:
+        raise ValueError(
+            f"{name}, line {unclear[0]}: the mark in {unclear[1]!r} could be decimal or could "
+            f"group thousands. Name the decimal mark with {option('decimal', 'point or comma')}."
+        )
+    return expected if unclear else ".", False
