@@ -1,9 +1,13 @@
 """The law of Q = sum_k w_k Z_k^2, for independent standard normal Z_k and positive weights."""
 
 import numpy as np
-from scipy import integrate, optimize, special
+from scipy import optimize, special
 
 _DIRECTION = np.exp(3j * np.pi / 8)
+# The trapezoid rule after t = exp(u - exp(-u)), which converges geometrically on (0, infinity).
+_U = np.arange(-4, 24, 0.05)
+_NODES = np.exp(_U - np.exp(-_U))
+_NODE_WEIGHTS = 0.05 * _NODES * (1 + np.exp(-_U))
 
 
 def _survival(x: float, weights: np.ndarray) -> float:
@@ -20,11 +24,9 @@ def _survival(x: float, weights: np.ndarray) -> float:
     curvature = 2 * np.sum((weights / (1 - 2 * weights * saddle)) ** 2) + saddle**-2
     step = _DIRECTION / np.sqrt(curvature)
 
-    def integrand(t: float) -> float:
-        s = saddle + t * step
-        return float((step / s * np.exp(-0.5 * np.log(1 - 2 * weights * s).sum() - s * x)).imag)
-
-    return integrate.quad(integrand, 0, np.inf, epsabs=0, epsrel=1e-9, limit=200)[0] / np.pi
+    s = saddle + step * _NODES
+    log_generating = -0.5 * np.log(1 - 2 * np.outer(s, weights)).sum(axis=1)
+    return float((step / s * np.exp(log_generating - s * x)).imag @ _NODE_WEIGHTS) / np.pi
 
 
 def generalised_chi_square_quantile(level: float, weights: np.ndarray) -> float:
@@ -32,8 +34,9 @@ def generalised_chi_square_quantile(level: float, weights: np.ndarray) -> float:
     largest, alpha = weights.max(), 1 - level
     relative = weights / largest
     mean, sd = relative.sum(), np.sqrt(2 * np.sum(relative**2))
-    # Q lies between its largest term and an ordinary chi-square, and obeys Cantelli's inequality.
-    low = max(special.chdtri(1, alpha), mean - sd * np.sqrt(alpha / level))
+    # Q lies between its largest term and an ordinary chi-square. Its lower tail is no heavier
+    # than a normal's, and its upper tail obeys Cantelli's inequality.
+    low = max(special.chdtri(1, alpha), mean - sd * np.sqrt(-2 * np.log(level)))
     high = min(special.chdtri(len(weights), alpha), mean + sd * np.sqrt(level / alpha))
     root = optimize.brentq(lambda x: _survival(x, relative) - alpha, 0.99 * low, 1.01 * high)
     return float(largest * root)

@@ -30,6 +30,7 @@ class Ledger:
         self._varied, self._log, self._method = list(varied), tuple(log), method
         self._designs: list[dict[str, np.ndarray]] = []
         self._rows: list[np.ndarray] = []
+        self.count_eligible = 0
         runner.width = Trial.WIDTH
 
     def run(self, design: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -39,11 +40,8 @@ class Ledger:
         finally:
             done = self.runner.finished
             self._designs.append({name: values[done] for name, values in design.items()})
-            self._rows.append(self.runner.rows[done])
-
-    @property
-    def count_eligible(self) -> int:
-        return sum(np.count_nonzero(rows[:, 0] <= rows[:, 1]) for rows in self._rows)
+            self._rows.append(rows := self.runner.rows[done])
+            self.count_eligible += int(np.sum(rows[:, 0] <= rows[:, 1]))
 
     @contextlib.contextmanager
     def keeping_work(self) -> Iterator[None]:

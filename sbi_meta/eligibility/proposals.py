@@ -41,8 +41,9 @@ class BayesianOptimisation(RandomSearch):
     def _started(self) -> bool:
         return len(self.values) >= self.initial and bool(np.isfinite(self.values).any())
 
-    def _region(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.zeros(self.dim), np.ones(self.dim)
+    def _places(self, count: int) -> np.ndarray:
+        """The points among which a posterior sample is minimised."""
+        return self.rng.random((count, self.dim))
 
     def ask(self, batch: int, most: int) -> np.ndarray:
         if not self._started:
@@ -54,9 +55,7 @@ class BayesianOptimisation(RandomSearch):
         values = np.where(finite, self.values, self.values[finite].max())
         with threadpool_limits(1):  # Matrices this small lose by threads.
             self.surrogate.update(self.points, values)
-            low, high = self._region()
-            count = max(500, 100 * self.dim, 2 * batch)
-            places = self.box._rounded(self.rng.uniform(low, high, (count, self.dim)))
+            places = self.box._rounded(self._places(max(500, 100 * self.dim, 2 * batch)))
             chosen: list[int] = []
             for _ in range(min(batch, most)):
                 sample = self.surrogate.draw(places, self.rng)
@@ -73,15 +72,21 @@ class Turbo(BayesianOptimisation):
     """
 
     FIRST_SIDE, LEAST_SIDE, MOST_SIDE = 0.8, 2.0**-7, 1.6
+    MOST_MOVED = 20  # How many parameters, on average, may differ from the best point's.
 
     def _begin(self) -> None:
         super()._begin()
         self.side, self.failures = self.FIRST_SIDE, 0
 
-    def _region(self) -> tuple[np.ndarray, np.ndarray]:
+    def _places(self, count: int) -> np.ndarray:
         centre, lengths = self.points[np.nanargmin(self.values)], self.surrogate.lengths
         reach = 0.5 * self.side * lengths / np.exp(np.log(lengths).mean())
-        return np.clip(centre - reach, 0, 1), np.clip(centre + reach, 0, 1)
+        low, high = np.clip([centre - reach, centre + reach], 0, 1)
+        places = self.rng.uniform(low, high, (count, self.dim))
+        if self.dim > self.MOST_MOVED:
+            moved = self.rng.random(places.shape) < self.MOST_MOVED / self.dim
+            places = np.where(moved, places, centre)
+        return places
 
     def tell(self, points: np.ndarray, values: np.ndarray) -> None:
         if self._started:

@@ -20,7 +20,7 @@ _FEW_ELIGIBLE = 10  # For each varied parameter.
 _EDGE = 0.01  # The share of the candidates, at either end of a range, that counts as its edge.
 
 
-def point_at(candidates: Mapping[str, np.ndarray], index: int) -> dict[str, Any]:
+def point_at(candidates: Mapping[str, np.ndarray], index: int | np.integer) -> dict[str, Any]:
     return {name: values.item(index) for name, values in candidates.items()}
 
 

@@ -87,7 +87,8 @@ class Rule:
         At the true parameter the pooled rows are exchangeable, so the first is equally likely
         to take any rank. Rows move whole, which keeps the features' correlations.
         """
-        pooled = np.vstack(sorted([self.distance.observed, simulated], key=len))
+        samples = [self.distance.observed, simulated]
+        pooled = np.vstack(samples if self.distance.rows <= self.size else samples[::-1])
         total, smaller = len(pooled), min(self.distance.rows, self.size)
         count, block = self.permutations + 1, max(1, _MOST_LABELS // total)
         distances = []

@@ -90,7 +90,7 @@ def pair_panels(found: "EligibilitySet", transforms: Mapping[str, str]) -> Figur
     else:
         side = min(2.3 * count, 24)
         figure = pyplot.figure(figsize=(side, side), layout="constrained")
-        for row, column in zip(*np.tril_indices(count), strict=True):
+        for row, column in ((i, j) for i in range(count) for j in range(i + 1)):
             axes = figure.add_subplot(count, count, row * count + column + 1)
             x = columns[column]
             if row == column:
