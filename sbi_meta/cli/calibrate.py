@@ -152,7 +152,8 @@ def run(args: argparse.Namespace) -> None:
     # Without --seed the candidates still repeat, so that a checkpoint can be resumed.
     seed = checks.whole_number("--seed", args.seed or 0, least=0)
     simulator, fixed = _simulator(args), options.settings(args)
-    fixed |= {name: int(x) for name, x in fixed.items() if x.is_integer() and abs(x) < 2**31}
+    texts = options.named(args.set, "--set")
+    fixed |= {name: int(x) for name, x in fixed.items() if texts[name].lstrip("+-").isdigit()}
     box = _box(args, simulator)
     rows = np.column_stack(list(inputs.load_observations(args).values()))
     extractor, rows = _features(args.features, simulator, rows, seed)

@@ -20,13 +20,17 @@ def _survival(x: float, weights: np.ndarray) -> float:
     def slope(s: float) -> float:
         return float(np.sum(weights / (1 - 2 * weights * s)) - x - 1 / s)
 
-    saddle = optimize.brentq(slope, 1e-12, 0.5 - 1e-12)
+    # Below the mean, the saddle left of the pole at 0 avoids cancellation. The pole adds 1.
+    below = bool(x < weights.sum())
+    ends = (-(len(weights) + 2) / x, -1e-12) if below else (1e-12, 0.5 - 1e-12)
+    saddle = optimize.brentq(slope, *ends)
     curvature = 2 * np.sum((weights / (1 - 2 * weights * saddle)) ** 2) + saddle**-2
     step = _DIRECTION / np.sqrt(curvature)
 
     s = saddle + step * _NODES
     log_generating = -0.5 * np.log(1 - 2 * np.outer(s, weights)).sum(axis=1)
-    return float((step / s * np.exp(log_generating - s * x)).imag @ _NODE_WEIGHTS) / np.pi
+    integrand = step / s * np.exp(log_generating - s * x)
+    return below + float(integrand.imag @ _NODE_WEIGHTS) / np.pi
 
 
 def generalised_chi_square_quantile(level: float, weights: np.ndarray) -> float:

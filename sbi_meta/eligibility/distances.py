@@ -38,6 +38,10 @@ class Distance:
     def relabelled(self, pooled: np.ndarray, groups: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def overshoot(self, simulated: np.ndarray, distance: float) -> float:
+        """How far off a sample is whose distance has hit its ceiling; otherwise 0."""
+        return 0.0
+
     def threshold(self, alpha: float, size: float) -> float:
         """The papers' threshold for n = `size`. An infinite size gives the one-sample rule."""
         raise NotImplementedError
@@ -82,6 +86,14 @@ class SKS(Distance):
         steps = self.rows * np.arange(size + 1)
         gap = max((steps[1:] - size * up_to).max(), (size * below - steps[:-1]).max())
         return float(gap / (size * self.rows))
+
+    def overshoot(self, simulated: np.ndarray, distance: float) -> float:
+        """log(1 + the widest gap between the samples, in units of the observed range)."""
+        if distance < 1:
+            return 0.0
+        low, high = self._ordered[:, 0], self._ordered[:, -2]
+        gaps = np.maximum(simulated.min(axis=0) - high, low - simulated.max(axis=0))
+        return float(np.log1p(np.max(gaps / np.where(high > low, high - low, 1))))
 
     def relabelled(self, pooled: np.ndarray, groups: np.ndarray) -> np.ndarray:
         total, size = len(pooled), groups.shape[1]

@@ -31,12 +31,12 @@ class Ledger:
         self._designs: list[dict[str, np.ndarray]] = []
         self._rows: list[np.ndarray] = []
         self.count_eligible = 0
-        runner.width = Trial.WIDTH
+        runner.width = len(Trial.COLUMNS)
 
-    def run(self, design: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Try each candidate, and return the distances: NaN where the simulator refused."""
+    def run(self, design: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Try each candidate, and return the trial's columns: NaN where the simulator refused."""
         try:
-            return self.runner(design)[:, 0]
+            return dict(zip(Trial.COLUMNS, self.runner(design).T, strict=True))
         finally:
             done = self.runner.finished
             self._designs.append({name: values[done] for name, values in design.items()})
@@ -66,7 +66,7 @@ class Ledger:
             name: np.concatenate([design[name] for design in self._designs])
             for name in self._designs[0]
         }
-        distance, threshold, pvalue, _ = np.concatenate(self._rows).T.copy()
+        distance, threshold, pvalue, overshoot, _ = np.concatenate(self._rows).T.copy()
         doubts: list[Any] = list(self.trial.doubts)
         if (refused := np.isnan(distance)).any():
             doubts.append(RefusedCandidatesWarning(self._refusals(candidates, refused, explain)))
@@ -95,6 +95,7 @@ class Ledger:
             settings,
             tuple(self._varied),
             self._log,
+            overshoot,
         )
 
     def _refusals(self, candidates: dict[str, Any], refused: np.ndarray, explain: bool) -> str:

@@ -60,6 +60,7 @@ class EligibilitySet(Result):
     settings: Settings
     _varied: tuple[str, ...]
     _log: tuple[str, ...]
+    _overshoot: np.ndarray
 
     @property
     def eligible(self) -> np.ndarray:
@@ -82,7 +83,7 @@ class EligibilitySet(Result):
         return point_at(self.candidates, self._ranking()[0])
 
     def _ranking(self) -> np.ndarray:
-        return np.argsort(self.distance, kind="stable")
+        return np.lexsort((self._overshoot, self.distance))
 
     def bounds(
         self, target: str | Callable[[dict[str, Any]], float] | ArrayLike

@@ -29,6 +29,18 @@ def _checked_fixed(fixed: Any, box: Box) -> dict[str, Any]:
     return dict(fixed)
 
 
+def _objective(tried: Mapping[str, np.ndarray], distance: str, lost: bool) -> np.ndarray:
+    """What the search minimises.
+
+    Differences of means have no ceiling, so far points would swamp the model unless logged. The
+    Kolmogorov-Smirnov distance stops at 1; a search whose first points are all there is `lost`,
+    and follows the gap between the samples too.
+    """
+    if distance != "sks":
+        return np.log1p(tried["distance"] / np.fmax(tried["threshold"], 1e-300))
+    return tried["distance"] + tried["overshoot"] if lost else tried["distance"]
+
+
 def search(
     simulator: OutputSimulator,
     observed: ArrayLike,
@@ -119,11 +131,10 @@ def search(
             if stop_after is not None and method == "random":
                 most = min(most, batch)
             points = proposer.ask(batch, most)
-            values = ledger.run(checked_candidates({**box._from_unit(points), **fixed})[0])
-            if trial.rule.distance_name != "sks":
-                # Differences of means have no ceiling, and far points would swamp the model.
-                values = np.log1p(values / np.fmax(runner.rows[:, 1], 1e-300))
-            proposer.tell(points, values)
+            tried = ledger.run(checked_candidates({**box._from_unit(points), **fixed})[0])
+            if runner.count == len(points):
+                lost = not np.any(tried["distance"] < 1)
+            proposer.tell(points, _objective(tried, trial.rule.distance_name, lost))
     found = ledger.result()
     doubts.warn(found.doubts)
     return found

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_meta import checks, doubts
-from sbi_meta.eligibility.box import Box
+from sbi_meta.eligibility.box import Box, Candidates
 from sbi_meta.eligibility.ledger import Ledger
 from sbi_meta.eligibility.result import EligibilitySet
 from sbi_meta.eligibility.trial import Extractor, OutputSimulator, Trial
@@ -103,7 +103,8 @@ def eligibility_set(
         checkpoint=checkpoint,
         progress=progress,
     )
-    ledger = Ledger(trial, runner, varied, getattr(candidates, "__dict__", {}).get("log", ()))
+    log = candidates.log if isinstance(candidates, Candidates) else ()
+    ledger = Ledger(trial, runner, varied, log)
     with ledger.keeping_work():
         ledger.run(columns)
     found = ledger.result()

@@ -51,7 +51,8 @@ def check_simulator(simulator: Any) -> None:
 class Trial:
     """A job for the runner. Simulated rows never leave it, so memory does not grow with them."""
 
-    WIDTH = 4  # Distance, threshold, p-value, and a sum by which a checkpoint knows the simulator.
+    # The signature lets a checkpoint tell two simulators apart where their distances tie.
+    COLUMNS = ("distance", "threshold", "pvalue", "overshoot", "signature")
 
     def __init__(
         self,
@@ -70,7 +71,8 @@ class Trial:
         self.simulator, self.features = simulator, features
         self.skip_refused = checks.flag("skip_refused", skip_refused)
         self.releases_gil = getattr(simulator, "releases_gil", False)
-        self.refusals: dict[tuple[Any, ...], str] = {}
+        self._first_refusal: tuple[dict[str, Any], str] | None = None
+        self._headings = list(getattr(observed, "columns", ()))
         rows = as_rows("observed", observed)
         if len(rows) < 2:
             raise ValueError(
@@ -127,18 +129,29 @@ class Trial:
         except ValueError as error:
             if not self.skip_refused:
                 raise
-            self.refusals[tuple(sorted(params.items()))] = str(error)
+            self._first_refusal = self._first_refusal or (dict(params), str(error))
             return np.nan
+        self._check_headings(outputs)
         rows = as_rows("The simulator's output", outputs, rule.size, self.outputs)
         signature = np.abs(rows).mean()
         if self.features is not None:
             what = "The result of features(simulated)"
             rows = as_rows(what, self.features(rows), rule.size, rule.distance.width)
-        return *rule(rows, rng), signature
+        verdict = rule(rows, rng)
+        return *verdict, rule.distance.overshoot(rows, verdict[0]), signature
 
     def refusal(self, params: Mapping[str, Any], rng: np.random.Generator) -> str:
         """Why the simulator refused. It is asked again if that was in another process or run."""
-        key = tuple(sorted(params.items()))
-        if key not in self.refusals:
+        if self._first_refusal is None or self._first_refusal[0] != params:
+            self._first_refusal = None
             self(params, rng)
-        return self.refusals.get(key, "no reason was recorded")
+        return self._first_refusal[1] if self._first_refusal else "no reason was recorded"
+
+    def _check_headings(self, outputs: Any) -> None:
+        """Columns are matched by position, which two data frames' names may contradict."""
+        headings = list(getattr(outputs, "columns", ()))
+        if headings != self._headings and set(headings) == set(self._headings):
+            raise ValueError(
+                f"The simulator's columns are {checks.some(headings)}, and the observed ones "
+                f"{checks.some(self._headings)}. Put them in the same order."
+            )

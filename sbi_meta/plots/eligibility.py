@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib import pyplot
+from matplotlib import pyplot, ticker
 from matplotlib.figure import Figure
 
 from sbi_meta.eligibility.distances import DISTANCES
@@ -22,6 +22,12 @@ _LIMIT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
 def _scaled(columns: Mapping[str, np.ndarray], transforms: Mapping[str, str]) -> list[np.ndarray]:
     return [TRANSFORMS[kind].forward(columns[name]) for name, kind in transforms.items()]
+
+
+def _label(axis: Any, values: np.ndarray, name: str, transform: str) -> None:
+    label_parameter(axis, name, transform)
+    if values.dtype.kind == "i":
+        axis.set_major_locator(ticker.MaxNLocator(5, integer=True))
 
 
 def _thinned(chosen: np.ndarray) -> np.ndarray:
@@ -58,7 +64,7 @@ def distance_panels(found: "EligibilitySet", transforms: Mapping[str, str]) -> F
     columns = _scaled(found.candidates, transforms)
     for axes, x, (name, kind) in zip(all_axes, columns, transforms.items(), strict=True):
         _against_threshold(axes, found, x)
-        label_parameter(axes.xaxis, name, kind)
+        _label(axes.xaxis, x, name, kind)
     legend(figure)
     return figure
 
@@ -85,8 +91,8 @@ def pair_panels(found: "EligibilitySet", transforms: Mapping[str, str]) -> Figur
     if (count := len(columns)) == 2:
         figure, (axes,) = panels(1)
         _pair(axes, found, *columns)
-        label_parameter(axes.xaxis, *labels[0])
-        label_parameter(axes.yaxis, *labels[1])
+        _label(axes.xaxis, columns[0], *labels[0])
+        _label(axes.yaxis, columns[1], *labels[1])
     else:
         side = min(2.3 * count, 24)
         figure = pyplot.figure(figsize=(side, side), layout="constrained")
@@ -97,8 +103,9 @@ def pair_panels(found: "EligibilitySet", transforms: Mapping[str, str]) -> Figur
                 _histogram(axes, x[found.eligible], x)
             else:
                 _pair(axes, found, x, columns[row])
-                label_parameter(axes.yaxis, *labels[row])
-            label_parameter(axes.xaxis, *labels[column])
+                _label(axes.yaxis, columns[row], *labels[row])
+            _label(axes.xaxis, x, *labels[column])
+            axes.tick_params("x", labelrotation=45)
             if margin := 0.04 * np.ptp(x):
                 axes.set_xlim(x.min() - margin, x.max() + margin)
     legend(figure)
@@ -112,6 +119,7 @@ def _histogram(axes: Any, eligible: np.ndarray, tried: np.ndarray) -> None:
         edges = np.arange(tried.min() - 0.5, tried.max() + step, step)
     axes.hist(eligible, edges, color=CURVE["color"])
     axes.set_ylabel("Eligible candidates")
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
 
 
 def target_panels(bounds: "SimulatedBounds", transforms: Mapping[str, str]) -> Figure:
@@ -121,7 +129,7 @@ def target_panels(bounds: "SimulatedBounds", transforms: Mapping[str, str]) -> F
         axes.scatter(x, bounds.values, **_ELIGIBLE)
         for end in (bounds.lower, bounds.upper):
             axes.axhline(end, label=f"{100 * bounds.level:g}% bounds", **_LIMIT)
-        label_parameter(axes.xaxis, name, kind)
+        _label(axes.xaxis, x, name, kind)
         axes.set_ylabel("Target")
     legend(figure)
     return figure

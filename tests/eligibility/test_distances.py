@@ -71,6 +71,15 @@ def test_generalised_chi_square_against_closed_forms(level):
         assert ours == pytest.approx(optimize.brentq(excess, 0, 100), rel=1e-7)
 
 
+@pytest.mark.parametrize("small", [1e-3, 0.03])
+@pytest.mark.parametrize("level", [0.05, 0.95])
+def test_generalised_chi_square_with_one_great_weight_among_many(level, small):
+    ours = generalised_chi_square_quantile(level, np.r_[1, np.full(300, small)])
+    rest = stats.chi2.ppf((np.arange(4000) + 0.5) / 4000, 300)
+    # The midpoint rule for a monotone function errs by at most half a step.
+    assert stats.chi2.cdf(ours - small * rest, 1).mean() == pytest.approx(level, abs=0.5 / 4000)
+
+
 def pooled_ssmd(x, y):
     errors = np.vstack([x, y]).std(axis=0, ddof=1) * np.sqrt(1 / len(x) + 1 / len(y))
     return np.max(np.abs(x.mean(axis=0) - y.mean(axis=0)) / errors)

@@ -36,7 +36,6 @@ def run(simulator=simulator, box=BOX, **options):
     ("method", "distance"), [("turbo", "sks"), ("turbo", "esmd"), ("bayes", "ssmd")]
 )
 def test_a_search_closes_in_where_random_points_do_not(method, distance):
-    # The set is under 1 part in 5,000 of the box.
     found = run(method=method, distance=distance, budget=70)
     blind = run(method="random", distance=distance, budget=70)
     np.testing.assert_array_equal(found.distance[:10], blind.distance[:10])
@@ -44,6 +43,11 @@ def test_a_search_closes_in_where_random_points_do_not(method, distance):
     assert np.all(np.abs(found.points["a"] - 1) < 0.7)
     assert found.eligible.any() or method == "bayes"
     assert "a + b is over 3" in str(blind.doubts[0])
+
+
+def test_a_search_finds_its_way_when_the_first_distances_are_all_one():
+    found = run(box={"a": (-5000, 4)}, fixed={"b": -1, "rate": 0.1, "count": 20}, budget=45)
+    assert np.all(found.distance[:10] == 1) and np.nanmin(found.distance) < 0.5
 
 
 def test_a_checkpoint_continues_with_a_greater_budget(tmp_path):

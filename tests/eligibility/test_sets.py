@@ -6,6 +6,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -121,6 +122,18 @@ def test_an_empty_set_is_a_result_that_shows_the_nearest():
     assert "Nearest" in str(found) and "1.25" in str(found)
     assert np.isnan(found.bounds("mu")).all()
     assert np.isnan(simulate_bounds(found, normal, workers=1).upper)
+
+
+def test_the_nearest_is_found_when_every_distance_is_one():
+    found = find(candidates={"mu": [90, -70, 30, -50]})
+    assert np.all(found.distance == 1) and found.nearest == {"mu": 30}
+
+
+def test_data_frames_with_columns_in_another_order_are_refused():
+    frame = pd.DataFrame({"a": OBSERVED, "b": OBSERVED + 1})
+    assert find(lambda *_: frame, frame).eligible.all()
+    with pytest.raises(ValueError, match="same order"):
+        find(lambda *_: frame[["b", "a"]], frame)
 
 
 def test_results_do_not_depend_on_where_they_run():
