@@ -8,9 +8,10 @@ from sbi_meta.io.dates import looks_like_date
 MISSING = {"", ".", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none", "missing"}
 
 _SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{INFINITY}": "inf", "d": "e"})
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([\s.,'\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
-_MISTYPED = re.compile(r"[-+<>~($€£\s]*(\d*[.,]\d\S*|\d+[^\w\s]*)\s?[%€]?")
+_MISTYPED = re.compile(r"[-+<>~($€£\s]*(\d*[.,]\d\S*|\d+[^\w\s]*)\s?[%€]?|#[A-Z/0]+[!?]|#{2,}|[-?]")
 
 
 def number(cell: str, decimal: str, thousands: bool = False) -> float | None:
@@ -21,7 +22,7 @@ def number(cell: str, decimal: str, thousands: bool = False) -> float | None:
     text = cell.lower()
     if text in MISSING:
         return math.nan
-    text = text.translate(_SIGNS)
+    text = text.translate(_FULL_WIDTH).translate(_SIGNS)
     other = "," if decimal == "." else "."
     if (grouped := _GROUPED.fullmatch(text)) and grouped[1] != decimal:
         text = text.replace(grouped[1], "") if thousands or grouped[1] != other else text

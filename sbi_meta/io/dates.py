@@ -18,7 +18,7 @@ _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
     rf"{_FIELD}{_GAP}(?:q([1-4])|{_FIELD}(?:{_GAP}{_FIELD})?)[.日]?"
     r"(?:(?:t|,?\s+)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?"
-    r"\s*(?:z|utc|gmt|([-+])(\d\d):?(\d\d)?)?)?"
+    r"\s*(?:z|utc|[a-z]{2,3}t|([-+])(\d\d):?(\d\d)?)?)?"
 )
 _ORDERS = {3: ("ymd", "dmy", "mdy"), 2: ("ym", "my")}
 

@@ -23,6 +23,7 @@ class Dialect:
     decimal: str
     thousands: bool  # Whether the other mark may group digits.
     width: int
+    margin: int  # Empty columns to the left of a table that starts further in.
     names: list[str] | None
     header: Row | None
     titles: list[Row]
@@ -56,7 +57,9 @@ def detect(source: Text, options: TextOptions) -> Dialect:
     decimal, thousands = _decimal(body, delimiter, options.decimal, name)
     titles = [row for row in above if row is not header]
     width = len(names) if names else width
-    return Dialect(delimiter, decimal, thousands, width, names, header, titles, skipped)
+    shown = [row.cells for row in body] + ([names] if names and any(names) else [])
+    margin = min(next(k for k, cell in enumerate(row) if cell) for row in shown)
+    return Dialect(delimiter, decimal, thousands, width, margin, names, header, titles, skipped)
 
 
 def trimmed(row: list[str]) -> list[str]:
@@ -105,7 +108,7 @@ def _delimiter(lines: list[str], options: TextOptions, name: str) -> str:
     could_be_one_column = widths["\t"] == 1 and unread["\t"] == unread[best]
     if best == "," and could_be_one_column and _commas_are_in_numbers(lines, options, name):
         return "\t"
-    return best
+    return best if widths[best] > 1 else "\t"
 
 
 def _is_value(cell: str) -> bool:
@@ -142,7 +145,7 @@ def _first_data_row(rows: list[Row], header: bool | None, name: str) -> int:
     columns = []
     for k in range(max(map(len, later), default=0)):
         kinds = [cells.kind(row[k]) for row in later if row[k:] and row[k]]
-        columns.append(_commonest(kinds or ["blank"]))
+        columns.append(max(("blank", "number", "date", "word"), key=kinds.count))
     for start, row in enumerate(rows):
         votes = [
             cells.kind(cell) == column
@@ -154,29 +157,38 @@ def _first_data_row(rows: list[Row], header: bool | None, name: str) -> int:
         if lead > 0 or (votes and not lead and (votes[0] or has_header)):
             if header is None and start + 1 < len(rows) and not has_header:
                 return start + _is_numeric_header(rows[start:], start > 0, name)
-            return start + bool(header and not start and len(rows) > 1)
+            is_header = header and (not start or _counts_up(row.cells))
+            return start + bool(is_header and start + 1 < len(rows))
     raise ValueError(
-        f"{name} has no rows of numbers near its top. Check the file, or give "
-        f"{option('delimiter', 'CHAR')} or {option('skip_lines', 'N')}."
+        f"{name} has no rows of numbers near its top. Check that it is the right file and was "
+        f"written to the end, or give {option('delimiter', 'CHAR')}."
     )
 
 
 def _is_numeric_header(rows: list[Row], below_text: bool, name: str) -> bool:
     """pandas heads columns 0, 1, 2, and R quotes whatever names a matrix has."""
-    first, body = rows[0], rows[1:_LOOKED_AT]
+    first = rows[0]
+    body = [row for row in rows[1:_LOOKED_AT] if row.cells != first.cells]
+    if not body:
+        return False
     if first.raw.count('"') == 2 * len(first.cells) > 2 + body[0].raw.count('"'):
         return True
-    if not first.cells[0] and len(body) > 1 and _counts_up([row.cells[0] for row in body]):
+    labels = [row.cells[0] for row in body]
+    has_labels = all(cells.kind(label) in ("date", "word") for label in labels)
+    if not first.cells[0] and (has_labels or (len(body) > 1 and _counts_up(labels[:3]))):
         return True
-    wholes = [_WHOLE.fullmatch(cell) for row in body for cell in row.cells[:_LOOKED_AT]]
-    if first.cells == ["0"]:
+    numbers = first.cells[1:] if cells.kind(first.cells[0]) == "word" else first.cells
+    wholes = [
+        _WHOLE.fullmatch(cell) for row in body for cell in row.cells[-len(numbers) :][:_LOOKED_AT]
+    ]
+    if numbers == ["0"]:
         if below_text or any(wholes):
             return False
-    elif len(first.cells) == 1 or not _counts_up(first.cells):
+    elif len(numbers) < 2 or not _counts_up(numbers):
         return False
     elif not any(wholes):
         return True
-    elif len(first.cells) < 4:
+    elif len(numbers) < 4:
         return False
     raise ValueError(
         f"{name}, line {first.line}: {first.raw[:30]!r} could be a header or data. "
@@ -196,10 +208,21 @@ def _header(
             names = ["", *names]  # R's write.table gives the row names no heading.
         size = len(trimmed(names))
         if len(names) >= width and size <= usual:
-            rank = (not comment, sum(map(bool, names)), row.line)
+            rank = (not comment, sum(name[:1].isalnum() for name in names), row.line)
             found.append((rank, row, names[: max(size, width)]))
     if found:
-        return max(found)[1:]
+        _, row, names = max(found)
+        if (
+            width == 1
+            and len(found) > 1
+            and re.search(r"(^|[\s-])\d+[.,]\d", names[0])
+            and not text.is_comment(row.raw)
+        ):
+            raise ValueError(
+                f"{name}, line {row.line}: {names[0]!r} could be a heading or a mistyped number. "
+                f"Mend it, or pass over the lines above it with {option('skip_lines', 'N')}."
+            )
+        return row, names
     last = above[-1] if above else None
     if last and len(last.cells) > 1 and width > 1 and not text.is_comment(last.raw):
         raise ValueError(

@@ -14,6 +14,7 @@ WEIGHT = re.compile(r"weights?")
 PIECE = re.compile(r"(piece|obs|observation)(id|index|no)?|time|date")
 SIMULATION = re.compile(r"(sim|simulation|run|rep|replicate|job|task|point)(id|index|no)?|id|seed")
 ROW_NAMES = re.compile(r"|unnamed\d+|rownames?|index")
+COUNTERS = ("X", "...1", "#", "row", "Row")  # Row names, if they count the rows.
 DATE = re.compile(r".*(date|datum|fecha)|(date|datum|fecha).*|timestamp")
 CLOCK = re.compile(r"t|time|day|week|month|quarter|year|period|data|jahr|tag|zeit")
 
@@ -46,5 +47,8 @@ def labels(s: SimLL) -> list[str]:
 
 def _is_safe(name: str) -> bool:
     return (
-        bool(re.fullmatch(r"[^\W\d][\w.]*", name)) and kind(name) == "word" and not has_role(name)
+        bool(re.fullmatch(r"[^\W\d][\w.]*", name))
+        and kind(name) == "word"
+        and not has_role(name)
+        and name not in COUNTERS
     )

@@ -186,9 +186,10 @@ def _matrix(table: Table, free: list[int], layout: Layout, points: Points | None
         )
     labels = {*table.having(headings.PIECE, free[:1]), *_identifiers(table, free[:1])}
     free = [k for k in free if k not in labels and not (k == free[0] and table.is_text(k))]
-    values = table.numbers(free)
     _check_no_parameter_column(table, free, points)
-    simulations_in = layout.simulations_in or _orientation(table.source, values.shape, points)
+    shape = (len(table.values), len(free))
+    simulations_in = layout.simulations_in or _orientation(table.source, shape, points)
+    values = table.numbers(free, column_major=simulations_in == "columns")
     if simulations_in == "columns" and table.repeats_header:
         for k in table.row_names():
             if len(np.unique(table.codes(k))) < len(values):
@@ -239,6 +240,7 @@ def _long(table: Table, column: int, free: list[int], layout: Layout) -> tuple[n
     """One column of log-likelihoods: a row for each piece, or else for each simulation's total."""
     if layout.piece_column is None:
         found = table.having(headings.PIECE, free)
+        found.sort(key=lambda k: headings.plain(table.names[k]) in ("time", "date"))
     else:
         found = [table.find("--piece-column", layout.piece_column)]
     free = [k for k in free if k not in found]
@@ -280,9 +282,10 @@ def _check_totals(table: Table, free: list[int], layout: Layout, repeated: bool)
     if layout.param_columns is not None and not repeated:
         return
     identifiers = _identifiers(table, free)
+    others = {*identifiers, *table.having(headings.WEIGHT, free)}
     for k in free:
         is_label = table.is_text(k)
-        if k in identifiers or not (is_label or table.is_whole(k)):
+        if k in others or not (is_label or table.is_whole(k)):
             continue
         values, counts = np.unique(table.codes(k), return_counts=True)
         if len(values) > 2 and (counts == counts[0]).all() and (np.diff(values) == 1).all():

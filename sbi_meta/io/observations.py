@@ -55,6 +55,11 @@ def read_observations(
     clock = _time_column(table)
     chosen = _chosen(table, columns, clock)
     values = table.numbers(chosen)
+    if np.isnan(values).all():
+        raise ValueError(
+            f"{table.source}: every value of {table.name(chosen[0])} is missing. Check the file, "
+            "or choose another column with --column (columns= in Python)."
+        )
     if row_order != "file":
         values = values[_oldest_first(table, clock, sort=row_order == "date")]
     if clock is None and not table.row_names():
@@ -88,7 +93,9 @@ def _time_column(table: Table) -> int | None:
     if len(table.names) == 1:
         return None
     for k, words in sorted(table.words.items()):
-        if any(map(dates.looks_like_date, list(words.values())[:3])):
+        # A spreadsheet turns the odd number into a date, which must be reported as a fault.
+        is_mostly_text = len(words) > np.isfinite(table.values[:, k]).sum()
+        if is_mostly_text and any(map(dates.looks_like_date, list(words.values())[:3])):
             return k
     for k in table.having(headings.DATE, table.columns):
         if k in table.words or table.is_whole(k) or _is_monotone(table.values[:, k]):

@@ -10,8 +10,9 @@ from sbi_meta.io.joining import join
 from sbi_meta.io.layouts import Layout, Points
 from sbi_meta.io.npz import read_npz
 from sbi_meta.io.sources import Source
-from sbi_meta.io.table import Table, read_table
+from sbi_meta.io.table import Table
 from sbi_meta.io.text import TextOptions
+from sbi_meta.io.text_table import read_table
 from sbi_meta.simll import SimLL
 
 
@@ -91,7 +92,7 @@ def _read_one(
 ) -> SimLL:
     name = sources.name_of(source)
     with sources.opened(source) as file:
-        kind = sources.kind_of(file)
+        kind = sources.kind_of(file, name)
         if kind == "zip":
             s = read_npz(file, name)
             if params is not None:
@@ -133,7 +134,7 @@ def any_table(source: Source, wanted: str | None, options: TextOptions) -> Table
     """A text table, or an R vector, matrix or data frame."""
     name = sources.name_of(source)
     with sources.opened(source) as file:
-        kind = sources.kind_of(file)
+        kind = sources.kind_of(file, name)
         if kind == "text":
             return read_table(file, name, options)
         if kind == "zip":

@@ -39,9 +39,14 @@ def first_bytes(file: IO[bytes]) -> bytes:
     return start
 
 
-def kind_of(file: IO[bytes]) -> str:
+def kind_of(file: IO[bytes], name: str) -> str:
     """``"zip"``, ``"r"`` or ``"text"``. The content decides, since endings often mislead."""
     start = first_bytes(file)
+    if start.startswith(b"sbi-meta checkpoint "):
+        raise ValueError(
+            f"{name} is a checkpoint. Repeat the call that wrote it, which resumes, and save "
+            "the result."
+        )
     if start.startswith(b"PK\x03\x04"):
         return "zip"
     # saveRDS(ascii = TRUE) starts with A, the format, and two six-digit versions of R.

@@ -1,0 +1,75 @@
+"""Reading a large CSV of simulations: time beside pandas.read_csv, memory, and growth with size.
+
+python benchmarks/reading.py [--megabytes 100]. It needs eleven times that much temporary space,
+and reads peak memory from Linux's /proc.
+"""
+
+import argparse
+import multiprocessing
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.io  # noqa: F401  The reader loads it on first use, which is not being measured.
+from timing import hardware, heading, ratio, row, take_turns, use_one_core
+
+import sbi_meta as sbi
+
+PIECES = 1000
+
+
+def write_csv(path, megabytes, decimals=None):
+    """A hundred simulations, repeated until the file is large enough."""
+    rng = np.random.default_rng(1)
+    ll = -rng.gamma(2.0, size=(PIECES, 100))
+    sbi.simll(ll if decimals is None else ll.round(decimals), rng.random(100)).save(path)
+    rows = path.read_bytes().partition(b"\n")[2]
+    with path.open("ab") as file:
+        for _ in range(round(megabytes * 1e6 / len(rows)) - 1):
+            file.write(rows)
+
+
+def resident_bytes(field):
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.partition(field + ":")[2].split()[0])
+
+
+def cost(path):
+    """Seconds, and the rise in peak resident memory over the matrix's size."""
+    before, start = resident_bytes("VmRSS"), time.perf_counter()
+    s = sbi.read(path)
+    return time.perf_counter() - start, (resident_bytes("VmHWM") - before) / s.ll.nbytes
+
+
+def cost_in_new_process(path):
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(cost, (path,))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--megabytes", type=float, default=100)
+    megabytes = parser.parse_args().megabytes
+    use_one_core()
+    print(f"{hardware()}, pandas {pd.__version__}; one core; {PIECES} pieces a simulation")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "simulations.csv"
+        heading("Numbers", "MB", "read (s)", "pandas.read_csv (s)", "Ratio (target 1.5)")
+        for label, decimals in ("17 digits", None), ("5 decimals", 5):
+            write_csv(path, megabytes, decimals)
+            ours, theirs = take_turns(lambda: sbi.read(path), lambda: pd.read_csv(path), rounds=3)
+            size = round(path.stat().st_size / 1e6)
+            row(label, size, np.median(ours), np.median(theirs), ratio(ours, theirs))
+
+        heading("MB, 17 digits", "read (s)", "Seconds for 100 MB", "Memory / matrix (target 3)")
+        for scale in 1, 10:
+            write_csv(path, scale * megabytes)
+            seconds, memory = cost_in_new_process(path)
+            size = path.stat().st_size / 1e6
+            row(round(size), seconds, 100 * seconds / size, memory)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,258 @@
+"""Text as people save it gives what clean text gives, or an error that names the option."""
+
+import gzip
+import io
+import re
+
+import numpy as np
+import pytest
+
+import sbi_meta as sbi
+from sbi_meta.io import ReadingWarning, bulk, text, text_table
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+SIMULATIONS = "theta,ll_1,ll_2\n0.5,-1.25,-Inf\n1.5,NA,-2.5\n2.5,-0.001,-3\n3.5,-4.75,-1.5\n"
+OBSERVATIONS = "date,y\n2010-01-04,-1.25\n2010-01-05,NA\n2010-01-13,-Inf\n2010-02-01,0.001\n"
+
+
+def each_line(change):
+    return lambda t: "".join(change(k, line) + "\n" for k, line in enumerate(t.splitlines()))
+
+
+def in_middle(insert):
+    return lambda t: each_line(lambda k, line: insert(t.split("\n")[0]) * (k == 3) + line)(t)
+
+
+FORMS = {
+    "clean": str,
+    "byte-order mark": lambda t: t.encode("utf-8-sig"),
+    "UTF-16": lambda t: t.replace("\n", "\r\n").encode("utf-16"),
+    "UTF-16 big-endian": lambda t: ("\ufeff" + t).encode("utf-16-be"),
+    "UTF-16 unmarked": lambda t: t.encode("utf-16-le"),
+    "UTF-32": lambda t: t.encode("utf-32"),
+    "Windows-1252": lambda t: ("Données d\u2019été\n" + t).encode("cp1252"),
+    "Shift JIS": lambda t: ("結果\n" + t).encode("shift_jis"),
+    "carriage returns": lambda t: t.replace("\n", "\r"),
+    "doubled line ends": lambda t: t.replace("\n", "\r\r\n"),
+    "gzip": lambda t: gzip.compress(t.encode("utf-16")),
+    "semicolons": lambda t: t.replace(",", ";"),
+    "tabs": lambda t: t.replace(",", "\t"),
+    "spaces": lambda t: t.replace(",", " "),
+    "aligned": each_line(lambda k, line: "".join(c.rjust(12) for c in line.split(","))),
+    "padded": lambda t: t.replace(",", " , "),
+    "declared delimiter": lambda t: "sep=;\n" + t.replace(",", ";"),
+    "decimal commas": lambda t: t.replace(",", ";").replace(".", ","),
+    "decimal commas and tabs": lambda t: t.replace(",", "\t").replace(".", ","),
+    "decimal commas and spaces": lambda t: t.replace(",", " ").replace(".", ","),
+    "quoted decimal commas": lambda t: re.sub(r"(-?\d+)\.(\d+)", r'"\1,\2"', t),
+    "all quoted": lambda t: re.sub(r"[^,\n]+", r'"\g<0>"', t),
+    "write.csv": each_line(lambda k, line: f'"{k or ""}",{line}'),
+    "write.table": each_line(lambda k, line: f'"{k}" ' * (k > 0) + line.replace(",", " ")),
+    "pandas index": each_line(lambda k, line: f"{k - 1 if k else ''},{line}".replace("NA", "")),
+    "upper case": str.upper,
+    "lower case": str.lower,
+    "other spellings": lambda t: t.replace("NA", "#N/A").replace("0.001", "1.0D-03"),
+    "typeset minus": lambda t: t.replace(",-", ",\N{MINUS SIGN}"),
+    "title": lambda t: "Results, run 3\n\n" + t,
+    "padded title": lambda t: "Report,2024\nExported,2024-01-31\n" + t,
+    "comments": lambda t: "# seed 1\n" + in_middle(lambda header: "# half way\n")(t),
+    "commented header": lambda t: "# " + t,
+    "empty rows": lambda t: "\n" + in_middle(lambda header: "\n,,\n  \n")(t) + ",,\n\n",
+    "trailing delimiter": each_line(lambda k, line: line + ","),
+    "trailing delimiter below the header": each_line(lambda k, line: line + "," * (k > 0)),
+    "margin": each_line(lambda k, line: ",," + line),
+    "repeated header": in_middle(lambda header: f"\ufeff{header}\n"),
+    "repeated title": lambda t: "Job 1\n" + in_middle(lambda header: f"\nJob 2\n{header}\n")(t),
+    "notes": each_line(lambda k, line: line + [",note", ',"two\nlines"', ",", ",", ","][k]),
+}
+
+
+def stream(content):
+    return io.BytesIO(content.encode() if isinstance(content, str) else content)
+
+
+def observed(content, **options):
+    return [x.tolist() for x in sbi.read_observations(stream(content), **options).values()]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_simulations_in_each_form(form):
+    s = sbi.read(stream(FORMS[form](SIMULATIONS)))
+    np.testing.assert_array_equal(s.ll, [[-1.25, np.nan, -0.001, -4.75], [-np.inf, -2.5, -3, -1.5]])
+    assert s.params.tolist() == [[0.5], [1.5], [2.5], [3.5]]
+    assert s.names[0].lower() == "theta"
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_observations_in_each_form(form):
+    ((name, y),) = sbi.read_observations(stream(FORMS[form](OBSERVATIONS))).items()
+    np.testing.assert_array_equal(y, [-1.25, np.nan, -np.inf, 0.001])
+    assert name.lower() == "y"
+
+
+def test_a_guessed_code_page_is_reported_and_can_be_named():
+    with pytest.warns(ReadingWarning, match="--encoding"):
+        assert list(sbi.read_observations(stream("Zürich\n1\n".encode("cp1252")))) == ["Zürich"]
+    columns = sbi.read_observations(stream("Łódź\n1\n".encode("cp1250")), encoding="cp1250")
+    assert list(columns) == ["Łódź"]
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("1.5\n2.5\n", [[1.5, 2.5]]),
+        ("0\n1\n0\n", [[0, 1, 0]]),
+        ("y\n1,5\n3,25\n", [[1.5, 3.25]]),
+        ("-0,5\n3,25\n", [[-0.5, 3.25]]),
+        ("a,b\n1,5\n3,25\n", [[1, 3], [5, 25]]),
+        ('y\n1.5\n""\n2.5\n', [[1.5, np.nan, 2.5]]),
+        ("NA\n2.5\n", [[np.nan, 2.5]]),
+        ("NA,1.5\nNA,2.5\n", [[np.nan, np.nan], [1.5, 2.5]]),
+        ("y\n1.5\n2.5\n\n\n", [[1.5, 2.5]]),
+        ("y\n1.5\n\ny\n\n2.5\n", [[1.5, 2.5]]),
+        ("y\n\n1\n\n2\n\n3\n\n4\n\n", [[1, 2, 3, 4]]),
+        ("a;b\n1.234,5;2\n0,5;1 000\n", [[1234.5, 0.5], [2, 1000]]),
+        ('a,b\n"1,234.5",2\n0.5,"1,000"\n', [[1234.5, 0.5], [2, 1000]]),
+        (",0\n0,1.5\n1,2.5\n", [[1.5, 2.5]]),
+        (",0\n2010-01-04,1.5\n2010-01-05,2.5\n", [[1.5, 2.5]]),
+        ("0,1\n1.5,2.5\n3.5,4.5\n", [[1.5, 3.5], [2.5, 4.5]]),
+        ("town,0,1\nA,1.5,2.5\nB,3.5,4.5\n", [[1.5, 3.5], [2.5, 4.5]]),
+        ("2010-01-04,1.5\n2010-01-05,2.5\n", [[1.5, 2.5]]),
+        ("20100104,1.5\n20100105,2.5\n", [[1.5, 2.5]]),
+        ("time,y\n0.5,1.5\n0.75,2.5\n", [[1.5, 2.5]]),
+        ("time,y\n3,1\n1,2\n2,3\n", [[3, 1, 2], [1, 2, 3]]),
+        ("\uff11.\uff15\n2.5\n", [[1.5, 2.5]]),
+    ],
+)
+def test_small_tables(content, expected):
+    np.testing.assert_array_equal(observed(content), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("1,5\n3,25\n", {"decimal": "comma"}, [[1.5, 3.25]]),
+        ("1,5\n3,25\n", {"delimiter": "comma"}, [[1, 3], [5, 25]]),
+        ("a;b\n1.234;5\n987;6\n", {"decimal": ","}, [[1234, 987], [5, 6]]),
+        ("a\tb\n1,234\t5\n987\t6\n", {"decimal": "."}, [[1234, 987], [5, 6]]),
+        ("0\n1.5\n2.5\n", {"header": True}, [[1.5, 2.5]]),
+        ("0\n1.5\n2.5\n", {"header": False}, [[0, 1.5, 2.5]]),
+        ("y\n1\n\n2\n", {"empty_rows": "missing"}, [[1, np.nan, 2]]),
+        ("y\n\n1\n2\n", {"empty_rows": "missing"}, [[np.nan, 1, 2]]),
+        ("a,b\n5,2\n,\n3,4\n", {"empty_rows": "skip"}, [[5, 3], [2, 4]]),
+        ("d,y\n2010-01-02,2\n2010-01-03,3\n2010-01-01,1\n", {"row_order": "date"}, [[1, 2, 3]]),
+        ("d,y\n01/02/2010,1\n02/01/2010,2\n", {"row_order": "file"}, [[1, 2]]),
+        ("Run\nkappa 0.5\n1.5\n", {"skip_lines": 1}, [[1.5]]),
+        ("a,a\n5,2\n3,4\n", {"columns": 2}, [[2, 4]]),
+    ],
+)
+def test_an_ambiguous_file_names_the_option_that_settles_it(content, options, expected):
+    flag = "--" + next(iter(options)).replace("_", "-").replace("columns", "column")
+    with pytest.raises(ValueError, match=flag):
+        observed(content)
+    np.testing.assert_array_equal(observed(content, **options), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("y\n1.5\noops\n2.5\n", "line 3: 'oops'"),
+        ("y\n#DIV/0!\n1.5\n2.5\n", "line 2: '#DIV/0!'"),
+        ("y\n1.5x\n1.5\n2.5\n", "line 2: '1.5x'"),
+        ("y\n1.5\n1_000\n", "line 3: '1_000'"),
+        ("a,b\nabc,1.5\n1,2.5\n2,3.5\n", "line 2: 'abc'"),
+        ("a,b\n0.5,0.5\n0.25,May-25\n0.5,2.5\n", "line 3: 'May-25'"),
+        ("a,b\n2.5%,1\n3.5%,2\n", "line 2: '2.5%'"),
+        ("a;b\n0.5;1.5\n0.25;2,647\n", "line 3: '2,647'"),
+        ("a,b\n1.5,2\n3.5\n4.5,5\n", "line 3 has 1 cell"),
+        ("a,b\n1.5\n3.5,1\n4.5,5\n", "line 2 has 1 cell"),
+        ("a,b\n1.5,2\n3.5,4,5\n4.5,5\n", "line 3 has 3 cell"),
+        ("a,b\n1.5,2\nb,a\n4.5,5\n5.5,6\n", "different headers"),
+        ('y,note\n1.5,"a\n2.5,b\n', "never closed"),
+        (",y\na,1.5\nb,2.5\nTotal,4\n", "line 4 is headed 'Total'"),
+        ("date,y\n2010-01-04,1\n2010-01-05,2\n,3\n", "line 4: '' in column date is not a date"),
+        ("date,y\n2010-01-04,\n", "every value of y is missing"),
+        ("a,b\n", "no rows of numbers"),
+        ("", "is empty"),
+    ],
+)
+def test_a_faulty_file_is_refused_with_its_line(content, message):
+    with pytest.raises(ValueError, match=re.escape(message)):
+        observed(content)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%m/%d/%y", "%Y%m%d"],
+        *["%d-%b-%y", "%d %B %Y", '"%b %d, %Y"', "%d%b%Y", "%Y-%m", "%b %Y", "%Y年%m月%d日"],
+        *["%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S+01:00", "%m/%d/%Y %I:%M %p"],
+    ],
+)
+def test_dates_are_set_aside_and_put_oldest_first(spelling):
+    days = np.array(["1999-11-30", "1999-12-13", "2000-01-02", "2000-02-01"], "datetime64[s]")
+    rows = [f"{day.item():{spelling}},{k}.5\n" for k, day in enumerate(days)]
+    assert observed("Date,y\n" + "".join(rows)) == [[0.5, 1.5, 2.5, 3.5]]
+    with pytest.warns(ReadingWarning, match="reversed"):
+        assert observed("Date,y\n" + "".join(rows[::-1])) == [[0.5, 1.5, 2.5, 3.5]]
+    assert observed("Date,y\n" + "".join(rows[::-1]), row_order="file") == [[3.5, 2.5, 1.5, 0.5]]
+
+
+def test_a_wide_file_without_a_header():
+    values = np.random.default_rng(1).normal(size=(30, 720))
+    file = io.StringIO()
+    np.savetxt(file, values)
+    np.testing.assert_array_equal(observed(file.getvalue()), values.T)
+
+
+@pytest.fixture
+def fast_blocks(monkeypatch):
+    """Sends small blocks down the fast path, and lists whether it took each."""
+    taken, parse, lines = [], bulk.parse, text.Text.lines
+
+    def spy(block, dialect):
+        values = parse(block, dialect)
+        taken.append(values is not None)
+        return values
+
+    monkeypatch.setattr(bulk, "parse", spy)
+    monkeypatch.setattr(text_table, "BULK_FROM", 0)
+    monkeypatch.setattr(text.Text, "lines", lambda self, size=4000: lines(self, size))
+    return taken
+
+
+@pytest.mark.parametrize("form", ["clean", "decimal commas", "write.csv", "spaces", "UTF-16"])
+def test_the_fast_path_rounds_as_python_does(fast_blocks, form):
+    rng = np.random.default_rng(2)
+    cells = list(map(repr, rng.integers(2**64, size=2000, dtype=np.uint64).view(float).tolist()))
+    cells += [f"{x:.{rng.integers(30)}f}" for x in rng.normal(size=1984)]
+    cells += ["-0.0", "0", "-Inf", "NaN", "1e999", "-1e999", "1e-999", "-1e-999", "5e-324", "+1"]
+    cells += [".5", "5.", "1E+2", "9007199254740993", "2.2250738585072011e-308", "1" + "0" * 400]
+    rows = [",".join(cells[k : k + 4]) + "\n" for k in range(0, len(cells), 4)]
+    values = np.transpose(observed(FORMS[form]("a,b,c,d\n" + "".join(rows))))
+    assert list(map(repr, values.ravel().tolist())) == [repr(float(cell)) for cell in cells]
+    assert len(fast_blocks) > 5 and all(fast_blocks)
+
+
+def test_the_fast_path_takes_only_what_is_a_number(fast_blocks):
+    rng = np.random.default_rng(3)
+    for size in rng.integers(1, 7, size=400):
+        cell = "".join(rng.choice(list("1120.-+e"), size))
+        content = f"a,b\n0.5,0.5\n0.5,{cell}\n0.5,0.5\n0.5,0.5\n"
+        try:
+            expected = np.nan if cell == "." else float(cell)
+        except ValueError:
+            with pytest.raises(ValueError, match="line 3"):
+                observed(content)
+        else:
+            np.testing.assert_equal(observed(content)[1][1], expected)
+    assert any(fast_blocks)
+
+
+def test_lines_are_counted_across_fast_and_slow_blocks(fast_blocks):
+    rows = "1.5,2.5\n" * 2000
+    assert len(observed(f"a,b\n{rows}\na,b\n{rows}")[0]) == 4000
+    with pytest.raises(ValueError, match="line 4004 has 1 cell"):
+        observed(f"a,b\n{rows}\na,b\n{rows}1.5\n2.5,3.5,4.5\n{rows}")
+    assert any(fast_blocks)
