@@ -21,7 +21,7 @@ from sbi_meta.running.simulate import attach_finished
 from sbi_meta.running.work import Simulator
 from sbi_meta.search.advice import advise
 from sbi_meta.search.explorer import Explorer, least_budget
-from sbi_meta.search.verdict import judge
+from sbi_meta.search.verdict import check_reach, judge, without_flat_directions
 from sbi_meta.search.window import Window
 from sbi_meta.transforms import TRANSFORMS, choose_transforms
 
@@ -171,16 +171,15 @@ class _Search:
             raise error from None
         noise_cov = noise_covariance(analysis.fit)
         undetermined, found = judge(explorer, analysis, noise_cov)
-        assert analysis.anchor is not None
-        best = analysis.sample.to_theta(analysis.anchor)
-        analysis.slope.estimate[undetermined] = best[undetermined]
+        if undetermined.any():
+            analysis.slope = without_flat_directions(analysis, undetermined)
         ends = [
             whole_line(self.levels) if undetermined[k] else analysis.slope.interval(k, self.levels)
             for k in range(explorer.dim)
         ]
         columns = interval_columns(s.names, self.levels, ends)
         advice = advise(analysis, noise_cov, ~undetermined)
-        found = found or [*analysis.doubts, *check_shapes(columns)]
+        found = found or [*analysis.doubts, *check_shapes(columns), *check_reach(analysis, ends)]
         if nearby := int(explorer.window.holds(explorer.points[explorer.failed]).sum()):
             found.append(
                 doubts.FailedSimulationsWarning(

@@ -86,10 +86,18 @@ class Fit:
         return self.basis.values(z) @ self.coefficients
 
     def gradient(self, z: np.ndarray) -> np.ndarray:
-        return self.basis.gradient(z) @ self.coefficients
+        return self.basis.values(z) @ self._first
 
     def hessian(self, z: np.ndarray) -> np.ndarray:
-        return self.basis.hessian(z) @ self.coefficients
+        return (self.basis.values(z) @ self._second).reshape(*z.shape, self.dim)
+
+    @functools.cached_property
+    def _first(self) -> np.ndarray:
+        return self.basis.differentiated(self.coefficients)
+
+    @functools.cached_property
+    def _second(self) -> np.ndarray:
+        return self.basis.differentiated(self._first).reshape(len(self.basis), -1)
 
     def higher_terms(self, degree: int) -> HigherTerms | None:
         """The F test of adding every term up to `degree`; None if the points cannot support it."""

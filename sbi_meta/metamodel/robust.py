@@ -14,6 +14,7 @@ from sbi_meta.doubts import Doubt, MisfitWarning, NoMaximumWarning
 from sbi_meta.metamodel import dependence
 from sbi_meta.metamodel.analysis import Analysis, Options, expansion
 from sbi_meta.metamodel.basis import n_terms
+from sbi_meta.metamodel.curved import CurvedSlope, is_trusted
 from sbi_meta.metamodel.fit import Fit, SingularDesign
 from sbi_meta.metamodel.sample import Sample
 from sbi_meta.metamodel.slope import Law, Slope, f_law, hotelling_law
@@ -86,22 +87,25 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
     if cubic is not None:
         fields["pval_cubic"] = cubic.pvalue
     size = block_size(sample.n, sample.dim, options)
+    noise_cov = noise_covariance(fit)
     law: Callable[[np.ndarray], Law]
     if options.target == "MESLE":
-        cov, law = noise_covariance(fit), functools.partial(f_law, fit.df)
+        cov, law = noise_cov, functools.partial(f_law, fit.df)
     else:
         sizes = dependence.block_sizes(sample.n, size, least=sample.dim + 1)
         coefficients, noise = fit_blocks(sample, fit, size, sizes)
         deviations = dependence.block_deviations(coefficients, sizes)
         # Noise that all blocks share, as from one latent draw, leaves no trace in their scatter.
         shared = max(0.0, 1 - noise.sum() / fit.rss) if fit.rss else 0.0
-        cov = sample.n * deviations.T @ deviations + shared * noise_covariance(fit)
+        cov = sample.n * deviations.T @ deviations + shared * noise_cov
         law = functools.partial(hotelling_law, len(sizes))
         if options.case != "iid":
             slopes = deviations @ fit.basis.gradient(top).T
             doubts += dependence.check_blocks(slopes, size, sample.n, spread=3.0)
         fields["blocks"] = len(sizes)
     slope = Slope(sample, fit, top, cov, law)
+    if is_maximum and is_trusted(fit, top):
+        slope = CurvedSlope(sample, fit, top, cov, law, noise_cov)
     analysis = Analysis(options, sample, fit, slope, fields, doubts, top, size)
     doubts += analysis.check_range()
     return analysis

@@ -50,10 +50,23 @@ def hotelling_law(blocks: int, rows: np.ndarray) -> Law:
     return ScaledF(q * (blocks - 1) / (blocks - q), q, blocks - q)
 
 
+def quadratic_forms(gradients: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """g' V^-1 g for each row."""
+    try:
+        solved = np.linalg.solve(variances, gradients[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "The fitted gradient has no variance, so there is nothing to test against. "
+            "Check that the simulations are random, and that the pieces differ."
+        ) from None
+    return np.einsum("ma,ma->m", gradients, solved)
+
+
 class Slope:
     """The gradient of `fit` near `anchor`, where the coefficients have covariance `cov`.
 
-    `law` gives the statistic's distribution, from the rows of G that are tested.
+    `law` gives the statistic's distribution, from the rows of G that are tested. `guide`
+    stands in for the fitted Hessian in finding the estimate and the ridges.
     """
 
     def __init__(
@@ -63,13 +76,15 @@ class Slope:
         anchor: np.ndarray,
         cov: np.ndarray,
         law: Callable[[np.ndarray], Law],
+        guide: np.ndarray | None = None,
     ) -> None:
         self.sample, self.cov, self.law = sample, cov, law
         self._change = fit.basis.hessian(anchor)
         self.hessian = self._change @ fit.coefficients
         # An exactly flat direction becomes a very nearly flat one, whose set is then unbounded.
         self.hessian -= np.eye(fit.dim) * (1e-14 * np.abs(self.hessian).max() + 1e-100)
-        step = -np.linalg.solve(self.hessian, fit.gradient(anchor))
+        self._guide = self.hessian if guide is None else guide
+        step = -np.linalg.solve(self._guide, fit.gradient(anchor))
         self._rows = fit.basis.gradient(anchor) + np.tensordot(step, self._change, 1)
         self.estimate = sample.to_theta(anchor + step)
 
@@ -77,7 +92,7 @@ class Slope:
         """The move in z for a unit move in each chosen parameter, with the rest at their best."""
         chosen = self.sample.scale[list(which)]
         lengths = np.linalg.norm(chosen, axis=1)
-        towards = np.linalg.solve(self.hessian, chosen.T / lengths)
+        towards = np.linalg.solve(self._guide, chosen.T / lengths)
         return towards @ np.linalg.inv(chosen / lengths[:, None] @ towards) / lengths
 
     def along(self, which: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -97,15 +112,7 @@ class Slope:
         form = np.einsum("iap,jbp->ijab", stacked @ self.cov, stacked)
         variances = np.einsum("mi,mj->mij", lifted, lifted).reshape(len(nulls), -1)
         variances = np.tensordot(variances, form.reshape(-1, *form.shape[2:]), 1)
-        gradients = lifted[:, 1:] @ curvature
-        try:
-            solved = np.linalg.solve(variances, gradients[..., None])[..., 0]
-        except np.linalg.LinAlgError:
-            raise ValueError(
-                "The fitted gradient has no variance, so there is nothing to test against. "
-                "Check that the simulations are random, and that the pieces differ."
-            ) from None
-        return self.law(rows).tail(np.einsum("ma,ma->m", gradients, solved))
+        return self.law(rows).tail(quadratic_forms(lifted[:, 1:] @ curvature, variances))
 
     def interval(self, k: int, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Fieller's set for one parameter: its ends, and whether it lies outside them."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbi_meta.metamodel.fit import Quadratic
+from sbi_meta.metamodel.slope import quadratic_forms
 
 DRAWS = 100_000
 
@@ -49,5 +50,4 @@ def wishart_law(
     gradients = rng.standard_normal((DRAWS, q)) @ root.T
     sigma_sq = fit.sigma_sq * second_stage * rng.chisquare(fit.df, DRAWS) / M
     variances = (scatter + sigma_sq[:, None, None] * noise) * M / fit.df
-    solved = np.linalg.solve(variances, gradients[..., None])[..., 0]
-    return EmpiricalLaw(np.sort(np.einsum("ma,ma->m", gradients, solved)))
+    return EmpiricalLaw(np.sort(quadratic_forms(gradients, variances)))

@@ -46,7 +46,7 @@ class MetamodelResult(Result):
         lower, upper = self._natural(k, ends).tolist()
         return lower, upper
 
-    def region(self, first: str, second: str, *, size: int = 101) -> dict[str, np.ndarray]:
+    def region(self, first: str, second: str, *, size: int = 81) -> dict[str, np.ndarray]:
         """Joint p-values for two parameters on a grid, with any others profiled out.
 
         Returns `size` by `size` arrays: the two natural-scale values under their names, and

@@ -48,7 +48,7 @@ def advise(analysis: Analysis, noise_cov: np.ndarray, determined: np.ndarray) ->
     for k in np.flatnonzero(determined):
         (lower,), (upper,), _ = analysis.slope.interval(int(k), np.array([0.95]))
         relative = abs(shifts[k]) / max(upper - lower, 1e-300)
-        matters = relative > TOLERABLE_SHIFT and abs(shifts[k]) > 2 * errors[k]
+        matters = relative > TOLERABLE_SHIFT and abs(shifts[k]) > 3 * errors[k]
         advice[sample.simll.names[k]] = {
             "noise_share": float(shares[k]),
             "budget_for_a_tenth": len(sample.kept) + max(0, math.ceil(needed[k]) - sample.size),

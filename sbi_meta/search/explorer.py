@@ -5,28 +5,31 @@ from typing import Any
 
 import numpy as np
 
+from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.basis import n_terms
-from sbi_meta.metamodel.dependence import block_sizes, default_batch_size
+from sbi_meta.metamodel.dependence import block_sizes
 from sbi_meta.metamodel.fit import SingularDesign
+from sbi_meta.metamodel.robust import block_size
 from sbi_meta.running.runner import Runner
-from sbi_meta.search.steering import clear_of_failures, steer, within_limits
+from sbi_meta.search.steering import clear_of_failures, close_in, steer, within_limits
 from sbi_meta.search.survey import Survey
-from sbi_meta.search.window import REPLICATES, Window, unit_points
+from sbi_meta.search.window import Window, unit_points
 from sbi_meta.simll import SimLL, from_owned
 from sbi_meta.transforms import TRANSFORMS
 
 _LIMITS = {"none": np.inf, "log": 300.0, "logit": 30.0}
 _WIDEST_TRANSFORMED = 8.0
 _FRUITLESS_ROUNDS = 4
+_MOST_GROWTH = 3.0
 
 
-def pilot_size(dim: int, budget: int) -> int:
-    return max(2 * n_terms(dim, 2) + 4, budget // 32)
+def _smallest_round(dim: int) -> int:
+    return 2 * n_terms(dim, 2) + 4
 
 
 def least_budget(dim: int) -> int:
     """Four pilot rounds, and four points for each coefficient of a cubic."""
-    return 4 * pilot_size(dim, 0) + 4 * n_terms(dim, 3)
+    return 4 * _smallest_round(dim) + 4 * n_terms(dim, 3)
 
 
 class Explorer:
@@ -44,15 +47,17 @@ class Explorer:
         self.rounds: list[np.ndarray] = []  # Each round's pieces, a row a simulation.
         self.failed = np.empty(0, dtype=bool)
         self.blocks: np.ndarray | None = None  # Sums over blocks of pieces, a column a simulation.
+        self.sizing = False  # Whether the top seems to be inside the window.
         self.settled = False
         self.travelling = False
         self.climbed = np.zeros(self.dim)  # How far it has followed a clear slope.
-        self._may_grow = True
+        self._growth = _MOST_GROWTH
 
     def spend(self, budget: int, runner: Runner) -> None:
-        pilot, left = pilot_size(self.dim, budget), budget
-        reserve = max(round(0.35 * budget), pilot)
+        left, reserve = budget, max(round(0.35 * budget), _smallest_round(self.dim))
         while left:
+            # On the way up many small rounds do best; near the top, fewer and larger ones.
+            pilot = max(_smallest_round(self.dim), budget // (24 if self.sizing else 80))
             if not self.settled and left - pilot >= reserve:
                 size = pilot
             else:  # In parts, so that the window can still be corrected.
@@ -60,7 +65,7 @@ class Explorer:
             self._simulate(size, runner)
             left -= size
             if left:
-                self._steer(size, left)
+                self._steer(left)
         self.window = clear_of_failures(self.window, self.points, self.failed)
 
     def _simulate(self, size: int, runner: Runner) -> None:
@@ -80,45 +85,64 @@ class Explorer:
                 return
             n = rows.shape[1]
             if self.blocks is None:
-                step = max(1, min(default_batch_size(n), n // (5 * self.dim)), n // (50 * self.dim))
+                step = max(block_size(n, self.dim, Options()), n // (50 * self.dim))
                 self.sizes = block_sizes(n, step, least=self.dim + 1)
                 self.blocks = np.full((len(self.sizes), len(self.points) - size), np.nan)
             sums = np.add.reduceat(rows, np.cumsum(self.sizes) - self.sizes, axis=1)
         self.blocks = np.hstack([self.blocks, sums.T])
 
-    def _steer(self, last_size: int, left: int) -> None:
-        used = self.window.holds(self.points) & ~self.failed
-        survey = self._survey(used, last_size)
+    def _steer(self, left: int) -> None:
+        window = self.window
+        used = window.holds(self.points) & ~self.failed
+        survey = self._survey(used)
+        was_travelling, self.travelling = self.travelling, False
         if survey is None:
-            proposed, self.travelling = self._retreat(used), False
+            proposed = self._retreat(used)
+        elif survey.is_gross:
+            proposed = close_in(window, survey.fit.z, survey.fit.y)
         else:
-            final_size = left + int(used.sum())
-            proposed, self.travelling = steer(self.window, survey, final_size, self._may_grow)
-            if self.travelling:
-                self.climbed = self.climbed + proposed.centre - self.window.centre
-            # Once the final degree has proved too low at this size, do not come back to it.
-            capped = survey.misfit > 0 and survey.fit.basis.degree == 4 and not survey.is_gross
-            self._may_grow = self.travelling or (self._may_grow and not capped)
+            proposed, self.travelling = steer(
+                window, survey, left + int(used.sum()), growth=self._growth, hurry=was_travelling
+            )
+            # A window that has proved too wide regains its freedom to grow only by degrees.
+            strained = not self.travelling and (survey.misfit > 0 or survey.lopsidedness > 0.2)
+            self._growth = 1.2 if strained else min(1.25 * self._growth, _MOST_GROWTH)
+        wanted = window.to_unit(proposed.centre)
         proposed = clear_of_failures(proposed, self.points, self.failed)
+        if self.travelling:
+            uphill = wanted / np.linalg.norm(wanted)
+            if window.to_unit(proposed.centre) @ uphill < 0.3:  # Blocked: look closer at the wall.
+                proposed = clear_of_failures(window.cut(uphill, 0.0, 1.2), self.points, self.failed)
+            self.climbed = self.climbed + proposed.centre - window.centre
         proposed = within_limits(proposed, self.limits, self.widest)
-        was_settled, self.settled = self.settled, self.window.resembles(proposed)
+        self.sizing = survey is not None and not (self.travelling or survey.is_gross)
+        was_settled = self.settled
+        resolved = survey is not None and not survey.weakest_is_noise
+        self.settled = self.sizing and resolved and window.resembles(proposed)
         if not (was_settled and self.settled and survey is not None and not survey.misfit):
             self.window = proposed
 
-    def _survey(self, used: np.ndarray, last_size: int) -> Survey | None:
+    def _survey(self, used: np.ndarray) -> Survey | None:
         if self.blocks is None or used.sum() < n_terms(self.dim, 2) + 3:
             return None
-        first = len(self.points) - last_size
-        replicates = self.blocks[:, first : first + REPLICATES][
-            :, ~self.failed[first:][:REPLICATES]
-        ]
-        pure_error = float(replicates.sum(axis=0).var(ddof=1)) if replicates.shape[1] > 1 else 0.0
+        u = self.window.to_unit(self.points[used])
         try:
-            return Survey(
-                self.window.to_unit(self.points[used]), self.blocks[:, used], self.sizes, pure_error
-            )
+            return Survey(u, self.blocks[:, used], self.sizes, self._coherence(self.blocks))
         except SingularDesign:
             return None
+
+    def _coherence(self, blocks: np.ndarray) -> float:
+        """How much more each round's replicates differ in total than their blocks would explain."""
+        first = np.cumsum([0, *map(len, self.rounds[:-1])])
+        first = first[~(self.failed[first] | self.failed[first + 1])]
+        differences = blocks[:, first] - blocks[:, first + 1]
+        totals = differences.sum(axis=0)
+        scatter = (
+            1 / self.sizes @ (differences - np.outer(self.sizes / self.sizes.sum(), totals)) ** 2
+        )
+        expected = scatter * self.sizes.sum() / (len(self.sizes) - 1)
+        ratios = totals**2 / np.maximum(expected, 1e-200)
+        return float(np.clip(ratios.mean(), 1, 1e100)) if len(ratios) else 1.0
 
     def _retreat(self, used: np.ndarray) -> Window:
         """Too few simulations worked for a fit: close in on those that did."""

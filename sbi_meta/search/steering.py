@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.robust import affordable_degree
 from sbi_meta.metamodel.summit import ascent_step, climb
-from sbi_meta.search.survey import Survey
+from sbi_meta.search.survey import Survey, with_floor
 from sbi_meta.search.window import Window, design_variances
 
 NOISE_SHARE = 0.1  # Of the slope's variance, in the final fit.
 _CURVATURE_ERROR = 0.1  # Relative, in the final fit.
-_STANDARD_ERRORS = 2.5  # That the window should span on each side.
+_STANDARD_ERRORS = 3.0  # That the window should span on each side.
 _LONGEST_STEP = 2.0
-_MOST_GROWTH = 2.5
 
 
 def _enclosing(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -52,36 +52,64 @@ def _clipped(matrix: np.ndarray, least: float, most: float) -> np.ndarray:
     return (vectors * values.clip(least, most)) @ vectors.T
 
 
-def steer(window: Window, survey: Survey, final_size: int, may_grow: bool) -> tuple[Window, bool]:
-    """The next window, and whether it was chosen in order to travel uphill."""
-    fit = survey.fit
-    if survey.is_gross:  # No polynomial describes this window, so go by the best points alone.
-        best = np.argsort(-fit.y)[: max(2, fit.size // 8)]
-        return window.moved(
-            fit.z[best].mean(axis=0), wanted_shape(survey, final_size, 0.3, 0.7)
-        ), False
+def close_in(window: Window, u: np.ndarray, totals: np.ndarray) -> Window:
+    """For a window that no polynomial describes: go by the points' ranks alone."""
+    ranks = totals.argsort().argsort()
+    fit, centre = Fit(u, ranks / len(u), np.ones(len(u))), np.zeros(u.shape[1])
+    slope = fit.gradient(centre)
+    change = with_floor(-fit.hessian(centre), 0.0) + np.outer(slope, slope) / np.linalg.norm(
+        slope
+    ).clip(1e-9)
+    values, vectors = np.linalg.eigh(change)
+    shape = (vectors * (1 - 0.75 * values / values[-1].clip(1e-9))) @ vectors.T
+    best = u[ranks >= len(u) - max(2, len(u) // 8)].mean(axis=0)
+    return window.moved(best, shape)
 
-    step = ascent_step(survey.gradient, -survey.curvature, _LONGEST_STEP)
+
+def _step(survey: Survey, longest: float) -> np.ndarray:
+    """Towards the quadratic's top, or the polynomial's where that is clearly elsewhere."""
+    fit = survey.fit
+    step = ascent_step(survey.gradient, -survey.curvature, longest)
+    if survey.lopsidedness > 0.1:
+        top, found = climb(fit, np.zeros(fit.dim), 1.0)
+        if found:
+            return top
     if fit.basis.degree > 2 and np.linalg.norm(step) < 1 and not survey.weakest_is_noise:
-        top, found = climb(fit, step, 1.0)
+        top, _ = climb(fit, step, 1.0)
         x = fit.basis.values(top) - fit.basis.values(step)
-        if x @ fit.coefficients > 2 * np.sqrt(survey.noise * x @ fit.U @ x) or (
-            found and survey.is_lopsided
-        ):
-            step = top
+        if x @ fit.coefficients > 2 * np.sqrt(survey.noise * x @ fit.U @ x):
+            return top
+    return step
+
+
+def steer(
+    window: Window, survey: Survey, final_size: int, *, growth: float, hurry: bool
+) -> tuple[Window, bool]:
+    """The next window, and whether it was chosen in order to travel uphill.
+
+    Near the top it grows by at most `growth`. With `hurry`, it may take a longer step.
+    """
+    fit = survey.fit
+    step = _step(survey, _LONGEST_STEP * (2 if hurry and not survey.misfit else 1))
     length = float(np.linalg.norm(step))
     if length > 0.99:
+        # The curvature on the way up says little about that at the top, so hardly shrink.
         direction = step / length
         across = np.eye(fit.dim) - np.outer(direction, direction)
-        shape = across @ wanted_shape(survey, final_size, 0.3, 2.0) @ across
+        shape = across @ wanted_shape(survey, final_size, 0.8, min(2.0, growth)) @ across
         return window.moved(step, shape + 1.5 * length * np.outer(direction, direction)), True
 
-    # The less that the fit can be trusted, the more of the window is kept around its top.
-    least = max(0.05, 0.6 * length) if survey.misfit or survey.is_lopsided else 0.02
-    most = _MOST_GROWTH if may_grow else 1.0
-    if survey.is_lopsided or (survey.misfit and fit.basis.degree > 2):
-        most = 0.75
-    return window.moved(step, wanted_shape(survey, final_size, least, most)), False
+    too_wide = survey.lopsidedness > 0.4 or (survey.misfit > 0 and fit.basis.degree > 2)
+    doubtful = survey.misfit > 0 or survey.lopsidedness > 0.2
+    least = max(0.25, length) if doubtful else 0.02
+    shape = wanted_shape(survey, final_size, least, min(growth, 1.3) if doubtful else growth)
+    if doubtful:
+        # Hold back only the steep directions: the misfit is not from those that barely show.
+        values, vectors = np.linalg.eigh(survey.curvature)
+        for steep in vectors.T[values >= 0.25 * values[-1]]:
+            factor = min(1.0, (0.75 if too_wide else 1.0) / np.linalg.norm(steep @ shape))
+            shape = shape + (factor - 1) * np.outer(steep, steep @ shape)
+    return window.moved(step, shape), False
 
 
 def clear_of_failures(window: Window, points: np.ndarray, failed: np.ndarray) -> Window:
@@ -100,7 +128,7 @@ def clear_of_failures(window: Window, points: np.ndarray, failed: np.ndarray) ->
             beyond = failed[nearby][(u[nearby] - home) @ direction >= 0.97 * gap]
             if gap > 1e-9 and beyond.mean() > 0.7:
                 edge = min(home @ direction + 0.85 * gap, 0.9)
-                window = window.cut(direction, min(-1.0, edge - 1.0), edge)
+                window = window.cut(direction, min(-1.0, edge - 0.2), edge)
                 break
         else:
             break

@@ -18,8 +18,8 @@ def with_floor(matrix: np.ndarray, floor: float) -> np.ndarray:
 class Survey:
     """Fits to the successful simulations in a window, in that window's units.
 
-    `blocks` has a row for each block of observations, and `pure_error` is the variance between
-    replicates at the centre.
+    `blocks` has a row for each block of observations, and `coherence` is the factor by which noise
+    common to the blocks raises the variance of their total.
 
     Attributes
     ----------
@@ -36,7 +36,7 @@ class Survey:
     """
 
     def __init__(
-        self, u: np.ndarray, blocks: np.ndarray, sizes: np.ndarray, pure_error: float
+        self, u: np.ndarray, blocks: np.ndarray, sizes: np.ndarray, coherence: float
     ) -> None:
         count, dim = u.shape
         y, ones, centre = blocks.sum(axis=0), np.ones(count), np.zeros(dim)
@@ -59,17 +59,20 @@ class Survey:
         floor = 0.3 * np.trace(self.gradient_noise) / dim
         self.data_variance = with_floor(scatter - self.gradient_noise, floor)
 
-        self.misfit = self._misfit(blocks, sizes, pure_error)
+        self.misfit = self._misfit(blocks, sizes, coherence)
         # An omitted term biases the slope by some seven times its own size.
         if self.misfit < 0.03**2 * np.linalg.eigvalsh(self.data_variance)[0]:
             self.misfit = 0.0
-        self.is_gross = self.misfit > 0.04 * y.var()
+        worst, middle, best = np.quantile(y, [0, 0.5, 1])
+        # Values that blow up at a few points pass for noise, but lie far below all the rest.
+        blown_up = middle - worst > 30 * (best - middle) > 0 and self.noise > 0.01 * y.var()
+        self.is_gross = self.misfit > 0.04 * y.var() or blown_up
 
-    def _misfit(self, blocks: np.ndarray, sizes: np.ndarray, pure_error: float) -> float:
+    def _misfit(self, blocks: np.ndarray, sizes: np.ndarray, coherence: float) -> float:
         fit = self.fit
         # Misfit is common to all blocks and adds up in their total; noise does not.
         each = independent_noise(fit, 1 / sizes @ fit.residuals_of(blocks) ** 2, sizes)
-        independent = max(each.sum() / fit.df, pure_error, 1e-300)
+        independent = max(coherence * each.sum() / fit.df, 1e-300)
         df = min(fit.df, each.sum() ** 2 / max(each @ each, 1e-300))
         ratio = self.noise / independent
         if ratio > 3 and fdtrc(df, df * (len(sizes) - 1), ratio) < 0.005:
@@ -83,8 +86,10 @@ class Survey:
         return 0.0
 
     @property
-    def is_lopsided(self) -> bool:
-        """Whether the terms above the second are as large as a polynomial can be trusted with."""
+    def lopsidedness(self) -> float:
+        """The sum of squares due to terms above the second, over that due to the quadratic."""
         added = len(self.fit.basis) - len(self.quadratic.basis)
-        higher = self.quadratic.rss - self.fit.rss - 3 * added * self.noise
-        return bool(higher > 0.15 * (self.fit.size * self.fit.y.var() - self.quadratic.rss) > 0)
+        higher = self.quadratic.rss - self.fit.rss - (2 * added + 10) * self.noise
+        return max(higher, 0.0) / max(
+            self.fit.size * self.fit.y.var() - self.quadratic.rss, 20 * self.noise
+        )

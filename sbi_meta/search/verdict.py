@@ -1,13 +1,17 @@
 """Whether the search ended on a real maximum, parameter by parameter."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sbi_meta import doubts
 from sbi_meta.metamodel.analysis import Analysis
 from sbi_meta.metamodel.fit import Fit
+from sbi_meta.metamodel.slope import Slope
 from sbi_meta.search.explorer import Explorer
 from sbi_meta.search.survey import with_floor
 
+FLAT = 0.1  # In the window's units, a curvature below this share of the largest is unresolved.
 _CLEAR = 3.0  # Standard errors by which the fit must fall.
 
 
@@ -18,7 +22,7 @@ def _falls(
     sample, fit, window = analysis.sample, analysis.fit, explorer.window
     u = window.to_unit(sample.points)
     hessian = Fit(u, fit.y, fit.w).hessian(np.zeros(fit.dim))
-    curvature = with_floor(-hessian, 1e-6 * np.abs(hessian).max() + 1e-300)
+    curvature = with_floor(-hessian, FLAT * np.abs(hessian).max() + 1e-300)
     top = np.zeros(fit.dim)
     if found:
         assert analysis.anchor is not None
@@ -33,7 +37,9 @@ def _falls(
         values = fit.basis.values(ends)
         x = values[0] - values[1:]
         errors = np.sqrt(np.sum(x @ noise_cov * x, axis=1).clip(0)) + rounding
-        scores[k] = x @ fit.coefficients / errors
+        # Beside a cliff, a polynomial ripples over level ground by a few percent of the drop.
+        falls = x @ fit.coefficients
+        scores[k] = falls / (errors + 0.02 * falls[::-1].clip(0))
     return scores
 
 
@@ -55,7 +61,10 @@ def judge(
     walled = bool((np.linalg.norm(u, axis=1) < 1.6).any())
     at_limit = np.abs(window.centre) + window.reach >= 0.99 * explorer.limits
     levelled_off = bounded & ~rising & (one_sided | (np.abs(explorer.climbed) > 2))
-    on_boundary = open_ended & (levelled_off | (one_sided & (walled | at_limit)))
+    climbed = np.abs(explorer.climbed) > window.reach
+    on_boundary = open_ended & (
+        levelled_off | (one_sided & at_limit) | (walled & (one_sided | climbed))
+    )
     flat = open_ended & ~on_boundary & ~one_sided & ~rising
     lost = (open_ended & ~on_boundary & ~flat).any() or not open_ended.any()
 
@@ -88,3 +97,38 @@ def not_settled() -> doubts.Doubt:
         "The search did not settle on a maximum, so there is no interval. Continue with more "
         "budget, or start again from the estimate shown."
     )
+
+
+def without_flat_directions(analysis: Analysis, undetermined: np.ndarray) -> Slope:
+    """The gradient for the parameters that are determined, when others are not.
+
+    Profiling along an unresolved direction would follow mere noise, so it is given some curvature.
+    """
+    sample, fit, usual = analysis.sample, analysis.fit, analysis.slope
+    centre = np.zeros(fit.dim)
+    hessian = fit.hessian(centre)
+    values, vectors = np.linalg.eigh(-hessian)
+    largest = np.abs(values).max() + 1e-100
+    guide = -(vectors * np.where(values < 2 * FLAT * largest, largest, values)) @ vectors.T
+    slope = Slope(sample, fit, centre, usual.cov, usual.law, guide)
+    assert analysis.anchor is not None
+    slope.estimate[undetermined] = sample.to_theta(analysis.anchor)[undetermined]
+    return slope
+
+
+def check_reach(analysis: Analysis, ends: Sequence[tuple[np.ndarray, ...]]) -> list[doubts.Doubt]:
+    """A doubt about intervals that end outside the simulated points."""
+    columns = zip(analysis.sample.simll.names, analysis.sample.points.T, ends, strict=True)
+    beyond = [
+        name
+        for name, x, (lower, upper, _) in columns
+        if -np.inf < lower.min() < x.min() or x.max() < upper.max() < np.inf
+    ]
+    if not beyond:
+        return []
+    return [
+        doubts.ExtrapolationWarning(
+            f"The interval for {', '.join(beyond)} reaches past the window in which a polynomial "
+            "fits, so that end is extrapolated, and is too near if the likelihood levels off."
+        )
+    ]
