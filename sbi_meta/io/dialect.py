@@ -146,15 +146,21 @@ def _first_data_row(rows: list[Row], header: bool | None, name: str) -> int:
     for k in range(max(map(len, later), default=0)):
         kinds = [cells.kind(row[k]) for row in later if row[k:] and row[k]]
         columns.append(max(("blank", "number", "date", "word"), key=kinds.count))
+
+    def agreement(row: Row) -> list[bool]:
+        pairs = zip(row.cells, columns, strict=False)
+        return [cells.kind(c) == kind for c, kind in pairs if c and kind in ("number", "date")]
+
     for start, row in enumerate(rows):
-        votes = [
-            cells.kind(cell) == column
-            for cell, column in zip(row.cells, columns, strict=False)
-            if cell and column in ("number", "date")
-        ]
+        votes = agreement(row)
         has_header = start and len(trimmed(rows[start - 1].cells)) >= len(columns) > 1
         lead = 2 * sum(votes) - len(votes)
-        if lead > 0 or (votes and not lead and (votes[0] or has_header)):
+        if votes and not lead:
+            # Either a mistyped first row, or a line such as "Seed,42" with the header yet to come.
+            below = [r for r in rows[start + 1 :][:10] if r.cells != rows[start - 1].cells]
+            header_follows = any(agreement(r) == [False] * len(votes) for r in below)
+            lead = bool(votes[0] or has_header) and not header_follows
+        if lead > 0:
             if header is None and start + 1 < len(rows) and not has_header:
                 return start + _is_numeric_header(rows[start:], start > 0, name)
             is_header = header and (not start or _counts_up(row.cells))
@@ -235,10 +241,12 @@ def _header(
 
 def _has_row_names(header: Row, body: list[Row], width: int) -> bool:
     firsts = [row.cells[0] for row in body if row.cells != header.cells]
-    return width > len(header.cells) and (
-        body[0].raw.startswith('"')
-        or all(cells.kind(cell) != "number" for cell in firsts)
-        or (all(map(str.isdigit, firsts)) and len(set(firsts[:3])) == len(firsts[:3]))
+    if width <= len(header.cells) or body[0].raw.startswith('"'):
+        return width > len(header.cells)
+    if all(re.search(r"\d,\d+$", row.raw) and row.cells[-1].isdigit() for row in body):
+        return False  # The extra cell may be the digits after an unquoted decimal comma.
+    return all(cells.kind(cell) != "number" for cell in firsts) or (
+        all(map(str.isdigit, firsts)) and len(set(firsts[:3])) == len(firsts[:3])
     )
 
 

@@ -129,7 +129,10 @@ def _times(table: Table, column: int) -> list[np.ndarray]:
             return found
         known = np.array([dates.looks_like_date(cell) for cell in spelled])
     elif (known := ~np.isnan(values)).all():
-        return [values]
+        if not (table.is_whole(column) and values.min() > 1e6 and values.max() < 1e8):
+            return [values]
+        year_last = [f"{d[:2]}-{d[2:4]}-{d[4:]}" for d in (f"{value:08.0f}" for value in values)]
+        return dates.readings(_spelled(table, column)) or dates.readings(year_last) or [values]
     if known.mean() >= 0.5 and not known.all():
         row = int(known.argmin())
         cell = table.words.get(column, {}).get(row, "")
@@ -153,6 +156,8 @@ def _oldest_first(table: Table, column: int | None, sort: bool) -> slice | np.nd
             )
         return slice(None)
     where = f"{table.source}: the dates in column {table.name(column)}"
+    if 0 < (repeats := len(readings[0]) - len(np.unique(readings[0]))) < len(readings[0]) / 3:
+        _warn(f"{where} have {repeats} repeat(s). If no row is there twice, give {keep}.")
     rising = any((np.diff(times) >= 0).all() for times in readings)
     falling = any((np.diff(times) <= 0).all() and times[0] > times[-1] for times in readings)
     if rising and not falling:

@@ -56,6 +56,7 @@ FORMS = {
     "typeset minus": lambda t: t.replace(",-", ",\N{MINUS SIGN}"),
     "title": lambda t: "Results, run 3\n\n" + t,
     "padded title": lambda t: "Report,2024\nExported,2024-01-31\n" + t,
+    "settings above the header": lambda t: "Seed,42\nParticles,100\n" + t,
     "comments": lambda t: "# seed 1\n" + in_middle(lambda header: "# half way\n")(t),
     "commented header": lambda t: "# " + t,
     "empty rows": lambda t: "\n" + in_middle(lambda header: "\n,,\n  \n")(t) + ",,\n\n",
@@ -173,6 +174,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(content, options, ex
         (",y\na,1.5\nb,2.5\nTotal,4\n", "line 4 is headed 'Total'"),
         ("date,y\n2010-01-04,1\n2010-01-05,2\n,3\n", "line 4: '' in column date is not a date"),
         ("date,y\n2010-01-04,\n", "every value of y is missing"),
+        ("date,y\n2010-01-04,1,5\n2010-01-05,-0,25\n", "line 1 has 2 headings"),
         ("a,b\n", "no rows of numbers"),
         ("", "is empty"),
     ],
@@ -186,6 +188,7 @@ def test_a_faulty_file_is_refused_with_its_line(content, message):
     "spelling",
     [
         *["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%m/%d/%y", "%Y%m%d"],
+        "%d%m%Y",
         *["%d-%b-%y", "%d %B %Y", '"%b %d, %Y"', "%d%b%Y", "%Y-%m", "%b %Y", "%Y年%m月%d日"],
         *["%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S+01:00", "%m/%d/%Y %I:%M %p"],
     ],
@@ -197,6 +200,11 @@ def test_dates_are_set_aside_and_put_oldest_first(spelling):
     with pytest.warns(ReadingWarning, match="reversed"):
         assert observed("Date,y\n" + "".join(rows[::-1])) == [[0.5, 1.5, 2.5, 3.5]]
     assert observed("Date,y\n" + "".join(rows[::-1]), row_order="file") == [[3.5, 2.5, 1.5, 0.5]]
+
+
+def test_a_repeated_date_is_reported():
+    with pytest.warns(ReadingWarning, match="1 repeat"):
+        observed("date,y\n" + "".join(f"2010-01-0{day},1.5\n" for day in (1, 2, 2, 3)))
 
 
 def test_a_wide_file_without_a_header():
