@@ -49,7 +49,7 @@ def distances(rng):
 
 
 def queues(rng):
-    size, queue = 10 if QUICK else 1000, pm.gg1()
+    size, queue = 10 if QUICK else 1000, pm.gg1(output="mean_sojourn")
 
     def numpy_queue():
         wait, total = np.zeros(size), np.zeros(size)
@@ -67,7 +67,7 @@ def queues(rng):
 
 
 def memory(rng):
-    queue = pm.gg1()
+    queue = pm.gg1(output="mean_sojourn")
     observed = queue({}, 1000, rng)
     heading("Candidates", "Size", "All simulated rows (MB)", "Peak allocated (MB)")
     for count, size in [(10, 10)] if QUICK else [(500, 1000), (5000, 1000), (5000, 10_000)]:

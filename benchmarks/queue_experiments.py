@@ -84,13 +84,25 @@ def bands(run):
 
 
 def four_parameters(run):
-    """Bai and others (2021), section 3.2."""
-    ranges = {"k": (0, 5), "theta": (0, 5), "mu": (-5, 5), "sigma": (0, 5)}
-    count = 100_000 // min(run.shrink, 10)
+    """Bai and others (2021), section 3.2, with the mean of the ten sojourn times as the output."""
+    shrinking_sets(pm.gg1(output="mean_sojourn"), {"mu": (-5, 5), "sigma": (0, 5)}, 100_000, run)
+
+
+def each_sojourn(run):
+    """The same with all ten as outputs, by default in an eighth of the box, as densely."""
+    if run.whole_box:
+        shrinking_sets(pm.gg1(), {"mu": (-5, 5), "sigma": (0, 5)}, 100_000, run)
+    else:
+        shrinking_sets(pm.gg1(), {"mu": (-3.5, -1), "sigma": (1, 3.5)}, 12_500, run)
+
+
+def shrinking_sets(queue, service_ranges, count, run):
+    ranges = {"k": (0, 5), "theta": (0, 5)} | service_ranges
+    count //= min(run.shrink, 10)
     heading("N = n", f"Eligible of {count:,}", *ranges, "k theta, quartiles")
     for rows in (100, 500, 1000):
-        found = calibrate(pm.gg1(), rows, ranges, count, np.random.default_rng(3), run)
-        save(found, f"gg1-{rows}", run)
+        found = calibrate(queue, rows, ranges, count, np.random.default_rng(3), run)
+        save(found, f"gg1-{queue.output}-{rows}", run)
         cells = ["{:.2f} to {:.2f}".format(*found.bounds(name)) for name in ranges]
         product = found.points["k"] * found.points["theta"]
         quartiles = np.percentile(product, [25, 50, 75]) if product.size else []
@@ -163,13 +175,16 @@ def set_sizes(run):
         row(*rule, spread(lengths))
 
 
-STUDIES = {f.__name__: f for f in (bai_lam, bands, four_parameters, levels, set_sizes)}
+STUDIES = {
+    f.__name__: f for f in (bai_lam, bands, four_parameters, each_sojourn, levels, set_sizes)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     parser.add_argument("--quick", action="store_true", help="few repeats, to check that it runs")
     parser.add_argument("--plots", metavar="FOLDER", help="save the papers' figures here")
+    parser.add_argument("--whole-box", action="store_true", help="for each_sojourn")
     parser.add_argument("--workers", type=int)
     run = parser.parse_args()
     if unknown := set(run.studies) - set(STUDIES):

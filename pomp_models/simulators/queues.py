@@ -192,7 +192,7 @@ def gg1(
     *,
     customers: int = 10,
     warmup: int = 0,
-    output: str = "mean_sojourn",
+    output: str | None = None,
 ) -> Queue:
     """A G/G/1 queue, with gamma times between arrivals. The other options are `mm1`'s.
 
@@ -204,7 +204,10 @@ def gg1(
 
         ``"weibull"``, as in Bai and Lam: the gamma has shape ``lambda`` (0.5) and scale ``theta``
         (1), and service times have scale ``mu`` (1) and shape ``shape`` (1).
+    output
+        By default the paper's: ``"sojourn"`` for lognormal service, ``"mean_sojourn"`` for Weibull.
     """
     if service not in ("lognormal", "weibull"):
         raise ValueError(f"service is {service!r}. Use 'lognormal' or 'weibull'.")
-    return _queue(service, customers, warmup, output)
+    usual = "sojourn" if service == "lognormal" else "mean_sojourn"
+    return _queue(service, customers, warmup, usual if output is None else output)

@@ -18,6 +18,7 @@ from sbi_meta.eligibility.doubts import LevelWarning, NoPowerWarning
 
 _BLOCK = 2**17  # Values handled together: few enough to stay in the cache.
 _TOLERATED_EXCESS = 1.5  # A rule is doubted if it would miss this many times too often.
+_FEWEST_FOR_NORMAL = 50  # Fewer observations cannot show their own variance and shape.
 _USE_PERMUTATION = 'threshold="permutation", which keeps its level at any size'
 
 
@@ -183,11 +184,12 @@ class _MeanDistance(Distance):
         quantile = special.ndtri(alpha / (2 * tests))
         misses = 2 * tests * special.stdtr(freedom, quantile).mean()
         needed = 25 * np.mean(skewness**2) * (quantile / special.ndtri(0.025)) ** 4
-        if misses <= _TOLERATED_EXCESS * alpha and min(self.rows, size) >= needed:
+        enough = self.rows >= _FEWEST_FOR_NORMAL and min(self.rows, size) >= needed
+        if enough and misses <= _TOLERATED_EXCESS * alpha:
             return []
         message = (
             f"The threshold takes the features' means to be normal, but {self.rows} observed and "
-            f"{size} simulated rows are few for features as skewed, heavy-tailed or many as these. "
+            f"{size} simulated rows are too few to rely on that for these features. "
             f"Use {_USE_PERMUTATION}."
         )
         return [LevelWarning(message)]

@@ -107,7 +107,7 @@ def test_doubts_about_the_rule():
     assert not find(distance="ssmd").doubts
     assert "level" in kinds(find(threshold="one-sample", size=100))
     assert "level" in kinds(find(observed=np.exp(2 * OBSERVED), distance="ssmd"))
-    assert "level" in kinds(find(observed=OBSERVED[:8], distance="esmd"))
+    assert "level" in kinds(find(observed=OBSERVED[:30], distance="esmd"))
     assert "level" in kinds(find(features=lambda x: x - x.mean()))
     assert "no_power" in kinds(find(size=1))
     assert "no_power" in kinds(find(observed=OBSERVED[:3], threshold="permutation"))

@@ -40,7 +40,7 @@ def test_poisson_arrivals_obey_pollaczek_khinchine(service, params, law):
         assert_mean(
             pm.gg1(service, customers=500, warmup=500, output=output)(params, 2000, 3), truth
         )
-    first_service = pm.gg1(service, customers=1)(params, 20_000, 4)
+    first_service = pm.gg1(service, customers=1, output="mean_sojourn")(params, 20_000, 4)
     assert stats.kstest(first_service, law.cdf).pvalue > RARELY
 
 
@@ -65,10 +65,10 @@ def test_first_customers_match_a_simulation_by_departure_times():
 
 @pytest.mark.parametrize("size", [1, 7, 105, 300])
 def test_a_seed_fixes_every_output(size):
-    each = pickle.loads(pickle.dumps(pm.gg1(output="sojourn")))({"k": 2}, size, 8)
+    each = pickle.loads(pickle.dumps(pm.gg1()))({"k": 2}, size, 8)
     assert each.shape == (size, 10)
     assert len(np.unique(each)) == each.size
-    np.testing.assert_allclose(pm.gg1()({"k": 2}, size, 8), each.mean(axis=1))
+    np.testing.assert_allclose(pm.gg1(output="mean_sojourn")({"k": 2}, size, 8), each.mean(axis=1))
 
 
 @pytest.mark.parametrize(
