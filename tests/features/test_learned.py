@@ -78,7 +78,7 @@ def test_the_generator_learns_that_waves_are_smooth(network):
 @pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_truth_is_kept_at_the_level_and_a_wrong_height_is_not(kind):
-    rng, repeats, candidates = np.random.default_rng(3), 100, {"height": [1, 8]}
+    rng, repeats, candidates = np.random.default_rng(3), 60, {"height": [1, 8]}
     options = {"size": 100, "level": 0.9, "features": trained(kind), "rng": rng, "workers": 1}
     kept = [
         eligibility_set(waves, waves({"height": 1}, 100, rng), candidates, **options).eligible

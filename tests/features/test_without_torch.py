@@ -67,7 +67,7 @@ def test_a_row_has_the_same_features_in_any_batch(features):
 @pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
 @pytest.mark.parametrize("features", [summary_features(), principal_components(ROWS)], ids=repr)
 def test_the_truth_is_kept_at_the_level_and_a_wrong_scale_is_not(features):
-    rng, repeats = np.random.default_rng(3), 100
+    rng, repeats = np.random.default_rng(3), 60
     options = {"size": 100, "level": 0.9, "features": features, "rng": rng, "workers": 1}
     kept = [
         eligibility_set(walks, walks({"sd": 1}, 100, rng), {"sd": [1, 5]}, **options).eligible

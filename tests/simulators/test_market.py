@@ -176,7 +176,10 @@ def working_memory(params, size):
 
 def test_memory_beyond_the_output_does_not_grow_with_the_days():
     pm.market()({}, 1, 1)
-    assert working_memory({}, 400)[0] < 1.1 * working_memory({}, 20)[0]
+    (few, _), (many, rows) = working_memory({}, 20), working_memory({}, 400)
+
+    # The peak wanders by about 30 kB. Keeping even one series of every day would add 1.1 MB.
+    assert many - few < 0.05 * rows.nbytes
 
 
 def test_corners_of_the_search_box_run_in_bounded_memory():
