@@ -78,9 +78,10 @@ class TrainedFeatures:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy ``.npz`` archive of plain arrays, for `load_features`."""
-        header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "kind": self.kind}
+        contents: dict[str, Any] = {"format": FORMAT, "version": VERSION, "kind": self.kind}
+        contents.update(self._arrays)
         with replacing(path) as file:
-            np.savez(file, **(header | self._arrays))
+            np.savez(file, **contents)
 
     def __repr__(self) -> str:
         outputs, rows = len(self._arrays["centre"]), len(self._arrays["digests"])
