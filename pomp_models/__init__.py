@@ -1,5 +1,6 @@
 """Latent Markov models, their particle filter, and output-only simulators."""
 
+from pomp_models.adapters import from_filterpy, from_particles, from_statsmodels
 from pomp_models.covariates import Covariates
 from pomp_models.datasets import data_path, oil_returns
 from pomp_models.densities import (
@@ -16,6 +17,8 @@ from pomp_models.draws import Draws
 from pomp_models.errors import FilterFailureWarning, ModelError, SlowModelWarning
 from pomp_models.kalman import KalmanResult, kalman
 from pomp_models.loglik_simulator import loglik_simulator
+from pomp_models.logmeanexp import logmeanexp
+from pomp_models.mif import MifResult, mif
 from pomp_models.model import Model
 from pomp_models.models.gamma_poisson import gamma_poisson
 from pomp_models.models.linear_gaussian import linear_gaussian
@@ -23,6 +26,7 @@ from pomp_models.models.measles import measles, measles_towns
 from pomp_models.models.normal_normal import normal_normal
 from pomp_models.models.volatility import stochastic_volatility
 from pomp_models.pfilter import FilterResult, pfilter
+from pomp_models.pmcmc import PmcmcResult, StuckChainWarning, pmcmc
 from pomp_models.simulate import simulate
 from pomp_models.simulators import gg1, market, mm1
 
@@ -32,12 +36,18 @@ __all__ = [
     "FilterFailureWarning",
     "FilterResult",
     "KalmanResult",
+    "MifResult",
     "Model",
     "ModelError",
+    "PmcmcResult",
     "SlowModelWarning",
+    "StuckChainWarning",
     "binomial_logpmf",
     "data_path",
     "euler_multinomial_logpmf",
+    "from_filterpy",
+    "from_particles",
+    "from_statsmodels",
     "gamma_logpdf",
     "gamma_poisson",
     "gamma_white_noise_logpdf",
@@ -45,15 +55,18 @@ __all__ = [
     "kalman",
     "linear_gaussian",
     "loglik_simulator",
+    "logmeanexp",
     "market",
     "measles",
     "measles_towns",
+    "mif",
     "mm1",
     "negative_binomial_logpmf",
     "normal_logpdf",
     "normal_normal",
     "oil_returns",
     "pfilter",
+    "pmcmc",
     "poisson_logpmf",
     "simulate",
     "stochastic_volatility",

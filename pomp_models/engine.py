@@ -70,6 +70,15 @@ class Engine:
         if status != filtering.DONE:
             raise self._broken_rule(*self._under_way())
 
+    def set_swarm(self, i: int, values: np.ndarray) -> None:
+        """Give the particles about to meet observation i their own parameters, a row each."""
+        states, ancestors = self.buffers.states[i % 2], self.buffers.ancestors[: self.particles]
+        n_states = len(states) - len(values)
+        # Children of one parent now differ, so resample here rather than in the kernel.
+        states[:n_states, : self.particles] = states[:n_states, ancestors]
+        states[n_states:, : self.particles] = values
+        ancestors[:] = np.arange(self.particles)
+
     def predicted(self, i: int) -> np.ndarray:
         """The particles that observation i has just weighed, one row a state."""
         return self.buffers.states[1 - i % 2, :, : self.particles]

@@ -87,9 +87,15 @@ class FilterResult:
 
     def plot(self) -> "Figure":
         """The pieces, and any effective sample sizes and means, against time."""
-        from pomp_models.plots import filter_diagnostics
+        from pomp_models.plots import against
 
-        return filter_diagnostics(self)
+        series = {"conditional log-likelihood": self.cond_loglik}
+        if self.ess is not None:
+            series["effective sample size"] = self.ess
+        for kind, means in (("predicted", self.pred_mean), ("filtered", self.filter_mean)):
+            if means is not None:
+                series |= {f"{kind} {x}": means[:, k] for k, x in enumerate(self.state_names)}
+        return against(self.times, "time", series)
 
 
 def pfilter(

@@ -59,6 +59,8 @@ def rebind(thing: Any, copies: dict[int, Any]) -> Any:
         return functools.partial(rebind(thing.func, copies), *thing.args, **thing.keywords)
     if isinstance(thing, types.MethodType):
         return types.MethodType(rebind(thing.__func__, copies), thing.__self__)
+    if type(thing) in (list, tuple) and any(map(callable, thing)):
+        return type(thing)(rebind(entry, copies) for entry in thing)
     if not isinstance(thing, types.FunctionType):
         return thing
     if str(thing.__globals__.get("__name__")).partition(".")[0] in _LIBRARIES:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomp_models.kernels.jit import LANES, copy_vector, kernel, padded, template
+from pomp_models.kernels.jit import LANES, copy_vector, inlined, kernel, padded, template
 from pomp_models.kernels.streams import uniform
 from pomp_models.kernels.resampling import systematic, weigh
 
@@ -47,11 +47,16 @@ def _gather(states: np.ndarray, ancestors: np.ndarray, n: int, work: np.ndarray)
             target[j] = source[ancestors[j]]
 
 
+@inlined
+def _copy(source: np.ndarray, target: np.ndarray, first: int, n: int) -> None:
+    for j in range(0, n, 8):
+        copy_vector(source, j, target, first + j)
+
+
 @kernel
 def _store(work: np.ndarray, states: np.ndarray, first: int, n: int) -> None:
     for row in range(states.shape[0]):
-        for j in range(0, n, 8):
-            copy_vector(work, row * LANES + j, states[row], first + j)
+        _copy(work[row * LANES :], states[row], first, n)
 
 
 @template
@@ -90,8 +95,7 @@ def assimilate(
             if not missing[i]:
                 position[1] = AT_OBSERVATION
                 dmeasure(work, scratch, n, params, observations[i], stream)
-                for j in range(0, n, 8):
-                    copy_vector(result, j, log_weights, first + j)
+                _copy(result, log_weights, first, n)
         pieces[i] = 0.0 if missing[i] else weigh(log_weights, weights, cumulative, particles)
         if np.isnan(pieces[i]):
             return ILLEGAL_DENSITY

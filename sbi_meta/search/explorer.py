@@ -46,6 +46,7 @@ class Explorer:
         self.points = np.empty((0, self.dim))
         self.rounds: list[np.ndarray] = []  # Each round's pieces, a row a simulation.
         self.failed = np.empty(0, dtype=bool)
+        self.over_cliff = np.empty(0, dtype=bool)
         self.blocks: np.ndarray | None = None  # Sums over blocks of pieces, a column a simulation.
         self.sizing = False  # Whether the top seems to be inside the window.
         self.settled = False
@@ -65,8 +66,11 @@ class Explorer:
             self._simulate(size, runner)
             left -= size
             if left:
+                if left < reserve + pilot:  # A last mistake could not be put right.
+                    self._growth = min(self._growth, 1.3)
                 self._steer(left)
-        self.window = clear_of_failures(self.window, self.points, self.failed)
+        self._look()
+        self.window = self._cleared(self.window)
 
     def _simulate(self, size: int, runner: Runner) -> None:
         points = self.window.from_unit(
@@ -76,9 +80,10 @@ class Explorer:
         self.pending = points
         rows = runner({name: TRANSFORMS[kind].to_natural(x) for (name, kind), x in kinds})
         self.points, self.rounds = np.vstack([self.points, points]), [*self.rounds, rows]
-        # Beyond this size a total's square overflows, and it says no more than -inf does.
+        self.over_cliff = np.r_[self.over_cliff, np.zeros(size, dtype=bool)]
+        # Beyond this size a total's fourth power overflows, and it says no more than -inf does.
         with np.errstate(invalid="ignore", over="ignore"):
-            self.failed = np.r_[self.failed, ~(np.abs(rows.sum(axis=1)) < 1e100)]
+            self.failed = np.r_[self.failed, ~(np.abs(rows.sum(axis=1)) < 1e60)]
             if self.failed.all():
                 if len(self.rounds) == _FRUITLESS_ROUNDS or len(self.points) == runner.total:
                     raise _nothing_worked(len(self.points), runner.errors)
@@ -93,8 +98,7 @@ class Explorer:
 
     def _steer(self, left: int) -> None:
         window = self.window
-        used = window.holds(self.points) & ~self.failed
-        survey = self._survey(used)
+        used, survey = self._look()
         was_travelling, self.travelling = self.travelling, False
         if survey is None:
             proposed = self._retreat(used)
@@ -105,14 +109,14 @@ class Explorer:
                 window, survey, left + int(used.sum()), growth=self._growth, hurry=was_travelling
             )
             # A window that has proved too wide regains its freedom to grow only by degrees.
-            strained = not self.travelling and (survey.misfit > 0 or survey.lopsidedness > 0.2)
+            strained = not self.travelling and survey.is_strained
             self._growth = 1.2 if strained else min(1.25 * self._growth, _MOST_GROWTH)
         wanted = window.to_unit(proposed.centre)
-        proposed = clear_of_failures(proposed, self.points, self.failed)
+        proposed = self._cleared(proposed)
         if self.travelling:
             uphill = wanted / np.linalg.norm(wanted)
             if window.to_unit(proposed.centre) @ uphill < 0.3:  # Blocked: look closer at the wall.
-                proposed = clear_of_failures(window.cut(uphill, 0.0, 1.2), self.points, self.failed)
+                proposed = self._cleared(window.cut(uphill, 0.0, 1.2))
             self.climbed = self.climbed + proposed.centre - window.centre
         proposed = within_limits(proposed, self.limits, self.widest)
         self.sizing = survey is not None and not (self.travelling or survey.is_gross)
@@ -121,6 +125,23 @@ class Explorer:
         self.settled = self.sizing and resolved and window.resembles(proposed)
         if not (was_settled and self.settled and survey is not None and not survey.misfit):
             self.window = proposed
+
+    def _cleared(self, window: Window) -> Window:
+        # A plunge ruins a fit even where it is rare; a failure can be left out.
+        window = clear_of_failures(window, self.points, self.over_cliff, share=0.05)
+        return clear_of_failures(window, self.points, self.failed, share=0.7)
+
+    def _look(self) -> tuple[np.ndarray, Survey | None]:
+        """Survey the window. Points where the likelihood plunges are avoided from now on."""
+        used = self.window.holds(self.points) & ~self.failed
+        survey = self._survey(used)
+        if survey is not None and survey.plunged.any():
+            self.over_cliff = self.over_cliff.copy()
+            self.over_cliff[used] |= survey.plunged
+            rest = self._survey(used & ~self.over_cliff)
+            if rest is not None and not rest.is_gross:
+                return used & ~self.over_cliff, rest
+        return used, survey
 
     def _survey(self, used: np.ndarray) -> Survey | None:
         if self.blocks is None or used.sum() < n_terms(self.dim, 2) + 3:

@@ -9,7 +9,7 @@ from sbi_meta.search.survey import Survey, with_floor
 from sbi_meta.search.window import Window, design_variances
 
 NOISE_SHARE = 0.1  # Of the slope's variance, in the final fit.
-_CURVATURE_ERROR = 0.1  # Relative, in the final fit.
+_CURVATURE_ERROR = 0.12  # Relative, in the final fit.
 _STANDARD_ERRORS = 3.0  # That the window should span on each side.
 _LONGEST_STEP = 2.0
 
@@ -90,7 +90,7 @@ def steer(
     Near the top it grows by at most `growth`. With `hurry`, it may take a longer step.
     """
     fit = survey.fit
-    step = _step(survey, _LONGEST_STEP * (2 if hurry and not survey.misfit else 1))
+    step = _step(survey, _LONGEST_STEP * (2 if hurry and not survey.misfit and fit.dim == 1 else 1))
     length = float(np.linalg.norm(step))
     if length > 0.99:
         # The curvature on the way up says little about that at the top, so hardly shrink.
@@ -99,21 +99,20 @@ def steer(
         shape = across @ wanted_shape(survey, final_size, 0.8, min(2.0, growth)) @ across
         return window.moved(step, shape + 1.5 * length * np.outer(direction, direction)), True
 
-    too_wide = survey.lopsidedness > 0.4 or (survey.misfit > 0 and fit.basis.degree > 2)
-    doubtful = survey.misfit > 0 or survey.lopsidedness > 0.2
+    doubtful = survey.is_strained
     least = max(0.25, length) if doubtful else 0.02
     shape = wanted_shape(survey, final_size, least, min(growth, 1.3) if doubtful else growth)
     if doubtful:
         # Hold back only the steep directions: the misfit is not from those that barely show.
         values, vectors = np.linalg.eigh(survey.curvature)
         for steep in vectors.T[values >= 0.25 * values[-1]]:
-            factor = min(1.0, (0.75 if too_wide else 1.0) / np.linalg.norm(steep @ shape))
+            factor = min(1.0, (0.75 if survey.is_too_wide else 1.0) / np.linalg.norm(steep @ shape))
             shape = shape + (factor - 1) * np.outer(steep, steep @ shape)
     return window.moved(step, shape), False
 
 
-def clear_of_failures(window: Window, points: np.ndarray, failed: np.ndarray) -> Window:
-    """Cut the window back from where simulations fail. Scattered failures leave it alone."""
+def clear_of_failures(window: Window, points: np.ndarray, failed: np.ndarray, *, share: float) -> Window:
+    """Cut the window back from wherever more than `share` of the simulations fail."""
     for _ in range(2 * len(window.centre) + 2):
         if not failed.any() or failed.all():
             break
@@ -126,7 +125,7 @@ def clear_of_failures(window: Window, points: np.ndarray, failed: np.ndarray) ->
             gap = np.linalg.norm(failure - home)
             direction = (failure - home) / max(gap, 1e-12)
             beyond = failed[nearby][(u[nearby] - home) @ direction >= 0.97 * gap]
-            if gap > 1e-9 and beyond.mean() > 0.7:
+            if gap > 1e-9 and beyond.mean() > share:
                 edge = min(home @ direction + 0.85 * gap, 0.9)
                 window = window.cut(direction, min(-1.0, edge - 0.2), edge)
                 break

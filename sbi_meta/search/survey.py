@@ -15,6 +15,12 @@ def with_floor(matrix: np.ndarray, floor: float) -> np.ndarray:
     return (vectors * np.maximum(values, floor)) @ vectors.T
 
 
+def plunged(totals: np.ndarray) -> np.ndarray:
+    """Which values lie further below the median than any quadratic or noise would put them."""
+    middle, best = np.quantile(totals, [0.5, 1])
+    return (middle - totals > 30 * (best - middle)) & (best > middle)
+
+
 class Survey:
     """Fits to the successful simulations in a window, in that window's units.
 
@@ -63,17 +69,37 @@ class Survey:
         # An omitted term biases the slope by some seven times its own size.
         if self.misfit < 0.03**2 * np.linalg.eigvalsh(self.data_variance)[0]:
             self.misfit = 0.0
-        worst, middle, best = np.quantile(y, [0, 0.5, 1])
+        good, best = np.quantile(y, [0.75, 1])
         # Values that blow up at a few points pass for noise, but lie far below all the rest.
-        blown_up = middle - worst > 30 * (best - middle) > 0 and self.noise > 0.01 * y.var()
-        self.is_gross = self.misfit > 0.04 * y.var() or blown_up
+        self.plunged = plunged(y) & (self.noise + self.misfit > 0.01 * y.var())
+        hides_the_top = self.misfit > max(0.25 * (best - good) ** 2, 9 * self.noise)
+        self.is_gross = self.misfit > 0.04 * y.var() or self.plunged.any() or hides_the_top
+
+        # Where noise soars at the rim, widening the window to outgrow it only makes it worse.
+        squares, rim = self.fit.weighted_residuals**2, np.linalg.norm(u, axis=1) > 0.8
+        self.has_noisy_rim = False
+        if min(rim.sum(), (~rim).sum()) >= 5 and self.fit.df >= 12 and not self.misfit:
+            inner = squares[~rim].mean() * count / self.fit.df
+            self.has_noisy_rim = squares[rim].mean() > 4 * inner > 1e-4 * y.var()
+            self.noise = min(self.noise, max(1.5 * inner, 1e-3 * self.noise))
+
+    @property
+    def is_strained(self) -> bool:
+        """Whether the window is about as wide as a polynomial can manage."""
+        return self.misfit > 0 or self.lopsidedness > 0.2 or self.has_noisy_rim
+
+    @property
+    def is_too_wide(self) -> bool:
+        misses = self.misfit > 0 and self.fit.basis.degree > 2
+        return misses or self.lopsidedness > 0.4 or self.has_noisy_rim
 
     def _misfit(self, blocks: np.ndarray, sizes: np.ndarray, coherence: float) -> float:
         fit = self.fit
         # Misfit is common to all blocks and adds up in their total; noise does not.
         each = independent_noise(fit, 1 / sizes @ fit.residuals_of(blocks) ** 2, sizes)
         independent = max(coherence * each.sum() / fit.df, 1e-300)
-        df = min(fit.df, each.sum() ** 2 / max(each @ each, 1e-300))
+        shares = each / max(each.sum(), 1e-300)
+        df = min(fit.df, 1 / max(shares @ shares, 1e-300))
         ratio = self.noise / independent
         if ratio > 3 and fdtrc(df, df * (len(sizes) - 1), ratio) < 0.005:
             misfit, self.noise = self.noise - independent, independent

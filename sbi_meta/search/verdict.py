@@ -33,13 +33,14 @@ def _falls(
         ridge = ridge / np.linalg.norm(ridge)
         along = top @ ridge
         steps = -along + np.array([-1, 1]) * np.sqrt(max(along**2 + 1 - top @ top, 0.0))
+        steps = np.outer([1.0, 0.7], steps).ravel()  # The rim itself may be too noisy to tell.
         ends = sample.to_z(window.from_unit(np.vstack([top, top + np.outer(steps, ridge)])))
         values = fit.basis.values(ends)
         x = values[0] - values[1:]
-        errors = np.sqrt(np.sum(x @ noise_cov * x, axis=1).clip(0)) + rounding
+        errors = np.sqrt(np.sum(x @ noise_cov * x, axis=1).clip(0)).reshape(2, 2) + rounding
         # Beside a cliff, a polynomial ripples over level ground by a few percent of the drop.
-        falls = x @ fit.coefficients
-        scores[k] = falls / (errors + 0.02 * falls[::-1].clip(0))
+        falls = (x @ fit.coefficients).reshape(2, 2)
+        scores[k] = (falls / (errors + 0.02 * falls[0, ::-1].clip(0))).max(axis=0)
     return scores
 
 

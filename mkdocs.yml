@@ -1,0 +1,43 @@
+site_name: sbi-meta
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            show_root_heading: true
+            show_source: false
+            inherited_members: true
+            filters: ["!^_"]
+nav:
+  - index.md
+  - Manual:
+      - porting.md
+      - methods.md
+      - models.md
+      - filtering.md
+      - command-line.md
+      - files.md
+      - long-runs.md
+      - eligibility.md
+      - features.md
+      - market.md
+  - Vignettes:
+      - vignettes/r_vignette.md
+      - vignettes/kalman_example.md
+      - vignettes/power_curves.md
+      - vignettes/measles.md
+      - vignettes/against_mcmc.md
+      - vignettes/own_model.md
+      - vignettes/eligibility.md
+  - Reference:
+      - measurements.md
+      - api.md
+      - architecture.md

@@ -1,0 +1,59 @@
+"""A filterpy ``KalmanFilter``."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pomp_models.errors import ModelError, named_values
+from pomp_models.models.observations import as_columns
+from pomp_models.pfilter import Seed
+
+
+class FilterpySimulator:
+    def __init__(self, build: Callable[..., Any], data: np.ndarray) -> None:
+        self.build, self.data = build, data
+
+    def __call__(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
+        kf = copy.deepcopy(self.build(**params))  # Filtering changes it.
+        if kf.dim_z != self.data.shape[1]:
+            raise ModelError(
+                f"data has {self.data.shape[1]} column(s) and dim_z is {kf.dim_z}. Make them agree."
+            )
+        H = np.atleast_2d(kf.H)
+        R = np.eye(kf.dim_z) * kf.R if np.ndim(kf.R) == 0 else np.atleast_2d(kf.R)
+        pieces = np.zeros(len(self.data))
+        for i, y in enumerate(self.data):
+            kf.predict()
+            if (seen := ~np.isnan(y)).any():
+                z = y[seen] if np.ndim(kf.x) == 1 else y[seen, None]
+                kf.update(z, R=R[np.ix_(seen, seen)], H=H[seen])
+                sign, log_det = np.linalg.slogdet(2 * np.pi * kf.S)
+                pieces[i] = -0.5 * (log_det + (kf.y.T @ kf.SI @ kf.y).item())
+                if sign <= 0 or np.isnan(pieces[i]):
+                    raise ModelError(
+                        f"Observation {i} has no positive definite covariance at "
+                        f"{named_values(params)}. Check P, Q and R."
+                    )
+        return pieces
+
+
+def from_filterpy(build: Callable[..., Any], data: ArrayLike) -> FilterpySimulator:
+    """The exact pieces from a filterpy ``KalmanFilter``.
+
+    Parameters
+    ----------
+    build
+        Takes parameters by name and returns the filter. Its ``x`` and ``P`` describe the state one
+        step before the first observation: each observation gets a predict, then an update.
+    data
+        One row a time, with NaN for any missing component.
+    """
+    if not callable(build):
+        raise TypeError(
+            f"build is a {type(build).__name__}. Give a function that takes the parameters by name "
+            "and returns a KalmanFilter."
+        )
+    return FilterpySimulator(build, as_columns(data, None))

@@ -1,0 +1,58 @@
+"""A statsmodels state-space model."""
+
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pomp_models.adapters.names import check_names
+from pomp_models.errors import ModelError, named_values
+from pomp_models.pfilter import Seed
+
+_lock = threading.Lock()  # Evaluating a model writes the parameters into its matrices.
+
+
+class StatsmodelsSimulator:
+    def __init__(self, model: Any, defaults: dict[str, float]) -> None:
+        self.model, self.defaults = model, defaults
+        self.transforms = {name: "log" for name in defaults if name.startswith("sigma2")}
+
+    def __call__(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
+        check_names(params, self.defaults)
+        values = {**self.defaults, **params}
+        vector = np.array(list(values.values()), dtype=float)
+        with _lock, np.errstate(all="ignore"):
+            # Outside its constraints, such as stationarity, statsmodels may return zeros.
+            try:
+                allowed = self.model.transform_params(self.model.untransform_params(vector))
+                valid = np.allclose(allowed, vector, rtol=1e-6, atol=1e-12)
+            except np.linalg.LinAlgError:
+                valid = False
+            pieces = np.array(self.model.loglikeobs(vector)) if valid else None
+        if pieces is None or np.isnan(pieces).any():
+            raise ModelError(
+                f"The statsmodels model has no likelihood at {named_values(values)}. Keep variances "
+                "positive, and autoregressions stationary."
+            )
+        return pieces
+
+
+def from_statsmodels(
+    model: Any, *, defaults: Mapping[str, float] | None = None
+) -> StatsmodelsSimulator:
+    """The exact pieces from an ``MLEModel``, such as ``SARIMAX``, or from its fitted results.
+
+    Parameters go by the model's ``param_names``. One that is left out takes its value from
+    `defaults`, else from the fit, else from the model's ``start_params``. Variances, whose names
+    start with ``sigma2``, get the log transform.
+    """
+    fitted = hasattr(model, "model") and hasattr(model, "params")
+    ssm = model.model if fitted else model
+    if not hasattr(ssm, "ssm"):
+        raise TypeError(f"model is a {type(model).__name__}. Give a statsmodels state-space model.")
+    check_names(defaults or {}, ssm.param_names)
+    values = dict(
+        zip(ssm.param_names, map(float, model.params if fitted else ssm.start_params), strict=True)
+    )
+    return StatsmodelsSimulator(ssm, values | dict(defaults or {}))

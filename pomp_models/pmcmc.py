@@ -1,0 +1,319 @@
+"""Pseudo-marginal Metropolis-Hastings (Andrieu and Roberts, 2009; Park, 6)."""
+
+import functools
+import os
+import threading
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pomp_models.errors import named_values, whole_number, with_suggestions
+from pomp_models.loglik_simulator import loglik_simulator
+from pomp_models.model import Model
+from pomp_models.pfilter import Seed, freeze_arrays
+from pomp_models.progress import progress_bar
+from pomp_models.transforms import Declared, Transforms
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Prior = Mapping[str, Any] | Callable[[Mapping[str, float]], float]
+
+
+class StuckChainWarning(UserWarning):
+    """A chain hardly moved, so its draws do not describe the posterior."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PmcmcResult:
+    """The draws after the warm-up. Each array has shape (chains, draws).
+
+    Attributes
+    ----------
+    samples : dict of ndarray
+        Each parameter, on the natural scale.
+    loglik : ndarray
+        The estimate carried with each draw. The chain favours lucky estimates, so it is too high.
+    accepted : ndarray of bool
+    """
+
+    samples: dict[str, np.ndarray]
+    loglik: np.ndarray
+    accepted: np.ndarray
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+        for draws in self.samples.values():
+            draws.flags.writeable = False
+
+    @property
+    def acceptance_rate(self) -> np.ndarray:
+        """For each chain."""
+        return self.accepted.mean(axis=1)
+
+    def __repr__(self) -> str:
+        chains, draws = self.loglik.shape
+        lines = [f"{chains} chain(s) of {draws} draws; {self.accepted.mean():.0%} accepted"]
+        for name, x in self.samples.items():
+            low, high = np.quantile(x, [0.025, 0.975])
+            lines.append(
+                f"{name}: mean {x.mean():.4g}, sd {x.std():.3g}, 95% in {low:.4g} to {high:.4g}"
+            )
+        return "\n".join(lines)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a draw, indexed by chain and draw."""
+        import pandas as pd
+
+        index = pd.MultiIndex.from_product(map(range, self.loglik.shape), names=["chain", "draw"])
+        values = np.column_stack([x.ravel() for x in (*self.samples.values(), self.loglik)])
+        return pd.DataFrame(values, index, [*self.samples, "loglik"])
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ data, for its diagnostics and plots. Needs the ``mcmc`` extra."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError(
+                f'to_arviz needs arviz ({error}). In the sbi-meta folder, run: pip install ".[mcmc]"'
+            ) from None
+        stats = {"loglik_estimate": self.loglik, "accepted": self.accepted}
+        groups = {"posterior": self.samples, "sample_stats": stats}
+        return (
+            arviz.from_dict(**groups)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict(groups)
+        )
+
+    def plot(self) -> "Figure":
+        """Each chain's path."""
+        from pomp_models.plots import against
+
+        series = {"log-likelihood estimate": self.loglik.T} | {
+            x: v.T for x, v in self.samples.items()
+        }
+        return against(np.arange(self.loglik.shape[1]), "draw", series)
+
+
+class _Posterior:
+    """The target on the estimation scale, Jacobian included."""
+
+    def __init__(
+        self,
+        simulator: Any,
+        prior: Prior,
+        start: Mapping[str, float],
+        given: Declared,
+        held: set[str],
+    ) -> None:
+        self.simulator, self.prior, self.names = simulator, prior, sorted(set(start) - held)
+        self.held = {name: float(start[name]) for name in sorted(held)}
+        defaults = {k: v for k, v in getattr(simulator, "defaults", {}).items() if v is not None}
+        self.fixed = {**defaults, **start}
+        own = dict(getattr(simulator, "transforms", {}))
+        known = {name for key in own for name in ([key] if isinstance(key, str) else key)}
+        self.transforms = Transforms(own | dict(given), sorted({*self.fixed, *known}))
+        # A simplex has one free coordinate fewer than members: hold one on the estimation scale.
+        groups = [[x for x in group if x in self.names] for group in self.transforms.simplexes]
+        self.moves = np.array([all(x not in group[-1:] for group in groups) for x in self.names])
+        if not self.moves.any():
+            raise ValueError(
+                f"Nothing can move among {self.names}. Free a parameter, or two members of a simplex."
+            )
+        if not callable(prior) and not {*self.names} <= set(prior) <= set(start):
+            raise ValueError(
+                f"prior is for {with_suggestions(prior, start)}, and start for {', '.join(start)}. "
+                "Give a distribution for each parameter in start."
+            )
+
+    def natural(self, position: np.ndarray) -> dict[str, float]:
+        values = self.transforms.to_natural(self.names, position, self.fixed)
+        return dict(zip(self.names, values.tolist(), strict=True))
+
+    def evaluate(self, position: np.ndarray, rng: np.random.Generator) -> tuple[float, float]:
+        """The log prior on the estimation scale, and a fresh log-likelihood estimate."""
+        with np.errstate(divide="ignore", over="ignore"):
+            params = self.natural(position)
+            jacobian = self.transforms.log_jacobian(params)
+        if not np.isfinite(jacobian):
+            return -np.inf, -np.inf
+        params |= self.held
+        if callable(self.prior):
+            prior = float(self.prior(params))
+        else:
+            prior = sum(float(self.prior[name].logpdf(params[name])) for name in self.names)
+        loglik = float(np.sum(self.simulator(params, rng))) if prior > -np.inf else -np.inf
+        for what, value in (("prior", prior), ("simulator", loglik)):
+            if not value < np.inf:
+                raise ValueError(
+                    f"The {what} gave {value} at {named_values(params)}. It must be finite or -inf."
+                )
+        return prior + jacobian, loglik
+
+
+def _chain(
+    posterior: _Posterior,
+    root: np.ndarray,
+    steps: tuple[int, int],
+    adapt: bool,
+    stop: threading.Event,
+    position: np.ndarray,
+    rng: np.random.Generator,
+    progress: bool | None,
+) -> np.ndarray:
+    """One row a kept draw: the parameters, the log-likelihood, and whether it was accepted."""
+    warmup, draws = steps
+    prior, loglik = posterior.evaluate(position, rng)
+    if prior == -np.inf:
+        raise ValueError(
+            f"The prior is zero at the start, {named_values(posterior.natural(position))}. Start elsewhere."
+        )
+    kept = np.empty((draws, len(position) + 2))
+    cov, mean, log_size = root @ root.T, position[posterior.moves], 0.0
+    for step in progress_bar(range(warmup + draws), progress):
+        if stop.is_set():
+            break
+        proposal = position.copy()
+        proposal[posterior.moves] += root @ rng.standard_normal(len(root))
+        new_prior, new_loglik = posterior.evaluate(proposal, rng)
+        # The current estimate is kept, never refreshed: that is what makes the chain exact.
+        gain = -np.inf if new_loglik == -np.inf else new_prior + new_loglik - prior - loglik
+        accepted = -rng.standard_exponential() < gain
+        if accepted:
+            position, prior, loglik = proposal, new_prior, new_loglik
+        if step >= warmup:
+            kept[step - warmup] = [*posterior.natural(position).values(), loglik, accepted]
+        elif adapt:
+            # Adaptive Metropolis (Haario, Saksman and Tamminen, 2001), forgetting the way in.
+            rate, offset = 3 / (step + 20), position[posterior.moves] - mean
+            mean = mean + rate * offset
+            cov = (1 - rate) * (cov + rate * np.outer(offset, offset))
+            # Noise alone can hold acceptance down, so only correct a size that is far off.
+            log_size = np.clip(log_size + (accepted - 0.2) / np.sqrt(step + 20), -1.0, 0.0)
+            jitter = 1e-10 * np.diag(cov.diagonal())
+            root = np.linalg.cholesky(cov + jitter) * np.exp(log_size) * 2.38 / np.sqrt(len(cov))
+    return kept
+
+
+def _proposal_root(posterior: _Posterior, sd: Mapping[str, float] | None, cov: Any) -> np.ndarray:
+    names = posterior.names
+    if cov is None:
+        sizes = np.array([(sd or {}).get(name, 0.1) for name in names], dtype=float)
+        return np.diag(sizes[posterior.moves])
+    if sd is not None or not hasattr(cov, "loc") or {*cov.index} != {*names}:
+        raise ValueError(
+            f"Give proposal_sd, or proposal_cov as a DataFrame whose rows and columns are {names}."
+        )
+    try:
+        matrix = np.array(cov.loc[names, names], dtype=float)
+        return np.linalg.cholesky(matrix[np.ix_(posterior.moves, posterior.moves)])
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "proposal_cov is not positive definite. Give a covariance matrix."
+        ) from None
+
+
+def pmcmc(
+    simulator: Any,
+    start: Mapping[str, float] | Sequence[Mapping[str, float]],
+    *,
+    prior: Prior,
+    draws: int = 1000,
+    warmup: int = 1000,
+    chains: int | None = None,
+    proposal_sd: Mapping[str, float] | None = None,
+    proposal_cov: "pd.DataFrame | None" = None,
+    adapt: bool = True,
+    transform: Declared | None = None,
+    rng: Seed = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> PmcmcResult:
+    """Sample a posterior by a random walk, with a noisy likelihood in place of the true one.
+
+    The chain is exact if the exponential of the summed pieces is unbiased for the likelihood, as
+    a particle filter's is. It mixes well when their sum has a standard deviation of about 1.
+
+    Parameters
+    ----------
+    simulator
+        A log-likelihood simulator ``f(params, rng)``, or a `Model`.
+    start
+        Natural-scale values of the parameters to sample; or a list, one for each chain.
+    prior
+        On the natural scale: a SciPy distribution for each name, or a function from the
+        parameters to their log density. The transforms' Jacobian is added for you.
+    draws, warmup
+        Steps that are kept, and steps before those.
+    chains
+        By default 4, or the number of starts.
+    proposal_sd, proposal_cov
+        The step on the estimation scale: standard deviations by name (0.1 if left out; 0 holds
+        the parameter fixed), or a labelled covariance matrix.
+    adapt
+        Learn the step's covariance during the warm-up. It is fixed afterwards.
+    transform
+        As for `Model`. The default is the simulator's own.
+    workers
+        Threads for the chains of a compiled model; by default, every core.
+    """
+    simulator = loglik_simulator(simulator) if isinstance(simulator, Model) else simulator
+    starts = [start] if isinstance(start, Mapping) else list(start)
+    if not starts or not starts[0] or any(set(x) != set(starts[0]) for x in starts):
+        raise ValueError(
+            f"start is {start!r}. Give a dict of values, or a list of them with the same names."
+        )
+    chains = whole_number(
+        "chains", (4 if isinstance(start, Mapping) else len(starts)) if chains is None else chains
+    )
+    if len(starts) not in (1, chains):
+        raise ValueError(
+            f"start has {len(starts)} entries for {chains} chains. Give one, or one each."
+        )
+    sizes = dict(proposal_sd or {})
+    if unknown := [name for name in sizes if name not in starts[0]]:
+        raise ValueError(
+            f"proposal_sd names {with_suggestions(unknown, starts[0])}. Name parameters of start."
+        )
+    if not all(0 <= sd < np.inf for sd in sizes.values()):
+        raise ValueError(f"proposal_sd is {sizes}. Give finite sizes of 0 or more.")
+    held = {name for name, sd in sizes.items() if sd == 0}
+    posterior = _Posterior(simulator, prior, starts[0], transform or {}, held)
+    for point in starts:
+        posterior.transforms.check({**posterior.fixed, **point}, interior=posterior.names)
+    positions = [posterior.transforms.to_estimation(posterior.names, x) for x in starts] * (
+        chains // len(starts)
+    )
+    steps = whole_number("warmup", warmup, 0), whole_number("draws", draws)
+    stop = threading.Event()
+    run = functools.partial(
+        _chain, posterior, _proposal_root(posterior, proposal_sd, proposal_cov), steps, adapt, stop
+    )
+    streams = np.random.default_rng(np.random.default_rng(rng).integers(2**63, size=2)).spawn(
+        chains
+    )
+    workers = whole_number("workers", os.cpu_count() or 1 if workers is None else workers)
+    if workers == 1 or not getattr(simulator, "releases_gil", False):
+        kept = np.array(list(map(run, positions, streams, [progress] * chains)))
+    else:
+        with ThreadPoolExecutor(workers) as pool:
+            try:
+                kept = np.array(list(pool.map(run, positions, streams, [progress] * chains)))
+            finally:
+                stop.set()
+    samples = {name: kept[..., k].copy() for k, name in enumerate(posterior.names)}
+    samples |= {name: np.full(kept.shape[:2], value) for name, value in posterior.held.items()}
+    result = PmcmcResult(samples, kept[..., -2].copy(), kept[..., -1] == 1)
+    if result.acceptance_rate.min() < 0.02:
+        warnings.warn(
+            f"A chain accepted only {result.acceptance_rate.min():.1%} of its proposals. Use more "
+            "particles, so that the log-likelihood's standard deviation is near 1, or smaller steps.",
+            StuckChainWarning,
+            stacklevel=2,
+        )
+    return result

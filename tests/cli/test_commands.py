@@ -1,0 +1,159 @@
+import json
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from recorded import R_CASES, assert_matches, cases
+from scipy import stats
+
+import pomp_models as pm
+import sbi_meta as sbi
+from sbi_meta.cli import main
+
+OIL = pm.data_path("oil_returns.csv")
+GAMMA = R_CASES / "gamma_poisson.csv"
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, status=0):
+        paths = {"OIL": OIL, "GAMMA": GAMMA}
+        found = main([str(paths.get(word, word)) for word in shlex.split(line)])
+        output = capsys.readouterr()
+        assert found == status, output.err
+        if status:
+            assert not output.out and "Traceback" not in output.err
+            return output.err
+        return json.loads(output.out, parse_constant=pytest.fail) if "--json" in line else output.out
+
+    return call
+
+
+def test_the_oil_interval_agrees_with_rs_within_simulation_error(cli):
+    line = "infer volatility OIL --vary kappa=0.95:0.998 --set mu=0.3 tau=0.45 --particles 100 --points 100 --json"
+    tables = [cli(f"{line} --seed {seed}")["confidence_interval"] for seed in range(8)]
+    ends = np.array([table["lb"] + table["ub"] for table in tables])
+    spread = ends.std(axis=0, ddof=1)
+    assert (spread < 0.15).all()
+    assert (np.abs(ends.mean(axis=0) - [4.63, 5.66]) < stats.t(7).isf(0.001) * spread * np.sqrt(9 / 8)).all()
+
+
+@pytest.mark.parametrize("index", [0, 3, 11, 14, 29, 54, 98, 103, 104])
+def test_json_holds_rs_results(cli, index):
+    case = cases(R_CASES)[index]
+    arguments, expected = dict(case["arguments"]), dict(case["result"])
+    line = f"{case['call']} {shlex.quote(str(R_CASES / case['input']))} --json"
+    nulls = arguments.pop("null.value", None)
+    if isinstance(nulls, dict):
+        nulls = [np.concatenate([np.ravel(x) for x in nulls.values()]).tolist()]
+        del expected["pvalue_numerical_error_size"]
+        pvalue = expected.pop("Hypothesis_Tests")[0]["pvalue"]
+    if nulls:
+        line += " --null " + " ".join(",".join(map(repr, row)) for row in nulls)
+    for name, value in arguments.items():
+        flag = {"K1_est_method": "k1-method", "autoAdjust": "auto-adjust"}.get(name, name.replace("_", "-"))
+        line += f" --{flag} " + ("" if value is True else " ".join(map(str, np.ravel(value))))
+    found = cli(line)
+    assert_matches(found, expected)
+    if arguments.get("test") == "moments":
+        assert found["Hypothesis_Tests"]["pvalue"] == pytest.approx([pvalue], abs=0.04)
+
+
+def test_simulate_then_ci_equals_infer_and_the_python_calls(cli, tmp_path):
+    model = "volatility OIL --vary tau=0.3:0.8 --set kappa=0.99 --particles 20 --points 20 --seed 3"
+    assert cli(f"simulate {model} -o runs.csv --plot runs.png --json")["pieces"] == 2263
+    assert cli("ci runs.csv --level 0.9 --json") == cli(f"infer {model} --level 0.9 --json")
+    assert cli("design runs.csv --points 2 --json") == sbi.opt_design(sbi.read("runs.csv"), size=2).to_dict() | {
+        "refgap": cli("design runs.csv --json")["refgap"]
+    }
+    assert "Rejected at 5%: row 2" in cli("ht runs.csv --null tau=-0.7 tau=-3e0 --plot ht.svg")
+    assert (tmp_path / "runs.png").read_bytes()[1:4] == b"PNG" and (tmp_path / "ht.svg").exists()
+
+
+OWN = """
+import numpy as np
+import pomp_models as pm
+print("loading")
+
+def build(y):
+    return pm.normal_normal(y)
+
+model = build(np.linspace(-50, 50, 40))
+
+def simulator(params, rng):
+    return -0.5 * (np.linspace(-1, 1, 40) + params["shift"] - params["a"]) ** 2
+"""
+
+
+def test_own_models_factories_and_simulators_in_a_file(cli, tmp_path):
+    (tmp_path / "own.py").write_text(OWN)
+    np.savetxt("y.txt", np.linspace(-50, 50, 40), fmt="%.17g")
+    search = "--vary theta --budget 100 --seed 1 --json"
+    assert cli(f"infer own.py:model {search}") == cli(f"infer own.py:build y.txt {search}") == cli(f"infer normal-normal y.txt {search}")
+    found = cli("infer own.py:simulator --vary a --set a=0 shift=7 --budget 60 --extend 20 -o runs.npz --workers 2 --json")
+    assert found["estimate"]["a"] == pytest.approx(7) and sbi.read("runs.npz").ll.shape == (40, 80)
+
+
+def test_measles_by_town(cli):
+    cli("simulate measles Mold --vary R0=20:25 --points 2 --particles 20 -o runs.npz")
+    assert sbi.read("runs.npz").labels == ("log(R0)",)
+
+
+def test_a_failing_command_keeps_the_finished_work(cli, tmp_path):
+    (tmp_path / "sim.py").write_text("import sys\nif sys.argv[1] == '3': sys.exit('boom')\nprint(1, 2)")
+    command = shlex.quote(shlex.join([sys.executable, "-S", "sim.py", "{a}"]))
+    error = cli(f"simulate --command {command} --vary a=1:3 --points 3 --workers 1 -o runs.npz", 2)
+    assert "boom" in error and "a=3" in error and not (tmp_path / "runs.npz").exists()
+    assert sbi.read(error.split("saved in ")[1].strip()).ll.shape == (2, 2)
+
+
+def test_a_scheduler_and_a_checkpoint_change_no_number(cli):
+    from distributed import LocalCluster
+
+    line = "infer volatility OIL --vary tau=0.3:0.8 --particles 10 --points 12 --seed 1 --json"
+    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        remote = cli(f"{line} --scheduler {cluster.scheduler_address} --checkpoint log")
+    assert remote == cli(line) == cli(f"{line} --checkpoint log")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("infer volatilty OIL --vary kappa", "did you mean 'volatility'"),
+        ("infer volatility OIL --vary kapa", "did you mean 'kappa'"),
+        ("infer volatility OIL --vary kappa=0.9:1.1", "kappa is 1.1"),
+        ("infer volatility OIL --vary kappa=0.9:0.5", "LOW below HIGH"),
+        ("infer volatility OIL --vary kappa --set tau=-1", "tau is -1"),
+        ("infer volatility OIL --vary kappa --set tau=0,5", "decimal point"),
+        ("infer volatility OIL --vary kappa --budget 10", "least that would do"),
+        ("infer volatility OIL --vary kappa --level 95", "level is"),
+        ("infer volatility OIL --vary kappa --auto-adjust", "does not go with a search"),
+        ("infer volatility OIL --vary kappa --plot fit.doc", ".png"),
+        ("infer volatility --vary kappa", "needs DATA"),
+        ("infer volatility absent.csv --vary kappa", "absent.csv"),
+        ("infer absent.py:model --vary kappa", "file.py:object"),
+        ("simulate volatility OIL --vary kappa=0.5:0.9 -o no/folder.npz", "cannot be written"),
+        ("simulate volatility OIL --vary kappa -o runs.npz", "NAME=LOW:HIGH"),
+        ("ht GAMMA --null 1,x", "'x'"),
+        ("ht GAMMA", "--null"),
+        ("ci GAMMA --case idd", "did you mean 'iid'"),
+        ("ci GAMMA --lev 0.9", "unrecognized"),
+    ],
+)
+def test_bad_input_exits_2_with_one_message_and_no_files(cli, tmp_path, line, message):
+    assert message in cli(line, 2)
+    assert not list(tmp_path.iterdir())
+
+
+def test_ci_loads_no_heavy_library():
+    code = (
+        "import sys; from sbi_meta.cli import main; main(['ci', sys.argv[1]]);"
+        "heavy = {'numba', 'pandas', 'matplotlib', 'statsmodels', 'sklearn', 'torch', 'scipy.stats'};"
+        "sys.exit(', '.join(heavy & set(sys.modules)) or 0)"
+    )
+    done = subprocess.run([sys.executable, "-c", code, GAMMA], capture_output=True, text=True)
+    assert done.returncode == 0 and "Confidence intervals" in done.stdout, done.stderr

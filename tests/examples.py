@@ -1,0 +1,56 @@
+"""Small problems with known answers, shared by several test files."""
+
+import numpy as np
+
+import pomp_models as pm
+import sbi_meta as sbi
+
+
+def quadratic_simulations(rng, n=60, size=40, dim=1, noise=0.3, centre=0.0):
+    """Pieces -|y_i - theta|^2 / 2 plus noise: the metamodel holds exactly. Also the MESLE."""
+    y, theta = centre + rng.normal(size=(n, dim)), rng.uniform(-1, 1, (size, dim))
+    ll = -0.5 * ((y[:, None] - theta) ** 2).sum(axis=2) + noise * rng.normal(size=(n, size))
+    return sbi.simll(ll, theta), y.mean(axis=0)
+
+
+class NormalMean:
+    """A log-likelihood simulator for the mean `a` of unit-variance data."""
+
+    def __init__(self, y, noise=0.3):
+        self.y, self.noise, self.calls = y, noise, 0
+
+    def __call__(self, params, rng):
+        self.calls += 1
+        return -0.5 * (self.y - params["a"]) ** 2 + self.noise * rng.standard_normal(len(self.y))
+
+
+def random_walk(y=(0.0, 0.0, 0.0), **changes):
+    """x takes N(0, sd^2) steps from 0, and is observed with unit noise."""
+    parts = {
+        "states": ["x"],
+        "params": {"sd": 1.0},
+        "transforms": {"sd": "log"},
+        "rinit": lambda: {"x": 0.0},
+        "rprocess": lambda x, sd, rng: {"x": x + rng.normal(0, sd)},
+        "dmeasure": lambda y, x: pm.normal_logpdf(y, x),
+        "rmeasure": lambda x, rng: {"y": rng.normal(x)},
+    }
+    return pm.Model({"y": y}, **parts | changes)
+
+
+def exact_random_walk(y, sd=1.0):
+    model = pm.linear_gaussian(y, transition=[[1.0]], process_cov=[[sd**2]])
+    return pm.kalman(model)
+
+
+def assert_unbiased(logliks, exact):
+    """The likelihood estimates average to the exact one, within four standard errors."""
+    ratios = np.exp(np.asarray(logliks) - exact)
+    se = ratios.std(ddof=1) / np.sqrt(len(ratios))
+    assert se < 0.1, "too noisy to show anything"
+    assert abs(ratios.mean() - 1) < 4 * se
+
+
+def filter_logliks(model, runs, particles, params=None):
+    rngs = np.random.default_rng(1).spawn(runs)
+    return pm.loglik_simulator(model, particles).batch([params or {}] * runs, rngs).sum(axis=1)

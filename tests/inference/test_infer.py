@@ -1,0 +1,177 @@
+import pickle
+
+import numpy as np
+import pytest
+from examples import NormalMean
+from scipy import stats
+
+import pomp_models as pm
+import sbi_meta as sbi
+from sbi_meta import doubts
+
+N = 300
+Z = np.random.default_rng(0).normal(size=N)
+HALF_WIDTH = stats.t(N - 1).ppf(0.975) * stats.sem(Z)
+
+
+def infer(simulator, start, **options):
+    return sbi.infer(simulator, start, **{"case": "iid", "rng": 1, "workers": 1} | options)
+
+
+def noisy(pieces):
+    return lambda params, rng: pieces(**params) + 0.3 * rng.standard_normal(N)
+
+
+def assert_interval(found, name, centre, half_width):
+    """Simulation has at most about a tenth of the variance: a sixth of a half-width, as an sd."""
+    lower, upper = found.interval(name)
+    assert abs((lower + upper) / 2 - centre) < 4 * half_width / 6
+    # The curvature is measured to a tenth.
+    assert abs((upper - lower) / 2 / half_width - 1) < 0.4
+    assert lower < found.estimate[name] < upper and name not in found.undetermined
+
+
+@pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
+def test_coverage_and_width_on_fresh_gamma_poisson_data():
+    rng, model, runs = np.random.default_rng(1), pm.gamma_poisson(200), 150
+    ends = []
+    for _ in range(runs):
+        f = pm.loglik_simulator(model.with_data({"y": rng.geometric(0.5, 200) - 1}))
+        ends.append(np.log(infer(f, {"rate": 20}, rng=rng).interval("rate")))
+    lower, upper = np.transpose(ends)
+    assert np.mean((lower < 0) & (upper > 0)) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
+    assert np.isinf(upper - lower).mean() <= 0.01
+    assert np.median(upper - lower) < 1.15 * 2 * 1.96 * np.sqrt(2 / 200)  # The exact width.
+
+
+@pytest.mark.parametrize(("unit", "truth", "start"), [(1, 500, 0), (1e-6, 3e-4, 0), (1e4, 3e5, 1e3)])
+def test_far_starts_and_bad_scales(unit, truth, start):
+    found = infer(noisy(lambda a: -0.5 * (Z + (truth - a) / unit) ** 2), {"a": start})
+    assert_interval(found, "a", truth + unit * Z.mean(), unit * HALF_WIDTH)
+    assert found.simll.ll.shape == (N, 400)
+    assert sbi.ci(found.simll, case="iid", method="robust").lb == found.lb
+
+
+def test_a_mean_and_a_scale_from_the_neck_of_their_funnel():
+    f = noisy(lambda m, s: -0.5 * ((2 * Z + 30 - m) / s) ** 2 - np.log(s))
+    found = infer(f, {"s": 0.3, "m": 0}, transform={"s": "log"})
+    assert_interval(found, "m", 30 + 2 * Z.mean(), 2 * HALF_WIDTH)
+    assert_interval(found, "s", 2 * Z.std(), 2 * HALF_WIDTH / np.sqrt(2))
+    assert found.lb[0] == infer(f, {"m": 0, "s": 0.3}, transform={"s": "log"}).lb[0]
+
+
+def test_six_correlated_badly_scaled_parameters():
+    rng, sizes = np.random.default_rng(1), 10.0 ** np.arange(-2, 4)
+    X = (rng.normal(size=(N, 1)) + 0.5 * rng.normal(size=(N, 6))) / sizes
+    y = X @ (10 * sizes) + Z
+    found = infer(noisy(lambda **b: -0.5 * (y - X @ list(b.values())) ** 2), dict.fromkeys("abcdef", 0))
+    errors = np.sqrt(np.diag(np.linalg.inv(X.T @ X))) * Z.std()
+    for name, best, se in zip("abcdef", np.linalg.lstsq(X, y)[0], errors, strict=True):
+        assert_interval(found, name, best, 1.96 * se)
+
+
+def test_an_exact_simulator_needs_no_more_budget_or_particles():
+    found = infer(NormalMean(Z, noise=0), {"a": 3})
+    np.testing.assert_allclose(found.interval(), Z.mean() + np.array([-1, 1]) * HALF_WIDTH, 1e-6)
+    assert found.advice["a"]["noise_share"] < 1e-6 and "particles are not needed" in " ".join(str(found).split())
+
+
+def test_extending_adds_simulations_and_leaves_the_first_result_alone():
+    f = NormalMean(Z, noise=3)
+    first = infer(f, {"a": 1}, budget=100)
+    more = first.extend(300)
+    assert f.calls == 400 and first["budget"] == 100
+    np.testing.assert_array_equal(more.simll.ll[:, :100], first.simll.ll)
+    assert more.lb == first.extend(300).lb == pickle.loads(pickle.dumps(first)).extend(300).lb
+
+
+@pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
+def test_the_noise_share_predicts_the_spread_between_seeds():
+    runs = [infer(NormalMean(Z, noise=3), {"a": 0}, budget=200, rng=seed) for seed in range(60)]
+    shares = np.array([run.advice["a"]["noise_share"] for run in runs])
+    predicted = np.mean(shares / (1 - shares)) * stats.sem(Z) ** 2
+    observed = np.var([run.estimate["a"] for run in runs], ddof=1)
+    assert abs(np.log(observed / predicted)) < 4 * np.sqrt(2 / 59)
+    assert all((run.advice["a"]["budget_for_a_tenth"] > 200) == (x > 0.1) for run, x in zip(runs, shares, strict=True))
+
+
+def test_the_jensen_shift_points_to_the_true_maximum():
+    def unbiased(params, rng):
+        variance = 0.2 * np.exp(params["a"])
+        return -0.5 * (Z - params["a"]) ** 2 + rng.normal(-variance / 2, np.sqrt(variance), N)
+
+    with pytest.warns(doubts.JensenBiasWarning, match="more particles"):
+        found = infer(unbiased, {"a": 1}, budget=1500)
+    advice = found.advice["a"]
+    se = np.hypot(advice["jensen_shift_se"], np.sqrt(advice["noise_share"]) * stats.sem(Z))
+    assert abs(found.estimate["a"] + advice["jensen_shift"] - Z.mean()) < 4 * se < advice["jensen_shift"]
+    assert advice["more_particles"] and "times as many particles" in " ".join(str(found).split())
+
+
+@pytest.mark.filterwarnings("error")
+def test_failures_far_from_the_maximum_shrink_the_window_and_are_counted():
+    def walled(params, rng):
+        if params["a"] > 0.7:
+            raise OverflowError("too large")
+        return -np.inf if params["a"] < -3 else NormalMean(Z)(params, rng)
+
+    found = infer(walled, {"a": -2.8})
+    assert_interval(found, "a", Z.mean(), HALF_WIDTH)
+    assert found.n_failed == found.simll.failed.sum() > 0 and found["budget"] == 400
+    assert f"{found.n_failed} failed" in str(found) and "OverflowError" in str(found)
+
+
+def test_failures_near_the_maximum_are_a_doubt():
+    with pytest.warns(doubts.FailedSimulationsWarning):
+        infer(lambda p, rng: np.nan if rng.random() < 0.05 else NormalMean(Z)(p, rng), {"a": 1})
+
+
+def positive_only(a):
+    return -0.5 * (Z - 0.5 - a) ** 2 if a >= 0 else -np.inf
+
+
+@pytest.mark.parametrize(
+    ("pieces", "start", "transform", "doubt", "whole"),
+    [
+        (lambda a: Z, {"a": 1}, "log", doubts.FlatDirectionWarning, (0, np.inf)),
+        (lambda a, b: -0.5 * (Z - a - b) ** 2, {"a": 1, "b": 1}, None, doubts.FlatDirectionWarning, (-np.inf, np.inf)),
+        (positive_only, {"a": 0.5}, "logit", doubts.BoundaryWarning, (0, 1)),
+        (positive_only, {"a": 1}, None, doubts.BoundaryWarning, (-np.inf, np.inf)),
+        (lambda a: a + Z, {"a": 1}, None, doubts.NotSettledWarning, (-np.inf, np.inf)),
+    ],
+)
+def test_no_ordinary_interval_without_an_ordinary_maximum(pieces, start, transform, doubt, whole):
+    with pytest.warns(doubts.Doubt):
+        found = infer(noisy(pieces), start, transform={"a": transform})
+    assert any(isinstance(d, doubt) for d in found.doubts)
+    assert found.interval("a") == whole and "a" in found.undetermined and "none" in str(found)
+    assert found.plot().axes and "NaN" not in found.to_json()
+
+
+def test_a_flat_parameter_does_not_spoil_the_other():
+    with pytest.warns(doubts.FlatDirectionWarning, match="flat in b"):
+        found = infer(NormalMean(Z), {"a": 1, "b": 1})
+    assert_interval(found, "a", Z.mean(), HALF_WIDTH)
+
+
+def test_a_small_budget_is_refused_before_simulating_with_the_least_that_would_do():
+    f = NormalMean(Z)
+    with pytest.raises(ValueError, match="least that would do is 56"):
+        infer(f, {"a": 1}, budget=55)
+    assert f.calls == 0
+    assert infer(f, {"a": 1}, budget=56).undetermined == ()
+
+
+@pytest.mark.parametrize(
+    ("simulator", "start", "message"),
+    [
+        (pm.loglik_simulator(pm.gamma_poisson([1, 2])), {"rat": 1}, "did you mean 'rate'"),
+        (pm.loglik_simulator(pm.gamma_poisson([1, 2])), {"rate": -1}, "rate is -1"),
+        (lambda p, rng: -np.inf, {"a": 1}, "around the start failed"),
+        (lambda p, rng: -p["a"] ** 2, {"a": 1}, "1 piece"),
+        (NormalMean(Z), [1.0], "Give a dict"),
+    ],
+)
+def test_bad_input_is_named(simulator, start, message):
+    with pytest.raises(ValueError, match=message):
+        infer(simulator, start)

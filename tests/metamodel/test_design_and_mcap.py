@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from recorded import R_CASES, simulations
+from scipy import stats
+
+import sbi_meta as sbi
+
+
+def test_the_objective_is_the_delta_method_variation_in_two_dimensions():
+    s = simulations(R_CASES / "skewed_2d.csv")
+    found = sbi.opt_design(s, weight=7)
+    standard = (np.vstack([s.params, found.par]) - s.params.mean(axis=0)) / s.params.std(axis=0, ddof=1)
+    x, y = standard.T
+    X, w = np.column_stack([x**0, x, y, x * x, x * y, y * y]), np.r_[found.Wadj, found.wadj_new]
+    A = np.linalg.lstsq(X[:-1] * np.sqrt(w[:-1, None]), s.loglik * np.sqrt(w[:-1]))[0]
+
+    def curvature(A):
+        return np.array([[A[3], A[4] / 2], [A[4] / 2, A[5]]])
+
+    def estimate(A):
+        return -np.linalg.solve(curvature(A), A[1:3]) / 2
+
+    J = np.column_stack([(estimate(A + h) - estimate(A - h)) / 2e-5 for h in 1e-5 * np.eye(6)])
+    variation = -np.trace(np.linalg.solve(curvature(A), J @ np.linalg.solve(X.T * w @ X, J.T)))
+    offset = standard[-1] - estimate(A)
+    assert found.logSTV == pytest.approx(np.log(variation), abs=1e-6)
+    assert found.wadj_new == pytest.approx(7 * np.exp(offset @ curvature(A) @ offset / found.refgap))
+
+
+def test_chosen_points_estimate_better_than_an_even_grid():
+    rng, errors = np.random.default_rng(1), []
+
+    def estimate(x, noise):
+        s = sbi.simll(-40 * (x - 0.2) ** 2 + 3 * noise, x)
+        return sbi.ht(s, 0, "MESLE").estimate["theta"]
+
+    pilot = np.linspace(-1, 1, 12)
+    chosen = sbi.opt_design(sbi.simll(-40 * (pilot - 0.2) ** 2 + 3 * rng.normal(size=12), pilot), size=24, auto_adjust=False)
+    points = np.r_[pilot, chosen.design["theta"]]
+    grid = np.linspace(points.min(), points.max(), 36)  # As wide, so that it is no straw man.
+    for _ in range(400):
+        errors.append([(estimate(x, rng.normal(size=36)) - 0.2) ** 2 for x in (points, grid)])
+    gains = np.diff(errors, axis=1)[:, 0]
+    assert gains.mean() > 3 * stats.sem(gains)
+
+
+def test_mcap_on_an_exact_parabola_is_the_likelihood_ratio_interval():
+    x = np.linspace(-1, 1, 41)
+    found = sbi.mcap(sbi.simll(-0.5 * ((x - 0.1) / 0.2) ** 2, x))
+    assert found.se_stat == pytest.approx(0.2) and found.se_mc < 1e-8
+    np.testing.assert_allclose(found.interval(), stats.norm(0.1, 0.2).interval(0.95), atol=2 / 999)
+
+
+def test_mcap_widens_the_cutoff_by_the_ratio_of_the_variances():
+    rng, x = np.random.default_rng(1), np.linspace(-1, 1, 200)
+    found = sbi.mcap(sbi.simll(-0.5 * (x / 0.2) ** 2 + rng.normal(0, 2, 200), x))
+    assert found.se_mc > 0
+    assert found.delta == pytest.approx(stats.chi2(1).ppf(0.95) / 2 * (1 + (found.se_mc / found.se_stat) ** 2))
+
+
+def test_mcaps_smooth_is_weighted_local_quadratic_regression():
+    s = simulations(R_CASES / "skewed_1d.csv")
+    found, x = sbi.mcap(s), s.params[:, 0]
+    for at, smoothed in zip(found.grid[::111], found.smoothed[::111], strict=True):
+        distances = np.abs(x - at) / np.sort(np.abs(x - at))[int(0.75 * 90) - 1]
+        weights = np.clip(1 - distances**3, 0, None) ** 3
+        assert smoothed == pytest.approx(np.polyfit(x - at, s.loglik, 2, w=np.sqrt(weights))[-1])
+
+
+def test_mcap_says_when_the_profile_does_not_reach_the_cutoff():
+    x = np.linspace(-0.1, 1, 41)
+    with pytest.warns(sbi.doubts.UnboundedIntervalWarning):
+        assert sbi.mcap(sbi.simll(-10 * x**2, x)).lb == -np.inf

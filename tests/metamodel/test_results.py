@@ -1,0 +1,91 @@
+import dataclasses
+import io
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from recorded import R_CASES, simulations
+from scipy.special import expit
+
+import sbi_meta as sbi
+
+RAW = simulations(R_CASES / "volatility_2d.csv")
+TWO = sbi.simll(RAW.ll, RAW.params, names=["kappa", "tau"], transform={"kappa": "logit", "tau": "log"})
+ONE = simulations(R_CASES / "gamma_poisson.csv")
+
+
+def test_rs_fields_stay_on_the_estimation_scale_and_ours_are_natural():
+    found = sbi.ci(TWO, [0.9, 0.95])
+    np.testing.assert_array_equal(found["confidence_interval"]["lb"], sbi.ci(RAW, [0.9, 0.95]).lb)
+    assert found.interval("kappa", 0.9) == pytest.approx(expit([found.lb[0], found.ub[0]]))
+    assert found.estimate["tau"] == pytest.approx(np.exp(found["meta_model_MLE_for_parameter"]["parameter"][1]))
+    assert found.to_frame()["ub"][3] == found.interval("tau")[1] == found.to_dict()["natural_interval"]["ub"][3]
+    assert "logit(kappa)" in str(found) and found.K1.shape == (2, 2)
+
+
+def test_a_region_is_the_joint_test():
+    iid = sbi.ci(TWO, case="iid").region("kappa", "tau", size=5)
+    nulls = np.column_stack([np.log(iid["kappa"] / (1 - iid["kappa"])).ravel(), np.log(iid["tau"]).ravel()])
+    np.testing.assert_allclose(iid["pvalue"].ravel(), sbi.ht(TWO, nulls, case="iid").pvalue, 1e-8)
+
+
+def test_results_are_frozen_and_independent_of_their_input():
+    ll = ONE.ll.copy()
+    s = sbi.simll(ll, ONE.params)
+    ll[:] = 0
+    found = sbi.ci(s)
+    assert found.lb == sbi.ci(ONE).lb == pickle.loads(pickle.dumps(found)).lb
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        found.lb = 0
+    for array in (found.lb, s.ll, found["confidence_interval"]["ub"]):
+        with pytest.raises(ValueError, match="read-only"):
+            array[0] = 0
+    found["regression_estimates"]["a"] = 0
+    assert found["regression_estimates"]["a"] != 0
+
+
+def test_json_is_strict_and_the_summary_says_what_to_change():
+    with pytest.warns(sbi.doubts.K1NotPositiveWarning):
+        found = sbi.ci(simulations(R_CASES / "weak_signal.csv"))
+    assert json.loads(found.to_json())["confidence_interval"]["lb"] == ["-Inf"]
+    assert "unreliable" in str(found) and "iden the range" in str(found)
+
+
+def test_pandas_objects_keep_their_names():
+    s = sbi.simll(pd.DataFrame(RAW.ll), pd.DataFrame(RAW.params, columns=["k", "t"]))
+    assert s.names == ("k", "t")
+    assert sbi.simll(ONE.ll, pd.Series(ONE.params[:, 0], name="rate")).names == ("rate",)
+    assert sbi.ht(s, pd.DataFrame({"t": [0.0], "k": [1.0]})).pvalue == sbi.ht(s, [1.0, 0.0]).pvalue
+
+
+NASTY = r"<script>$\frac{x$"
+
+
+@pytest.mark.parametrize("method", ["quadratic", "robust"])
+@pytest.mark.parametrize("kind", ["fit", "region", "residuals", "acf"])
+@pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
+def test_plots_draw_with_labels_and_names_stay_text(kind, method):
+    s = sbi.simll(RAW.ll, RAW.params, names=[NASTY, "tau"], transform={"tau": "log"})
+    found = sbi.ht(s, [1.0, 0.0], method=method)
+    figure = found.plot(kind)
+    figure.savefig(io.BytesIO(), dpi=30)
+    assert all(axes.get_xlabel() and axes.get_ylabel() for axes in figure.axes)
+    assert "<script>" not in found._repr_html_() and "&lt;script&gt;" in found._repr_html_()
+
+
+def test_the_fit_plot_marks_the_interval_at_natural_scale_ticks():
+    s = sbi.simll(ONE.ll, np.log(ONE.params), names="rate", transform={"rate": "log"})
+    found = sbi.ci(s)
+    (axes,) = found.plot().axes
+    assert [line.get_xdata()[0] for line in axes.lines[-2:]] == [*found.lb, *found.ub]
+    labels = [float(label.get_text()) for label in axes.get_xticklabels()]
+    np.testing.assert_allclose(labels, np.exp(axes.get_xticks()))
+
+
+def test_every_other_result_prints_tabulates_and_plots():
+    for found in (sbi.ht(ONE, (-585, 309, -139, 800), "moments"), sbi.opt_design(ONE, size=2), sbi.mcap(ONE)):
+        assert len(found.to_frame()) and found.plot().axes and json.loads(found.to_json())
+        assert "<table>" in found._repr_html_() and "\n" in str(found)
+    assert len(TWO.plot().axes) == 2 and len(TWO.to_frame()) == 64

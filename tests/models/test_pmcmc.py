@@ -1,0 +1,84 @@
+import numpy as np
+import pandas as pd
+import pytest
+from recorded import REFERENCE
+from scipy import stats
+
+import pomp_models as pm
+
+
+def assert_mean(values, truth):
+    """Within four standard errors, which come from the means of long stretches of the chains."""
+    stretches = values.reshape(20, -1).mean(axis=1)
+    assert abs(values.mean() - truth) < stats.t(19).isf(3e-5) * stats.sem(stretches)
+
+
+def test_pmcmc_recovers_the_kalman_posterior():
+    y = np.loadtxt(REFERENCE / "pomp/linear_gaussian.csv", delimiter=",", skiprows=1)[:25, :2]
+    model, prior, grid = pm.linear_gaussian(y), stats.norm(0.3, 0.3), np.linspace(-1, 1.2, 111)
+    density = np.exp([pm.kalman(model, {"theta": x}).loglik for x in grid]) * prior.pdf(grid)
+    mean = np.average(grid, weights=density)
+
+    def log_prior(params):
+        return -0.5 * ((params["theta"] - 0.3) / 0.3) ** 2
+
+    run = pm.pmcmc(model, {"theta": 0.8}, prior=log_prior, draws=1500, warmup=300, rng=1)
+
+    assert run.samples["theta"].shape == (4, 1500)
+    assert_mean(run.samples["theta"], mean)
+    assert_mean((run.samples["theta"] - mean) ** 2, np.average((grid - mean) ** 2, weights=density))
+
+
+def noisy_flat(params, rng):
+    """Unbiased for a likelihood of 1, so the posterior is the prior."""
+    return [rng.normal(-0.125, 0.5)]
+
+
+def test_transforms_bring_their_jacobians():
+    def log_prior(x):  # Gamma(3), Beta(2, 5) and Dirichlet(2, 3, 5).
+        powers = {"a": 2, "b": 1, "p": 1, "q": 2, "r": 4}
+        return sum(k * np.log(x[name]) for name, k in powers.items()) - x["a"] + 4 * np.log1p(-x["b"])
+
+    run = pm.pmcmc(
+        noisy_flat,
+        {"a": 1, "b": 0.5, "p": 0.3, "q": 0.3, "r": 0.4},
+        prior=log_prior,
+        transform={"a": "log", "b": "logit", ("p", "q", "r"): "simplex"},
+        draws=5000,
+        chains=2,
+        rng=1,
+    )
+    for name, mean in {"a": 3, "b": 2 / 7, "p": 0.2, "q": 0.3, "r": 0.5}.items():
+        assert_mean(run.samples[name], mean)
+
+
+PRIOR = {"a": stats.norm(), "b": stats.uniform()}
+SHORT = {"prior": PRIOR, "draws": 50, "warmup": 0, "chains": 2, "rng": 1}
+
+
+def test_fixed_proposals_go_by_name_and_zero_holds_a_parameter():
+    cov = pd.DataFrame([[0.01, 0], [0, 4]], ["b", "a"], ["b", "a"])
+    by_sd = pm.pmcmc(noisy_flat, {"a": 0, "b": 0.5}, proposal_sd={"b": 0.1, "a": 2}, adapt=False, **SHORT)
+    by_cov = pm.pmcmc(noisy_flat, {"b": 0.5, "a": 0}, proposal_cov=cov, adapt=False, **SHORT)
+    pd.testing.assert_frame_equal(by_sd.to_frame(), by_cov.to_frame())
+    held = pm.pmcmc(noisy_flat, {"a": 0, "b": 0.5}, proposal_sd={"b": 0}, **SHORT)
+    assert (held.samples["b"] == 0.5).all() and held.samples["a"].std() > 0
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_export_to_arviz_and_plot():
+    run = pm.pmcmc(noisy_flat, [{"a": 0, "b": 0.5}, {"a": 1, "b": 0.2}], **SHORT)
+    np.testing.assert_array_equal(run.to_arviz().posterior["a"], run.samples["a"])
+    assert len(run.plot().axes) == 3
+
+
+def test_trouble_is_reported():
+    start = {"a": 0, "b": 0.5}
+    with pytest.warns(pm.StuckChainWarning):
+        pm.pmcmc(lambda p, rng: [0 if p["a"] == 0 else -np.inf], start, **SHORT)
+    with pytest.raises(ValueError, match="simulator gave nan at a=0"):
+        pm.pmcmc(lambda p, rng: [np.nan], start, **SHORT)
+    with pytest.raises(ValueError, match="prior is zero at the start"):
+        pm.pmcmc(noisy_flat, {"a": 0, "b": 2}, **SHORT)
+    with pytest.raises(ValueError, match="a distribution for each"):
+        pm.pmcmc(noisy_flat, {"c": 0}, **SHORT)
