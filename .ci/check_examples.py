@@ -22,12 +22,21 @@ def run(page):
             blocks = re.findall(rf"^```{language}\n(.*?)^```", text, re.S | re.M)
             # .ci/run itself runs the commands that make an environment.
             if code := "\n".join(block for block in blocks if "-m venv" not in block):
-                done = subprocess.run([*program, code], cwd=folder, env=ENVIRONMENT, capture_output=True, text=True)
-                print(page.name, language, f"FAILED\n{done.stderr}" if done.returncode else "ran", flush=True)
+                done = subprocess.run(
+                    [*program, code], cwd=folder, env=ENVIRONMENT, capture_output=True, text=True
+                )
+                print(
+                    page.name,
+                    language,
+                    f"FAILED\n{done.stderr}" if done.returncode else "ran",
+                    flush=True,
+                )
                 if done.returncode:
                     return False
     return True
 
 
 with ThreadPoolExecutor(2) as pool:
-    sys.exit(not all(list(pool.map(run, [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]))))
+    sys.exit(
+        not all(list(pool.map(run, [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))])))
+    )

@@ -46,16 +46,39 @@ def against_peers():
     import peers
 
     counts, london = pm.simulate(ricker(np.zeros(200)), rng=1)["y"].to_numpy(), pm.measles("London")
-    volatility = pm.stochastic_volatility(RETURNS), peers.pypomp_volatility(RETURNS), peers.particles_volatility(RETURNS)
-    linear = pm.linear_gaussian(EXAMPLE_1), peers.pypomp_linear_gaussian(EXAMPLE_1), peers.particles_linear_gaussian(EXAMPLE_1)
+    volatility = (
+        pm.stochastic_volatility(RETURNS),
+        peers.pypomp_volatility(RETURNS),
+        peers.particles_volatility(RETURNS),
+    )
+    linear = (
+        pm.linear_gaussian(EXAMPLE_1),
+        peers.pypomp_linear_gaussian(EXAMPLE_1),
+        peers.particles_linear_gaussian(EXAMPLE_1),
+    )
     work = [
         ("Volatility, n = 500", 100, 100, 500, *volatility),
         ("Volatility, n = 500", 1000, 10, 500, *volatility),
         ("Linear Gaussian, 10 states, n = 200", 200, 100, 200, *linear),
-        ("Ricker, n = 200, not built in", 1000, 30, 200, ricker(counts), peers.pypomp_ricker(counts), None),
+        (
+            "Ricker, n = 200, not built in",
+            1000,
+            30,
+            200,
+            ricker(counts),
+            peers.pypomp_ricker(counts),
+            None,
+        ),
         ("Measles, London, 5,110 steps", 1000, 1, 5110, london, peers.pypomp_london(london), None),
     ]
-    heading("Model", "Particles", "ns a particle-step", "pypomp / ours", "particles / ours", "Mean log-likelihood: ours, pypomp")
+    heading(
+        "Model",
+        "Particles",
+        "ns a particle-step",
+        "pypomp / ours",
+        "particles / ours",
+        "Mean log-likelihood: ours, pypomp",
+    )
     for name, size, runs, steps, model, rival, second_rival in work:
         jobs = [ours(model, size, runs), lambda x=rival, j=size, r=runs: peers.run_pypomp(x, j, r)]
         means = ", ".join(f"{job().mean():.1f}" for job in jobs)
@@ -63,7 +86,14 @@ def against_peers():
             jobs.append(lambda x=second_rival, j=size: peers.run_particles(x, j, 1))
         mine, pypomp, *others = take_turns(*jobs, rounds=3 if runs == 1 else 9)
         each = float(np.median(mine)) / (runs * size * steps) * 1e9
-        row(name, size, each, ratio(pypomp, mine), ratio(others[0] * runs, mine) if others else "", means)
+        row(
+            name,
+            size,
+            each,
+            ratio(pypomp, mine),
+            ratio(others[0] * runs, mine) if others else "",
+            means,
+        )
 
 
 def peak_memory(job):
@@ -79,10 +109,25 @@ def against_itself():
     built_in = pm.stochastic_volatility(pm.oil_returns())
     pair = ours(volatility_from_the_manual(), 100, 20), ours(built_in, 100, 20)
     row("As the manual writes it", "the built-in", ratio(*take_turns(*pair, rounds=21)), "")
-    for name, repeats, size in (("10 times the particles", 1, 10_000), ("10 times the observations", 10, 1000), ("Both", 10, 10_000)):
-        models = pm.stochastic_volatility(np.tile(RETURNS, repeats)), pm.stochastic_volatility(RETURNS)
-        pair = [lambda m=m, j=j: pm.pfilter(m, particles=j, rng=1) for m, j in zip(models, (size, 1000), strict=True)]
-        row(name, "n = 500, 1,000 particles", ratio(*take_turns(*pair, rounds=5)), peak_memory(pair[0]) / peak_memory(pair[1]))
+    for name, repeats, size in (
+        ("10 times the particles", 1, 10_000),
+        ("10 times the observations", 10, 1000),
+        ("Both", 10, 10_000),
+    ):
+        models = (
+            pm.stochastic_volatility(np.tile(RETURNS, repeats)),
+            pm.stochastic_volatility(RETURNS),
+        )
+        pair = [
+            lambda m=m, j=j: pm.pfilter(m, particles=j, rng=1)
+            for m, j in zip(models, (size, 1000), strict=True)
+        ]
+        row(
+            name,
+            "n = 500, 1,000 particles",
+            ratio(*take_turns(*pair, rounds=5)),
+            peak_memory(pair[0]) / peak_memory(pair[1]),
+        )
 
 
 if __name__ == "__main__":

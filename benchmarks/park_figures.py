@@ -24,11 +24,30 @@ def replicate(blank, design, repeats, transform=None, fresh=True, particles=None
 
 
 def gamma_poisson(repeats):
-    arguments = pm.gamma_poisson(1000), {"rate": np.linspace(0.8, 1.2, 401)}, repeats, {"rate": "none"}
-    tests = [sbi.ht(s, 1 / m.data["y"].mean(), "MESLE") for m, s in replicate(*arguments, fresh=False)]
-    row("Gamma-Poisson: the true MESLE is rejected, %", "about 5", percent([t.pvalue[0] < 0.05 for t in tests]), repeats)
-    row("Interquartile range of its estimates", "about 0.05", float(stats.iqr([t.estimate["rate"] for t in tests])), repeats)
-    tests = [(t.pvalue[0], t.K1) for _, s in replicate(*arguments) for t in [sbi.ht(s, 1, case="iid")]]
+    arguments = (
+        pm.gamma_poisson(1000),
+        {"rate": np.linspace(0.8, 1.2, 401)},
+        repeats,
+        {"rate": "none"},
+    )
+    tests = [
+        sbi.ht(s, 1 / m.data["y"].mean(), "MESLE") for m, s in replicate(*arguments, fresh=False)
+    ]
+    row(
+        "Gamma-Poisson: the true MESLE is rejected, %",
+        "about 5",
+        percent([t.pvalue[0] < 0.05 for t in tests]),
+        repeats,
+    )
+    row(
+        "Interquartile range of its estimates",
+        "about 0.05",
+        float(stats.iqr([t.estimate["rate"] for t in tests])),
+        repeats,
+    )
+    tests = [
+        (t.pvalue[0], t.K1) for _, s in replicate(*arguments) for t in [sbi.ht(s, 1, case="iid")]
+    ]
     pvalues, K1 = np.transpose(tests)
     row("The true rate is rejected, %", 9, percent(pvalues < 0.05), repeats)
     row("Mean estimate of K1", 2, f"{K1.mean():.2f} ± {stats.sem(K1):.2f}", repeats)
@@ -41,7 +60,9 @@ def rejection(title, reported, blank, design, truth, repeats, **options):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fraction", type=float, default=1.0, help="of the paper's numbers of repeats")
+    parser.add_argument(
+        "--fraction", type=float, default=1.0, help="of the paper's numbers of repeats"
+    )
     parser.add_argument("--no-measles", action="store_true", help="at full size it takes days")
     args = parser.parse_args()
     warnings.simplefilter("ignore", sbi.doubts.Doubt)
@@ -49,9 +70,30 @@ if __name__ == "__main__":
     heading("Figure", "Paper", "Ours", "Repeats")
     gamma_poisson(10 * thousand)
     volatility, line, logit = pm.stochastic_volatility(500), np.linspace(-1, 1, 100), np.log(4)
-    rejection("Volatility: the true kappa", "about 5", volatility, {"kappa": expit(logit + line)}, logit, thousand)
+    rejection(
+        "Volatility: the true kappa",
+        "about 5",
+        volatility,
+        {"kappa": expit(logit + line)},
+        logit,
+        thousand,
+    )
     rejection("The true tau", "about 5", volatility, {"tau": np.exp(0.4 * line)}, 0, thousand)
     x, y = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-1, 1, 20)] * 2))
-    rejection("The true pair", 7.3, volatility, {"kappa": expit(logit + x / 2), "tau": np.exp(y / 5)}, [logit, 0], thousand)
+    rejection(
+        "The true pair",
+        7.3,
+        volatility,
+        {"kappa": expit(logit + x / 2), "tau": np.exp(y / 5)},
+        [logit, 0],
+        thousand,
+    )
     if not args.no_measles:
-        rejection("Measles: the true R0", "about 10", pm.measles(), {"R0": 56.8 * np.exp(line / 10)}, np.log(56.8), thousand)
+        rejection(
+            "Measles: the true R0",
+            "about 10",
+            pm.measles(),
+            {"R0": 56.8 * np.exp(line / 10)},
+            np.log(56.8),
+            thousand,
+        )

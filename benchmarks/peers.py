@@ -47,7 +47,8 @@ def pypomp_linear_gaussian(y):
     def rproc(X_, theta_, key, covars, t, dt):
         x = jnp.stack([X_[name] for name in states])
         transition = jnp.where(jnp.eye(dim) == 1, -0.3, theta_["theta"])
-        return dict(zip(states, transition @ x + jax.random.normal(key, x.shape), strict=True))
+        mean = transition @ x  # Faster in JAX than using the matrix's structure.
+        return dict(zip(states, mean + jax.random.normal(key, x.shape), strict=True))
 
     def dmeas(Y_, X_, theta_, covars, t):
         return sum(stats.norm.logpdf(Y_[b], X_[a]) for a, b in zip(states, observed, strict=True))

@@ -28,13 +28,19 @@ def with_checkpoint():
 
 
 def cluster(workers):
-    return LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
 
 
 if __name__ == "__main__":
     print(hardware())
     heading("Work", "Relative to", "Time")
-    row("With a checkpoint", "without", ratio(*take_turns(with_checkpoint, lambda: run(30, workers=1), rounds=3)))
+    row(
+        "With a checkpoint",
+        "without",
+        ratio(*take_turns(with_checkpoint, lambda: run(30, workers=1), rounds=3)),
+    )
     with cluster(1) as one, cluster(2) as two, Client(one) as first, Client(two) as second:
         jobs = [lambda c=client: run(80, executor=c) for client in (first, second)]
         row("One Dask worker", "two", ratio(*take_turns(*jobs, rounds=3)))

@@ -299,7 +299,7 @@ def _checked_data(data: Any) -> dict[str, np.ndarray]:
     checked = {}
     for name, series in data.items():
         try:
-            values = np.ma.filled(np.ma.array(series, dtype=float, copy=True), np.nan)
+            values: np.ndarray = np.ma.filled(np.ma.array(series, dtype=float, copy=True), np.nan)
         except (TypeError, ValueError) as error:
             raise ModelError(f"data[{name!r}] is not numeric ({error}). Give numbers.") from None
         if values.ndim not in (1, 2) or not values.size:

@@ -80,10 +80,11 @@ class PmcmcResult:
             import arviz
         except ImportError as error:
             raise ImportError(
-                f'to_arviz needs arviz ({error}). In the sbi-meta folder, run: pip install ".[mcmc]"'
+                f"to_arviz needs arviz ({error}). In the sbi-meta folder, run: "
+                'pip install ".[mcmc]"'
             ) from None
         stats = {"loglik_estimate": self.loglik, "accepted": self.accepted}
-        groups = {"posterior": self.samples, "sample_stats": stats}
+        groups: Any = {"posterior": self.samples, "sample_stats": stats}
         return (
             arviz.from_dict(**groups)
             if arviz.__version__.startswith("0.")
@@ -123,7 +124,8 @@ class _Posterior:
         self.moves = np.array([all(x not in group[-1:] for group in groups) for x in self.names])
         if not self.moves.any():
             raise ValueError(
-                f"Nothing can move among {self.names}. Free a parameter, or two members of a simplex."
+                f"Nothing can move among {self.names}. Free a parameter, or two members "
+                "of a simplex."
             )
         if not callable(prior) and not {*self.names} <= set(prior) <= set(start):
             raise ValueError(
@@ -171,7 +173,8 @@ def _chain(
     prior, loglik = posterior.evaluate(position, rng)
     if prior == -np.inf:
         raise ValueError(
-            f"The prior is zero at the start, {named_values(posterior.natural(position))}. Start elsewhere."
+            "The prior is zero at the start, "
+            f"{named_values(posterior.natural(position))}. Start elsewhere."
         )
     kept = np.empty((draws, len(position) + 2))
     cov, mean, log_size = root @ root.T, position[posterior.moves], 0.0
@@ -312,7 +315,8 @@ def pmcmc(
     if result.acceptance_rate.min() < 0.02:
         warnings.warn(
             f"A chain accepted only {result.acceptance_rate.min():.1%} of its proposals. Use more "
-            "particles, so that the log-likelihood's standard deviation is near 1, or smaller steps.",
+            "particles, so that the log-likelihood's standard deviation is near 1, or "
+            "smaller steps.",
             StuckChainWarning,
             stacklevel=2,
         )

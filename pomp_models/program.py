@@ -22,7 +22,9 @@ _FILTER = ("rinit", "rprocess", "dmeasure")
 _LOOPS = """\
 @kernel
 def run(schedule, buffers, size, params, begin, end, pieces):
-    return assimilate(rinit, rprocess, dmeasure, schedule, buffers, size, params, begin, end, pieces)
+    return assimilate(
+        rinit, rprocess, dmeasure, schedule, buffers, size, params, begin, end, pieces
+    )
 
 
 @kernel

@@ -61,7 +61,8 @@ class Transforms:
         for group in self.simplexes:
             if abs((total := sum(values[name] for name in group)) - 1) > 1e-6:
                 raise ValueError(
-                    f"{', '.join(group)} sum to {total:.8g}. They form a simplex: make them sum to 1."
+                    f"{', '.join(group)} sum to {total:.8g}. They form a simplex: make "
+                    "them sum to 1."
                 )
 
     def to_estimation(self, names: Sequence[str], values: Mapping[str, float]) -> np.ndarray:

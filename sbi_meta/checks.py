@@ -54,7 +54,7 @@ def floats(argument: str, value: Any) -> np.ndarray:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
         if np.ma.isMaskedArray(value):
-            return value.astype(float).filled(np.nan)
+            return np.ma.filled(value.astype(float), np.nan)
         return np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(

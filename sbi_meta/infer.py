@@ -163,7 +163,8 @@ class _Search:
                 cause
                 if enough
                 else ValueError(
-                    f"{explorer.failed.sum()} of {len(explorer.failed)} simulations failed, leaving too "
+                    f"{explorer.failed.sum()} of {len(explorer.failed)} simulations "
+                    "failed, leaving too "
                     "few in the final window for a fit. Use more particles, or another start."
                 )
             )
@@ -183,7 +184,8 @@ class _Search:
         if nearby := int(explorer.window.holds(explorer.points[explorer.failed]).sum()):
             found.append(
                 doubts.FailedSimulationsWarning(
-                    f"{nearby} simulation(s) failed inside the final window and are left out, which "
+                    f"{nearby} simulation(s) failed inside the final window and are left "
+                    "out, which "
                     "biases the fit if failure depends on the parameters. Use more particles."
                 )
             )

@@ -169,5 +169,18 @@ def mcap(
         message = "The profile does not fall to the cutoff within the points. Widen the range."
         found.append(doubts.UnboundedIntervalWarning(message))
     doubts.warn(found)
-    numbers = map(float, (mle, lb, ub, delta, unit * var_stat**0.5, unit * var_mc**0.5))
-    return McapResult(tuple(found), s, parameter, level, *numbers, grid, smoothed)  # type: ignore[call-arg]
+    se_stat, se_mc = float(unit * var_stat**0.5), float(unit * var_mc**0.5)
+    return McapResult(
+        tuple(found),
+        s,
+        parameter,
+        level,
+        float(mle),
+        float(lb),
+        float(ub),
+        float(delta),
+        se_stat,
+        se_mc,
+        grid,
+        smoothed,
+    )

@@ -17,7 +17,11 @@ import sbi_meta as sbi
 
 size = os.environ.get("VIGNETTE_SIZE", "shown")
 # For each number of simulations, how often to repeat.
-repeats = {"small": {1000: 2, 3000: 2}, "shown": {1000: 30, 100_000: 3}, "full": {1000: 200, 100_000: 200}}[size]
+repeats = {
+    "small": {1000: 2, 3000: 2},
+    "shown": {1000: 30, 100_000: 3},
+    "full": {1000: 200, 100_000: 200},
+}[size]
 warnings.simplefilter("ignore", pm.StuckChainWarning)  # That is the point.
 
 blank = pm.normal_normal(200)
@@ -33,12 +37,15 @@ def chain(simulations, rng):
 
 
 def metamodel(simulations, rng):
-    s = sbi.simulate_loglik(f, {"theta": np.linspace(-20, 20, simulations)}, rng=rng, progress=False)
+    s = sbi.simulate_loglik(
+        f, {"theta": np.linspace(-20, 20, simulations)}, rng=rng, progress=False
+    )
     return sbi.ci(s, case="iid")
 
 
 # %% [markdown]
-# The chain stays wherever it last drew a lucky log-likelihood. The metamodel averages over the luck.
+# The chain stays wherever it last drew a lucky log-likelihood. The metamodel averages over the
+# luck.
 
 # %%
 _, axes = plt.subplots(figsize=(6, 3), layout="constrained")
@@ -60,7 +67,10 @@ for simulations, count in repeats.items():
     for method, rows in outcomes.items():
         estimates, widths = np.transpose(rows)
         error = np.sqrt(np.mean((estimates - mle) ** 2))
-        print(f"{method:>10}, {simulations:>7,}    {error:>12.2f} {np.median(widths):>20.2f}   ({count} runs)")
+        print(
+            f"{method:>10}, {simulations:>7,}    {error:>12.2f} "
+            f"{np.median(widths):>20.2f}   ({count} runs)"
+        )
 
 # %% [markdown]
 # The error is the root mean square distance from the exact estimate. A hundred times the work

@@ -16,7 +16,9 @@ import pomp_models as pm
 import sbi_meta as sbi
 
 size = os.environ.get("VIGNETTE_SIZE", "shown")
-weeks, particles, side = {"small": (60, 50, 6), "shown": (260, 300, 10), "full": (730, 2000, 20)}[size]
+weeks, particles, side = {"small": (60, 50, 6), "shown": (260, 300, 10), "full": (730, 2000, 20)}[
+    size
+]
 warnings.simplefilter("ignore", sbi.doubts.Doubt)  # The summaries show them.
 
 blank = pm.measles("London", cases=weeks)
@@ -41,15 +43,26 @@ found.plot()
 # ## Pairs of parameters
 #
 # `alpha` is the mixing exponent, and `sigma` and `gamma` are the rates of leaving the exposed and
-# infectious classes. A cross marks the estimate and a dot the truth. A region that runs off the plot
-# means that these simulations do not separate the two parameters; the paper finds that for `R0` with
-# `alpha`, and for `sigma` with `gamma`.
+# infectious classes. A cross marks the estimate and a dot the truth. A region that runs off the
+# plot means that these simulations do not separate the two parameters; the paper finds that for
+# `R0` with `alpha`, and for `sigma` with `gamma`.
 
 # %%
 half_widths = {"R0": 0.2, "alpha": 0.03, "sigma": 0.3, "gamma": 0.3}
-for pair in (("R0", "alpha"), ("R0", "sigma"), ("R0", "gamma"), ("alpha", "sigma"), ("alpha", "gamma"), ("sigma", "gamma")):
-    grid = np.meshgrid(*(truth[x] * np.exp(half_widths[x] * np.linspace(-1, 1, side)) for x in pair))
-    s = sbi.simulate_loglik(f, {x: values.ravel() for x, values in zip(pair, grid, strict=True)}, rng=1)
+for pair in (
+    ("R0", "alpha"),
+    ("R0", "sigma"),
+    ("R0", "gamma"),
+    ("alpha", "sigma"),
+    ("alpha", "gamma"),
+    ("sigma", "gamma"),
+):
+    grid = np.meshgrid(
+        *(truth[x] * np.exp(half_widths[x] * np.linspace(-1, 1, side)) for x in pair)
+    )
+    s = sbi.simulate_loglik(
+        f, {x: values.ravel() for x, values in zip(pair, grid, strict=True)}, rng=1
+    )
     true_point = np.log([truth[x] for x in pair])
     test = sbi.ht(s, true_point, method="robust")
     print(f"{pair}: p = {test.pvalue[0]:.2f} at the truth; doubts: {[d.kind for d in test.doubts]}")
@@ -65,6 +78,12 @@ for pair in (("R0", "alpha"), ("R0", "sigma"), ("R0", "gamma"), ("alpha", "sigma
 hastings = pm.measles("Hastings")
 if size == "small":
     hastings = pm.measles("Hastings", cases=hastings.data["cases"][:weeks])
-fit = sbi.infer(pm.loglik_simulator(hastings, 2 * particles), {"R0": 30}, scale={"R0": 0.2}, budget=max(60, 12 * side), rng=1)
+fit = sbi.infer(
+    pm.loglik_simulator(hastings, 2 * particles),
+    {"R0": 30},
+    scale={"R0": 0.2},
+    budget=max(60, 12 * side),
+    rng=1,
+)
 print(fit)
 fit.plot()

@@ -7,8 +7,8 @@
 #     s[i] = kappa s[i-1] + tau sqrt(1 - kappa^2) N(0, 1) - leverage tanh(r[i-1] / 2)
 #     r[i] = exp(mu + s[i]) t5
 #
-# A positive `leverage` means that they do. Yesterday's return is known, so it is a covariate: a step
-# sees the covariates at its start.
+# A positive `leverage` means that they do. Yesterday's return is known, so it is a covariate: a
+# step sees the covariates at its start.
 
 # %%
 import os
@@ -64,7 +64,9 @@ pm.pfilter(model, rng=1, ess=True, filter_mean=True).plot()
 
 # %%
 start = {"kappa": 0.99, "tau": 0.35, "mu": 0.4, "leverage": 0.0}
-fit = sbi.infer(pm.loglik_simulator(model), start, scale={"leverage": 0.02, "mu": 0.3}, budget=2000, rng=1)
+fit = sbi.infer(
+    pm.loglik_simulator(model), start, scale={"leverage": 0.02, "mu": 0.3}, budget=2000, rng=1
+)
 print(fit)
 fit.plot()
 

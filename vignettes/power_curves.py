@@ -2,8 +2,9 @@
 # # Intervals and power curves
 #
 # Sections 5.1 and 5.2 of Park's paper repeat a test on fresh data sets. We do the same, and add
-# MCAP, `infer`, and where it is known the exact likelihood. Each null is rejected if it lies outside
-# the 95% confidence set, so a curve should touch 5% at the truth and rise steeply on either side.
+# MCAP, `infer`, and where it is known the exact likelihood. Each null is rejected if it lies
+# outside the 95% confidence set, so a curve should touch 5% at the truth and rise steeply on either
+# side.
 
 # %%
 import os
@@ -89,7 +90,12 @@ show(power, nulls, "rate", 1)
 # %%
 volatility = pm.stochastic_volatility(500)
 nulls = expit(np.log(4) + np.linspace(-1.5, 1.5, 13))
-show(study(volatility, "kappa", expit(np.log(4) + np.linspace(-1, 1, 100)), nulls), nulls, "kappa", 0.8)
+show(
+    study(volatility, "kappa", expit(np.log(4) + np.linspace(-1, 1, 100)), nulls),
+    nulls,
+    "kappa",
+    0.8,
+)
 
 # %%
 nulls = np.exp(np.linspace(-0.48, 0.48, 13))

@@ -79,7 +79,13 @@ sbi.ci(joint, [0.8, 0.9, 0.95]).plot("region")
 
 # %%
 ours, theirs = repeat(8)
-print(ours.pvalue, "R:", theirs["Hypothesis_Tests"][0]["pvalue"], "+-", theirs["pvalue_numerical_error_size"])
+print(
+    ours.pvalue,
+    "R:",
+    theirs["Hypothesis_Tests"][0]["pvalue"],
+    "+-",
+    theirs["pvalue_numerical_error_size"],
+)
 beside(*repeat(9), "Hypothesis_Tests", "pvalue")
 
 # %% [markdown]
@@ -91,7 +97,9 @@ beside(*repeat(9), "Hypothesis_Tests", "pvalue")
 # %%
 counts = sbi.read_observations(pm.data_path("r_vignette/gamma_poisson_observations.csv"))["count"]
 gamma_poisson = pm.loglik_simulator(pm.gamma_poisson(counts))
-s = sbi.simulate_loglik(gamma_poisson, {"rate": np.linspace(0.8, 1.2, 401)}, transform={"rate": "none"}, rng=1)
+s = sbi.simulate_loglik(
+    gamma_poisson, {"rate": np.linspace(0.8, 1.2, 401)}, transform={"rate": "none"}, rng=1
+)
 print(sbi.ci(s, [0.9, 0.95], ci="MESLE"))
 print(f"\nThe exact MESLE is {1 / counts.mean():.4f}.")
 print("\nMoments at rate 1:", sbi.ht(sbi.simll(s.loglik[175:225]), (-2020, 4000), "moments").pvalue)
@@ -99,7 +107,9 @@ print("\nMoments at rate 1:", sbi.ht(sbi.simll(s.loglik[175:225]), (-2020, 4000)
 # %%
 returns = sbi.read_observations(pm.data_path("r_vignette/volatility_observations.csv"))["r"]
 volatility = pm.loglik_simulator(pm.stochastic_volatility(returns), particles=100)
-kappa, tau = np.meshgrid(expit(np.log(4) + np.linspace(-0.5, 0.5, 20)), np.exp(np.linspace(-0.2, 0.2, 20)))
+kappa, tau = np.meshgrid(
+    expit(np.log(4) + np.linspace(-0.5, 0.5, 20)), np.exp(np.linspace(-0.2, 0.2, 20))
+)
 for design in (
     {"kappa": expit(np.log(4) + np.linspace(-1, 1, 100))},
     {"tau": np.exp(np.linspace(-0.4, 0.4, 100))},

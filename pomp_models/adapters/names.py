@@ -9,5 +9,6 @@ def check_names(given: Iterable[str], known: Iterable[str]) -> None:
     known = list(known)
     if unknown := [name for name in given if name not in known]:
         raise ValueError(
-            f"Parameters unknown: {with_suggestions(unknown, known)}. The model has: {', '.join(known)}."
+            f"Parameters unknown: {with_suggestions(unknown, known)}. The model has: "
+            f"{', '.join(known)}."
         )

@@ -21,7 +21,7 @@ class ParticlesSimulator:
     def _build(self, params: Mapping[str, float]) -> Any:
         if not hasattr(self.model, "PX"):
             return self.model(**params)
-        kind = self.model if isinstance(self.model, type) else type(self.model)
+        kind: Any = self.model if isinstance(self.model, type) else type(self.model)
         plain = kind.__init__.__qualname__ == "StateSpaceModel.__init__"  # Accepts any name.
         if not isinstance(self.model, type) and not plain:
             raise ModelError(
@@ -84,7 +84,8 @@ def from_particles(
         import particles as _  # noqa: F401
     except ImportError as error:
         raise ImportError(
-            f'from_particles needs particles ({error}). In the sbi-meta folder, run: pip install ".[particles]"'
+            f"from_particles needs particles ({error}). In the sbi-meta folder, run: "
+            'pip install ".[particles]"'
         ) from None
     return ParticlesSimulator(
         model, np.array(data, dtype=float), whole_number("particles", particles, most=MAX_PARTICLES)

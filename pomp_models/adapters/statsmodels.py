@@ -32,7 +32,8 @@ class StatsmodelsSimulator:
             pieces = np.array(self.model.loglikeobs(vector)) if valid else None
         if pieces is None or np.isnan(pieces).any():
             raise ModelError(
-                f"The statsmodels model has no likelihood at {named_values(values)}. Keep variances "
+                f"The statsmodels model has no likelihood at {named_values(values)}. Keep "
+                "variances "
                 "positive, and autoregressions stationary."
             )
         return pieces

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from pomp_models.kernels.jit import bits_of, from_bits, inlined, polynomial, where
+from pomp_models.kernels.instructions import bits_of, from_bits, polynomial, where
+from pomp_models.kernels.jit import inlined
 
 # Adding this to a double rounds it to an integer, which then sits in the low bits.
 ROUNDER = 1.5 * 2.0**52

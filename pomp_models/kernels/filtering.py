@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomp_models.kernels.jit import LANES, copy_vector, inlined, kernel, padded, template
-from pomp_models.kernels.streams import uniform
+from pomp_models.kernels.instructions import copy_vector, set_vector
+from pomp_models.kernels.jit import LANES, inlined, kernel, template
 from pomp_models.kernels.resampling import systematic, weigh
+from pomp_models.kernels.streams import uniform
 
 DONE, BROKEN_RULE, ILLEGAL_DENSITY = range(3)
 AT_START, AT_OBSERVATION = -1, -2  # In place of a step's index
@@ -40,11 +41,19 @@ class Buffers(NamedTuple):
 
 @kernel
 def _gather(states: np.ndarray, ancestors: np.ndarray, n: int, work: np.ndarray) -> None:
-    for row in range(states.shape[0]):
-        # As integers, which more processors can store two at a time.
-        source, target = states[row].view(np.int64), work[row * LANES :].view(np.int64)
-        for j in range(padded(n)):
-            target[j] = source[ancestors[j]]
+    for first in range(0, n, 8):
+        a, b, c, d, e, f, g, h = ancestors[first : first + 8]
+        # Ancestors are sorted, and where weights are uneven a whole vector often shares one.
+        if a == h and first + 8 <= n:
+            for row in range(states.shape[0]):
+                y = states[row, a]
+                set_vector(work, row * LANES + first, (y, y, y, y, y, y, y, y))
+        else:
+            for row in range(states.shape[0]):
+                x = states[row]
+                set_vector(
+                    work, row * LANES + first, (x[a], x[b], x[c], x[d], x[e], x[f], x[g], x[h])
+                )
 
 
 @inlined

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from pomp_models.kernels.elementary import ROUNDER, exp
-from pomp_models.kernels.jit import bits_of, from_bits, inlined, kernel, padded, running_maximum
+from pomp_models.kernels.instructions import bits_of, from_bits, running_maximum
+from pomp_models.kernels.jit import inlined, kernel, padded
 
 _MAGNITUDE = 2**63 - 1
 

@@ -24,7 +24,8 @@ from pomp_models.kernels.elementary import (
     log_positive,
     stirling_series,
 )
-from pomp_models.kernels.jit import copy_vector, inlined, kernel, padded, template, where
+from pomp_models.kernels.instructions import copy_vector, where
+from pomp_models.kernels.jit import inlined, kernel, padded, template
 from pomp_models.kernels.streams import normal, uniform
 
 SCRATCH_ROWS = 8
@@ -47,6 +48,11 @@ def _factorial_correction(k: float) -> float:
     return where(k < 7.0, tabled, stirling_series(k + 1.0))
 
 
+@inlined
+def _one_if(condition: bool) -> np.int64:
+    return np.int64(condition)
+
+
 @template
 def _pack(
     wanted: Callable[..., bool], a: np.ndarray, b: np.ndarray, n: int, scratch: np.ndarray
@@ -57,7 +63,7 @@ def _pack(
     for j in range(padded(n)):
         chosen = wanted(a[j], b[j]) & (j < n)
         slot[j], flag[j] = j, where(chosen, _IN_DOUBT, _ACCEPTED)
-        count += np.int64(chosen)
+        count += _one_if(chosen)
     if count:
         for j in range(0, n, 8):
             copy_vector(a, j, scratch[_A], j)
@@ -140,7 +146,7 @@ def _by_inversion(
             u[j] -= mass[j]
             mass[j] = where(onward, following, 0.0)
             draw[j] += where(onward, 1.0, 0.0)
-            climbing |= np.int64(onward)
+            climbing |= _one_if(onward)
         k += 1.0
     _deliver(out, count, scratch)
 
@@ -198,7 +204,7 @@ def gamma(
     boosted = 0
     for j in range(padded(n)):
         out[j] = np.nan
-        boosted |= np.int64((shape[j] < 1.0) & (j < n))
+        boosted |= _one_if((shape[j] < 1.0) & (j < n))
     count = _pack(_gamma_valid, shape, shape, n, scratch)
     _by_rejection(_gamma_noise, _gamma_propose, _gamma_accept, out, count, scratch, stream)
     if boosted:

@@ -13,17 +13,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
-from pomp_models.kernels.jit import (
-    aligned,
-    bits_of,
-    copy_vector,
-    from_bits,
-    inlined,
-    kernel,
-    template,
-)
+from pomp_models.kernels.instructions import bits_of, copy_vector, from_bits, trailing_zeros
+from pomp_models.kernels.jit import aligned, inlined, kernel, template
 
 COPIES = 32
 _POOL = 256
@@ -151,7 +143,7 @@ def _fill_normal(stream: np.ndarray) -> None:
             stream[_NORMALS + j] = bits_of(u * from_bits(entry))
             doubtful |= np.uint64(abs(u) * 1024 >= np.int32(entry & _LAYER_BITS)) << np.uint64(k)
         while doubtful:
-            j = first + np.int64(trailing_zeros(doubtful))
+            j = first + trailing_zeros(doubtful)
             layer, x = _candidate(stream[_BITS + j])
             stream[_NORMALS + j] = bits_of(_outside_core(layer, x, stream))
             doubtful &= doubtful - np.uint64(1)

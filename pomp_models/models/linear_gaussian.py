@@ -126,7 +126,7 @@ def linear_gaussian(
     if observation is not None:
         size = np.atleast_2d(_evaluate(observation, defaults)).shape[1]
     eye = np.eye(size)
-    given = {
+    given: dict[str, tuple[Any, Any, tuple[int, ...]]] = {
         "transition": (transition, lambda theta: np.where(eye == 1, -0.3, theta), eye.shape),
         "process_cov": (process_cov, eye, eye.shape),
         "observation": (observation, eye, (observed, size)),
@@ -149,7 +149,10 @@ def linear_gaussian(
         return {"x": draw(matrices.get("initial_mean", p), matrices.get("initial_cov", p), rng)}
 
     def rprocess(x: np.ndarray, rng: Draws, **p: float) -> dict[str, Any]:
-        mean = _times(matrices.get("transition", p), x)
+        if transition is None:  # A x, without forming A.
+            mean = p["theta"] * x.sum() - (0.3 + p["theta"]) * x
+        else:
+            mean = _times(matrices.get("transition", p), x)
         return {"x": draw(mean, matrices.get("process_cov", p), rng)}
 
     def dmeasure(y: np.ndarray, x: np.ndarray, **p: float) -> list[float]:

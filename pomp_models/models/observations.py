@@ -14,7 +14,7 @@ def as_columns(y: ArrayLike, dim: int | None, default_dim: int = 1) -> np.ndarra
     if isinstance(y, numbers.Integral):
         return np.full((whole_number("The number of observations", y), dim or default_dim), np.nan)
     try:
-        values = np.ma.filled(np.ma.array(y, dtype=float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.array(y, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise ModelError(f"y is not numeric ({error}). Give the observations alone.") from None
     columns = values[:, None] if values.ndim == 1 else values

@@ -85,7 +85,8 @@ def _by_search(
             f"--{unfit[0].replace('_', '-')} does not go with a search, which uses the robust "
             "method. Leave it out, or give every parameter a range."
         )
-    start, scale = {}, {}
+    start: dict[str, Any] = {}
+    scale = {}
     for name, text in varied.items():
         start[name] = getattr(simulator, "defaults", {}).get(name)
         if text:  # A range is only the first window.

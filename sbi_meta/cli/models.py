@@ -75,7 +75,8 @@ def load_object(spec: str) -> Any:
     if name not in vars(module):
         defined = [x for x in vars(module) if not x.startswith("_")]
         raise ValueError(
-            f"{file} has no {name!r}{checks.suggestion(name, defined)}. It defines: {', '.join(defined)}."
+            f"{file} has no {name!r}{checks.suggestion(name, defined)}. It defines: "
+            f"{', '.join(defined)}."
         )
     return vars(module)[name]
 
@@ -91,7 +92,8 @@ def _built_in(args: argparse.Namespace) -> Any:
     name = checks.choice("MODEL (or file.py:object)", spellings.get(given, given), list(BUILT_IN))
     if args.data is None:
         raise ValueError(
-            f"{name} needs DATA. Give {'a town' if name == 'measles' else 'a file of observations'}."
+            f"{name} needs DATA. Give "
+            f"{'a town' if name == 'measles' else 'a file of observations'}."
         )
     function, width = BUILT_IN[name]
     data = args.data if name == "measles" else _observations(args, width)

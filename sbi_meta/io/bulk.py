@@ -55,20 +55,26 @@ def parse(block: str, dialect: Dialect) -> np.ndarray | None:
     return values.reshape(-1, dialect.width)
 
 
+def _look_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """``table.take(codes)`` for bytes, without first widening every code to a full index."""
+    return np.frombuffer(codes.tobytes().translate(table.tobytes().ljust(256, b"\0")), table.dtype)
+
+
 def _scan(characters: np.ndarray, dialect: Dialect) -> tuple[np.ndarray, np.ndarray]:
     """Where each cell ends, and which cells are not of the form ``-1.5e-3``."""
     kind_of = np.full(256, _OTHER, np.uint8)
     kind_of[list(f"\n{dialect.delimiter}-{dialect.decimal}eE+".encode())] = (
         _END, _END, _MINUS, _POINT, _EXPONENT, _EXPONENT, _PLUS,
     )  # fmt: skip
-    places = np.flatnonzero(characters - np.uint8(ord("0")) > 9)
+    digits = characters - np.uint8(ord("0")) <= 9
+    places = np.flatnonzero(~digits)
     padded = np.zeros(len(places) + 1, np.uint8)  # The block starts after an end.
     before, kinds = padded[:-1], padded[1:]
-    kinds[:] = kind_of.take(characters.take(places))
+    kinds[:] = _look_up(kind_of, characters[places])
     kinds[(before == _EXPONENT) & ((kinds == _MINUS) | (kinds == _PLUS))] = _EXPONENT_SIGN
-    after_digit = characters.take(places - 1) - np.uint8(ord("0")) <= 9
-    regular = _MAY_FOLLOW.take(before * np.uint8(16) + kinds * np.uint8(2) + after_digit)
-    ends = places.take(np.flatnonzero(kinds == _END))
+    after_digit = digits[places - 1]
+    regular = _look_up(_MAY_FOLLOW, before * np.uint8(16) + kinds * np.uint8(2) + after_digit)
+    ends = places[np.flatnonzero(kinds == _END)]
     return ends, np.unique(np.searchsorted(ends, places[~regular]))
 
 

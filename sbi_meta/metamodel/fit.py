@@ -50,7 +50,8 @@ class Fit:
             self._q, self._inverse = _orthonormal(self.basis.values(z) * self._root_w[:, None])
         except np.linalg.LinAlgError:
             raise SingularDesign(
-                f"The {self.size} simulation points and their weights cannot determine a polynomial "
+                f"The {self.size} simulation points and their weights cannot determine a "
+                "polynomial "
                 f"of degree {degree}. Give each parameter at least {degree + 1} distinct values, "
                 "varied independently of the others."
             ) from None

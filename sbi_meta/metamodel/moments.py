@@ -53,7 +53,7 @@ def regression_nulls(null_value: Any, dim: int) -> list[dict[str, Any]]:
     )
     try:
         given = list(_values(null_value))
-        several = isinstance(given[0], Mapping) or (np.iterable(given[0]) and len(given[0]) == 4)
+        several = isinstance(given[0], Mapping) or (np.iterable(given[0]) and len([*given[0]]) == 4)
         nulls = [_in_order(null) for null in (given if several else [null_value])]
         parts = [[checks.finite("null_value", x) for x in null] for null in nulls]
         shaped = [(a.item(), b.reshape(dim), c.reshape(dim, dim), s.item()) for a, b, c, s in parts]

@@ -106,7 +106,8 @@ class InferResult(IntervalResult):
             )
         if not rows[0]["jensen_shift_reliable"]:
             words += (
-                " Single pieces are too noisy for the Jensen shift to be reliable. The intervals are "
+                " Single pieces are too noisy for the Jensen shift to be reliable. The "
+                "intervals are "
                 "for the simulation-based proxy; to check it, repeat with more particles."
             )
         elif any(row["more_particles"] for row in rows):

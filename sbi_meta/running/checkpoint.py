@@ -84,11 +84,10 @@ class Checkpoint:
             if first != _FIRST_LINE:
                 if _FIRST_LINE.startswith(first):
                     return 0
-                newer = first.startswith(_MAGIC)
+                if first.startswith(_MAGIC):
+                    raise ValueError(f"{self.path} is from a newer sbi-meta. Upgrade to resume it.")
                 raise ValueError(
-                    f"{self.path} is from a newer sbi-meta ({first.decode(errors='replace').strip()}). Upgrade to resume it."
-                    if newer
-                    else f"{self.path} exists and is not a checkpoint. Choose another path."
+                    f"{self.path} exists and is not a checkpoint. Choose another path."
                 )
             end = 0
             while len(frame := file.read(_FRAME.size)) == _FRAME.size:
@@ -150,7 +149,8 @@ class Checkpoint:
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"The checkpoint {self.path} cannot be written ({error.strerror}). What it holds is "
+                f"The checkpoint {self.path} cannot be written ({error.strerror}). What "
+                "it holds is "
                 "safe: make room, then repeat the call to resume",
             ) from None
         self._end += len(data)

@@ -111,7 +111,9 @@ def steer(
     return window.moved(step, shape), False
 
 
-def clear_of_failures(window: Window, points: np.ndarray, failed: np.ndarray, *, share: float) -> Window:
+def clear_of_failures(
+    window: Window, points: np.ndarray, failed: np.ndarray, *, share: float
+) -> Window:
     """Cut the window back from wherever more than `share` of the simulations fail."""
     for _ in range(2 * len(window.centre) + 2):
         if not failed.any() or failed.all():

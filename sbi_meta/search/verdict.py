@@ -51,7 +51,7 @@ def judge(
     window, names = explorer.window, np.array(explorer.names)
     found = not any(isinstance(doubt, doubts.NoMaximumWarning) for doubt in analysis.doubts)
     scores = _falls(explorer, analysis, noise_cov, found)
-    open_ended = (scores < _CLEAR).any(axis=1)
+    open_ended = scores.min(axis=1) < _CLEAR
     if found and not open_ended.any():
         return open_ended, []
 

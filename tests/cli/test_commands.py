@@ -28,18 +28,25 @@ def cli(capsys, tmp_path, monkeypatch):
         if status:
             assert not output.out and "Traceback" not in output.err
             return output.err
-        return json.loads(output.out, parse_constant=pytest.fail) if "--json" in line else output.out
+        return (
+            json.loads(output.out, parse_constant=pytest.fail) if "--json" in line else output.out
+        )
 
     return call
 
 
 def test_the_oil_interval_agrees_with_rs_within_simulation_error(cli):
-    line = "infer volatility OIL --vary kappa=0.95:0.998 --set mu=0.3 tau=0.45 --particles 100 --points 100 --json"
+    line = (
+        "infer volatility OIL --vary kappa=0.95:0.998 --set mu=0.3 tau=0.45 "
+        "--particles 100 --points 100 --json"
+    )
     tables = [cli(f"{line} --seed {seed}")["confidence_interval"] for seed in range(8)]
     ends = np.array([table["lb"] + table["ub"] for table in tables])
     spread = ends.std(axis=0, ddof=1)
     assert (spread < 0.15).all()
-    assert (np.abs(ends.mean(axis=0) - [4.63, 5.66]) < stats.t(7).isf(0.001) * spread * np.sqrt(9 / 8)).all()
+    assert (
+        np.abs(ends.mean(axis=0) - [4.63, 5.66]) < stats.t(7).isf(0.001) * spread * np.sqrt(9 / 8)
+    ).all()
 
 
 @pytest.mark.parametrize("index", [0, 3, 11, 14, 29, 54, 98, 103, 104])
@@ -55,7 +62,9 @@ def test_json_holds_rs_results(cli, index):
     if nulls:
         line += " --null " + " ".join(",".join(map(repr, row)) for row in nulls)
     for name, value in arguments.items():
-        flag = {"K1_est_method": "k1-method", "autoAdjust": "auto-adjust"}.get(name, name.replace("_", "-"))
+        flag = {"K1_est_method": "k1-method", "autoAdjust": "auto-adjust"}.get(
+            name, name.replace("_", "-")
+        )
         line += f" --{flag} " + ("" if value is True else " ".join(map(str, np.ravel(value))))
     found = cli(line)
     assert_matches(found, expected)
@@ -67,9 +76,9 @@ def test_simulate_then_ci_equals_infer_and_the_python_calls(cli, tmp_path):
     model = "volatility OIL --vary tau=0.3:0.8 --set kappa=0.99 --particles 20 --points 20 --seed 3"
     assert cli(f"simulate {model} -o runs.csv --plot runs.png --json")["pieces"] == 2263
     assert cli("ci runs.csv --level 0.9 --json") == cli(f"infer {model} --level 0.9 --json")
-    assert cli("design runs.csv --points 2 --json") == sbi.opt_design(sbi.read("runs.csv"), size=2).to_dict() | {
-        "refgap": cli("design runs.csv --json")["refgap"]
-    }
+    assert cli("design runs.csv --points 2 --json") == sbi.opt_design(
+        sbi.read("runs.csv"), size=2
+    ).to_dict() | {"refgap": cli("design runs.csv --json")["refgap"]}
     assert "Rejected at 5%: row 2" in cli("ht runs.csv --null tau=-0.7 tau=-3e0 --plot ht.svg")
     assert (tmp_path / "runs.png").read_bytes()[1:4] == b"PNG" and (tmp_path / "ht.svg").exists()
 
@@ -93,8 +102,15 @@ def test_own_models_factories_and_simulators_in_a_file(cli, tmp_path):
     (tmp_path / "own.py").write_text(OWN)
     np.savetxt("y.txt", np.linspace(-50, 50, 40), fmt="%.17g")
     search = "--vary theta --budget 100 --seed 1 --json"
-    assert cli(f"infer own.py:model {search}") == cli(f"infer own.py:build y.txt {search}") == cli(f"infer normal-normal y.txt {search}")
-    found = cli("infer own.py:simulator --vary a --set a=0 shift=7 --budget 60 --extend 20 -o runs.npz --workers 2 --json")
+    assert (
+        cli(f"infer own.py:model {search}")
+        == cli(f"infer own.py:build y.txt {search}")
+        == cli(f"infer normal-normal y.txt {search}")
+    )
+    found = cli(
+        "infer own.py:simulator --vary a --set a=0 shift=7 --budget 60 --extend 20 -o "
+        "runs.npz --workers 2 --json"
+    )
     assert found["estimate"]["a"] == pytest.approx(7) and sbi.read("runs.npz").ll.shape == (40, 80)
 
 
@@ -104,7 +120,9 @@ def test_measles_by_town(cli):
 
 
 def test_a_failing_command_keeps_the_finished_work(cli, tmp_path):
-    (tmp_path / "sim.py").write_text("import sys\nif sys.argv[1] == '3': sys.exit('boom')\nprint(1, 2)")
+    (tmp_path / "sim.py").write_text(
+        "import sys\nif sys.argv[1] == '3': sys.exit('boom')\nprint(1, 2)"
+    )
     command = shlex.quote(shlex.join([sys.executable, "-S", "sim.py", "{a}"]))
     error = cli(f"simulate --command {command} --vary a=1:3 --points 3 --workers 1 -o runs.npz", 2)
     assert "boom" in error and "a=3" in error and not (tmp_path / "runs.npz").exists()
@@ -115,7 +133,7 @@ def test_a_scheduler_and_a_checkpoint_change_no_number(cli):
     from distributed import LocalCluster
 
     line = "infer volatility OIL --vary tau=0.3:0.8 --particles 10 --points 12 --seed 1 --json"
-    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
+    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         remote = cli(f"{line} --scheduler {cluster.scheduler_address} --checkpoint log")
     assert remote == cli(line) == cli(f"{line} --checkpoint log")
 
@@ -152,7 +170,8 @@ def test_bad_input_exits_2_with_one_message_and_no_files(cli, tmp_path, line, me
 def test_ci_loads_no_heavy_library():
     code = (
         "import sys; from sbi_meta.cli import main; main(['ci', sys.argv[1]]);"
-        "heavy = {'numba', 'pandas', 'matplotlib', 'statsmodels', 'sklearn', 'torch', 'scipy.stats'};"
+        "heavy = "
+        "{'numba', 'pandas', 'matplotlib', 'statsmodels', 'sklearn', 'torch', 'scipy.stats'};"
         "sys.exit(', '.join(heavy & set(sys.modules)) or 0)"
     )
     done = subprocess.run([sys.executable, "-c", code, GAMMA], capture_output=True, text=True)

@@ -44,7 +44,9 @@ def test_coverage_and_width_on_fresh_gamma_poisson_data():
     assert np.median(upper - lower) < 1.15 * 2 * 1.96 * np.sqrt(2 / 200)  # The exact width.
 
 
-@pytest.mark.parametrize(("unit", "truth", "start"), [(1, 500, 0), (1e-6, 3e-4, 0), (1e4, 3e5, 1e3)])
+@pytest.mark.parametrize(
+    ("unit", "truth", "start"), [(1, 500, 0), (1e-6, 3e-4, 0), (1e4, 3e5, 1e3)]
+)
 def test_far_starts_and_bad_scales(unit, truth, start):
     found = infer(noisy(lambda a: -0.5 * (Z + (truth - a) / unit) ** 2), {"a": start})
     assert_interval(found, "a", truth + unit * Z.mean(), unit * HALF_WIDTH)
@@ -64,7 +66,9 @@ def test_six_correlated_badly_scaled_parameters():
     rng, sizes = np.random.default_rng(1), 10.0 ** np.arange(-2, 4)
     X = (rng.normal(size=(N, 1)) + 0.5 * rng.normal(size=(N, 6))) / sizes
     y = X @ (10 * sizes) + Z
-    found = infer(noisy(lambda **b: -0.5 * (y - X @ list(b.values())) ** 2), dict.fromkeys("abcdef", 0))
+    found = infer(
+        noisy(lambda **b: -0.5 * (y - X @ list(b.values())) ** 2), dict.fromkeys("abcdef", 0)
+    )
     errors = np.sqrt(np.diag(np.linalg.inv(X.T @ X))) * Z.std()
     for name, best, se in zip("abcdef", np.linalg.lstsq(X, y)[0], errors, strict=True):
         assert_interval(found, name, best, 1.96 * se)
@@ -73,7 +77,9 @@ def test_six_correlated_badly_scaled_parameters():
 def test_an_exact_simulator_needs_no_more_budget_or_particles():
     found = infer(NormalMean(Z, noise=0), {"a": 3})
     np.testing.assert_allclose(found.interval(), Z.mean() + np.array([-1, 1]) * HALF_WIDTH, 1e-6)
-    assert found.advice["a"]["noise_share"] < 1e-6 and "particles are not needed" in " ".join(str(found).split())
+    assert found.advice["a"]["noise_share"] < 1e-6 and "particles are not needed" in " ".join(
+        str(found).split()
+    )
 
 
 def test_extending_adds_simulations_and_leaves_the_first_result_alone():
@@ -92,7 +98,10 @@ def test_the_noise_share_predicts_the_spread_between_seeds():
     predicted = np.mean(shares / (1 - shares)) * stats.sem(Z) ** 2
     observed = np.var([run.estimate["a"] for run in runs], ddof=1)
     assert abs(np.log(observed / predicted)) < 4 * np.sqrt(2 / 59)
-    assert all((run.advice["a"]["budget_for_a_tenth"] > 200) == (x > 0.1) for run, x in zip(runs, shares, strict=True))
+    assert all(
+        (run.advice["a"]["budget_for_a_tenth"] > 200) == (x > 0.1)
+        for run, x in zip(runs, shares, strict=True)
+    )
 
 
 def test_the_jensen_shift_points_to_the_true_maximum():
@@ -104,21 +113,28 @@ def test_the_jensen_shift_points_to_the_true_maximum():
         found = infer(unbiased, {"a": 1}, budget=1500)
     advice = found.advice["a"]
     se = np.hypot(advice["jensen_shift_se"], np.sqrt(advice["noise_share"]) * stats.sem(Z))
-    assert abs(found.estimate["a"] + advice["jensen_shift"] - Z.mean()) < 4 * se < advice["jensen_shift"]
+    assert (
+        abs(found.estimate["a"] + advice["jensen_shift"] - Z.mean())
+        < 4 * se
+        < advice["jensen_shift"]
+    )
     assert advice["more_particles"] and "times as many particles" in " ".join(str(found).split())
 
 
 @pytest.mark.filterwarnings("error")
-def test_failures_far_from_the_maximum_shrink_the_window_and_are_counted():
+@pytest.mark.parametrize("raises", [False, True])
+def test_failures_far_from_the_maximum_shrink_the_window_and_are_counted(raises):
     def walled(params, rng):
-        if params["a"] > 0.7:
-            raise OverflowError("too large")
-        return -np.inf if params["a"] < -3 else NormalMean(Z)(params, rng)
+        if -3 < params["a"] < 0.7:
+            return NormalMean(Z)(params, rng)
+        return 1 / 0 if raises else -np.inf
 
     found = infer(walled, {"a": -2.8})
     assert_interval(found, "a", Z.mean(), HALF_WIDTH)
     assert found.n_failed == found.simll.failed.sum() > 0 and found["budget"] == 400
-    assert f"{found.n_failed} failed" in str(found) and "OverflowError" in str(found)
+    assert (
+        f"{found.n_failed} failed" in str(found) and ("ZeroDivisionError" in str(found)) == raises
+    )
 
 
 def test_failures_near_the_maximum_are_a_doubt():
@@ -134,7 +150,13 @@ def positive_only(a):
     ("pieces", "start", "transform", "doubt", "whole"),
     [
         (lambda a: Z, {"a": 1}, "log", doubts.FlatDirectionWarning, (0, np.inf)),
-        (lambda a, b: -0.5 * (Z - a - b) ** 2, {"a": 1, "b": 1}, None, doubts.FlatDirectionWarning, (-np.inf, np.inf)),
+        (
+            lambda a, b: -0.5 * (Z - a - b) ** 2,
+            {"a": 1, "b": 1},
+            None,
+            doubts.FlatDirectionWarning,
+            (-np.inf, np.inf),
+        ),
         (positive_only, {"a": 0.5}, "logit", doubts.BoundaryWarning, (0, 1)),
         (positive_only, {"a": 1}, None, doubts.BoundaryWarning, (-np.inf, np.inf)),
         (lambda a: a + Z, {"a": 1}, None, doubts.NotSettledWarning, (-np.inf, np.inf)),
@@ -168,7 +190,7 @@ def test_a_small_budget_is_refused_before_simulating_with_the_least_that_would_d
         (pm.loglik_simulator(pm.gamma_poisson([1, 2])), {"rat": 1}, "did you mean 'rate'"),
         (pm.loglik_simulator(pm.gamma_poisson([1, 2])), {"rate": -1}, "rate is -1"),
         (lambda p, rng: -np.inf, {"a": 1}, "around the start failed"),
-        (lambda p, rng: -p["a"] ** 2, {"a": 1}, "1 piece"),
+        (lambda p, rng: -(p["a"] ** 2), {"a": 1}, "1 piece"),
         (NormalMean(Z), [1.0], "Give a dict"),
     ],
 )

@@ -24,7 +24,9 @@ def whole_range():
 @np.errstate(all="ignore")
 def test_agrees_with_numpy_over_the_whole_range(name):
     x = whole_range()
-    np.testing.assert_allclose(over(getattr(elementary, name), x), getattr(np, name)(x), 1e-15, 1e-323)
+    np.testing.assert_allclose(
+        over(getattr(elementary, name), x), getattr(np, name)(x), 1e-15, 1e-323
+    )
 
 
 @np.errstate(all="ignore")
@@ -40,11 +42,15 @@ def test_power_agrees_with_numpy():
     bases = [0.0, 0.3, 1.0, 2.0, 1e5, -2.0, -0.5, np.inf, np.nan]
     for x in bases:
         for y in [0.0, 0.5, 0.976, 3.0, 10.0, -1.0, -2.5, np.inf, -np.inf, np.nan]:
-            np.testing.assert_allclose(elementary.power(x, y), np.power(x, y), 1e-13, err_msg=(x, y))
+            np.testing.assert_allclose(
+                elementary.power(x, y), np.power(x, y), 1e-13, err_msg=(x, y)
+            )
     assert elementary.power(10.0, 9.0) == 1e9
 
 
 def test_sine_and_cosine():
     turns = np.r_[np.arange(-8, 9) / 8, np.random.default_rng(1).uniform(-1, 1, 500)]
     ours = np.array([elementary.sincos_turns(x) for x in turns])
-    np.testing.assert_allclose(ours.T, [np.sin(2 * np.pi * turns), np.cos(2 * np.pi * turns)], 0, 2e-15)
+    np.testing.assert_allclose(
+        ours.T, [np.sin(2 * np.pi * turns), np.cos(2 * np.pi * turns)], 0, 2e-15
+    )

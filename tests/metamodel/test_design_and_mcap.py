@@ -9,7 +9,9 @@ import sbi_meta as sbi
 def test_the_objective_is_the_delta_method_variation_in_two_dimensions():
     s = simulations(R_CASES / "skewed_2d.csv")
     found = sbi.opt_design(s, weight=7)
-    standard = (np.vstack([s.params, found.par]) - s.params.mean(axis=0)) / s.params.std(axis=0, ddof=1)
+    standard = (np.vstack([s.params, found.par]) - s.params.mean(axis=0)) / s.params.std(
+        axis=0, ddof=1
+    )
     x, y = standard.T
     X, w = np.column_stack([x**0, x, y, x * x, x * y, y * y]), np.r_[found.Wadj, found.wadj_new]
     A = np.linalg.lstsq(X[:-1] * np.sqrt(w[:-1, None]), s.loglik * np.sqrt(w[:-1]))[0]
@@ -24,7 +26,9 @@ def test_the_objective_is_the_delta_method_variation_in_two_dimensions():
     variation = -np.trace(np.linalg.solve(curvature(A), J @ np.linalg.solve(X.T * w @ X, J.T)))
     offset = standard[-1] - estimate(A)
     assert found.logSTV == pytest.approx(np.log(variation), abs=1e-6)
-    assert found.wadj_new == pytest.approx(7 * np.exp(offset @ curvature(A) @ offset / found.refgap))
+    assert found.wadj_new == pytest.approx(
+        7 * np.exp(offset @ curvature(A) @ offset / found.refgap)
+    )
 
 
 def test_chosen_points_estimate_better_than_an_even_grid():
@@ -35,7 +39,11 @@ def test_chosen_points_estimate_better_than_an_even_grid():
         return sbi.ht(s, 0, "MESLE").estimate["theta"]
 
     pilot = np.linspace(-1, 1, 12)
-    chosen = sbi.opt_design(sbi.simll(-40 * (pilot - 0.2) ** 2 + 3 * rng.normal(size=12), pilot), size=24, auto_adjust=False)
+    chosen = sbi.opt_design(
+        sbi.simll(-40 * (pilot - 0.2) ** 2 + 3 * rng.normal(size=12), pilot),
+        size=24,
+        auto_adjust=False,
+    )
     points = np.r_[pilot, chosen.design["theta"]]
     grid = np.linspace(points.min(), points.max(), 36)  # As wide, so that it is no straw man.
     for _ in range(400):
@@ -55,7 +63,9 @@ def test_mcap_widens_the_cutoff_by_the_ratio_of_the_variances():
     rng, x = np.random.default_rng(1), np.linspace(-1, 1, 200)
     found = sbi.mcap(sbi.simll(-0.5 * (x / 0.2) ** 2 + rng.normal(0, 2, 200), x))
     assert found.se_mc > 0
-    assert found.delta == pytest.approx(stats.chi2(1).ppf(0.95) / 2 * (1 + (found.se_mc / found.se_stat) ** 2))
+    assert found.delta == pytest.approx(
+        stats.chi2(1).ppf(0.95) / 2 * (1 + (found.se_mc / found.se_stat) ** 2)
+    )
 
 
 def test_mcaps_smooth_is_weighted_local_quadratic_regression():

@@ -14,7 +14,10 @@ TWO = simulations(R_CASES / "volatility_2d.csv")
 
 def test_defaults_that_fail_in_r():
     assert sbi.ht(GAMMA, 1.0).pvalue == sbi.ht(GAMMA, 1.0, "parameter", "stationary").pvalue
-    assert sbi.ci(GAMMA, k1_method="autocov")["max_lag"] == sbi.ht(GAMMA, 1, k1_method="autocov")["max_lag"]
+    assert (
+        sbi.ci(GAMMA, k1_method="autocov")["max_lag"]
+        == sbi.ht(GAMMA, 1, k1_method="autocov")["max_lag"]
+    )
     assert sbi.ci(GAMMA, ci="MESLE")["pval_cubic"] == sbi.ht(GAMMA, 1)["pval_cubic"]
 
 
@@ -35,14 +38,20 @@ def test_totals_are_enough_for_the_mesle_but_not_the_parameter():
 def test_intervals_follow_a_shift_and_a_rescaling(auto_adjust):
     usual = sbi.ci(SKEWED, auto_adjust=auto_adjust)
     moved = sbi.ci(sbi.simll(SKEWED.ll, 50 + 0.001 * SKEWED.params), auto_adjust=auto_adjust)
-    np.testing.assert_allclose((np.r_[moved.lb, moved.ub] - 50) * 1000, np.r_[usual.lb, usual.ub], 1e-6)
+    np.testing.assert_allclose(
+        (np.r_[moved.lb, moved.ub] - 50) * 1000, np.r_[usual.lb, usual.ub], 1e-6
+    )
 
 
 @pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
 @pytest.mark.parametrize("step", [1, 9])  # So few points that the adjustment has to back off.
 def test_auto_adjust_equals_passing_its_weights_by_hand(step):
     x = np.linspace(-2, 2, 90)[::step]
-    s = sbi.simll(100 * (x - np.exp(x)) + np.random.default_rng(1).normal(0, 0.01, len(x)), x) if step > 1 else SKEWED
+    s = (
+        sbi.simll(100 * (x - np.exp(x)) + np.random.default_rng(1).normal(0, 0.01, len(x)), x)
+        if step > 1
+        else SKEWED
+    )
     adjusted = sbi.ht(s, [0.0, 0.1], "MESLE", autoAdjust=True).to_dict()
     by_hand = sbi.ht(s, [0.0, 0.1], "MESLE", weights=adjusted.pop("updated_weights")).to_dict()
     assert adjusted == by_hand
@@ -57,7 +66,10 @@ def test_a_fit_that_opens_upward_gives_the_same_numbers_and_a_warning():
 
 
 def test_the_point_test_uses_column_sums():
-    assert sbi.ht(sbi.simll(GAMMA.ll), (-420, 900)).pvalue == sbi.ht(sbi.simll(GAMMA.loglik), [(-420, 900)]).pvalue
+    assert (
+        sbi.ht(sbi.simll(GAMMA.ll), (-420, 900)).pvalue
+        == sbi.ht(sbi.simll(GAMMA.loglik), [(-420, 900)]).pvalue
+    )
 
 
 def test_correlated_blocks_are_warned_of():
@@ -67,6 +79,10 @@ def test_correlated_blocks_are_warned_of():
     for method in ("quadratic", "robust"):
         with pytest.warns(sbi.doubts.CorrelatedBlocksWarning, match="larger batch_size"):
             sbi.ci(s, method=method)
+
+
+def test_a_failed_cubic_check_points_to_the_robust_method():
+    assert "method='robust'" in str(sbi.ci(SKEWED)) and "robust" not in str(sbi.ci(GAMMA))
 
 
 def test_the_cubic_check_is_left_out_with_too_few_points():
@@ -97,7 +113,10 @@ X = GAMMA.params[:, 0]
         (lambda: sbi.ci(with_failure()), r"point\(s\) 12.*piece\(s\) 7 hold -inf.*without_failed"),
         (lambda: sbi.opt_design(with_failure()), "without_failed"),
         (lambda: sbi.ci(sbi.simll(GAMMA.ll, 0 * X + 2)), "theta constant at 2"),
-        (lambda: sbi.ci(sbi.simll(GAMMA.ll, np.c_[X, 1 - 2 * X])), "theta1 and theta2 are collinear"),
+        (
+            lambda: sbi.ci(sbi.simll(GAMMA.ll, np.c_[X, 1 - 2 * X])),
+            "theta1 and theta2 are collinear",
+        ),
         (lambda: sbi.ci(sbi.simll(GAMMA.ll, X > 1)), "at least 3 distinct values"),
         (lambda: sbi.ci(sbi.simll(GAMMA.ll[:, :3], X[:3])), "4 or more points"),
         (lambda: sbi.ci(sbi.simll(0 * GAMMA.ll - 1, X)), "no curvature"),

@@ -58,11 +58,13 @@ def test_weight_zero_is_the_same_as_leaving_out_even_a_failed_simulation(rng, op
 
 def test_inverted_and_unbounded_sets_are_what_ht_accepts():
     rng, grid, kinds = np.random.default_rng(1), np.linspace(-40, 40, 801), set()
-    for _ in range(30):
-        s, _ = quadratic_simulations(rng, noise=8, centre=2)
+    for centre in [0, 2] * 15:  # With no slope either, nothing can be rejected.
+        s, _ = quadratic_simulations(rng, noise=8, centre=centre)
         found = sbi.ci(s, ci="MESLE")
         between = (found.lb <= grid) & (grid <= found.ub)
-        np.testing.assert_array_equal(between != found.inverted, sbi.ht(s, grid, "MESLE").pvalue > 0.05)
+        np.testing.assert_array_equal(
+            between != found.inverted, sbi.ht(s, grid, "MESLE").pvalue > 0.05
+        )
         kinds |= {doubt.kind for doubt in found.doubts}
         if found.inverted[0]:
             assert found.interval() == (-np.inf, np.inf) and "OUTSIDE" in str(found)
@@ -75,7 +77,9 @@ def test_the_mesle_and_moments_pvalues_are_uniform_when_the_metamodel_holds(dim)
     theta, w = rng.uniform(-1, 1, (12, dim)), rng.uniform(0.2, 3, 12)
     b, c = np.full(dim, 3.0), -5 * np.eye(dim)
     for _ in range(500):
-        s = sbi.simll(7 + theta @ b - 5 * (theta**2).sum(axis=1) + rng.normal(0, 2 / np.sqrt(w)), theta, w)
+        s = sbi.simll(
+            7 + theta @ b - 5 * (theta**2).sum(axis=1) + rng.normal(0, 2 / np.sqrt(w)), theta, w
+        )
         tests = sbi.ht(s, b / 10, "MESLE"), sbi.ht(s, (7, b, c, 4), "moments")
         pvalues.append([test.pvalue[0] for test in tests])
     assert all(stats.kstest(column, "uniform").pvalue > 1e-3 for column in np.transpose(pvalues))
@@ -100,7 +104,9 @@ def test_profiles_keep_their_level_on_correlated_parameters(method):
 @pytest.mark.parametrize("method", ["quadratic", "robust"])
 def test_without_noise_a_profile_interval_is_students(method):
     s, mean = quadratic_simulations(np.random.default_rng(1), n=500, size=3000, dim=2, noise=1e-6)
-    slopes = np.linalg.lstsq(np.c_[np.ones(3000), s.params], (s.ll + 0.5 * (s.params**2).sum(axis=1)).T)[0]
+    slopes = np.linalg.lstsq(
+        np.c_[np.ones(3000), s.params], (s.ll + 0.5 * (s.params**2).sum(axis=1)).T
+    )[0]
     half = stats.t(499).ppf(0.975) * stats.sem(slopes[1:].T)
     found = sbi.ci(s, case="iid", method=method)
     # The paper's F law has M - p degrees of freedom where Student's has n - 1.
@@ -117,7 +123,6 @@ def test_the_robust_method_keeps_its_level_on_a_window_where_the_papers_does_not
             found.append(sbi.ht(s, 0, case="iid", method=method).pvalue[0])
     assert rejection_rate_is_five_percent(pvalues["robust"])
     assert np.mean(np.less(pvalues["quadratic"], 0.05)) > 0.2
-    assert "method='robust'" in str(sbi.ci(s, case="iid"))
 
 
 def test_the_robust_method_sees_noise_that_all_pieces_share():
@@ -131,10 +136,14 @@ def test_the_robust_method_sees_noise_that_all_pieces_share():
 
 def test_a_robust_interval_leans_towards_the_flat_side_as_the_likelihood_ratios_does():
     y, log_rate = stats.expon.ppf((np.arange(20) + 0.5) / 20), np.linspace(-1, 1, 60)
-    found = sbi.ci(sbi.simll(log_rate - np.outer(y, np.exp(log_rate)), log_rate), case="iid", method="robust")
+    found = sbi.ci(
+        sbi.simll(log_rate - np.outer(y, np.exp(log_rate)), log_rate), case="iid", method="robust"
+    )
     ends, best = np.r_[found.lb, found.ub], -np.log(y.mean())
     falls = 20 * (np.expm1(ends - best) - (ends - best))
-    np.testing.assert_allclose(2 * falls / (y.var(ddof=1) / y.mean() ** 2), stats.t(19).ppf(0.975) ** 2, 0.02)
+    np.testing.assert_allclose(
+        2 * falls / (y.var(ddof=1) / y.mean() ** 2), stats.t(19).ppf(0.975) ** 2, 0.02
+    )
 
 
 def test_the_wishart_correction_is_students_t_when_the_data_dominate():

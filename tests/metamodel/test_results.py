@@ -12,7 +12,9 @@ from scipy.special import expit
 import sbi_meta as sbi
 
 RAW = simulations(R_CASES / "volatility_2d.csv")
-TWO = sbi.simll(RAW.ll, RAW.params, names=["kappa", "tau"], transform={"kappa": "logit", "tau": "log"})
+TWO = sbi.simll(
+    RAW.ll, RAW.params, names=["kappa", "tau"], transform={"kappa": "logit", "tau": "log"}
+)
 ONE = simulations(R_CASES / "gamma_poisson.csv")
 
 
@@ -20,19 +22,27 @@ def test_rs_fields_stay_on_the_estimation_scale_and_ours_are_natural():
     found = sbi.ci(TWO, [0.9, 0.95])
     np.testing.assert_array_equal(found["confidence_interval"]["lb"], sbi.ci(RAW, [0.9, 0.95]).lb)
     assert found.interval("kappa", 0.9) == pytest.approx(expit([found.lb[0], found.ub[0]]))
-    assert found.estimate["tau"] == pytest.approx(np.exp(found["meta_model_MLE_for_parameter"]["parameter"][1]))
-    assert found.to_frame()["ub"][3] == found.interval("tau")[1] == found.to_dict()["natural_interval"]["ub"][3]
+    assert found.estimate["tau"] == pytest.approx(
+        np.exp(found["meta_model_MLE_for_parameter"]["parameter"][1])
+    )
+    assert (
+        found.to_frame()["ub"][3]
+        == found.interval("tau")[1]
+        == found.to_dict()["natural_interval"]["ub"][3]
+    )
     assert "logit(kappa)" in str(found) and found.K1.shape == (2, 2)
 
 
 def test_a_region_is_the_joint_test():
     iid = sbi.ci(TWO, case="iid").region("kappa", "tau", size=5)
-    nulls = np.column_stack([np.log(iid["kappa"] / (1 - iid["kappa"])).ravel(), np.log(iid["tau"]).ravel()])
+    nulls = np.column_stack(
+        [np.log(iid["kappa"] / (1 - iid["kappa"])).ravel(), np.log(iid["tau"]).ravel()]
+    )
     np.testing.assert_allclose(iid["pvalue"].ravel(), sbi.ht(TWO, nulls, case="iid").pvalue, 1e-8)
 
 
 def test_results_are_frozen_and_independent_of_their_input():
-    ll = ONE.ll.copy()
+    ll = ONE.ll.copy(order="K")
     s = sbi.simll(ll, ONE.params)
     ll[:] = 0
     found = sbi.ci(s)
@@ -85,7 +95,11 @@ def test_the_fit_plot_marks_the_interval_at_natural_scale_ticks():
 
 
 def test_every_other_result_prints_tabulates_and_plots():
-    for found in (sbi.ht(ONE, (-585, 309, -139, 800), "moments"), sbi.opt_design(ONE, size=2), sbi.mcap(ONE)):
+    for found in (
+        sbi.ht(ONE, (-585, 309, -139, 800), "moments"),
+        sbi.opt_design(ONE, size=2),
+        sbi.mcap(ONE),
+    ):
         assert len(found.to_frame()) and found.plot().axes and json.loads(found.to_json())
         assert "<table>" in found._repr_html_() and "\n" in str(found)
     assert len(TWO.plot().axes) == 2 and len(TWO.to_frame()) == 64

@@ -27,7 +27,9 @@ def test_quadrature_over_the_other_variable_agrees(M, k, q):
         low, high = (-M * lambertw(-np.exp(-1 + (2 * q + x1) / M), b).real for b in (0, -1))
         return (stats.chi2.cdf(low, M - k) + stats.chi2.sf(high, M - k)) * stats.chi2.pdf(x1, k)
 
-    expected = integrate.quad(outside, 0, -2 * q, epsabs=0, epsrel=1e-9)[0] + stats.chi2.sf(-2 * q, k)
+    expected = integrate.quad(outside, 0, -2 * q, epsabs=0, epsrel=1e-9)[0] + stats.chi2.sf(
+        -2 * q, k
+    )
     assert sbi.pscl(q, M, k) == pytest.approx(expected, rel=1e-8, abs=0)
 
 
@@ -45,7 +47,11 @@ def test_tails_logs_shapes_and_rs_arguments():
 
 @pytest.mark.parametrize(
     ("call", "message"),
-    [(lambda: sbi.pscl(-1, 3, 3), "must exceed k"), (lambda: sbi.qscl(1.5, 9, 3), "p is 1.5"), (lambda: sbi.pscl(np.nan, 9, 3), "NaN")],
+    [
+        (lambda: sbi.pscl(-1, 3, 3), "must exceed k"),
+        (lambda: sbi.qscl(1.5, 9, 3), "p is 1.5"),
+        (lambda: sbi.pscl(np.nan, 9, 3), "NaN"),
+    ],
 )
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):

@@ -79,9 +79,16 @@ def test_draws_inside_branches_keep_their_laws_and_are_used_once():
         return {"v": [z, count, rest, rng.normal()]}
 
     model = random_walk(
-        [np.nan], states={"v": 4}, rinit=lambda: np.zeros(4), rprocess=rprocess, dmeasure=lambda: 0.0, rmeasure=None
+        [np.nan],
+        states={"v": 4},
+        rinit=lambda: np.zeros(4),
+        rprocess=rprocess,
+        dmeasure=lambda: 0.0,
+        rmeasure=None,
     )
-    z, count, rest, later = pm.pfilter(model, particles=50_000, rng=1, save_states=True).saved_states[0]
+    z, count, rest, later = pm.pfilter(
+        model, particles=50_000, rng=1, save_states=True
+    ).saved_states[0]
     up = z > 0
     assert (count[~up] + rest[~up] == 10).all() and not rest[up].any()
     for errors in (count[up] - 3 * z[up], count[~up] - 3, later * z, later**2 - 1):

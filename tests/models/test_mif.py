@@ -33,7 +33,9 @@ def drifting(**changes):
 
 def test_order_does_not_matter_zero_stays_fixed_and_transforms_keep_the_range():
     def search(start, rw_sd):
-        return pm.mif(drifting(), start, rw_sd=rw_sd, iterations=4, particles=200, evaluations=2, rng=1)
+        return pm.mif(
+            drifting(), start, rw_sd=rw_sd, iterations=4, particles=200, evaluations=2, rng=1
+        )
 
     first = search({"m": 0.3, "x0": 1}, {"sd": 2.0, "x0": 0.1, "m": 0})
     second = search({"x0": 1, "m": 0.3}, {"m": 0, "x0": 0.1, "sd": 2.0})
@@ -43,7 +45,9 @@ def test_order_does_not_matter_zero_stays_fixed_and_transforms_keep_the_range():
 
 
 def test_an_initial_value_steps_only_at_the_start():
-    found = pm.mif(drifting(), rw_sd={"x0": 1.0}, initial_values=["x0"], iterations=30, cooling=0.05, rng=1)
+    found = pm.mif(
+        drifting(), rw_sd={"x0": 1.0}, initial_values=["x0"], iterations=30, cooling=0.05, rng=1
+    )
     assert abs(found.estimate["x0"] - 5) < 0.5 / np.sqrt(12)  # Half a standard error.
 
 
@@ -58,7 +62,9 @@ def test_a_simplex_stays_a_simplex():
     )
     found = pm.mif(model, rw_sd=dict.fromkeys("pqr", 0.05), iterations=60, cooling=0.1, rng=1)
     np.testing.assert_allclose(found.trace.sum(axis=1), 1)
-    np.testing.assert_allclose(found.trace[-1], [1 / 2, 1 / 3, 1 / 6], atol=0.5 * np.sqrt(0.25 / 60))
+    np.testing.assert_allclose(
+        found.trace[-1], [1 / 2, 1 / 3, 1 / 6], atol=0.5 * np.sqrt(0.25 / 60)
+    )
     assert pm.pfilter(model, {"p": 0.6}).params == pytest.approx({"p": 0.6, "q": 0.1, "r": 0.3})
     with pytest.raises(ValueError, match=r"sum to 1\.5"):
         pm.pfilter(model, dict.fromkeys("pqr", 0.5))
@@ -75,7 +81,11 @@ def test_logmeanexp_is_finite_far_below_underflow_with_the_jackknifes_error():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"rw_sd": {"SD": 1}}, "did you mean 'sd'"), ({"rw_sd": {"sd": 0}}, "one positive"), ({"rw_sd": {"sd": 1}, "cooling": 2}, "cooling is 2")],
+    [
+        ({"rw_sd": {"SD": 1}}, "did you mean 'sd'"),
+        ({"rw_sd": {"sd": 0}}, "one positive"),
+        ({"rw_sd": {"sd": 1}, "cooling": 2}, "cooling is 2"),
+    ],
 )
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):

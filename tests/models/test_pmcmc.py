@@ -37,7 +37,9 @@ def noisy_flat(params, rng):
 def test_transforms_bring_their_jacobians():
     def log_prior(x):  # Gamma(3), Beta(2, 5) and Dirichlet(2, 3, 5).
         powers = {"a": 2, "b": 1, "p": 1, "q": 2, "r": 4}
-        return sum(k * np.log(x[name]) for name, k in powers.items()) - x["a"] + 4 * np.log1p(-x["b"])
+        return (
+            sum(k * np.log(x[name]) for name, k in powers.items()) - x["a"] + 4 * np.log1p(-x["b"])
+        )
 
     run = pm.pmcmc(
         noisy_flat,
@@ -58,7 +60,9 @@ SHORT = {"prior": PRIOR, "draws": 50, "warmup": 0, "chains": 2, "rng": 1}
 
 def test_fixed_proposals_go_by_name_and_zero_holds_a_parameter():
     cov = pd.DataFrame([[0.01, 0], [0, 4]], ["b", "a"], ["b", "a"])
-    by_sd = pm.pmcmc(noisy_flat, {"a": 0, "b": 0.5}, proposal_sd={"b": 0.1, "a": 2}, adapt=False, **SHORT)
+    by_sd = pm.pmcmc(
+        noisy_flat, {"a": 0, "b": 0.5}, proposal_sd={"b": 0.1, "a": 2}, adapt=False, **SHORT
+    )
     by_cov = pm.pmcmc(noisy_flat, {"b": 0.5, "a": 0}, proposal_cov=cov, adapt=False, **SHORT)
     pd.testing.assert_frame_equal(by_sd.to_frame(), by_cov.to_frame())
     held = pm.pmcmc(noisy_flat, {"a": 0, "b": 0.5}, proposal_sd={"b": 0}, **SHORT)

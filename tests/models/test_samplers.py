@@ -97,7 +97,13 @@ def test_draws_and_densities_agree_with_scipy(law, a, b):
 
 @pytest.mark.parametrize(
     ("law", "a", "b", "value"),
-    [("binomial", 0, 0.5, 0), ("binomial", 9, 0, 0), ("binomial", 9, 1, 9), ("poisson", 0, 0, 0), ("noise", 0, 0.25, 0.25)],
+    [
+        ("binomial", 0, 0.5, 0),
+        ("binomial", 9, 0, 0),
+        ("binomial", 9, 1, 9),
+        ("poisson", 0, 0, 0),
+        ("noise", 0, 0.25, 0.25),
+    ],
 )
 def test_degenerate_draws_are_exact(law, a, b, value):
     assert (draws(sampling(law), a=a, b=b)[0] == value).all()
@@ -112,7 +118,9 @@ def euler():
         density = pm.euler_multinomial_logpmf(counts, n, (2.0, second, 0.0, 1.0), dt_)
         return {"n": n, "counts": counts, "log_density": density}
 
-    return model_of(rprocess, {"n": None, "counts": 4, "log_density": None}, ["size", "second", "dt_"])
+    return model_of(
+        rprocess, {"n": None, "counts": 4, "log_density": None}, ["size", "second", "dt_"]
+    )
 
 
 @pytest.mark.parametrize(("size", "second", "dt"), [(30, 0.5, 0.1), (3e6, 1e-5, 0.002), (4, 9, 2)])
@@ -123,7 +131,10 @@ def test_euler_multinomial_is_multinomial(size, second, dt):
     assert not counts[2].any()
     for trials in (size, 10 * size):
         for routes in ([0], [1], [3], [0, 3]):  # Sums test the dependence too.
-            assert_fits(sum(counts[k] for k in routes)[n == trials], stats.binom(trials, chances[routes].sum()))
+            assert_fits(
+                sum(counts[k] for k in routes)[n == trials],
+                stats.binom(trials, chances[routes].sum()),
+            )
     full = np.column_stack([*counts, n - sum(counts)])[:50]
     exact = stats.multinomial.logpmf(full, n[:50], [*chances, np.exp(-rates.sum() * dt)])
     np.testing.assert_allclose(log_density[:50], exact, atol=1e-9 + 1e-12 * size)
@@ -131,7 +142,11 @@ def test_euler_multinomial_is_multinomial(size, second, dt):
 
 @pytest.mark.parametrize(
     ("size", "second", "message"),
-    [(2.55, 1, "size must be a whole"), (-3, 1, "size must be a whole"), (3, -1, r"rates\[1\].*is -1")],
+    [
+        (2.55, 1, "size must be a whole"),
+        (-3, 1, "size must be a whole"),
+        (3, -1, r"rates\[1\].*is -1"),
+    ],
 )
 def test_euler_multinomial_names_a_bad_argument(size, second, message):
     with pytest.raises(pm.ModelError, match=message):

@@ -74,11 +74,15 @@ def test_covariates_must_cover_the_model():
 
 
 def deterministic(times, rprocess, rmeasure=lambda x: x, **more):
-    model = random_walk(np.zeros(len(times)), times=times, rprocess=rprocess, rmeasure=rmeasure, **{"t0": 0} | more)
+    model = random_walk(
+        np.zeros(len(times)), times=times, rprocess=rprocess, rmeasure=rmeasure, **{"t0": 0} | more
+    )
     return pm.simulate(model)
 
 
-@pytest.mark.parametrize(("interpolation", "expected"), [("linear", [10, 15, 20, 10, 0]), ("step", [10, 10, 20, 20, 0])])
+@pytest.mark.parametrize(
+    ("interpolation", "expected"), [("linear", [10, 15, 20, 10, 0]), ("step", [10, 10, 20, 20, 0])]
+)
 def test_covariates_at_and_between_knots(interpolation, expected):
     table = pm.Covariates([0, 2, 4], {"c": [10, 20, 0]}, interpolation=interpolation)
     frame = deterministic([0, 1, 2, 3, 4], lambda c: c, lambda c: c, covariates=table)
@@ -118,7 +122,9 @@ def test_a_missing_first_observation_keeps_warm_up_out_of_the_first_count():
 def test_euler_steps_land_on_the_observations():
     times = [0.1 + 0.2, 0.55, 0.56]
     assert deterministic(times, lambda x: x + 1, dt=0.1)["x"].tolist() == [3, 6, 7]
-    np.testing.assert_allclose(deterministic(times, lambda t, dt: t + dt, dt=0.1)["x"], times, 1e-15)
+    np.testing.assert_allclose(
+        deterministic(times, lambda t, dt: t + dt, dt=0.1)["x"], times, 1e-15
+    )
     assert deterministic(times, lambda x, dt: max(x, dt), dt=0.1)["x"].max() < 0.1 + 1e-15
     assert deterministic(times, lambda x: x + 1, stepping="once")["x"].tolist() == [1, 2, 3]
     with pytest.raises(pm.ModelError, match="not a whole number of steps"):
@@ -147,12 +153,16 @@ def test_one_seed_gives_one_result_on_any_number_of_threads():
     np.testing.assert_array_equal(one.ll, three.ll)
     assert len(set(one.loglik)) == 40
     np.testing.assert_array_equal(np.random.get_state()[1], before)
-    np.testing.assert_array_equal(f({}, 5), pm.pfilter(f.model, particles=50, rng=5, ess=True).cond_loglik)
+    np.testing.assert_array_equal(
+        f({}, 5), pm.pfilter(f.model, particles=50, rng=5, ess=True).cond_loglik
+    )
 
 
 def test_missing_and_unknown_parameters_are_reported_together():
     model = random_walk(params={"sd": None, "drift": None})
-    with pytest.raises(ValueError, match=r"unknown: 'drfit' .did you mean 'drift'.*value: 'drift', 'sd'"):
+    with pytest.raises(
+        ValueError, match=r"unknown: 'drfit' .did you mean 'drift'.*value: 'drift', 'sd'"
+    ):
         pm.pfilter(model, {"drfit": 1})
 
 
@@ -178,7 +188,13 @@ def test_predicted_filtered_and_saved_states_match_their_kalman_counterparts():
         ([run.ess[0] / 5000 for run in runs], np.sqrt(3) / 2 * np.exp(-2 / 3)),
     ):
         assert (np.abs(np.mean(estimates, axis=0) - truth) < 4.5 * stats.sem(estimates)).all()
-    assert list(runs[0].to_frame()) == ["time", "cond_loglik", "ess", "pred_mean_x", "filter_mean_x"]
+    assert list(runs[0].to_frame()) == [
+        "time",
+        "cond_loglik",
+        "ess",
+        "pred_mean_x",
+        "filter_mean_x",
+    ]
     assert len(runs[0].plot().axes) == 4
 
 
@@ -205,8 +221,14 @@ print(len(first.buffer) > 0, len(later.buffer))
 
 def test_concurrent_first_use_with_an_empty_cache_and_no_recompiling_later(tmp_path):
     def start():
-        env = {**os.environ, "SBI_META_CACHE": str(tmp_path / "models"), "NUMBA_CACHE_DIR": str(tmp_path)}
-        return subprocess.Popen([sys.executable, "-c", FIRST_USE], env=env, stdout=subprocess.PIPE, text=True)
+        env = {
+            **os.environ,
+            "SBI_META_CACHE": str(tmp_path / "models"),
+            "NUMBA_CACHE_DIR": str(tmp_path),
+        }
+        return subprocess.Popen(
+            [sys.executable, "-c", FIRST_USE], env=env, stdout=subprocess.PIPE, text=True
+        )
 
     loglik = str(pm.pfilter(pm.stochastic_volatility([1.0, 2.0]), rng=1).loglik)
     racing = [start(), start()]

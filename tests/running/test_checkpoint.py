@@ -20,7 +20,9 @@ def run(simulator, path, design=DESIGN, rng=1):
 
 
 def search(simulator, path):
-    return sbi.infer(simulator, {"a": 3}, budget=100, case="iid", rng=1, workers=1, checkpoint=path).simll
+    return sbi.infer(
+        simulator, {"a": 3}, budget=100, case="iid", rng=1, workers=1, checkpoint=path
+    ).simll
 
 
 EXPECTED = run(NormalMean(Y), None).ll
@@ -71,7 +73,9 @@ sbi.simulate_loglik(f, {"a": np.linspace(-1, 1, 12)}, rng=1, workers=1, checkpoi
 @pytest.mark.parametrize("how", ["kill", "full"])
 def test_a_kill_or_a_full_disk_loses_nothing_finished(tmp_path, how):
     path, resumed = tmp_path / "log", NormalMean(Y)
-    child = subprocess.run([sys.executable, "-B", "-c", CHILD, path, how], capture_output=True, text=True)
+    child = subprocess.run(
+        [sys.executable, "-B", "-c", CHILD, path, how], capture_output=True, text=True
+    )
     assert child.returncode == -signal.SIGKILL if how == "kill" else "make room" in child.stderr
     np.testing.assert_array_equal(run(resumed, path).ll, EXPECTED)
     assert resumed.calls == 6 + 1
@@ -130,7 +134,9 @@ def test_other_files_and_damage_in_the_middle_are_never_overwritten(tmp_path):
 
 def test_extending_a_search_goes_on_in_the_same_checkpoint(tmp_path):
     def extended(f):
-        return sbi.infer(f, {"a": 3}, budget=60, case="iid", rng=1, workers=1, checkpoint=tmp_path / "log").extend(40)
+        return sbi.infer(
+            f, {"a": 3}, budget=60, case="iid", rng=1, workers=1, checkpoint=tmp_path / "log"
+        ).extend(40)
 
     first, again = extended(NormalMean(Y)), NormalMean(Y)
     assert extended(again).lb == first.lb and again.calls == 2

@@ -72,11 +72,14 @@ def test_dask_gives_the_same_bits_although_a_worker_is_killed(tmp_path):
             os._exit(1)
         return inner(params, rng)
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         np.testing.assert_array_equal(run(fatal_once, executor=client).ll, EXPECTED)
         assert marker.exists()
-        searches = [sbi.infer(inner, {"a": 2}, budget=80, rng=1, **x) for x in ({"executor": client}, {"workers": 1})]
+        searches = [
+            sbi.infer(inner, {"a": 2}, budget=80, rng=1, **x)
+            for x in ({"executor": client}, {"workers": 1})
+        ]
         np.testing.assert_array_equal(searches[0].simll.ll, searches[1].simll.ll)
 
 
@@ -156,7 +159,9 @@ def program(tmp_path, body):
 def test_a_command_gets_exact_values_and_reproducible_seeds(tmp_path):
     f = sbi.CommandSimulator(program(tmp_path, "print('[1]', a, ',', seed, '\\n[3] -1e-3')"))
     first, second = (run(f, {"a": [0.1, 1 / 3, -2]}, workers=w).ll for w in (1, 2))
-    assert first[0].tolist() == [0.1, 1 / 3, -2] and len(set(first[1])) == 3 and first[2, 0] == -1e-3
+    assert (
+        first[0].tolist() == [0.1, 1 / 3, -2] and len(set(first[1])) == 3 and first[2, 0] == -1e-3
+    )
     np.testing.assert_array_equal(first, second)
 
 
@@ -164,13 +169,18 @@ def test_a_command_gets_exact_values_and_reproducible_seeds(tmp_path):
     ("trouble", "message"),
     [
         ("sys.exit('no such file')", "(?s)status 1.*no such file"),
-        ("print('slow', file=sys.stderr, flush=True); time.sleep(60)", "(?s)stopped after 3 s.*slow"),
+        (
+            "print('slow', file=sys.stderr, flush=True); time.sleep(60)",
+            "(?s)stopped after 3 s.*slow",
+        ),
         ("print('Loading')", "more than numbers"),
         ("print('1,5 2,5'); sys.exit()", "decimal commas"),
     ],
 )
 def test_a_failing_command_reports_the_point_and_its_error_output(tmp_path, trouble, message):
-    f = sbi.CommandSimulator(program(tmp_path, f"if a == '2':\n    {trouble}\nprint(a, a)"), timeout=3)
+    f = sbi.CommandSimulator(
+        program(tmp_path, f"if a == '2':\n    {trouble}\nprint(a, a)"), timeout=3
+    )
     with pytest.raises(sbi.CommandError, match=message) as caught:
         run(f, {"a": [1, 2, 3]}, workers=1)
     assert "a=2" in caught.value.__notes__[0] and caught.value.finished.ll.tolist() == [[1], [1]]

@@ -1,0 +1,132 @@
+"""Operations written as LLVM instructions, which numba would not reliably choose by itself.
+
+They can be called only from compiled code, and without their first argument.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+
+_intrinsic: Callable[[Any], Any] = extending.intrinsic
+
+
+@_intrinsic
+def where(_: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """A choice with no jump."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(*args)
+
+    return types.float64(types.boolean, types.float64, types.float64), emit
+
+
+@_intrinsic
+def bits_of(_: Any, x: Any) -> Any:
+    """A double's bits, as an int64."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], ir.IntType(64))
+
+    return types.int64(types.float64), emit
+
+
+@_intrinsic
+def from_bits(_: Any, bits: Any) -> Any:
+    """The double with these bits."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], ir.DoubleType())
+
+    return types.float64(types.int64), emit
+
+
+@_intrinsic
+def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
+    """Its value at x, from a tuple of coefficients with the constant first."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # Estrin's scheme: pairs of terms are independent, which shortens the dependency chain.
+        flags = ("contract",)
+        power = args[0]
+        terms = [builder.extract_value(args[1], i) for i in range(coefficients.count)]
+        while len(terms) > 1:
+            pairs = [
+                builder.fadd(low, builder.fmul(high, power, flags=flags), flags=flags)
+                for low, high in zip(terms[::2], terms[1::2], strict=False)
+            ]
+            terms = pairs + terms[2 * len(pairs) :]
+            power = builder.fmul(power, power)
+        return terms[0]
+
+    return types.float64(types.float64, coefficients), emit
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+@_intrinsic
+def copy_vector(_: Any, source: Any, start: Any, target: Any, first: Any) -> Any:
+    """Copy eight doubles."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(ir.DoubleType(), 8)
+        values = builder.load(_address(context, builder, source, args[0], args[1], vector), align=8)
+        builder.store(values, _address(context, builder, target, args[2], args[3], vector), align=8)
+        return context.get_dummy_value()
+
+    return types.none(source, types.intp, target, types.intp), emit
+
+
+@_intrinsic
+def set_vector(_: Any, target: Any, first: Any, values: Any) -> Any:
+    """Store a tuple of eight doubles."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(ir.DoubleType(), 8)
+        packed = ir.Constant(vector, ir.Undefined)
+        for k in range(8):
+            packed = builder.insert_element(
+                packed, builder.extract_value(args[2], k), ir.IntType(32)(k)
+            )
+        builder.store(packed, _address(context, builder, target, args[0], args[1], vector), align=8)
+        return context.get_dummy_value()
+
+    return types.none(target, types.intp, types.UniTuple(types.float64, 8)), emit
+
+
+@_intrinsic
+def running_maximum(_: Any, values: Any, start: Any, carried: Any) -> Any:
+    """Of eight uint32 values, in place, continuing from `carried`. Returns the last."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(ir.IntType(32), 8)
+        address = _address(context, builder, values, args[0], args[1], vector)
+
+        def shuffled(source: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(source, source, ir.Constant(vector, lanes))
+
+        def larger(a: Any, b: Any) -> Any:
+            return builder.select(builder.icmp_unsigned(">", a, b), a, b)
+
+        result = builder.load(address, align=4)
+        for shift in (1, 2, 4):
+            result = larger(result, shuffled(result, [max(i - shift, 0) for i in range(8)]))
+        earlier = shuffled(builder.insert_element(result, args[2], vector.element(0)), [0] * 8)
+        builder.store(larger(result, earlier), address, align=4)
+        return larger(builder.extract_element(result, vector.element(7)), args[2])
+
+    return types.uint32(values, types.intp, types.uint32), emit
+
+
+@_intrinsic
+def trailing_zeros(_: Any, bits: Any) -> Any:
+    """The position of the lowest bit that is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.uint64), emit
