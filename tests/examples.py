@@ -1,6 +1,7 @@
 """Small problems with known answers, shared by several test files."""
 
 import numpy as np
+from scipy import stats
 
 import pomp_models as pm
 import sbi_meta as sbi
@@ -11,6 +12,12 @@ def quadratic_simulations(rng, n=60, size=40, dim=1, noise=0.3, centre=0.0):
     y, theta = centre + rng.normal(size=(n, dim)), rng.uniform(-1, 1, (size, dim))
     ll = -0.5 * ((y[:, None] - theta) ** 2).sum(axis=2) + noise * rng.normal(size=(n, size))
     return sbi.simll(ll, theta), y.mean(axis=0)
+
+
+def critical_value(slopes):
+    """Student's 97.5% point, on Satterthwaite's degrees of freedom for the sample variance."""
+    n = len(slopes)
+    return stats.t(1 / (1 / (n - 1) + max(stats.kurtosis(slopes), 0) / (2 * n))).ppf(0.975)
 
 
 class NormalMean:

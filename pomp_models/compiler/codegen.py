@@ -24,7 +24,8 @@ import numpy as np
 
 from pomp_models.kernels import elementary, streams, samplers
 from pomp_models.kernels.filtering import assimilate, assimilate_independent
-from pomp_models.kernels.jit import kernel, padded, where
+from pomp_models.kernels.instructions import where
+from pomp_models.kernels.jit import kernel, padded
 """
 
 # A loop that chains several of these functions is too long for the processor to overlap its turns.

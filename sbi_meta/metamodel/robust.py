@@ -98,7 +98,7 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
         # Noise that all blocks share, as from one latent draw, leaves no trace in their scatter.
         shared = max(0.0, 1 - noise.sum() / fit.rss) if fit.rss else 0.0
         cov = sample.n * deviations.T @ deviations + shared * noise_cov
-        law = functools.partial(hotelling_law, len(sizes))
+        law = functools.partial(hotelling_law, deviations)
         if options.case != "iid":
             slopes = deviations @ fit.basis.gradient(top).T
             doubts += dependence.check_blocks(slopes, size, sample.n, spread=3.0)

@@ -18,6 +18,8 @@ from scipy.special import fdtrc, fdtri
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.sample import Sample
 
+_LEAST_DF = 10
+
 
 class Law(Protocol):
     """The null distribution of g' Var(g)^-1 g."""
@@ -31,7 +33,7 @@ class Law(Protocol):
 class ScaledF:
     factor: float
     df1: int
-    df2: int
+    df2: float
 
     def tail(self, statistic: np.ndarray) -> np.ndarray:
         # A negative K1 can make the statistic negative; R then gives 1 too.
@@ -45,9 +47,18 @@ def f_law(df: int, rows: np.ndarray) -> Law:
     return ScaledF(len(rows), len(rows), df)
 
 
-def hotelling_law(blocks: int, rows: np.ndarray) -> Law:
-    q = len(rows)
-    return ScaledF(q * (blocks - 1) / (blocks - q), q, blocks - q)
+def hotelling_law(deviations: np.ndarray, rows: np.ndarray) -> Law:
+    """For a variance estimated from the `deviations` of the blocks' coefficients.
+
+    Heavy tails make that estimate less steady, so the degrees of freedom are lowered to match its
+    variance (Satterthwaite). They stop at a floor, as one outlier already widens the interval.
+    """
+    blocks, q = len(deviations), len(rows)
+    whitened, _ = np.linalg.qr(deviations @ rows.T)
+    kurtosis = 3 * blocks * np.sum(np.sum(whitened**2, axis=1) ** 2) / (q * (q + 2))
+    df = 1 / (1 / (blocks - 1) + max(kurtosis - 3, 0.0) / (2 * blocks))
+    df = max(df, min(blocks - 1, _LEAST_DF + q))
+    return ScaledF(q * df / (df - q + 1), q, df - q + 1)
 
 
 def quadratic_forms(gradients: np.ndarray, variances: np.ndarray) -> np.ndarray:

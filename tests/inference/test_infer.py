@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from examples import NormalMean
+from examples import NormalMean, critical_value
 from scipy import stats
 
 import pomp_models as pm
@@ -11,7 +11,7 @@ from sbi_meta import doubts
 
 N = 300
 Z = np.random.default_rng(0).normal(size=N)
-HALF_WIDTH = stats.t(N - 1).ppf(0.975) * stats.sem(Z)
+HALF_WIDTH = critical_value(Z) * stats.sem(Z)
 
 
 def infer(simulator, start, **options):

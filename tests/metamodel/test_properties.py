@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from examples import quadratic_simulations
+from examples import critical_value, quadratic_simulations
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -142,7 +142,7 @@ def test_a_robust_interval_leans_towards_the_flat_side_as_the_likelihood_ratios_
     ends, best = np.r_[found.lb, found.ub], -np.log(y.mean())
     falls = 20 * (np.expm1(ends - best) - (ends - best))
     np.testing.assert_allclose(
-        2 * falls / (y.var(ddof=1) / y.mean() ** 2), stats.t(19).ppf(0.975) ** 2, 0.02
+        2 * falls / (y.var(ddof=1) / y.mean() ** 2), critical_value(y) ** 2, 0.02
     )
 
 
