@@ -9,7 +9,7 @@ import json
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, gammaln
 
 import pomp_models as pm
 import sbi_meta as sbi
@@ -102,7 +102,16 @@ s = sbi.simulate_loglik(
 )
 print(sbi.ci(s, [0.9, 0.95], ci="MESLE"))
 print(f"\nThe exact MESLE is {1 / counts.mean():.4f}.")
-print("\nMoments at rate 1:", sbi.ht(sbi.simll(s.loglik[175:225]), (-2020, 4000), "moments").pvalue)
+
+# %% [markdown]
+# At rate 1 the simulated log-likelihood's mean and variance have closed forms, which the moments
+# test should accept.
+
+# %%
+mean = np.sum(-np.euler_gamma * counts - 1 - gammaln(counts + 1))
+variance = np.sum(np.pi**2 / 6 * counts**2 - 2 * counts + 1)
+at_one = sbi.simulate_loglik(gamma_poisson, {"rate": np.ones(50)}, rng=2)
+print(sbi.ht(at_one, (mean, variance), "moments", type="point"))
 
 # %%
 returns = sbi.read_observations(pm.data_path("r_vignette/volatility_observations.csv"))["r"]
@@ -136,7 +145,7 @@ adjusted.plot()
 # %% [markdown]
 # ## The next design point
 #
-# The most useful points lie some way down either side, where the slope is steep but the quadratic
+# The most useful points lie some way down from the top, where the slope is steep but the quadratic
 # still holds.
 
 # %%

@@ -91,12 +91,13 @@ class MetamodelResult(Result):
         return self._analysis.slope.pvalues(nulls, which)
 
     def _span(self, k: int) -> tuple[float, float]:
-        """A range that shows a joint region whole; the simulated range if that is unbounded."""
+        """A range that shows a joint region whole, or as far out as the simulations can speak."""
         (lower,), (upper,), (inverted,) = self._ends(k, np.array([0.998]))
         points = self._analysis.sample.points[:, k]
-        if inverted or not upper - lower < 3 * np.ptp(points):
-            return points.min(), points.max()
-        return lower, upper
+        least, most = points.min() - np.ptp(points) / 2, points.max() + np.ptp(points) / 2
+        if inverted or lower >= most or upper <= least:
+            return least, most
+        return max(lower, least), min(upper, most)
 
     def _index(self, name: str | None) -> int:
         names = self.simll.names
