@@ -83,7 +83,7 @@ def outcomes(name, method, count, log, pool):
         if path:
             with path.open("a") as file:
                 print(json.dumps(outcome), file=file)
-    return done[:count]
+    return done[: count or None]
 
 
 def percent(flags):
@@ -95,7 +95,7 @@ def median(values):
     """With half the distance between the order statistics one standard error either side."""
     ranks = 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(values))
     low, middle, high = np.quantile(values, ranks, method="nearest")
-    return "unbounded" if np.isinf(high) else f"{middle:.3g} ± {(high - low) / 2:.1g}"
+    return "unbounded" if np.isinf(high) else f"{middle:.3g} ± {float(f'{(high - low) / 2:.1g}'):g}"
 
 
 def main():
@@ -104,6 +104,7 @@ def main():
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
     parser.add_argument("--data-sets", type=int)
     parser.add_argument("--log", type=Path)
+    parser.add_argument("--logged-only", action="store_true", help="report what --log holds")
     parser.add_argument("--workers", type=int)
     args = parser.parse_args()
     if args.log:
@@ -113,6 +114,7 @@ def main():
         "Budget",
         "Parameter",
         "Method",
+        "Data sets",
         "Covers, %",
         "Unbounded, %",
         "Median width",
@@ -123,12 +125,14 @@ def main():
     ):
         for name in args.cells:
             cell = CELLS[name]
-            count = args.data_sets or cell.data_sets
+            count = 0 if args.logged_only else args.data_sets or cell.data_sets
             found = {
                 method: outcomes(name, method, count, args.log, pool) for method in args.methods
             }
             for k, parameter in enumerate(cell.truth):
                 for method, runs in found.items():
+                    if not runs:
+                        continue
                     covers, unbounded, widths = (
                         [run[x][k] for run in runs] for x in ("covers", "unbounded", "widths")
                     )
@@ -143,6 +147,7 @@ def main():
                         cell.budget,
                         parameter,
                         method,
+                        len(runs),
                         percent(covers),
                         percent(unbounded),
                         median(widths),

@@ -184,6 +184,7 @@ class Runner:
             self._backend = self._stack.enter_context(contextlib.closing(backend))
         backend = self._backend
         running: dict[Future[Any], list[int]] = {}
+        deliveries: dict[str, Future[Any]] = {}
         failure: BaseException | None = None
         try:
             while running or (waiting and failure is None):
@@ -195,8 +196,12 @@ class Runner:
                     running[backend.submit(self._chunk(rows))] = rows
                 for future in wait(running, timeout=5, return_when=FIRST_COMPLETED).done:
                     rows = running.pop(future)
-                    if (outcome := future.result()) is None:
-                        running[backend.submit(self._chunk(rows), resend=True)] = rows
+                    deliveries = {name: f for name, f in deliveries.items() if f is not future}
+                    if isinstance(outcome := future.result(), str):
+                        # One copy of the simulator at a time for each worker that lacks it.
+                        again = backend.submit(self._chunk(rows), resend=outcome not in deliveries)
+                        deliveries.setdefault(outcome, again)
+                        running[again] = rows
                     else:
                         failure = self._absorb(rows, outcome, failure)
                 if isinstance(failure, KeyboardInterrupt):

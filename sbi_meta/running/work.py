@@ -1,6 +1,8 @@
 """What happens in a worker: a few simulations, each on its own random stream."""
 
 import contextlib
+import os
+import platform
 import threading
 import time
 import traceback
@@ -81,10 +83,10 @@ def receive(token: str, payload: bytes | None) -> Any:
         return _received.get(token)
 
 
-def run_remotely(token: str, payload: bytes | None, chunk: Chunk) -> Outcome | None:
-    """`run_chunk` in another process. None asks for the simulator to be sent."""
+def run_remotely(token: str, payload: bytes | None, chunk: Chunk) -> Outcome | str:
+    """`run_chunk` in another process. One without the simulator returns its own name instead."""
     if (simulator := receive(token, payload)) is None:
-        return None
+        return f"{platform.node()} {os.getpid()}"
     if threading.current_thread() is threading.main_thread():  # Else warnings cannot be caught.
         with warnings.catch_warnings(record=True) as caught:
             outcome = run_chunk(simulator, chunk)
