@@ -30,25 +30,14 @@ def gamma_poisson(repeats):
         repeats,
         {"rate": "none"},
     )
-    tests = [
+    tests = (
         sbi.ht(s, 1 / m.data["y"].mean(), "MESLE") for m, s in replicate(*arguments, fresh=False)
-    ]
-    row(
-        "Gamma-Poisson: the true MESLE is rejected, %",
-        "about 5",
-        percent([t.pvalue[0] < 0.05 for t in tests]),
-        repeats,
     )
-    row(
-        "Interquartile range of its estimates",
-        "about 0.05",
-        float(stats.iqr([t.estimate["rate"] for t in tests])),
-        repeats,
-    )
-    tests = [
-        (t.pvalue[0], t.K1) for _, s in replicate(*arguments) for t in [sbi.ht(s, 1, case="iid")]
-    ]
-    pvalues, K1 = np.transpose(tests)
+    pvalues, estimates = np.transpose([(t.pvalue[0], t.estimate["rate"]) for t in tests])
+    row("Gamma-Poisson: the true MESLE is rejected, %", "about 5", percent(pvalues < 0.05), repeats)
+    row("Interquartile range of its estimates", "about 0.05", float(stats.iqr(estimates)), repeats)
+    tests = (sbi.ht(s, 1, case="iid") for _, s in replicate(*arguments))
+    pvalues, K1 = np.transpose([(t.pvalue[0], t.K1) for t in tests])
     row("The true rate is rejected, %", 9, percent(pvalues < 0.05), repeats)
     row("Mean estimate of K1", 2, f"{K1.mean():.2f} ± {stats.sem(K1):.2f}", repeats)
 

@@ -21,6 +21,16 @@ def noise_shares(analysis: Analysis, noise_cov: np.ndarray) -> np.ndarray:
     return (noise / total.clip(1e-300)).clip(0, 0.99)
 
 
+def _log_variance(z: np.ndarray, squares: np.ndarray) -> Fit:
+    """A gamma regression with log link, so that a noisy rim does not set the slope at the top."""
+    ones = np.ones(len(z))
+    fit = Fit(z, np.log(squares) + 1.27, ones)  # log chi2(1) has mean -1.27.
+    for _ in range(4):
+        fitted = fit(z)
+        fit = Fit(z, fitted + np.exp(np.minimum(np.log(squares) - fitted, 3.0)) - 1, ones)
+    return fit
+
+
 def jensen_shifts(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     """The likelihood's maximiser less the estimate, on the estimation scale; and its error.
 
@@ -28,9 +38,9 @@ def jensen_shifts(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     """
     fit = analysis.fit
     squares = fit.weighted_residuals**2 / (1 - fit.leverage).clip(1e-12)
-    variance = Fit(fit.z, squares, fit.w)
+    variance = _log_variance(fit.z, squares + 1e-6 * squares.mean() + 1e-300)
     assert analysis.anchor is not None
-    slopes = variance.basis.gradient(analysis.anchor)
+    slopes = np.exp(variance(analysis.anchor)) * variance.basis.gradient(analysis.anchor)
     rows = analysis.sample.scale @ np.linalg.solve(analysis.slope.hessian, slopes) / -2
     errors = np.sqrt(np.sum(rows @ noise_covariance(variance) * rows, axis=1).clip(0))
     return rows @ variance.coefficients, errors
