@@ -29,6 +29,7 @@ class FilterpySimulator:
             kf.predict()
             if (seen := ~np.isnan(y)).any():
                 z = y[seen] if np.ndim(kf.x) == 1 else y[seen, None]
+                kf.dim_z = len(z)  # filterpy 1.4.5 checks z against it, whatever H is.
                 kf.update(z, R=R[np.ix_(seen, seen)], H=H[seen])
                 sign, log_det = np.linalg.slogdet(2 * np.pi * kf.S)
                 pieces[i] = -0.5 * (log_det + (kf.y.T @ kf.SI @ kf.y).item())
