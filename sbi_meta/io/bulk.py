@@ -82,4 +82,10 @@ def _one_a_line(data: bytearray, count: int) -> np.ndarray:
     from scipy.io import mmread
 
     header = b"%%%%MatrixMarket matrix array real general\n%d 1\n" % count
-    return mmread(io.BytesIO(header + data)).ravel()
+    # A block is too small to gain from the reader's threads, and starting them costs a fifth more.
+    settings = mmread.__globals__
+    usual, settings["PARALLELISM"] = settings.get("PARALLELISM", 0), 1
+    try:
+        return mmread(io.BytesIO(header + data)).ravel()
+    finally:
+        settings["PARALLELISM"] = usual

@@ -99,14 +99,16 @@ class Explorer:
     def _steer(self, left: int) -> None:
         window = self.window
         used, survey = self._look()
-        was_travelling, self.travelling = self.travelling, False
+        # Under a transform the scale is roughly known, and a long step is out of all proportion.
+        hurry = self.travelling and bool(np.isinf(self.limits).all())
+        self.travelling = False
         if survey is None:
             proposed = self._retreat(used)
         elif survey.is_gross:
             proposed = close_in(window, survey.fit.z, survey.fit.y)
         else:
             proposed, self.travelling = steer(
-                window, survey, left + int(used.sum()), growth=self._growth, hurry=was_travelling
+                window, survey, left + int(used.sum()), growth=self._growth, hurry=hurry
             )
             # A window that has proved too wide regains its freedom to grow only by degrees.
             strained = not self.travelling and survey.is_strained
@@ -128,8 +130,8 @@ class Explorer:
 
     def _cleared(self, window: Window) -> Window:
         # A plunge ruins a fit even where it is rare; a failure can be left out.
-        window = clear_of_failures(window, self.points, self.over_cliff, share=0.05)
-        return clear_of_failures(window, self.points, self.failed, share=0.7)
+        window = clear_of_failures(window, self.points, self.over_cliff, at_rim=0.0)
+        return clear_of_failures(window, self.points, self.failed)
 
     def _look(self) -> tuple[np.ndarray, Survey | None]:
         """Survey the window. Points where the likelihood plunges are avoided from now on."""

@@ -12,6 +12,7 @@ NOISE_SHARE = 0.1  # Of the slope's variance, in the final fit.
 _CURVATURE_ERROR = 0.12  # Relative, in the final fit.
 _STANDARD_ERRORS = 3.0  # That the window should span on each side.
 _LONGEST_STEP = 2.0
+_MOSTLY = 0.7
 
 
 def _enclosing(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -112,10 +113,10 @@ def steer(
 
 
 def clear_of_failures(
-    window: Window, points: np.ndarray, failed: np.ndarray, *, share: float
+    window: Window, points: np.ndarray, failed: np.ndarray, *, at_rim: float = _MOSTLY
 ) -> Window:
-    """Cut the window back from wherever more than `share` of the simulations fail."""
-    for _ in range(2 * len(window.centre) + 2):
+    """Cut the window back from where most simulations fail; near its rim, over `at_rim`."""
+    for _ in range(4 * len(window.centre) + 4):
         if not failed.any() or failed.all():
             break
         u = window.to_unit(points)
@@ -127,7 +128,7 @@ def clear_of_failures(
             gap = np.linalg.norm(failure - home)
             direction = (failure - home) / max(gap, 1e-12)
             beyond = failed[nearby][(u[nearby] - home) @ direction >= 0.97 * gap]
-            if gap > 1e-9 and beyond.mean() > share:
+            if gap > 1e-9 and beyond.mean() > (at_rim if gap > 0.6 else _MOSTLY):
                 edge = min(home @ direction + 0.85 * gap, 0.9)
                 window = window.cut(direction, min(-1.0, edge - 0.2), edge)
                 break

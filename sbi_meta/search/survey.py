@@ -69,9 +69,9 @@ class Survey:
         # An omitted term biases the slope by some seven times its own size.
         if self.misfit < 0.03**2 * np.linalg.eigvalsh(self.data_variance)[0]:
             self.misfit = 0.0
-        good, best = np.quantile(y, [0.75, 1])
+        middle, good, best = np.quantile(y, [0.5, 0.75, 1])
         # Values that blow up at a few points pass for noise, but lie far below all the rest.
-        self.plunged = plunged(y) & (self.noise + self.misfit > 0.01 * y.var())
+        self.plunged = plunged(y) & (self.noise + self.misfit > 0.04 * (best - middle) ** 2)
         hides_the_top = self.misfit > max(0.25 * (best - good) ** 2, 9 * self.noise)
         self.is_gross = self.misfit > 0.04 * y.var() or self.plunged.any() or hides_the_top
 
