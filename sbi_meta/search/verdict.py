@@ -76,7 +76,7 @@ def judge(
                 f"The likelihood is greatest at a boundary of {', '.join(names[on_boundary])}: it "
                 "rises or stays level up to the edge of the range, or to where simulations fail. "
                 "No ordinary interval exists there. Fix that parameter at its boundary, and "
-                "estimate the rest."
+                "estimate the rest; or if noise may be hiding a fall, use more particles or budget."
             )
         )
     if flat.any():
