@@ -1,8 +1,9 @@
 """How often 95% intervals cover the truth: `infer` beside the paper's method, at equal budgets.
 
-    python benchmarks/coverage_study.py [CELL ...] [--data-sets N] [--log FOLDER] [--workers N]
+    python benchmarks/coverage_study.py [CELL ...] [--data-sets N] [--log FOLDER] [--seed N]
 
-With --log, each data set's outcome is kept, and a later run adds only the missing ones.
+With --log, each data set's outcome is kept, and a later run adds only the missing ones. The
+default seed is held out for the published table: use another while changing the search.
 """
 
 import argparse
@@ -48,9 +49,9 @@ METHODS = {"infer": automatic, "paper": papers_method}
 
 
 def one_data_set(job):
-    name, method, index = job
+    name, method, seed, index = job
     warnings.simplefilter("ignore", sbi.doubts.Doubt)
-    cell, rng = CELLS[name], np.random.default_rng([zlib.crc32(name.encode()), index])
+    cell, rng = CELLS[name], np.random.default_rng([zlib.crc32(name.encode()), index, seed])
     simulator, exact = cell.fresh(rng)
     result = METHODS[method](cell, simulator, getattr(simulator, "case", "iid"), rng)
     table, transforms = (
@@ -74,10 +75,10 @@ def one_data_set(job):
     }
 
 
-def outcomes(name, method, count, log, pool):
-    path = log and log / f"{name}.{method}.jsonl"
+def outcomes(name, method, count, seed, log, pool):
+    path = log and log / f"{name}.{method}.{seed}.jsonl"
     done = [json.loads(x) for x in path.read_text().splitlines()] if path and path.exists() else []
-    jobs = [(name, method, index) for index in range(len(done), count)]
+    jobs = [(name, method, seed, index) for index in range(len(done), count)]
     for outcome in (pool.map if pool else map)(one_data_set, jobs):
         done.append(outcome)
         if path:
@@ -103,6 +104,7 @@ def main():
     parser.add_argument("cells", nargs="*", default=list(CELLS), help=", ".join(CELLS))
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
     parser.add_argument("--data-sets", type=int)
+    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--log", type=Path)
     parser.add_argument("--logged-only", action="store_true", help="report what --log holds")
     parser.add_argument("--workers", type=int)
@@ -127,7 +129,8 @@ def main():
             cell = CELLS[name]
             count = 0 if args.logged_only else args.data_sets or cell.data_sets
             found = {
-                method: outcomes(name, method, count, args.log, pool) for method in args.methods
+                method: outcomes(name, method, count, args.seed, args.log, pool)
+                for method in args.methods
             }
             for k, parameter in enumerate(cell.truth):
                 for method, runs in found.items():
