@@ -1,8 +1,7 @@
 """The fast path for a large block of regular rows.
 
 SciPy's Matrix Market reader rounds correctly and is much faster than ``float`` on 17 digits. But it
-ignores whatever follows a number, so each cell's form is checked here first, on the few characters
-that are not digits.
+ignores whatever follows a number, so each cell's form is checked here first.
 """
 
 import io
@@ -10,15 +9,6 @@ import io
 import numpy as np
 
 from sbi_meta.io.dialect import Dialect
-
-_END, _MINUS, _POINT, _EXPONENT, _PLUS, _EXPONENT_SIGN, _OTHER = range(7)
-
-# Indexed by a character, the next one that is not a digit, and whether digits lie between them.
-_MAY_FOLLOW = np.zeros((8, 8, 2), dtype=bool)
-_MAY_FOLLOW[_END, _MINUS, 0] = _MAY_FOLLOW[_EXPONENT, _EXPONENT_SIGN, 0] = True
-_MAY_FOLLOW[[_END, _MINUS], _POINT, 1] = True
-_MAY_FOLLOW[[_END, _MINUS, _POINT], _EXPONENT, 1] = True
-_MAY_FOLLOW[[_END, _MINUS, _POINT, _EXPONENT, _EXPONENT_SIGN], _END, 1] = True
 
 
 def parse(block: str, dialect: Dialect) -> np.ndarray | None:
@@ -31,13 +21,15 @@ def parse(block: str, dialect: Dialect) -> np.ndarray | None:
         return None
     data = bytearray(block, "ascii")
     characters = np.frombuffer(data, np.uint8)
-    ends, unusual = _scan(characters, dialect)
+    is_end = (characters == ord("\n")) | (characters == ord(dialect.delimiter))
+    ends = np.flatnonzero(is_end)
     line_ends = np.flatnonzero(characters[ends] == ord("\n"))
     if not np.array_equal(line_ends, np.arange(dialect.width - 1, len(ends), dialect.width)):
         return None
 
     # Cells such as NA, -Inf and R's quoted row names are read singly, and blanked with zeros.
     singly = []
+    unusual = np.unique(np.searchsorted(ends, _faults(characters, is_end, dialect.decimal)))
     starts = np.where(unusual, ends[unusual - 1] + 1, 0)
     for start, end in zip(starts.tolist(), ends[unusual].tolist(), strict=True):
         cell = block[start:end].strip()
@@ -55,27 +47,38 @@ def parse(block: str, dialect: Dialect) -> np.ndarray | None:
     return values.reshape(-1, dialect.width)
 
 
-def _look_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """``table.take(codes)`` for bytes, without first widening every code to a full index."""
-    return np.frombuffer(codes.tobytes().translate(table.tobytes().ljust(256, b"\0")), table.dtype)
+def _bits(mask: np.ndarray) -> int:
+    return int.from_bytes(np.packbits(mask, bitorder="little").data, "little")
 
 
-def _scan(characters: np.ndarray, dialect: Dialect) -> tuple[np.ndarray, np.ndarray]:
-    """Where each cell ends, and which cells are not of the form ``-1.5e-3``."""
-    kind_of = np.full(256, _OTHER, np.uint8)
-    kind_of[list(f"\n{dialect.delimiter}-{dialect.decimal}eE+".encode())] = (
-        _END, _END, _MINUS, _POINT, _EXPONENT, _EXPONENT, _PLUS,
-    )  # fmt: skip
-    digits = characters - np.uint8(ord("0")) <= 9
-    places = np.flatnonzero(~digits)
-    padded = np.zeros(len(places) + 1, np.uint8)  # The block starts after an end.
-    before, kinds = padded[:-1], padded[1:]
-    kinds[:] = _look_up(kind_of, characters[places])
-    kinds[(before == _EXPONENT) & ((kinds == _MINUS) | (kinds == _PLUS))] = _EXPONENT_SIGN
-    after_digit = digits[places - 1]
-    regular = _look_up(_MAY_FOLLOW, before * np.uint8(16) + kinds * np.uint8(2) + after_digit)
-    ends = places[np.flatnonzero(kinds == _END)]
-    return ends, np.unique(np.searchsorted(ends, places[~regular]))
+def _faults(characters: np.ndarray, is_end: np.ndarray, decimal: str) -> np.ndarray:
+    """A place in each cell that is not of the form ``-1.5e-3``.
+
+    Bit k of each integer stands for character k, and `at` has one bit in each cell. Addition
+    carries those bits along, so all cells are read at once (Cameron and others, 2011).
+    """
+    end, minus = _bits(is_end), _bits(characters == ord("-"))
+    digit = _bits(characters - np.uint8(ord("0")) <= 9)
+    everywhere = (1 << len(characters)) - 1
+    other = everywhere ^ digit
+
+    def past(one: int, at: int) -> int:
+        return at + (at & one)
+
+    def past_digits(at: int) -> int:
+        return (at + digit) & other
+
+    at = past(minus, (end << 1 | 1) & everywhere)
+    faults = at & other
+    at = past_digits(past(_bits(characters == ord(decimal)), past_digits(at)))
+    at ^= at & end  # Most cells end here.
+    if at:
+        exponent = at & _bits(characters | np.uint8(32) == ord("e"))
+        faults |= at ^ exponent
+        at = past(minus | _bits(characters == ord("+")), exponent << 1)
+        faults |= at & other | past_digits(at) & ~end
+    packed = np.frombuffer(faults.to_bytes((faults.bit_length() + 7) // 8, "little"), np.uint8)
+    return np.flatnonzero(np.unpackbits(packed, bitorder="little").view(bool))
 
 
 def _one_a_line(data: bytearray, count: int) -> np.ndarray:

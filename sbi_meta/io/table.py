@@ -111,7 +111,11 @@ class Table:
                 f"{self.place(row)}: {cell[:40]!r} in column {self.name(column)} is not a number. "
                 f"{remedy}."
             )
-        return self.values[:, columns] if column_major else self.values.take(columns, axis=1)
+        if column_major:
+            return self.values[:, columns]
+        if len(columns) and (np.diff(columns) == 1).all():  # A slice is several times as fast.
+            return self.values[:, columns[0] : columns[-1] + 1].copy()
+        return self.values.take(columns, axis=1)
 
     def codes(self, column: int) -> np.ndarray:
         """A number for each row, equal where the cells are, with labels in order of appearance."""

@@ -52,6 +52,7 @@ class _Body:
         self.dialect = dialect
         self.values = array.array("d")  # Grows in place, so the table is never held twice.
         self.lines = array.array("q")
+        self.characters = 0
         self.table = Table(name, dialect.names or [""] * dialect.width, np.empty(0))
         self.header = _folded(dialect.header.cells) if dialect.header else None
         self.titles = [_folded(row.cells) for row in dialect.titles]
@@ -63,7 +64,8 @@ class _Body:
         """Add whole lines, numbered from `line`, and return how many there were."""
         header = self.dialect.header
         values = None
-        if len(block) >= BULK_FROM and not self.held and not (header and header.raw in block):
+        self.characters += len(block)
+        if self.characters >= BULK_FROM and not self.held and not (header and header.raw in block):
             values = bulk.parse(block, self.dialect)
         if values is None:
             lines = block.split("\n")[:-1]

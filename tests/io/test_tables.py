@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import itertools
 import re
 
 import numpy as np
@@ -256,6 +257,15 @@ def test_the_fast_path_takes_only_what_is_a_number(fast_blocks):
         else:
             np.testing.assert_equal(observed(content)[1][1], expected)
     assert any(fast_blocks)
+
+
+def test_every_short_cell_is_judged_as_a_regular_expression_judges_it():
+    cells = ["".join(x) for n in range(6) for x in itertools.product("7.-+eEx", repeat=n)]
+    characters = np.frombuffer("".join(cell + "," for cell in cells).encode(), np.uint8)
+    is_end = characters == ord(",")
+    faulty = np.searchsorted(np.flatnonzero(is_end), bulk._faults(characters, is_end, "."))
+    number = re.compile(r"-?\d+(\.\d*)?([eE][-+]?\d+)?")
+    assert set(faulty) == {k for k, cell in enumerate(cells) if not number.fullmatch(cell)}
 
 
 def test_lines_are_counted_across_fast_and_slow_blocks(fast_blocks):
