@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the rule").add_argument
     add("--size", type=int, metavar="N", help="runs at each candidate (default: as in DATA)")
     add("--distance", choices=list(DISTANCES), default="sks", help="default: sks")
-    add("--threshold", choices=THRESHOLDS, default="bonferroni", help="default: bonferroni")
+    add("--threshold", choices=THRESHOLDS, help="default: bonferroni for sks, else permutation")
     add("--permutations", type=int, default=999, metavar="B", help="default: 999")
     add(
         "--features",

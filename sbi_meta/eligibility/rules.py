@@ -22,13 +22,15 @@ class Rule:
         size: int,
         level: float,
         distance: str,
-        threshold: str,
+        threshold: str | None,
         permutations: int,
     ) -> None:
         self.size, self.level = checks.whole_number("size", size), checks.one_level(level)
         self.distance_name = checks.choice(
             "distance", "sks" if distance == "ks" else distance, list(DISTANCES)
         )
+        if threshold is None:  # The normal law of a mean fails badly on heavy-tailed features.
+            threshold = "bonferroni" if self.distance_name == "sks" else "permutation"
         self.name = checks.choice("threshold", threshold, THRESHOLDS)
         self.permutations = checks.whole_number("permutations", permutations)
         if self.name == "one-sample" and self.distance_name != "sks":

@@ -55,7 +55,7 @@ def search(
     size: int | None = None,
     level: float = 0.95,
     distance: str = "sks",
-    threshold: str = "bonferroni",
+    threshold: str | None = None,
     features: Extractor | None = None,
     permutations: int = 999,
     rng: checks.Seed = None,

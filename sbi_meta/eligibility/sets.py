@@ -35,7 +35,7 @@ def eligibility_set(
     size: int | None = None,
     level: float = 0.95,
     distance: str = "sks",
-    threshold: str = "bonferroni",
+    threshold: str | None = None,
     features: Extractor | None = None,
     permutations: int = 999,
     skip_refused: bool = False,
@@ -69,6 +69,7 @@ def eligibility_set(
         ``"bonferroni"`` is the papers' two-sample threshold (Algorithm 2; for ESMD, a generalised
         chi-square quantile). ``"one-sample"`` is Algorithm 1, for a size far above N.
         ``"permutation"`` keeps its level at any size, and allows for correlated features.
+        The default is ``"bonferroni"`` for SKS, and ``"permutation"`` for the other two.
     features
         A function from a (rows, outputs) array to a (rows, features) array. It must treat each
         row alone, and must not have been fitted to `observed`.

@@ -62,7 +62,7 @@ class Trial:
         size: int | None,
         level: float,
         distance: str,
-        threshold: str,
+        threshold: str | None,
         features: Extractor | None,
         permutations: int,
         skip_refused: bool,

@@ -63,6 +63,20 @@ def test_the_truth_is_kept_at_the_level(distance, threshold, rows, size, tied):
     assert np.mean(kept) > level - 3.5 * np.sqrt(level * (1 - level) / repeats)
 
 
+@pytest.mark.parametrize("distance", ["sks", "ssmd", "esmd"])
+def test_the_default_threshold_keeps_its_level_on_heavy_tails(distance):
+    def simulator(params, size, rng):
+        return rng.lognormal(0, 2, (size, 10))
+
+    rng, repeats, level = np.random.default_rng(6), 200, 0.9
+    rule = {"distance": distance, "level": level, "permutations": 19, "rng": rng, "progress": False}
+    kept = [
+        find(simulator, simulator({}, 50, rng), {"x": [0]}, **rule).eligible[0]
+        for _ in range(repeats)
+    ]
+    assert np.mean(kept) > level - 3.5 * np.sqrt(level * (1 - level) / repeats)
+
+
 @pytest.mark.parametrize("level", [0.9, 0.95])
 def test_permutation_rejects_when_its_pvalue_is_at_most_alpha(level):
     found = find(threshold="permutation", distance="ssmd", permutations=19, level=level)
@@ -73,7 +87,7 @@ def test_permutation_rejects_when_its_pvalue_is_at_most_alpha(level):
 @pytest.mark.parametrize("distance", ["sks", "ssmd"])
 def test_permutation_gives_a_smaller_set_on_correlated_features(distance):
     observed = correlated({"mu": 0}, 60, np.random.default_rng(2))
-    papers = find(correlated, observed, distance=distance)
+    papers = find(correlated, observed, distance=distance, threshold="bonferroni")
     ours = find(correlated, observed, distance=distance, threshold="permutation", permutations=99)
     assert 0 < ours.eligible.sum() < papers.eligible.sum() < 81
 
@@ -104,10 +118,11 @@ def test_features_trained_on_the_observations_are_refused():
 def test_doubts_about_the_rule():
     assert not find().doubts
     assert not find(threshold="one-sample", size=1000).doubts
-    assert not find(distance="ssmd").doubts
+    assert not find(distance="ssmd", threshold="bonferroni").doubts
     assert "level" in kinds(find(threshold="one-sample", size=100))
-    assert "level" in kinds(find(observed=np.exp(2 * OBSERVED), distance="ssmd"))
-    assert "level" in kinds(find(observed=OBSERVED[:30], distance="esmd"))
+    for observed, distance in (np.exp(2 * OBSERVED), "ssmd"), (OBSERVED[:30], "esmd"):
+        assert "level" in kinds(find(observed=observed, distance=distance, threshold="bonferroni"))
+        assert "level" not in kinds(find(observed=observed, distance=distance))
     assert "level" in kinds(find(features=lambda x: x - x.mean()))
     assert "no_power" in kinds(find(size=1))
     assert "no_power" in kinds(find(observed=OBSERVED[:3], threshold="permutation"))
