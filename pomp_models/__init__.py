@@ -14,7 +14,7 @@ from pomp_models.densities import (
     t_logpdf,
 )
 from pomp_models.draws import Draws
-from pomp_models.errors import FilterFailureWarning, ModelError, SlowModelWarning
+from pomp_models.errors import FilterFailureWarning, ModelError, SlowModelWarning, StuckChainWarning
 from pomp_models.kalman import KalmanResult, kalman
 from pomp_models.loglik_simulator import loglik_simulator
 from pomp_models.logmeanexp import logmeanexp
@@ -26,7 +26,7 @@ from pomp_models.models.measles import measles, measles_towns
 from pomp_models.models.normal_normal import normal_normal
 from pomp_models.models.volatility import stochastic_volatility
 from pomp_models.pfilter import FilterResult, pfilter
-from pomp_models.pmcmc import PmcmcResult, StuckChainWarning, pmcmc
+from pomp_models.pmcmc import PmcmcResult, pmcmc
 from pomp_models.simulate import simulate
 from pomp_models.simulators import gg1, market, mm1
 

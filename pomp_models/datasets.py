@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pomp_models.errors import with_suggestions
+from pomp_models.checks import with_suggestions
 
 
 def data_path(name: str) -> Path:

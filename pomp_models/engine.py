@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from pomp_models.checks import MAX_PARTICLES, named_values, whole_number
 from pomp_models.compiler.fallback import ParticleError
-from pomp_models.errors import MAX_PARTICLES, ModelError, named_values, whole_number
+from pomp_models.errors import ModelError
 from pomp_models.kernels import filtering
 from pomp_models.kernels.jit import LANES
 from pomp_models.kernels.streams import draw_seed, restart

@@ -7,11 +7,11 @@ import numpy as np
 
 from pomp_models.errors import ModelError
 from pomp_models.models.linear_gaussian import LinearGaussian
-from pomp_models.pfilter import freeze_arrays
+from pomp_models.results import ReadOnlyArrays
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KalmanResult:
+class KalmanResult(ReadOnlyArrays):
     """The exact counterparts of a `FilterResult`'s estimates.
 
     Attributes
@@ -29,9 +29,6 @@ class KalmanResult:
     pred_cov: np.ndarray
     filter_mean: np.ndarray
     filter_cov: np.ndarray
-
-    def __post_init__(self) -> None:
-        freeze_arrays(self)
 
     @property
     def loglik(self) -> float:

@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from pomp_models.checks import MAX_PARTICLES, Seed, whole_number
 from pomp_models.engine import Engine
-from pomp_models.errors import MAX_PARTICLES, whole_number
 from pomp_models.model import Model
-from pomp_models.pfilter import Seed
 
 
 class FilterSimulator:

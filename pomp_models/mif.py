@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pomp_models.checks import Seed, known_names, whole_number
 from pomp_models.engine import Engine
-from pomp_models.errors import FilterFailureWarning, whole_number, with_suggestions
+from pomp_models.errors import FilterFailureWarning
 from pomp_models.logmeanexp import logmeanexp
 from pomp_models.model import Model
-from pomp_models.pfilter import Seed, freeze_arrays, pfilter
+from pomp_models.pfilter import pfilter
 from pomp_models.progress import progress_bar
+from pomp_models.results import ReadOnlyArrays
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MifResult:
+class MifResult(ReadOnlyArrays):
     """The end of an iterated-filtering search.
 
     Attributes
@@ -44,9 +46,6 @@ class MifResult:
     names: tuple[str, ...]
     trace: np.ndarray
     perturbed_loglik: np.ndarray
-
-    def __post_init__(self) -> None:
-        freeze_arrays(self)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={self.estimate[name]:.6g}" for name in self.names)
@@ -103,11 +102,8 @@ def mif(
         How many fresh filters estimate the log-likelihood at the end.
     """
     params = model._resolve(start)
-    if unknown := [name for name in (*rw_sd, *initial_values) if name not in params]:
-        raise ValueError(
-            f"rw_sd or initial_values names {with_suggestions(unknown, params)}. "
-            f"The model has: {', '.join(params)}."
-        )
+    known_names("rw_sd", rw_sd, params)
+    known_names("initial_values", initial_values, params)
     if not all(0 <= sd < np.inf for sd in rw_sd.values()) or not any(rw_sd.values()):
         raise ValueError(f"rw_sd is {dict(rw_sd)}. Give sizes of 0 or more, at least one positive.")
     if not 0 < cooling <= 1:

@@ -13,8 +13,9 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pomp_models.checks import MAX_PARTICLES, known_names, whole_number, with_suggestions
 from pomp_models.covariates import Covariates
-from pomp_models.errors import MAX_PARTICLES, ModelError, whole_number, with_suggestions
+from pomp_models.errors import ModelError
 from pomp_models.kernels.filtering import Schedule
 from pomp_models.program import Program
 from pomp_models.schedule import increasing_times, plan_steps
@@ -108,11 +109,7 @@ class Model:
         self._covariates = sorted(covariates.values) if covariates else []
         _check_names([*self._data, *self._states, *self._defaults, *self._covariates])
         self._accumulators = list(_by_name("accumulators", accumulators))
-        if unknown := [name for name in self._accumulators if name not in self._states]:
-            raise ModelError(
-                f"accumulators names {with_suggestions(unknown, self._states)}. "
-                f"The states are: {', '.join(self._states)}."
-            )
+        known_names("accumulators", self._accumulators, self._states, ModelError)
         self._declared = dict(transforms or {})
         self._transforms = Transforms(self._declared, self._defaults)
         functions = {"rinit": rinit, "rprocess": rprocess}

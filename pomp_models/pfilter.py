@@ -2,30 +2,24 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pomp_models.checks import Seed
 from pomp_models.engine import Engine
 from pomp_models.errors import FilterFailureWarning
 from pomp_models.model import Model
+from pomp_models.results import ReadOnlyArrays
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-Seed = int | np.random.Generator | np.random.SeedSequence | None
-
-
-def freeze_arrays(result: Any) -> None:
-    for field in fields(result):
-        if isinstance(value := getattr(result, field.name), np.ndarray):
-            value.flags.writeable = False
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FilterResult:
+class FilterResult(ReadOnlyArrays):
     """One particle-filter run. Outputs that were not asked for are None.
 
     Attributes
@@ -52,9 +46,6 @@ class FilterResult:
     pred_mean: np.ndarray | None = None
     filter_mean: np.ndarray | None = None
     saved_states: np.ndarray | None = None
-
-    def __post_init__(self) -> None:
-        freeze_arrays(self)
 
     @property
     def loglik(self) -> float:

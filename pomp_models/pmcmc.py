@@ -11,11 +11,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pomp_models.errors import named_values, whole_number, with_suggestions
+from pomp_models.checks import (
+    Seed,
+    from_extra,
+    known_names,
+    named_values,
+    whole_number,
+    with_suggestions,
+)
+from pomp_models.errors import StuckChainWarning
 from pomp_models.loglik_simulator import loglik_simulator
 from pomp_models.model import Model
-from pomp_models.pfilter import Seed, freeze_arrays
 from pomp_models.progress import progress_bar
+from pomp_models.results import ReadOnlyArrays
 from pomp_models.transforms import Declared, Transforms
 
 if TYPE_CHECKING:
@@ -25,12 +33,8 @@ if TYPE_CHECKING:
 Prior = Mapping[str, Any] | Callable[[Mapping[str, float]], float]
 
 
-class StuckChainWarning(UserWarning):
-    """A chain hardly moved, so its draws do not describe the posterior."""
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class PmcmcResult:
+class PmcmcResult(ReadOnlyArrays):
     """The draws after the warm-up. Each array has shape (chains, draws).
 
     Attributes
@@ -45,11 +49,6 @@ class PmcmcResult:
     samples: dict[str, np.ndarray]
     loglik: np.ndarray
     accepted: np.ndarray
-
-    def __post_init__(self) -> None:
-        freeze_arrays(self)
-        for draws in self.samples.values():
-            draws.flags.writeable = False
 
     @property
     def acceptance_rate(self) -> np.ndarray:
@@ -76,13 +75,7 @@ class PmcmcResult:
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ data, for its diagnostics and plots. Needs the ``mcmc`` extra."""
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError(
-                f"to_arviz needs arviz ({error}). In the sbi-meta folder, run: "
-                'pip install ".[mcmc]"'
-            ) from None
+        arviz = from_extra("arviz", "mcmc", "to_arviz")
         stats = {"loglik_estimate": self.loglik, "accepted": self.accepted}
         groups: Any = {"posterior": self.samples, "sample_stats": stats}
         return (
@@ -95,9 +88,8 @@ class PmcmcResult:
         """Each chain's path."""
         from pomp_models.plots import against
 
-        series = {"log-likelihood estimate": self.loglik.T} | {
-            x: v.T for x, v in self.samples.items()
-        }
+        series = {"log-likelihood estimate": self.loglik.T}
+        series |= {name: draws.T for name, draws in self.samples.items()}
         return against(np.arange(self.loglik.shape[1]), "draw", series)
 
 
@@ -279,27 +271,27 @@ def pmcmc(
             f"start has {len(starts)} entries for {chains} chains. Give one, or one each."
         )
     sizes = dict(proposal_sd or {})
-    if unknown := [name for name in sizes if name not in starts[0]]:
-        raise ValueError(
-            f"proposal_sd names {with_suggestions(unknown, starts[0])}. Name parameters of start."
-        )
+    known_names("proposal_sd", sizes, starts[0])
     if not all(0 <= sd < np.inf for sd in sizes.values()):
         raise ValueError(f"proposal_sd is {sizes}. Give finite sizes of 0 or more.")
     held = {name for name, sd in sizes.items() if sd == 0}
+    if differing := sorted(x for x in held if len({point[x] for point in starts}) > 1):
+        raise ValueError(
+            f"proposal_sd holds {', '.join(differing)} fixed, but the starts give different "
+            "values. Give every chain the same."
+        )
     posterior = _Posterior(simulator, prior, starts[0], transform or {}, held)
     for point in starts:
         posterior.transforms.check({**posterior.fixed, **point}, interior=posterior.names)
-    positions = [posterior.transforms.to_estimation(posterior.names, x) for x in starts] * (
-        chains // len(starts)
-    )
+    positions = [posterior.transforms.to_estimation(posterior.names, x) for x in starts]
+    positions *= chains // len(starts)
     steps = whole_number("warmup", warmup, 0), whole_number("draws", draws)
     stop = threading.Event()
     run = functools.partial(
         _chain, posterior, _proposal_root(posterior, proposal_sd, proposal_cov), steps, adapt, stop
     )
-    streams = np.random.default_rng(np.random.default_rng(rng).integers(2**63, size=2)).spawn(
-        chains
-    )
+    seed = np.random.default_rng(rng).integers(2**63, size=2)
+    streams = np.random.default_rng(seed).spawn(chains)
     workers = whole_number("workers", os.cpu_count() or 1 if workers is None else workers)
     if workers == 1 or not getattr(simulator, "releases_gil", False):
         kept = np.array(list(map(run, positions, streams, [progress] * chains)))

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pomp_models.checks import MAX_PARTICLES, Seed, whole_number
 from pomp_models.engine import Engine
-from pomp_models.errors import MAX_PARTICLES, ModelError, whole_number
+from pomp_models.errors import ModelError
 from pomp_models.kernels.jit import LANES
 from pomp_models.model import Model
-from pomp_models.pfilter import Seed
 
 if TYPE_CHECKING:
     import pandas as pd

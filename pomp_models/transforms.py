@@ -5,7 +5,8 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 import numpy as np
 from scipy.special import expit, logit, softmax
 
-from pomp_models.errors import ModelError, with_suggestions
+from pomp_models.checks import known_names
+from pomp_models.errors import ModelError
 
 Declared = Mapping[str | tuple[str, ...], str]
 _RANGES = {"none": (-np.inf, np.inf), "log": (0.0, np.inf), "logit": (0.0, 1.0)}
@@ -24,11 +25,7 @@ class Transforms:
         self.simplexes: list[tuple[str, ...]] = []
         for key, kind in declared.items():
             group = (key,) if isinstance(key, str) else tuple(sorted(key))
-            if unknown := [name for name in group if name not in self.kinds]:
-                raise ModelError(
-                    f"A transform is given for {with_suggestions(unknown, self.kinds)}. "
-                    f"The parameters are: {', '.join(self.kinds)}."
-                )
+            known_names("A transform", group, self.kinds, ModelError)
             if kind not in _RANGES and (kind != "simplex" or len(group) < 2):
                 raise ModelError(
                     f"The transform of {key!r} is {kind!r}. Use 'log', 'logit', 'none', or "

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pomp_models.errors import ModelError, named_values
+from pomp_models.checks import Seed, named_values
+from pomp_models.errors import ModelError
 from pomp_models.models.observations import as_columns
-from pomp_models.pfilter import Seed
 
 
 class FilterpySimulator:

@@ -6,10 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from pomp_models.adapters.names import check_names
+from pomp_models.checks import (
+    MAX_PARTICLES,
+    Seed,
+    from_extra,
+    known_names,
+    named_values,
+    whole_number,
+)
 from pomp_models.compiler.global_state import seeded_globally
-from pomp_models.errors import MAX_PARTICLES, ModelError, named_values, whole_number
-from pomp_models.pfilter import Seed
+from pomp_models.errors import ModelError
 
 
 class ParticlesSimulator:
@@ -29,7 +35,7 @@ class ParticlesSimulator:
                 "Pass the class, or a function that builds the model."
             )
         if plain and self.defaults:
-            check_names(params, self.defaults)
+            known_names("params", params, self.defaults)
         if isinstance(self.model, type):
             return self.model(**params)
         model = copy.copy(self.model)
@@ -80,13 +86,7 @@ def from_particles(
     data
         One entry for each time. One that is wholly NaN is missing.
     """
-    try:
-        import particles as _  # noqa: F401
-    except ImportError as error:
-        raise ImportError(
-            f"from_particles needs particles ({error}). In the sbi-meta folder, run: "
-            'pip install ".[particles]"'
-        ) from None
+    from_extra("particles", "particles", "from_particles")
     return ParticlesSimulator(
         model, np.array(data, dtype=float), whole_number("particles", particles, most=MAX_PARTICLES)
     )

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pomp_models.adapters.names import check_names
-from pomp_models.errors import ModelError, named_values
-from pomp_models.pfilter import Seed
+from pomp_models.checks import Seed, known_names, named_values
+from pomp_models.errors import ModelError
 
 _lock = threading.Lock()  # Evaluating a model writes the parameters into its matrices.
 
@@ -19,7 +18,7 @@ class StatsmodelsSimulator:
         self.transforms = {name: "log" for name in defaults if name.startswith("sigma2")}
 
     def __call__(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
-        check_names(params, self.defaults)
+        known_names("params", params, self.defaults)
         values = {**self.defaults, **params}
         vector = np.array(list(values.values()), dtype=float)
         with _lock, np.errstate(all="ignore"):
@@ -33,8 +32,7 @@ class StatsmodelsSimulator:
         if pieces is None or np.isnan(pieces).any():
             raise ModelError(
                 f"The statsmodels model has no likelihood at {named_values(values)}. Keep "
-                "variances "
-                "positive, and autoregressions stationary."
+                "variances positive, and autoregressions stationary."
             )
         return pieces
 
@@ -52,7 +50,7 @@ def from_statsmodels(
     ssm = model.model if fitted else model
     if not hasattr(ssm, "ssm"):
         raise TypeError(f"model is a {type(model).__name__}. Give a statsmodels state-space model.")
-    check_names(defaults or {}, ssm.param_names)
+    known_names("defaults", defaults or {}, ssm.param_names)
     values = dict(
         zip(ssm.param_names, map(float, model.params if fitted else ssm.start_params), strict=True)
     )

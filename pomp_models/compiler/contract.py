@@ -15,9 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from pomp_models.errors import ModelError, with_suggestions
-
-COMPONENTS = ("rinit", "rprocess", "dmeasure", "rmeasure")
+from pomp_models.checks import with_suggestions
+from pomp_models.errors import ModelError
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pomp_models.errors import named_values, whole_number, with_suggestions
+from pomp_models.checks import named_values, whole_number, with_suggestions
 from pomp_models.kernels.elementary import exp, log_positive
 from pomp_models.kernels.jit import LANES, aligned, kernel, padded
 from pomp_models.kernels.samplers import SCRATCH_ROWS, gamma

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pomp_models.errors import with_suggestions
+from pomp_models.checks import with_suggestions
 
 NANOSECONDS = 1e9
 """In a second. The papers give rates per nanosecond, while the clock here runs in seconds."""

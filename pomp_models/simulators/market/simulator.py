@@ -8,8 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from pomp_models.errors import named_values, whole_number, with_suggestions
-from pomp_models.pfilter import Seed
+from pomp_models.checks import Seed, named_values, whole_number, with_suggestions
 from pomp_models.simulators.market import day, parameters
 from pomp_models.simulators.market.chance import SEED_WORDS
 
