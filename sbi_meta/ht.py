@@ -80,13 +80,11 @@ def ht(
         test, method, case, auto_adjust, k1_method, batch_size, max_lag, mc_correction, degree, rng
     )
     type = ("point" if s.params is None else "regression") if type is None else type
-    if checks.choice("type", type, ("regression", "point")) == "point" and test != "moments":
-        if s.params is not None:
-            raise ValueError(f"type='point' goes only with test='moments', not {test!r}.")
-    elif test == "moments":
-        return (_point_test if type.lower() == "point" else _regression_test)(
-            s, null_value, options
-        )
+    at_one_point = checks.choice("type", type, ("regression", "point")) == "point"
+    if test == "moments":
+        return (_point_test if at_one_point else _regression_test)(s, null_value, options)
+    if at_one_point and s.params is not None:
+        raise ValueError(f"type='point' goes only with test='moments', not {test!r}.")
     analysis = analyse(s, options)
     nulls, tested = _nulls(null_value, s.names)
     pvalues = analysis.slope.pvalues(nulls, [s.names.index(name) for name in tested])

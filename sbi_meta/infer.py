@@ -79,16 +79,13 @@ def infer(
     names = sorted(dict(start))
     transforms = choose_transforms(names, transform, simulator)
     least = least_budget(len(names))
-    budget = (
-        max(400 * len(names), 2 * least)
-        if budget is None
-        else checks.whole_number("budget", budget)
-    )
+    usual = max(400 * len(names), 2 * least)
+    budget = usual if budget is None else checks.whole_number("budget", budget)
     limits.check_size(budget, len(names))
     if budget < least:
         raise ValueError(
             f"budget is {budget}, too small to search in {len(names)} parameter(s). The least that "
-            f"would do is {least}; {max(400 * len(names), 2 * least)} is usual."
+            f"would do is {least}; {usual} is usual."
         )
     case = getattr(simulator, "case", "stationary") if case is None else case
     options = Options(method="robust", case=case, batch_size=batch_size)
@@ -108,9 +105,8 @@ def infer(
         progress=progress,
         tolerant=True,
     )
-    return _Search(Explorer(transforms, window), runner, options, checks.levels(level)).spend(
-        budget
-    )
+    search = _Search(Explorer(transforms, window), runner, options, checks.levels(level))
+    return search.spend(budget)
 
 
 def _first_window(
@@ -163,9 +159,9 @@ class _Search:
                 cause
                 if enough
                 else ValueError(
-                    f"{explorer.failed.sum()} of {len(explorer.failed)} simulations "
-                    "failed, leaving too "
-                    "few in the final window for a fit. Use more particles, or another start."
+                    f"{explorer.failed.sum()} of {len(explorer.failed)} simulations failed, "
+                    "leaving too few in the final window for a fit. Use more particles, or another "
+                    "start."
                 )
             )
             attach_finished(error, s, len(explorer.failed))
@@ -184,9 +180,8 @@ class _Search:
         if nearby := int(explorer.window.holds(explorer.points[explorer.failed]).sum()):
             found.append(
                 doubts.FailedSimulationsWarning(
-                    f"{nearby} simulation(s) failed inside the final window and are left "
-                    "out, which "
-                    "biases the fit if failure depends on the parameters. Use more particles."
+                    f"{nearby} simulation(s) failed inside the final window and are left out, "
+                    "which biases the fit if failure depends on the parameters. Use more particles."
                 )
             )
         if biased := [name for name, entry in advice.items() if entry["more_particles"]]:

@@ -85,15 +85,18 @@ class Box:
             candidates[name] = np.rint(values).astype(np.int64) if name in self.integer else values
         return candidates
 
+    def _to_unit(self, candidates: Mapping[str, np.ndarray]) -> np.ndarray:
+        shares = []
+        for name in self.ranges:
+            low, high = self._span(name)
+            values = np.log(candidates[name]) if name in self.log else candidates[name]
+            shares.append((values - low) / (high - low))
+        return np.column_stack(shares)
+
     def _rounded(self, unit: np.ndarray) -> np.ndarray:
         """Points of the unit cube, moved to where their integer parameters really are."""
-        candidates, moved = self._from_unit(unit), unit.copy()
-        for k, name in enumerate(self.ranges):
-            if name in self.integer:
-                low, high = self._span(name)
-                values = np.log(candidates[name]) if name in self.log else candidates[name]
-                moved[:, k] = (values - low) / (high - low)
-        return moved
+        whole = [name in self.integer for name in self.ranges]
+        return np.where(whole, self._to_unit(self._from_unit(unit)), unit)
 
 
 def _among(argument: str, chosen: Iterable[str], names: list[str]) -> tuple[str, ...]:

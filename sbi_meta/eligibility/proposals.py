@@ -26,7 +26,7 @@ class RandomSearch:
 
     def tell(self, points: np.ndarray, values: np.ndarray) -> None:
         """Record the values to be minimised: NaN where the simulator refused."""
-        self.points = np.vstack([self.points, self.box._rounded(points)])
+        self.points = np.vstack([self.points, points])
         self.values = np.r_[self.values, values]
 
 

@@ -130,8 +130,9 @@ def search(
             most = budget - runner.count
             if stop_after is not None and method == "random":
                 most = min(most, batch)
-            points = proposer.ask(batch, most)
-            tried = ledger.run(checked_candidates({**box._from_unit(points), **fixed})[0])
+            planned, _ = checked_candidates({**box._from_unit(proposer.ask(batch, most)), **fixed})
+            design = runner.as_stored(planned, box.ranges)
+            tried, points = ledger.run(design), box._to_unit(design)
             if runner.count == len(points):
                 lost = not np.any(tried["distance"] < 1)
             proposer.tell(points, _objective(tried, trial.rule.distance_name, lost))

@@ -51,9 +51,8 @@ class Fit:
         except np.linalg.LinAlgError:
             raise SingularDesign(
                 f"The {self.size} simulation points and their weights cannot determine a "
-                "polynomial "
-                f"of degree {degree}. Give each parameter at least {degree + 1} distinct values, "
-                "varied independently of the others."
+                f"polynomial of degree {degree}. Give each parameter at least {degree + 1} "
+                "distinct values, varied independently of the others."
             ) from None
         level = y.mean()  # Log-likelihoods are large beside their differences.
         target = (y - level) * self._root_w

@@ -127,9 +127,8 @@ def _check_fit(fit: Fit, is_maximum: bool) -> list[Doubt]:
     if test is not None and test.pvalue < 1e-3 and test.excess > 1e-3 * variation:
         doubts.append(
             MisfitWarning(
-                f"Terms above degree {degree} are clearly present (p = "
-                f"{test.pvalue:.2g}), which may "
-                "bias the result. Use a narrower range, or more points and a higher degree."
+                f"Terms above degree {degree} are clearly present (p = {test.pvalue:.2g}), which "
+                "may bias the result. Use a narrower range, or more points and a higher degree."
             )
         )
     return doubts

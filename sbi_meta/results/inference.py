@@ -17,7 +17,8 @@ class InferResult(IntervalResult):
     """Estimates and robust intervals, with advice on what to do next.
 
     `simll` holds every simulation. Those that failed or lie outside the final window have weight
-    zero, so ``ci(result.simll, method="robust")`` repeats the intervals.
+    zero, and where the noise is clearly uneven the noisier have less than one. So
+    ``ci(result.simll, method="robust")`` repeats the intervals.
 
     Attributes
     ----------
@@ -106,9 +107,8 @@ class InferResult(IntervalResult):
             )
         if not rows[0]["jensen_shift_reliable"]:
             words += (
-                " Single pieces are too noisy for the Jensen shift to be reliable. The "
-                "intervals are "
-                "for the simulation-based proxy; to check it, repeat with more particles."
+                " Single pieces are too noisy for the Jensen shift to be reliable. The intervals "
+                "are for the simulation-based proxy; to check it, repeat with more particles."
             )
         elif any(row["more_particles"] for row in rows):
             worst = max(row["jensen_shift_over_width"] for row in rows)

@@ -48,12 +48,8 @@ class Remote(Serial):
     queued = 2
 
     def __init__(self, payload: Any, workers: int, pool: Any) -> None:
-        self.token, self.payload, self.capacity, self.pool = (
-            uuid.uuid4().hex,
-            payload,
-            workers,
-            pool,
-        )
+        self.token = uuid.uuid4().hex
+        self.payload, self.capacity, self.pool = payload, workers, pool
 
     def submit(self, chunk: Chunk, resend: bool = False) -> "Future[Any]":
         return self.pool.submit(run_remotely, self.token, self.payload if resend else None, chunk)

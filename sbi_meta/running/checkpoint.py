@@ -118,10 +118,8 @@ class Checkpoint:
             self.header = json.loads(payload)
             return
         index, dim, raised = _HEAD.unpack_from(payload)
-        point, body = (
-            np.frombuffer(payload, "<f8", dim, _HEAD.size),
-            payload[_HEAD.size + 8 * dim :],
-        )
+        point = np.frombuffer(payload, "<f8", dim, _HEAD.size)
+        body = payload[_HEAD.size + 8 * dim :]
         self.stored[index] = point, body.decode() if raised else np.frombuffer(body, "<f8")
 
     def begin(self, header: dict[str, Any]) -> None:
@@ -149,9 +147,8 @@ class Checkpoint:
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"The checkpoint {self.path} cannot be written ({error.strerror}). What "
-                "it holds is "
-                "safe: make room, then repeat the call to resume",
+                f"The checkpoint {self.path} cannot be written ({error.strerror}). What it holds "
+                "is safe: make room, then repeat the call to resume",
             ) from None
         self._end += len(data)
         self._unsynced = True

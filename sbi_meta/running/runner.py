@@ -6,13 +6,13 @@ import hashlib
 import os
 import warnings
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any, Self
 
 import numpy as np
 
-from sbi_meta import checks, limits
+from sbi_meta import checks, doubts, limits
 from sbi_meta.running.backends import Serial, check_placement, open_backend
 from sbi_meta.running.checkpoint import Checkpoint
 from sbi_meta.running.work import Chunk, Outcome, run_chunk
@@ -79,7 +79,7 @@ class Runner:
 
         self._backend: Serial | None = None
         self._log: Checkpoint | None = None
-        self._verified = False
+        self._verified = self._strayed = False
         with contextlib.ExitStack() as stack:
             if self.checkpoint is not None:
                 self._log = stack.enter_context(contextlib.closing(Checkpoint(self.checkpoint)))
@@ -126,6 +126,30 @@ class Runner:
         for what, value in header.items():
             if log.header.get(what) != value:
                 raise log.refusal(what)
+
+    def as_stored(
+        self, design: Mapping[str, np.ndarray], chosen: Collection[str]
+    ) -> dict[str, np.ndarray]:
+        """A search's next `design`, moved to any points that the checkpoint holds for it.
+
+        Another processor's rounding, or another release, steers a search along another path, and
+        must not cost the finished simulations. Only the `chosen` parameters may differ.
+        """
+        columns = {name: np.array(design[name]) for name in sorted(design)}
+        stored = self._log.stored if self._log else {}
+        for k, (name, column) in enumerate(columns.items()):
+            for row in range(len(column) if stored and name in chosen else 0):
+                if self.count + row in stored:
+                    column[row] = stored[self.count + row][0][k]
+        if not self._strayed and any(np.any(columns[name] != design[name]) for name in chosen):
+            self._strayed = True
+            message = (
+                f"The checkpoint {self.checkpoint} holds other points than this search would "
+                "choose, as happens on another machine or release. They are used, so the result "
+                "is sound, but it differs from an unbroken run's."
+            )
+            doubts.warn([UserWarning(message)])
+        return {name: columns[name] for name in design}
 
     def __call__(self, design: Mapping[str, np.ndarray]) -> np.ndarray:
         """Simulate at each point of `design`, and return one row for each.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from sbi_meta.metamodel.analysis import Analysis
-from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.robust import noise_covariance
+from sbi_meta.search.noise import log_variance
 from sbi_meta.search.steering import NOISE_SHARE
 
 TOLERABLE_SHIFT = 0.1  # Of the 95% interval's width, at which its coverage is down to 93%.
@@ -21,24 +21,14 @@ def noise_shares(analysis: Analysis, noise_cov: np.ndarray) -> np.ndarray:
     return (noise / total.clip(1e-300)).clip(0, 0.99)
 
 
-def _log_variance(z: np.ndarray, squares: np.ndarray) -> Fit:
-    """A gamma regression with log link, so that a noisy rim does not set the slope at the top."""
-    ones = np.ones(len(z))
-    fit = Fit(z, np.log(squares) + 1.27, ones)  # log chi2(1) has mean -1.27.
-    for _ in range(4):
-        fitted = fit(z)
-        fit = Fit(z, fitted + np.exp(np.minimum(np.log(squares) - fitted, 3.0)) - 1, ones)
-    return fit
-
-
 def jensen_shifts(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     """The likelihood's maximiser less the estimate, on the estimation scale; and its error.
 
     A normal simulated log-likelihood has a mean that is half its variance too low (Park, 2.5).
     """
     fit = analysis.fit
-    squares = fit.weighted_residuals**2 / (1 - fit.leverage).clip(1e-12)
-    variance = _log_variance(fit.z, squares + 1e-6 * squares.mean() + 1e-300)
+    squares = fit.weighted_residuals**2 / fit.w / (1 - fit.leverage).clip(1e-12)
+    variance = log_variance(fit.z, squares)
     assert analysis.anchor is not None
     slopes = np.exp(variance(analysis.anchor)) * variance.basis.gradient(analysis.anchor)
     rows = analysis.sample.scale @ np.linalg.solve(analysis.slope.hessian, slopes) / -2

@@ -71,14 +71,30 @@ class Explorer:
                 self._steer(left)
         self._look()
         self.window = self._cleared(self.window)
+        used = self.window.holds(self.points) & ~self.failed
+        survey = self._survey(used)
+        self.weights = used.astype(float)
+        if survey is not None:
+            self.weights[used] = survey.fit.w / survey.fit.w.max()
+
+    def _next_points(self, size: int, runner: Runner) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """A round's points on the estimation scale, and by name on the natural scale."""
+        unit = unit_points(size, self.dim, runner.generator(len(self.rounds)))
+        points, maps = (
+            self.window.from_unit(unit),
+            [TRANSFORMS[x] for x in self.transforms.values()],
+        )
+        planned = {name: maps[k].to_natural(points[:, k]) for k, name in enumerate(self.names)}
+        design = runner.as_stored(planned, self.names)
+        for k, name in enumerate(self.names):
+            moved = design[name] != planned[name]
+            points[moved, k] = maps[k].forward(design[name][moved])
+        return points, design
 
     def _simulate(self, size: int, runner: Runner) -> None:
-        points = self.window.from_unit(
-            unit_points(size, self.dim, runner.generator(len(self.rounds)))
-        )
-        kinds = zip(self.transforms.items(), points.T, strict=True)
+        points, design = self._next_points(size, runner)
         self.pending = points
-        rows = runner({name: TRANSFORMS[kind].to_natural(x) for (name, kind), x in kinds})
+        rows = runner(design)
         self.points, self.rounds = np.vstack([self.points, points]), [*self.rounds, rows]
         self.over_cliff = np.r_[self.over_cliff, np.zeros(size, dtype=bool)]
         # Beyond this size a total's fourth power overflows, and it says no more than -inf does.
@@ -157,7 +173,8 @@ class Explorer:
     def _coherence(self, blocks: np.ndarray) -> float:
         """How much more each round's replicates differ in total than their blocks would explain."""
         first = np.cumsum([0, *map(len, self.rounds[:-1])])
-        first = first[~(self.failed[first] | self.failed[first + 1])]
+        alike = (self.points[first] == self.points[first + 1]).all(axis=1)
+        first = first[alike & ~(self.failed[first] | self.failed[first + 1])]
         differences = blocks[:, first] - blocks[:, first + 1]
         totals = differences.sum(axis=0)
         scatter = (
@@ -179,13 +196,14 @@ class Explorer:
     def simll(self, unfinished: Runner | None = None) -> SimLL:
         """Every simulation, with weight zero for those that failed or lie outside the window."""
         points, rounds = self.points, self.rounds
-        weights = self.window.holds(points) & ~self.failed
         if unfinished is not None and unfinished.count > len(points):
             points = np.vstack([points, self.pending[unfinished.finished]])
             rounds = [*rounds, unfinished.rows[unfinished.finished]]
         n = max(rows.shape[1] for rows in rounds)
         ll = np.vstack([np.broadcast_to(rows, (len(rows), n)) for rows in rounds]).T
-        return from_owned(ll, points, None if unfinished else weights, self.names, self.transforms)
+        return from_owned(
+            ll, points, None if unfinished else self.weights, self.names, self.transforms
+        )
 
 
 def _nothing_worked(count: int, errors: Mapping[int, Any]) -> BaseException:

@@ -7,6 +7,7 @@ from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.dependence import block_deviations
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.robust import affordable_degree, best_fit, independent_noise
+from sbi_meta.search.noise import reweighted
 
 
 def with_floor(matrix: np.ndarray, floor: float) -> np.ndarray:
@@ -46,9 +47,11 @@ class Survey:
     ) -> None:
         count, dim = u.shape
         y, ones, centre = blocks.sum(axis=0), np.ones(count), np.zeros(dim)
-        self.quadratic = Fit(u, y, ones)
         degree = affordable_degree(dim, count, per_term=2.5)
-        self.fit = best_fit(u, y, ones, degree) if degree > 2 else self.quadratic
+        self.fit = reweighted(best_fit(u, y, ones, degree), blocks)
+        w = self.fit.w
+        self.quadratic = Fit(u, y, w) if self.fit.basis.degree > 2 else self.fit
+        self.variation = float(w @ (y - w @ y / count) ** 2 / count)
         # An exact simulator still has rounding error.
         self.noise = max(self.fit.rss / self.fit.df, (1e-13 * np.abs(y).max()) ** 2, 1e-200)
 
@@ -73,14 +76,14 @@ class Survey:
         # Values that blow up at a few points pass for noise, but lie far below all the rest.
         self.plunged = plunged(y) & (self.noise + self.misfit > 0.04 * (best - middle) ** 2)
         hides_the_top = self.misfit > max(0.25 * (best - good) ** 2, 9 * self.noise)
-        self.is_gross = self.misfit > 0.04 * y.var() or self.plunged.any() or hides_the_top
+        self.is_gross = self.misfit > 0.04 * self.variation or self.plunged.any() or hides_the_top
 
         # Where noise soars at the rim, widening the window to outgrow it only makes it worse.
-        squares, rim = self.fit.weighted_residuals**2, np.linalg.norm(u, axis=1) > 0.8
+        squares, rim = self.fit.weighted_residuals**2 / w, np.linalg.norm(u, axis=1) > 0.8
         self.has_noisy_rim = False
         if min(rim.sum(), (~rim).sum()) >= 5 and self.fit.df >= 12 and not self.misfit:
             inner = squares[~rim].mean() * count / self.fit.df
-            self.has_noisy_rim = squares[rim].mean() > 4 * inner > 1e-4 * y.var()
+            self.has_noisy_rim = squares[rim].mean() > 4 * inner > 1e-4 * self.variation
             self.noise = min(self.noise, max(1.5 * inner, 1e-3 * self.noise))
 
     @property
@@ -117,5 +120,5 @@ class Survey:
         added = len(self.fit.basis) - len(self.quadratic.basis)
         higher = self.quadratic.rss - self.fit.rss - (2 * added + 10) * self.noise
         return max(higher, 0.0) / max(
-            self.fit.size * self.fit.y.var() - self.quadratic.rss, 20 * self.noise
+            self.fit.size * self.variation - self.quadratic.rss, 20 * self.noise
         )

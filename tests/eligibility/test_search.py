@@ -63,6 +63,16 @@ def test_a_checkpoint_continues_with_a_greater_budget(tmp_path):
     assert resumed.to_json() == run(budget=22, batch=2).to_json()
 
 
+def test_a_search_that_would_now_go_elsewhere_keeps_the_stored_points(tmp_path, monkeypatch):
+    first = run(budget=16, checkpoint=tmp_path / "run")
+    monkeypatch.setattr("sbi_meta.eligibility.proposals.Turbo.FIRST_SIDE", 0.3)
+    with pytest.warns(UserWarning, match="holds other points"):
+        resumed = run(budget=18, checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(resumed.distance[:16], first.distance)
+    for name, values in first.candidates.items():
+        np.testing.assert_array_equal(resumed.candidates[name][:16], values)
+
+
 def test_stop_after_and_fixed():
     options = {"box": {"a": (-3, 3)}, "fixed": {"b": -1, "rate": 0.1, "count": 20}}
     for method in ("random", "turbo"):

@@ -121,6 +121,21 @@ def test_the_jensen_shift_points_to_the_true_maximum():
     assert advice["more_particles"] and "times as many particles" in " ".join(str(found).split())
 
 
+@pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
+def test_noise_that_soars_on_one_side_is_weighted_down():
+    def flaring(params, rng):
+        sd = 0.1 * np.exp(np.clip(-6 * params["a"], 0, 8))
+        return -0.5 * (Z - params["a"]) ** 2 + sd * rng.standard_normal(N)
+
+    runs = [infer(flaring, {"a": 1}, budget=200, rng=seed) for seed in range(30)]
+    errors = np.array([np.mean(run.interval()) for run in runs]) - Z.mean()
+    # The simulation's share of the variance should be at most a tenth.
+    assert np.sum(errors**2) < stats.sem(Z) ** 2 / 9 * stats.chi2.isf(1e-4, len(runs))
+    assert np.median([np.ptp(run.interval()) for run in runs]) < 1.15 * 2 * HALF_WIDTH
+    assert sbi.ci(runs[0].simll, case="iid", method="robust").lb == runs[0].lb
+    assert set(infer(NormalMean(Z), {"a": 1}).simll.weights) == {0, 1}
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("raises", [False, True])
 def test_failures_far_from_the_maximum_shrink_the_window_and_are_counted(raises):

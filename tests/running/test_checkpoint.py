@@ -46,6 +46,20 @@ def test_ctrl_c_then_the_same_call_gives_the_unbroken_result(tmp_path, job, stop
     assert resumed.calls == whole.ll.shape[1] - stop_at + 1  # One repeat recognises the simulator.
 
 
+def test_a_search_that_would_now_go_elsewhere_keeps_the_stored_simulations(tmp_path, monkeypatch):
+    broken, resumed = Interrupted(Y), NormalMean(Y)
+    broken.stop_at = 63
+    with pytest.raises(KeyboardInterrupt) as caught:
+        search(broken, tmp_path / "log")
+    monkeypatch.setattr("sbi_meta.search.steering._STANDARD_ERRORS", 5.0)
+    monkeypatch.setattr("sbi_meta.search.explorer._smallest_round", lambda dim: 11)
+    with pytest.warns(UserWarning, match="holds other points"):
+        s = search(resumed, tmp_path / "log")
+    np.testing.assert_array_equal(s.params[:63], caught.value.finished.params)
+    np.testing.assert_array_equal(s.ll[:, :63], caught.value.finished.ll)
+    assert resumed.calls == 100 - 63 + 1
+
+
 def test_a_log_torn_at_any_byte_resumes(tmp_path):
     path = tmp_path / "log"
     run(NormalMean(Y), path)

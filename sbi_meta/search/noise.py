@@ -1,0 +1,50 @@
+"""How the simulation noise varies over a window, and the weights that even it out.
+
+A particle filter's noise can grow a hundredfold away from the maximum. Unweighted, a few points
+at the rim would then bend the whole polynomial.
+"""
+
+import numpy as np
+from scipy.special import fdtrc
+
+from sbi_meta.metamodel.fit import Fit
+
+_UNEVEN = 4.0  # The ratio of variances below which weighting gains too little.
+_LEAST_WEIGHT = 1e-6
+_PASSES = 3
+
+
+def log_variance(z: np.ndarray, squares: np.ndarray) -> Fit:
+    """A gamma regression with log link, so that a noisy rim does not set the slope at the top."""
+    ones, logs = np.ones(len(z)), np.log(squares + 1e-6 * np.median(squares) + 1e-300)
+    fit = Fit(z, logs + 1.27, ones)  # log chi2(1) has mean -1.27.
+    for _ in range(4):
+        fitted = fit(z)
+        fit = Fit(z, fitted + np.exp(np.minimum(logs - fitted, 3.0)) - 1, ones)
+    return fit
+
+
+def reweighted(fit: Fit, blocks: np.ndarray) -> Fit:
+    """`fit` with inverse-variance weights of mean one, or as it is if the noise is about even.
+
+    The variances come from the blocks' residuals, which say far more than their total does, and
+    are smoothed, so that no point's weight follows its own error.
+    """
+    ones = np.ones(fit.size)
+    for _ in range(_PASSES):
+        squares = np.sum(fit.residuals_of(blocks) ** 2, axis=0)
+        squares /= fit.w * (1 - fit.leverage).clip(0.05)
+        logs = np.log(squares + 1e-6 * np.median(squares) + 1e-300)
+        trend = Fit(fit.z, logs, ones)
+        fitted, terms = trend(fit.z), len(trend.basis) - 1
+        # The quietest third share the top weight, so that no few points can take over the fit.
+        weights = np.exp(np.minimum(np.quantile(fitted, 1 / 3) - fitted, 0)).clip(_LEAST_WEIGHT)
+        weights /= weights.mean()
+        ratio = fit.size * fitted.var() / terms / max(trend.rss / trend.df, 1e-300)
+        if (
+            np.ptp(np.log(weights / fit.w)) < np.log(_UNEVEN)
+            or fdtrc(terms, trend.df, ratio) > 0.01
+        ):
+            break
+        fit = Fit(fit.z, fit.y, weights, fit.basis.degree)
+    return fit
