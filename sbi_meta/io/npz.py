@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 
 from sbi_meta import limits
-from sbi_meta.io.sources import check_decompressed, damaged
+from sbi_meta.io.sources import check_decompressed, check_version, damaged
 from sbi_meta.simll import SimLL, from_owned
 
 VERSION = 1
@@ -24,14 +24,6 @@ def write_npz(s: SimLL, file: IO[bytes]) -> None:
         names=np.array(s.names, dtype=str),
         transforms=np.array([s.transforms[name] for name in s.names], dtype=str),
     )
-
-
-def check_version(name: str, version: object, known: int) -> None:
-    if version != known:
-        raise ValueError(
-            f"{name} has format version {version}, and this sbi-meta reads version {known}. "
-            "Upgrade sbi-meta."
-        )
 
 
 def read_npz(file: IO[bytes], name: str) -> SimLL:

@@ -1,4 +1,4 @@
-"""R's ``.rds`` and ``.RData``.
+"""Reads R's ``.rds`` and ``.RData``.
 
 rdata parses them. Only vectors, matrices, lists and data frames are then looked at, so a saved
 function or environment is never interpreted.
@@ -9,21 +9,17 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
-from rdata.conversion.to_r import build_r_char, build_r_list, build_r_object
-from rdata.parser import DEFAULT_ALTREP_MAP, RData, RObject, RObjectType, parse_data
-from rdata.parser._parser import RExtraInfo, RVersions
-from rdata.unparser import unparse_fileobj
+from rdata.parser import DEFAULT_ALTREP_MAP, RObject, RObjectType, parse_data
 
 from sbi_meta import checks, limits
 from sbi_meta.io import headings, layouts
-from sbi_meta.io.layouts import Layout, Points
-from sbi_meta.io.npz import check_version
-from sbi_meta.io.sources import R_WORKSPACES, damaged
+from sbi_meta.io.points import Layout, Points, parameter_file
+from sbi_meta.io.r_writing import VERSION
+from sbi_meta.io.sources import R_WORKSPACES, check_version, damaged
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import option
 from sbi_meta.simll import SimLL
 
-VERSION = 1
 _NUMERIC = (RObjectType.REAL, RObjectType.INT, RObjectType.LGL)
 
 
@@ -60,7 +56,7 @@ class RFile:
             beside = key.rpartition("$")[0] + "$" * ("$" in key) + "params"
             is_matrix = "data.frame" not in _classes(self.objects[key])
             if points is None and is_matrix and beside != key and beside in self.objects:
-                points = layouts.parameter_file(self._table(beside), layout)
+                points = parameter_file(self._table(beside), layout)
             return layouts.simulations(self._table(key), layout, points)
         node = self.objects[key]
         attributes = _attributes(node)
@@ -246,46 +242,3 @@ def _text(node: Any) -> str:
         return value.decode()
     except UnicodeError:
         return value.decode("latin-1")
-
-
-def write_rds(s: SimLL, file: IO[bytes]) -> None:
-    """An object of class ``simll``, as R's sbim builds it."""
-    labels = _r_strings(headings.labels(s))
-    attributes: dict[str, RObject] = {}
-    if s.params is not None and len(s.names) == 1:
-        # sbim holds one parameter as a plain vector, which has no place for its name.
-        attributes = {"params": _r_array(s.params[:, 0]), "sbi_meta_label": labels}
-    elif s.params is not None:
-        dimnames = [build_r_object(RObjectType.NILVALUE), labels]
-        attributes["params"] = _r_array(
-            s.params, {"dimnames": build_r_object(RObjectType.VEC, value=dimnames)}
-        )
-    if (s.weights != 1).any():
-        attributes["weights"] = _r_array(s.weights)
-    attributes |= {"class": _r_strings(["simll"]), "sbi_meta_format": _r_integers([VERSION])}
-    versions = RVersions(format=3, serialized=0x40202, minimum=0x30500)
-    unparse_fileobj(file, RData(versions, RExtraInfo("UTF-8"), _r_array(s.ll, attributes)))
-
-
-def _r_array(values: np.ndarray, attributes: dict[str, RObject] | None = None) -> RObject:
-    dim = {"dim": _r_integers(values.shape)} if values.ndim == 2 else {}
-    pairs = [
-        (build_r_object(RObjectType.SYM, value=build_r_char(key, encoding="utf-8")), value)
-        for key, value in (dim | (attributes or {})).items()
-    ]
-    return build_r_object(
-        RObjectType.REAL,
-        value=values.ravel(order="F"),
-        is_object="class" in (attributes or {}),
-        attributes=build_r_list(pairs) if pairs else None,
-    )
-
-
-def _r_integers(values: Any) -> RObject:
-    return build_r_object(RObjectType.INT, value=np.array(values, dtype=np.int32))
-
-
-def _r_strings(values: list[str]) -> RObject:
-    return build_r_object(
-        RObjectType.STR, value=[build_r_char(x, encoding="utf-8") for x in values]
-    )

@@ -7,8 +7,8 @@ from typing import Any
 from sbi_meta import checks
 from sbi_meta.io import layouts, sources
 from sbi_meta.io.joining import join
-from sbi_meta.io.layouts import Layout, Points
 from sbi_meta.io.npz import read_npz
+from sbi_meta.io.points import Layout, Points, parameter_file
 from sbi_meta.io.sources import Source
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import TextOptions
@@ -113,7 +113,7 @@ def _read_one(
         and params != "-"
         and (params in saved.objects or not os.path.exists(os.path.expanduser(params)))
     ):
-        points = layouts.parameter_file(saved.table(params, "params"), layout)
+        points = parameter_file(saved.table(params, "params"), layout)
         if len(saved.objects) > 1:
             del saved.objects[params]
     else:
@@ -127,7 +127,7 @@ def _rest(layout: Layout, points: Points | None) -> Layout:
 
 
 def _points(source: Source, layout: Layout, options: TextOptions) -> Points:
-    return layouts.parameter_file(any_table(source, None, options), layout)
+    return parameter_file(any_table(source, None, options), layout)
 
 
 def any_table(source: Source, wanted: str | None, options: TextOptions) -> Table:

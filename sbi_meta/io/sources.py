@@ -51,10 +51,7 @@ def kind_of(file: IO[bytes], name: str) -> str:
         return "zip"
     # saveRDS(ascii = TRUE) starts with A, the format, and two six-digit versions of R.
     words = start.split()
-    is_ascii_rds = words[:2] in ([b"A", b"2"], [b"A", b"3"]) and words[3:4] in (
-        [b"131840"],
-        [b"197888"],
-    )
+    is_ascii_rds = words[:2] + words[3:4] in ([b"A", b"2", b"131840"], [b"A", b"3", b"197888"])
     return "r" if is_ascii_rds or start.startswith(R_WORKSPACES + R_OBJECTS) else "text"
 
 
@@ -94,6 +91,18 @@ def check_decompressed(name: str, size: int, compressed_size: int) -> None:
     most = max(limits.EXPANSION_FREE_BYTES, limits.MAX_EXPANSION * compressed_size)
     what = f"decompressed size for a file of {compressed_size:,} bytes"
     limits.check_bytes(name, size, most, what, remedy)
+
+
+def unknown_version(name: str, version: object, known: int) -> ValueError:
+    return ValueError(
+        f"{name} has format version {version}, and this sbi-meta reads version {known}. "
+        "Upgrade sbi-meta."
+    )
+
+
+def check_version(name: str, version: object, known: int) -> None:
+    if version != known:
+        raise unknown_version(name, version, known)
 
 
 def damaged(name: str, error: object) -> ValueError:

@@ -33,7 +33,7 @@ def write(s: SimLL, path: str | os.PathLike[str]) -> None:
         elif ending == ".csv":
             _write_csv(s, file)
         else:
-            from sbi_meta.io.r_files import write_rds
+            from sbi_meta.io.r_writing import write_rds
 
             # With no name or time in the gzip header, equal simulations give equal bytes.
             packed: Any = gzip.GzipFile("", "wb", 6, file, mtime=0)

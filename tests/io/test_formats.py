@@ -110,7 +110,7 @@ def test_a_later_version_is_refused(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         sbi.read(altered_npz(sbi_meta_format=2))
     with monkeypatch.context() as patch:
-        patch.setattr("sbi_meta.io.r_files.VERSION", 2)
+        patch.setattr("sbi_meta.io.r_writing.VERSION", 2)
         example().save(tmp_path / "s.rds")
     with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         sbi.read(tmp_path / "s.rds")

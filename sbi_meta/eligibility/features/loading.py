@@ -10,6 +10,7 @@ from sbi_meta.eligibility.features import learned, principal
 from sbi_meta.eligibility.features.learned import LearnedFeatures
 from sbi_meta.eligibility.features.principal import PrincipalComponents
 from sbi_meta.eligibility.features.trained import FORMAT, VERSION
+from sbi_meta.io.sources import unknown_version
 
 _DAMAGE = (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 
@@ -33,10 +34,7 @@ def load_features(path: str | os.PathLike[str]) -> LearnedFeatures | PrincipalCo
                 f"{path} is not a saved feature extractor, or is damaged ({error}). Give a file "
                 "that features.save wrote."
             ) from None
-    raise ValueError(
-        f"{path} has format version {version}, and this release reads version {VERSION}. "
-        "Upgrade sbi-meta."
-    )
+    raise unknown_version(str(path), version, VERSION)
 
 
 def _extractor(kind: str, arrays: dict[str, np.ndarray]) -> LearnedFeatures | PrincipalComponents:

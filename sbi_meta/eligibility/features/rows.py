@@ -17,7 +17,7 @@ LEAST_ROWS = 10
 _COINCIDENCE = 1e-6
 
 
-def as_rows(argument: str, value: Any) -> np.ndarray:
+def as_matrix(argument: str, value: Any) -> np.ndarray:
     """A finite matrix in row order, so that sums round alike whatever layout it came in."""
     rows = checks.finite(argument, value)
     if rows.ndim != 2:
@@ -28,7 +28,7 @@ def as_rows(argument: str, value: Any) -> np.ndarray:
 
 
 def training_rows(value: Any) -> np.ndarray:
-    rows = as_rows("training", value)
+    rows = as_matrix("training", value)
     if len(rows) < LEAST_ROWS:
         raise ValueError(
             f"training has {len(rows)} rows. Give at least {LEAST_ROWS}; if observations are "
@@ -50,7 +50,7 @@ def split_observations(
     train
         The share of the rows to train on.
     """
-    rows, share = as_rows("observed", observed), checks.finite("train", train)
+    rows, share = as_matrix("observed", observed), checks.finite("train", train)
     if share.ndim or not 0 < share < 1:
         raise ValueError(f"train is {train!r}. Give a share between 0 and 1, such as 0.5.")
     count = round(float(share) * len(rows))

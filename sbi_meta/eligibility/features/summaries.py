@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sbi_meta import checks
-from sbi_meta.eligibility.features.rows import as_rows
+from sbi_meta.eligibility.features.rows import as_matrix
 
 
 def _centred(x: np.ndarray) -> np.ndarray:
@@ -62,7 +62,7 @@ class SummaryFeatures:
     statistics: tuple[str, ...]
 
     def __call__(self, rows: Any) -> np.ndarray:
-        rows = as_rows("rows", rows)
+        rows = as_matrix("rows", rows)
         if rows.shape[1] % self.series or rows.shape[1] < 2 * self.series:
             raise ValueError(
                 f"rows has {rows.shape[1]} outputs, which do not make {self.series} series of one "

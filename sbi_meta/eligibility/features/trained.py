@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta.eligibility.features.rows import as_rows, reuses, row_digests
+from sbi_meta.eligibility.features.rows import as_matrix, reuses, row_digests
 from sbi_meta.io.atomic import replacing
 
 FORMAT, VERSION = "sbi-meta features", 1
@@ -50,7 +50,7 @@ class TrainedFeatures:
 
     def __call__(self, rows: Any) -> np.ndarray:
         """The features of each row. They depend on that row alone."""
-        rows, centre, scale = as_rows("rows", rows), self._arrays["centre"], self._arrays["scale"]
+        rows, centre, scale = as_matrix("rows", rows), self._arrays["centre"], self._arrays["scale"]
         if rows.shape[1] != len(centre):
             raise ValueError(
                 f"rows has {rows.shape[1]} outputs, but these features were trained on "
@@ -66,7 +66,7 @@ class TrainedFeatures:
 
     def trained_on(self, rows: Any) -> bool:
         """Whether `rows` include training rows, beyond what discrete outputs repeat by chance."""
-        return reuses(self._arrays["digests"], as_rows("rows", rows))
+        return reuses(self._arrays["digests"], as_matrix("rows", rows))
 
     @property
     def fingerprint(self) -> str:
