@@ -23,19 +23,35 @@ def replicate(blank, design, repeats, transform=None, fresh=True, particles=None
         yield model, sbi.simulate_loglik(f, design, transform=transform, rng=rng, progress=False)
 
 
+def predicted_rejection(y, rates):
+    """Of the true MESLE, from the exact mean and variance of sum(y log X - X), X ~ Exp(rate)."""
+    mean = -y.sum() * np.log(rates) - len(y) / rates
+    variance = y @ y * np.pi**2 / 6 - 2 * y.sum() / rates + len(y) / rates**2
+    slope = [2 / y.mean(), 1, 0] @ np.linalg.pinv(np.vander(rates, 3))
+    limit = stats.t.isf(0.025, len(rates) - 3) * np.sqrt(slope @ slope * variance.mean())
+    law = stats.norm(slope @ mean, np.sqrt(slope**2 @ variance))
+    return law.cdf(-limit) + law.sf(limit)
+
+
 def gamma_poisson(repeats):
-    arguments = (
-        pm.gamma_poisson(1000),
-        {"rate": np.linspace(0.8, 1.2, 401)},
-        repeats,
-        {"rate": "none"},
-    )
+    rates = np.linspace(0.8, 1.2, 401)
+    arguments = pm.gamma_poisson(1000), {"rate": rates}, repeats, {"rate": "none"}
     tests = (
         sbi.ht(s, 1 / m.data["y"].mean(), "MESLE") for m, s in replicate(*arguments, fresh=False)
     )
     pvalues, estimates = np.transpose([(t.pvalue[0], t.estimate["rate"]) for t in tests])
     row("Gamma-Poisson: the true MESLE is rejected, %", "about 5", percent(pvalues < 0.05), repeats)
-    row("Interquartile range of its estimates", "about 0.05", float(stats.iqr(estimates)), repeats)
+    model, _ = next(replicate(*arguments))
+    row("The same, in closed form, %", "", 100 * predicted_rejection(model.data["y"], rates), "")
+    others = np.random.default_rng(2).geometric(0.5, (1000, 1000)) - 1
+    low, high = np.quantile([100 * predicted_rejection(y, rates) for y in others], [0.1, 0.9])
+    row("Its first and last deciles over data sets, %", "", f"{low:.1f} and {high:.1f}", 1000)
+    row(
+        "Interquartile range of the estimated MESLE",
+        "about 0.05",
+        float(stats.iqr(estimates)),
+        repeats,
+    )
     tests = (sbi.ht(s, 1, case="iid") for _, s in replicate(*arguments))
     pvalues, K1 = np.transpose([(t.pvalue[0], t.K1) for t in tests])
     row("The true rate is rejected, %", 9, percent(pvalues < 0.05), repeats)
