@@ -116,7 +116,7 @@ CELLS = {
         100,
         from_model(lambda: pm.measles("London", cases=104), particles=200),
         {"R0": 0.1},
-        data_sets=200,
+        data_sets=400,
     ),
     "regression-6": Cell(
         COEFFICIENTS,

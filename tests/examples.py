@@ -14,10 +14,12 @@ def quadratic_simulations(rng, n=60, size=40, dim=1, noise=0.3, centre=0.0):
     return sbi.simll(ll, theta), y.mean(axis=0)
 
 
-def critical_value(slopes):
-    """Student's 97.5% point, on Satterthwaite's degrees of freedom for the sample variance."""
-    n = len(slopes)
-    return stats.t(1 / (1 / (n - 1) + max(stats.kurtosis(slopes), 0) / (2 * n))).ppf(0.975)
+def critical_value(slopes, centre=None):
+    """Student's 97.5% point, on Satterthwaite's degrees of freedom, but at least 11."""
+    n, squares = len(slopes), (slopes - (np.mean(slopes) if centre is None else centre)) ** 2
+    excess_kurtosis = np.mean(squares**2) / np.mean(squares) ** 2 - 3
+    df = 1 / (1 / (n - 1) + max(excess_kurtosis, 0) / (2 * n))
+    return stats.t(max(df, min(n - 1, 11))).ppf(0.975)
 
 
 class NormalMean:

@@ -11,6 +11,7 @@ method, so a curvature lost in noise gives an unbounded set. A polynomial says l
 of its points and nothing outside; from there on kappa stays as it is.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -41,6 +42,12 @@ class CurvedSlope(Slope):
         super().__init__(sample, fit, top, cov, law)
         self.fit, self.noise_cov, self.top = fit, noise_cov, sample.to_z(self.estimate)
         self._low, self._high, self._radius = _trusted_region(fit)
+
+    def without_noise(self) -> "CurvedSlope":
+        """What endless simulation would give, if it confirmed this fit."""
+        exact = copy.copy(self)
+        exact.cov, exact.noise_cov = self.cov - self.noise_cov, np.zeros_like(self.noise_cov)
+        return exact
 
     def _room(self, moves: np.ndarray) -> np.ndarray:
         """How many times each move can be made from the top within the trusted region."""

@@ -21,6 +21,7 @@ from sbi_meta.metamodel.slope import Law, Slope, f_law, hotelling_law
 from sbi_meta.metamodel.summit import summit
 
 POINTS_PER_TERM = 3
+_MOST_LEVERAGE = 0.75
 
 
 def affordable_degree(dim: int, points: int, per_term: float = POINTS_PER_TERM) -> int:
@@ -74,6 +75,16 @@ def fit_blocks(
     return np.vstack(coefficients), independent_noise(fit, squares, sizes)
 
 
+def _leverage_factors(
+    fit: Fit, top: np.ndarray, coefficients: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """A block that holds more than its share of the curvature pulls the top towards its own, and
+    so understates its slope there. These factors undo that, as HC2 does in a regression."""
+    terms = np.einsum("ab,abp->p", np.linalg.inv(fit.hessian(top)), fit.basis.hessian(top))
+    leverages = (coefficients @ terms / fit.dim).clip(-_MOST_LEVERAGE, _MOST_LEVERAGE)
+    return np.sqrt((1 - sizes / sizes.sum()) / (1 - leverages))
+
+
 def analyse_robust(sample: Sample, options: Options) -> Analysis:
     z, y, w = sample.z, sample.totals, sample.weights
     if options.degree is None:
@@ -95,6 +106,8 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
         sizes = dependence.block_sizes(sample.n, size, least=sample.dim + 1)
         coefficients, noise = fit_blocks(sample, fit, size, sizes)
         deviations = dependence.block_deviations(coefficients, sizes)
+        if is_maximum:
+            deviations *= _leverage_factors(fit, top, coefficients, sizes)[:, None]
         # Noise that all blocks share, as from one latent draw, leaves no trace in their scatter.
         shared = max(0.0, 1 - noise.sum() / fit.rss) if fit.rss else 0.0
         cov = sample.n * deviations.T @ deviations + shared * noise_cov

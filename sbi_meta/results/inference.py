@@ -30,6 +30,7 @@ class InferResult(IntervalResult):
     advice : dict
         For each other parameter: ``noise_share``, the share of the interval's variance that is
         simulation noise; ``budget_for_a_tenth``, the total budget that would bring it to 0.1;
+        ``narrowing``, the share of the 95% interval's width that endless simulation would remove;
         ``jensen_shift``, the estimated distance from the estimate to the likelihood's maximum on
         the estimation scale, with its ``_se``, its size ``_over_width`` of the 95% interval, and
         whether it is ``_reliable``; and ``more_particles``.
@@ -104,6 +105,13 @@ class InferResult(IntervalResult):
         if max(row["noise_share"] for row in rows) > 0.15:
             words = (
                 f"Next: {wanted} more simulations would bring the noise to a tenth of the variance."
+            )
+        elif (most := max(row["narrowing"] for row in rows)) > 0.1:
+            names = ", ".join(name for name, row in self.advice.items() if row["narrowing"] > 0.1)
+            gain = "bound it" if most == 1 else f"narrow it by up to {most:.0%}"
+            words = (
+                f"Next: noise in the curvature widens the interval for {names}; more simulations "
+                f"could {gain}."
             )
         if not rows[0]["jensen_shift_reliable"]:
             words += (

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from sbi_meta.metamodel.analysis import Analysis
+from sbi_meta.metamodel.curved import CurvedSlope
 from sbi_meta.metamodel.robust import noise_covariance
+from sbi_meta.metamodel.slope import Slope
 from sbi_meta.search.noise import log_variance
 from sbi_meta.search.steering import NOISE_SHARE
 
@@ -21,6 +23,17 @@ def noise_shares(analysis: Analysis, noise_cov: np.ndarray) -> np.ndarray:
     return (noise / total.clip(1e-300)).clip(0, 0.99)
 
 
+def narrowing(slope: Slope, k: int, width: float) -> float:
+    """The share of a 95% interval's `width` that endless simulation would remove.
+
+    Unlike the noise share, it counts the error in the curvature, which moves the far ends.
+    """
+    if not isinstance(slope, CurvedSlope) or np.isinf(width):
+        return float(np.isinf(width))
+    (lower,), (upper,), _ = slope.without_noise().interval(k, np.array([0.95]))
+    return float(np.clip(1 - (upper - lower) / max(width, 1e-300), 0, 1))
+
+
 def jensen_shifts(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     """The likelihood's maximiser less the estimate, on the estimation scale; and its error.
 
@@ -32,8 +45,11 @@ def jensen_shifts(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     assert analysis.anchor is not None
     slopes = np.exp(variance(analysis.anchor)) * variance.basis.gradient(analysis.anchor)
     rows = analysis.sample.scale @ np.linalg.solve(analysis.slope.hessian, slopes) / -2
-    errors = np.sqrt(np.sum(rows @ noise_covariance(variance) * rows, axis=1).clip(0))
-    return rows @ variance.coefficients, errors
+    # On such skewed values the sandwich is often too small; normal noise would give 2 U.
+    spreads = [
+        np.sum(rows @ x * rows, axis=1) for x in (noise_covariance(variance), 2 * variance.U)
+    ]
+    return rows @ variance.coefficients, np.sqrt(np.maximum(*spreads).clip(0))
 
 
 def advise(analysis: Analysis, noise_cov: np.ndarray, determined: np.ndarray) -> dict[str, Any]:
@@ -52,6 +68,7 @@ def advise(analysis: Analysis, noise_cov: np.ndarray, determined: np.ndarray) ->
         advice[sample.simll.names[k]] = {
             "noise_share": float(shares[k]),
             "budget_for_a_tenth": len(sample.kept) + max(0, math.ceil(needed[k]) - sample.size),
+            "narrowing": narrowing(analysis.slope, int(k), upper - lower),
             "jensen_shift": float(shifts[k]),
             "jensen_shift_se": float(errors[k]),
             "jensen_shift_over_width": float(relative),

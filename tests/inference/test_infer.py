@@ -104,6 +104,14 @@ def test_the_noise_share_predicts_the_spread_between_seeds():
     )
 
 
+def test_the_possible_narrowing_leads_to_the_exact_width():
+    runs = [infer(NormalMean(Z, noise=3), {"a": 0}, budget=56, rng=seed) for seed in range(40)]
+    ratios = [np.ptp(run.interval()) * (1 - run.advice["a"]["narrowing"]) for run in runs]
+    logs = np.log(np.divide(ratios, 2 * HALF_WIDTH))
+    assert abs(logs.mean()) < 4 * stats.sem(logs)
+    assert all(0 < run.advice["a"]["narrowing"] < 1 for run in runs)
+
+
 def test_the_jensen_shift_points_to_the_true_maximum():
     def unbiased(params, rng):
         variance = 0.2 * np.exp(params["a"])

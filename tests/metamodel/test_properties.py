@@ -134,6 +134,18 @@ def test_the_robust_method_sees_noise_that_all_pieces_share():
     assert rejection_rate_is_five_percent(pvalues)
 
 
+def test_the_robust_interval_for_a_regression_slope_has_the_hc2_standard_error():
+    from statsmodels.api import OLS
+
+    rng, slopes = np.random.default_rng(1), np.linspace(-2, 2, 40)
+    x, errors = np.tile(rng.lognormal(size=15), 2), np.outer([1, -1], rng.normal(size=15)).ravel()
+    s = sbi.simll(-0.5 * (errors[:, None] - np.outer(x, slopes)) ** 2, slopes)
+    scores = x * errors / np.sqrt(1 - x**2 / (x @ x))
+    half_width = critical_value(scores) * OLS(errors, x).fit(cov_type="HC2").bse[0]
+    found = sbi.ci(s, case="iid", method="robust")
+    np.testing.assert_allclose(found.interval(), [-half_width, half_width], rtol=1e-5)
+
+
 def test_a_robust_interval_leans_towards_the_flat_side_as_the_likelihood_ratios_does():
     y, log_rate = stats.expon.ppf((np.arange(20) + 0.5) / 20), np.linspace(-1, 1, 60)
     found = sbi.ci(
@@ -141,9 +153,9 @@ def test_a_robust_interval_leans_towards_the_flat_side_as_the_likelihood_ratios_
     )
     ends, best = np.r_[found.lb, found.ub], -np.log(y.mean())
     falls = 20 * (np.expm1(ends - best) - (ends - best))
-    np.testing.assert_allclose(
-        2 * falls / (y.var(ddof=1) / y.mean() ** 2), critical_value(y) ** 2, 0.02
-    )
+    scores = (1 - y / y.mean()) / np.sqrt(1 - y / y.sum())  # Each y is its piece's curvature.
+    critical = critical_value(scores, centre=0)
+    np.testing.assert_allclose(2 * falls / np.mean(scores**2), critical**2, 0.02)
 
 
 def test_the_wishart_correction_is_students_t_when_the_data_dominate():
