@@ -37,6 +37,7 @@ def read_observations(
         are reversed with a warning, and dates in no order are an error.
     empty_rows : {"skip", "missing"}
         What an empty row is, where no date column shows whether it stands for an observation.
+        By default it is skipped with a warning.
     object, delimiter, decimal, encoding, header, skip_lines
         As for `read`.
 
@@ -191,9 +192,10 @@ def _with_missing_rows(values: np.ndarray, table: Table, empty_rows: str | None)
         return np.insert(values, np.array(rows, dtype=int), np.nan, axis=0)
     gaps = [(row, line) for row, line in gaps if row or any(table.names)]
     if gaps and not empty_rows and not double_spaced:
-        raise ValueError(
-            f"{table.source}, line {gaps[0][1]} is empty, and could be a missing observation or "
-            f"only a gap. Give {option('empty_rows', 'missing or skip')}."
+        _warn(
+            f"{table.source}: {len(gaps)} empty row(s), the first on line {gaps[0][1]}, were "
+            f"skipped. If they are missing observations, give {option('empty_rows', 'missing')}; "
+            "if not, give skip."
         )
     return values
 

@@ -140,9 +140,6 @@ def test_small_tables(content, expected):
         ("a\tb\n1,234\t5\n987\t6\n", {"decimal": "."}, [[1234, 987], [5, 6]]),
         ("0\n1.5\n2.5\n", {"header": True}, [[1.5, 2.5]]),
         ("0\n1.5\n2.5\n", {"header": False}, [[0, 1.5, 2.5]]),
-        ("y\n1\n\n2\n", {"empty_rows": "missing"}, [[1, np.nan, 2]]),
-        ("y\n\n1\n2\n", {"empty_rows": "missing"}, [[np.nan, 1, 2]]),
-        ("a,b\n5,2\n,\n3,4\n", {"empty_rows": "skip"}, [[5, 3], [2, 4]]),
         ("d,y\n2010-01-02,2\n2010-01-03,3\n2010-01-01,1\n", {"row_order": "date"}, [[1, 2, 3]]),
         ("d,y\n01/02/2010,1\n02/01/2010,2\n", {"row_order": "file"}, [[1, 2]]),
         ("Run\nkappa 0.5\n1.5\n", {"skip_lines": 1}, [[1.5]]),
@@ -154,6 +151,21 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(content, options, ex
     with pytest.raises(ValueError, match=flag):
         observed(content)
     np.testing.assert_array_equal(observed(content, **options), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "skipped", "missing"),
+    [
+        ("y\n1\n\n2\n", [[1, 2]], [[1, np.nan, 2]]),
+        ("y\n\n1\n2\n", [[1, 2]], [[np.nan, 1, 2]]),
+        ("a,b\n5,2\n,\n3,4\n", [[5, 3], [2, 4]], [[5, np.nan, 3], [2, np.nan, 4]]),
+    ],
+)
+def test_an_empty_row_that_could_be_an_observation_is_skipped_aloud(content, skipped, missing):
+    with pytest.warns(ReadingWarning, match="--empty-rows missing"):
+        np.testing.assert_array_equal(observed(content), skipped)
+    np.testing.assert_array_equal(observed(content, empty_rows="skip"), skipped)
+    np.testing.assert_array_equal(observed(content, empty_rows="missing"), missing)
 
 
 @pytest.mark.parametrize(
