@@ -40,6 +40,15 @@ def whole_number(name: str, value: Any, least: int = 1, most: int | None = None)
     return int(value)
 
 
+def as_generator(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng is {rng!r}. Give a whole number of 0 or more, or a numpy.random.Generator."
+        ) from None
+
+
 def known_names(
     argument: str, given: Iterable[Any], known: Iterable[str], error: type[Exception] = ValueError
 ) -> None:

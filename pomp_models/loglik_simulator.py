@@ -4,23 +4,22 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pomp_models.checks import MAX_PARTICLES, Seed, whole_number
+from pomp_models.checks import MAX_PARTICLES, Seed, as_generator, whole_number
 from pomp_models.engine import Engine
-from pomp_models.model import Model
+from pomp_models.model import Model, check_model
 
 
 class FilterSimulator:
     """``f(params, rng)`` runs one filter and returns its per-observation pieces."""
 
     def __init__(self, model: Model, particles: int | None, fixed: Mapping[str, float]) -> None:
-        if not isinstance(model, Model):
-            raise TypeError(f"model is a {type(model).__name__}. Give a pomp_models.Model.")
+        check_model(model)
         particles = model.particles if particles is None else particles
         self.model, self.fixed = model, dict(fixed)
         self.particles = whole_number("particles", particles, most=MAX_PARTICLES)
 
     def __call__(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
-        return self.batch([params], [np.random.default_rng(rng)])[0]
+        return self.batch([params], [as_generator(rng)])[0]
 
     def batch(
         self, points: Sequence[Mapping[str, float]], rngs: Sequence[np.random.Generator]

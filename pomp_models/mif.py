@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pomp_models.checks import Seed, known_names, whole_number
+from pomp_models.checks import Seed, as_generator, known_names, whole_number
 from pomp_models.engine import Engine
 from pomp_models.errors import FilterFailureWarning
 from pomp_models.logmeanexp import logmeanexp
-from pomp_models.model import Model
+from pomp_models.model import Model, check_model
 from pomp_models.pfilter import pfilter
 from pomp_models.progress import progress_bar
 from pomp_models.results import ReadOnlyArrays
@@ -101,6 +101,7 @@ def mif(
     evaluations
         How many fresh filters estimate the log-likelihood at the end.
     """
+    check_model(model)
     params = model._resolve(start)
     known_names("rw_sd", rw_sd, params)
     known_names("initial_values", initial_values, params)
@@ -111,7 +112,7 @@ def mif(
     iterations = whole_number("iterations", iterations)
     evaluations = whole_number("evaluations", evaluations)
     names = tuple(name for name in params if rw_sd.get(name))
-    transforms, generator = model._transforms, np.random.default_rng(rng)
+    transforms, generator = model._transforms, as_generator(rng)
     transforms.check(params, interior=names)
     engine = Engine(model, max(model.particles, 1000) if particles is None else particles, names)
 

@@ -256,6 +256,14 @@ class Model:
         return digest.hexdigest()
 
 
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model is a {type(model).__name__}. Give a pomp_models.Model, such as "
+            "stochastic_volatility(y)."
+        )
+
+
 def _restore(kind: type[Model], pickled: bytes) -> Model:
     model = kind.__new__(kind)
     vars(model).update(cloudpickle.loads(pickled))

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pomp_models.checks import Seed
+from pomp_models.checks import Seed, as_generator
 from pomp_models.engine import Engine
 from pomp_models.errors import FilterFailureWarning
-from pomp_models.model import Model
+from pomp_models.model import Model, check_model
 from pomp_models.results import ReadOnlyArrays
 
 if TYPE_CHECKING:
@@ -115,8 +115,9 @@ def pfilter(
         Saved states take 8 bytes for each time, state and particle; without them, memory grows
         with times plus particles.
     """
+    check_model(model)
     engine = Engine(model, particles)
-    engine.start(params, np.random.default_rng(rng))
+    engine.start(params, as_generator(rng))
     n, n_states, size = len(model.times), len(model.state_names), engine.particles
     wanted = {
         "ess": (ess, (n,)),

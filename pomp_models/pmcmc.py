@@ -13,6 +13,7 @@ import numpy as np
 
 from pomp_models.checks import (
     Seed,
+    as_generator,
     from_extra,
     known_names,
     named_values,
@@ -290,7 +291,7 @@ def pmcmc(
     run = functools.partial(
         _chain, posterior, _proposal_root(posterior, proposal_sd, proposal_cov), steps, adapt, stop
     )
-    seed = np.random.default_rng(rng).integers(2**63, size=2)
+    seed = as_generator(rng).integers(2**63, size=2)
     streams = np.random.default_rng(seed).spawn(chains)
     workers = whole_number("workers", os.cpu_count() or 1 if workers is None else workers)
     if workers == 1 or not getattr(simulator, "releases_gil", False):

@@ -46,11 +46,12 @@ class DesignResult(Result):
         return dict(zip(self.simll.labels, self.points.T, strict=True)) | self.design
 
     def _report(self) -> list[str | Table]:
+        weighting = f"Weights fall by a factor e for each {self['refgap']:.6g} below the maximum."
         return [
             "Simulate next at:",
             self._table(),
             f"With the first point, the log scaled total variation is {self['logSTV']:.6g}. "
-            f"Weights fall by a factor e for each {self['refgap']:.6g} below the maximum.",
+            + (weighting if np.isfinite(self["refgap"]) else "No point is weighted down."),
         ]
 
     def plot(self) -> "Figure":

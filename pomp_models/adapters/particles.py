@@ -9,6 +9,7 @@ import numpy as np
 from pomp_models.checks import (
     MAX_PARTICLES,
     Seed,
+    as_generator,
     from_extra,
     known_names,
     named_values,
@@ -61,7 +62,7 @@ class ParticlesSimulator:
         pieces = np.full(len(self.data), -np.inf)
         # The package draws from NumPy's global generator.
         with (
-            seeded_globally(int(np.random.default_rng(rng).integers(2**63))),
+            seeded_globally(int(as_generator(rng).integers(2**63))),
             np.errstate(invalid="ignore"),
         ):
             bootstrap = Checked(ssm=self._build(params), data=self.data)

@@ -12,7 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pomp_models.checks import named_values, whole_number, with_suggestions
+from pomp_models.checks import (
+    Seed,
+    as_generator,
+    known_names,
+    named_values,
+    whole_number,
+    with_suggestions,
+)
 from pomp_models.kernels.elementary import exp, log_positive
 from pomp_models.kernels.jit import LANES, aligned, kernel, padded
 from pomp_models.kernels.samplers import SCRATCH_ROWS, gamma
@@ -131,11 +138,7 @@ class Queue:
         kind = _KINDS[self.service]
         if not isinstance(params, Mapping):
             raise TypeError(f"params is {params!r:.60}. Give a dict such as {kind.defaults}.")
-        if unknown := [name for name in params if name not in kind.defaults]:
-            raise ValueError(
-                f"params names {with_suggestions(unknown, kind.defaults)}. This queue's "
-                f"parameters are: {', '.join(kind.defaults)}."
-            )
+        known_names("params", params, kind.defaults)
         for name, value in params.items():
             least = -math.inf if name in kind.unbounded else 0
             if not (isinstance(value, numbers.Real) and least < value < math.inf):
@@ -143,16 +146,14 @@ class Queue:
                 raise ValueError(f"{name} is {value}. Give a finite number{above}.")
         return kind.defaults | {name: float(value) for name, value in params.items()}
 
-    def __call__(
-        self, params: Mapping[str, float], size: int, rng: int | np.random.Generator | None = None
-    ) -> np.ndarray:
+    def __call__(self, params: Mapping[str, float], size: int, rng: Seed = None) -> np.ndarray:
         """Simulate `size` independent runs: shape (size,) for a mean, else (size, customers)."""
         values, averaged = self._checked(params), self.output.startswith("mean")
         width = 1 if averaged else self.customers
         out = np.empty((whole_number("size", size, most=_MOST_VALUES // width), width))
         arrival, service = _KINDS[self.service].laws(values)
         work, stream = aligned(5 + SCRATCH_ROWS, LANES), new_stream()
-        restart(stream, draw_seed(np.random.default_rng(rng)))
+        restart(stream, draw_seed(as_generator(rng)))
         with_service = self.output.endswith("sojourn")
         _serve(out, arrival, service, self.warmup, self.customers, with_service, work, stream)
         if not np.isfinite(out).all():

@@ -68,7 +68,6 @@ class Analysis:
     fields: dict[str, Any]  # Under R's names, on the estimation scale.
     doubts: list[Doubt] = field(default_factory=list)
     anchor: np.ndarray | None = None  # Where the pieces' slopes are taken; else at z = 0.
-    block_size: int = 1
 
     def piece_slopes(self) -> np.ndarray:
         at = np.zeros(self.sample.dim) if self.anchor is None else self.anchor

@@ -119,7 +119,7 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
     slope = Slope(sample, fit, top, cov, law)
     if is_maximum and is_trusted(fit, top):
         slope = CurvedSlope(sample, fit, top, cov, law, noise_cov)
-    analysis = Analysis(options, sample, fit, slope, fields, doubts, top, size)
+    analysis = Analysis(options, sample, fit, slope, fields, doubts, top)
     doubts += analysis.check_range()
     return analysis
 

@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from examples import assert_unbiased, filter_logliks
+from examples import assert_unbiased, filter_logliks, random_walk
 from filterpy.kalman import KalmanFilter
 from recorded import REFERENCE, VIGNETTE
 from scipy import stats
@@ -148,3 +148,13 @@ def test_the_shipped_data():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(pm.stochastic_volatility(3))
+
+
+@pytest.mark.parametrize(
+    "call", [pm.pfilter, pm.simulate, lambda model, **more: pm.mif(model, rw_sd={"sd": 1}, **more)]
+)
+def test_a_wrong_model_or_seed_is_named(call):
+    with pytest.raises(TypeError, match=r"model is a list\. Give a pomp_models\.Model"):
+        call([1.0, 2.0])
+    with pytest.raises(ValueError, match="rng is 'a'"):
+        call(random_walk(), rng="a")

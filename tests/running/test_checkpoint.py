@@ -167,3 +167,15 @@ def test_a_stored_version_1_checkpoint_opens(tmp_path):
 
     assert run(f, path, {"a": [1, 2, 3, 4]}).ll.tolist() == [[1, 2, 3, 4], [2, 4, 6, 8]]
     assert asked == [1, 4]
+
+
+@pytest.mark.filterwarnings("ignore:The checkpoint", "ignore::sbi_meta.doubts.Doubt")
+def test_a_stored_version_1_search_of_a_compiled_model_resumes(tmp_path):
+    """Whatever changes in the compiler or the search, its 40 finished simulations must be kept."""
+    stored = Path(__file__).parent / "stored"
+    path = shutil.copy(stored / "version-1-search.checkpoint", tmp_path)
+    f = pm.loglik_simulator(pm.stochastic_volatility(pm.oil_returns()[:30]))
+    s = sbi.infer(f, {"mu": 0.0}, budget=60, rng=1, workers=1, checkpoint=path).simll
+    finished = sbi.read(stored / "version-1-search.npz")
+    np.testing.assert_array_equal(s.ll[:, :40], finished.ll)
+    np.testing.assert_array_equal(s.params[:40], finished.params)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pomp_models.checks import with_suggestions
+from pomp_models.checks import known_names
 
 NANOSECONDS = 1e9
 """In a second. The papers give rates per nanosecond, while the clock here runs in seconds."""
@@ -126,11 +126,7 @@ def checked(params: Mapping[str, Any]) -> dict[str, float]:
     if not hasattr(params, "items"):
         raise TypeError(f"params is {params!r}. Give a mapping, such as {{'num_noise': 3000}}.")
     given = dict(params.items())
-    if unknown := [name for name in given if name not in _PARAMETERS]:
-        raise ValueError(
-            f"The market has no parameter {with_suggestions(unknown, _PARAMETERS)}. "
-            f"Its parameters are: {', '.join(_PARAMETERS)}."
-        )
+    known_names("params", given, _PARAMETERS)
     return {name: _in_range(name, value) for name, value in given.items()}
 
 

@@ -1,0 +1,50 @@
+"""The README's intervals beside those of the exact likelihood, which one state makes computable."""
+
+import warnings
+
+import numpy as np
+from scipy import optimize, special, stats
+from timing import heading, row
+
+import pomp_models as pm
+import sbi_meta as sbi
+
+RETURNS = pm.oil_returns()
+GRID = np.linspace(-5, 5, 300)  # The state, in units of tau.
+NATURAL = {"kappa": special.expit, "mu": float, "tau": np.exp}
+
+
+def loglik(x):
+    """The forward algorithm on the grid, at logit(kappa), mu and log(tau)."""
+    kappa, mu, tau = (natural(value) for natural, value in zip(NATURAL.values(), x, strict=True))
+    moves = special.softmax(-0.5 * (GRID - kappa * GRID[:, None]) ** 2 / (1 - kappa**2), axis=1)
+    state, total = special.softmax(-0.5 * GRID**2), 0.0
+    for densities in stats.t.pdf(RETURNS[:, None], 5, scale=np.exp(mu + tau * GRID)):
+        state = state @ moves * densities
+        total += np.log(state.sum())
+        state /= state.sum()
+    return total
+
+
+def profile_end(best, k, reach):
+    """Where parameter k's profile has fallen by the 95% cutoff, within `reach` of its best."""
+
+    def excess(value):
+        others = np.delete(best.x, k)
+        least = optimize.minimize(lambda z: -loglik(np.insert(z, k, value)), others, tol=1e-2)
+        return least.fun - best.fun - stats.chi2.ppf(0.95, 1) / 2
+
+    return optimize.brentq(excess, best.x[k], best.x[k] + reach, xtol=2e-3)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", sbi.doubts.Doubt)
+    f = pm.loglik_simulator(pm.stochastic_volatility(RETURNS), 300)
+    runs = [sbi.infer(f, f.defaults, budget=1500, rng=seed) for seed in range(1, 7)]
+    best = optimize.minimize(lambda x: -loglik(x), [4.0, 0.0, -1.0], tol=1e-3)
+    heading("Parameter", "End", "Exact likelihood", "infer, seed 1", "Least of 6 seeds", "Greatest")
+    for k, (name, reach) in enumerate(zip(NATURAL, (1.6, 0.6, 0.8), strict=True)):
+        for side, end in enumerate(("lower", "upper")):
+            exact = NATURAL[name](profile_end(best, k, (2 * side - 1) * reach))
+            ours = [run.interval(name)[side] for run in runs]
+            row(name, end, *(f"{x:.4f}" for x in (exact, ours[0], min(ours), max(ours))))
