@@ -128,11 +128,13 @@ def test_a_constant_feature_counts_only_if_it_differs(distance, threshold):
 def test_esmd_refuses_a_singular_covariance_but_permutation_needs_none(change, cause):
     x = change(np.random.default_rng(3).normal(size=(20, 3)))
     with pytest.raises(ValueError, match=f"singular.*{cause}"):
-        compare(x, x, distance="esmd")
+        compare(x, x, distance="esmd", threshold="bonferroni")
     assert compare(x, x, distance="esmd", threshold="permutation").eligible[0]
 
 
 def test_features_in_very_different_units_are_not_singular():
     x = np.random.default_rng(4).normal(size=(50, 2)) * [1e-12, 1e6]
     expected = 2 / 50 * x[:, 1].var(ddof=1) * stats.chi2.ppf(0.95, 1)
-    assert compare(x, x, distance="esmd").threshold[0] == pytest.approx(expected)
+    assert compare(x, x, distance="esmd", threshold="bonferroni").threshold[0] == pytest.approx(
+        expected
+    )

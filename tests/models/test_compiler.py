@@ -47,7 +47,7 @@ EXPRESSIONS = [
     lambda a, b: math.sin(a) * math.cos(b) + math.atan2(a, b) + math.tanh(a) + math.floor(b),
     lambda a, b: math.lgamma(abs(a)) + math.erf(b) + math.log1p(a * a) + math.log(abs(b), 3),
     lambda a, b: special.expit(a) + special.ndtr(b) + np.logaddexp(a, b) + np.clip(a, -0.2, 0.4),
-    lambda a, b: np.where((a > 0) & ~(b > 0) | (a < -1), np.sign(b), np.maximum(a, b)),
+    lambda a, b: np.where((a > 0) & ~np.greater(b, 0) | (a < -1), np.sign(b), np.maximum(a, b)),
     lambda a, b: np.sum(np.exp(MATRIX @ np.array([a, b]))) + np.dot([a, b], [b, 2.0]),
     lambda a, b: sum(a**k / math.factorial(k) for k in range(12)) + np.mean(np.stack([a, b])),
 ]
