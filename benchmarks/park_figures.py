@@ -52,10 +52,11 @@ def gamma_poisson(repeats):
         float(stats.iqr(estimates)),
         repeats,
     )
-    tests = (sbi.ht(s, 1, case="iid") for _, s in replicate(*arguments))
-    pvalues, K1 = np.transpose([(t.pvalue[0], t.K1) for t in tests])
-    row("The true rate is rejected, %", 9, percent(pvalues < 0.05), repeats)
-    row("Mean estimate of K1", 2, f"{K1.mean():.2f} ± {stats.sem(K1):.2f}", repeats)
+    tests = ((sbi.ht(s, 1, case="iid"), sbi.ht(s, 1)) for _, s in replicate(*arguments))
+    iid, blocked, K1 = np.transpose([(a.pvalue[0], b.pvalue[0], a.K1) for a, b in tests])
+    row("The true rate is rejected, %", 9, percent(iid < 0.05), repeats)
+    row("The same, with K1 from blocks, %", "", percent(blocked < 0.05), repeats)
+    row("Mean estimate of K1", 2, f"{K1.mean():.3f} ± {stats.sem(K1):.3f}", repeats)
 
 
 def rejection(title, reported, blank, design, truth, repeats, **options):
