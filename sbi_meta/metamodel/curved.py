@@ -46,7 +46,8 @@ class CurvedSlope(Slope):
     def without_noise(self) -> "CurvedSlope":
         """What endless simulation would give, if it confirmed this fit."""
         exact = copy.copy(self)
-        exact.cov, exact.noise_cov = self.cov - self.noise_cov, np.zeros_like(self.noise_cov)
+        exact.noise_cov = 1e-8 * self.noise_cov  # The data alone may have no variance at all.
+        exact.cov = self.cov - self.noise_cov + exact.noise_cov
         return exact
 
     def _room(self, moves: np.ndarray) -> np.ndarray:

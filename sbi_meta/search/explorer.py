@@ -47,6 +47,7 @@ class Explorer:
         self.rounds: list[np.ndarray] = []  # Each round's pieces, a row a simulation.
         self.failed = np.empty(0, dtype=bool)
         self.over_cliff = np.empty(0, dtype=bool)
+        self.weights = np.empty(0)  # In the final fit.
         self.blocks: np.ndarray | None = None  # Sums over blocks of pieces, a column a simulation.
         self.sizing = False  # Whether the top seems to be inside the window.
         self.settled = False
@@ -80,10 +81,8 @@ class Explorer:
     def _next_points(self, size: int, runner: Runner) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """A round's points on the estimation scale, and by name on the natural scale."""
         unit = unit_points(size, self.dim, runner.generator(len(self.rounds)))
-        points, maps = (
-            self.window.from_unit(unit),
-            [TRANSFORMS[x] for x in self.transforms.values()],
-        )
+        points = self.window.from_unit(unit)
+        maps = [TRANSFORMS[kind] for kind in self.transforms.values()]
         planned = {name: maps[k].to_natural(points[:, k]) for k, name in enumerate(self.names)}
         design = runner.as_stored(planned, self.names)
         for k, name in enumerate(self.names):
@@ -201,9 +200,8 @@ class Explorer:
             rounds = [*rounds, unfinished.rows[unfinished.finished]]
         n = max(rows.shape[1] for rows in rounds)
         ll = np.vstack([np.broadcast_to(rows, (len(rows), n)) for rows in rounds]).T
-        return from_owned(
-            ll, points, None if unfinished else self.weights, self.names, self.transforms
-        )
+        weights = None if unfinished else self.weights
+        return from_owned(ll, points, weights, self.names, self.transforms)
 
 
 def _nothing_worked(count: int, errors: Mapping[int, Any]) -> BaseException:

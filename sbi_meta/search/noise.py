@@ -14,9 +14,13 @@ _LEAST_WEIGHT = 1e-6
 _PASSES = 3
 
 
+def _logs(squares: np.ndarray) -> np.ndarray:
+    return np.log(squares + 1e-6 * np.median(squares) + 1e-300)
+
+
 def log_variance(z: np.ndarray, squares: np.ndarray) -> Fit:
     """A gamma regression with log link, so that a noisy rim does not set the slope at the top."""
-    ones, logs = np.ones(len(z)), np.log(squares + 1e-6 * np.median(squares) + 1e-300)
+    ones, logs = np.ones(len(z)), _logs(squares)
     fit = Fit(z, logs + 1.27, ones)  # log chi2(1) has mean -1.27.
     for _ in range(4):
         fitted = fit(z)
@@ -34,17 +38,14 @@ def reweighted(fit: Fit, blocks: np.ndarray) -> Fit:
     for _ in range(_PASSES):
         squares = np.sum(fit.residuals_of(blocks) ** 2, axis=0)
         squares /= fit.w * (1 - fit.leverage).clip(0.05)
-        logs = np.log(squares + 1e-6 * np.median(squares) + 1e-300)
-        trend = Fit(fit.z, logs, ones)
+        trend = Fit(fit.z, _logs(squares), ones)
         fitted, terms = trend(fit.z), len(trend.basis) - 1
         # The quietest third share the top weight, so that no few points can take over the fit.
         weights = np.exp(np.minimum(np.quantile(fitted, 1 / 3) - fitted, 0)).clip(_LEAST_WEIGHT)
         weights /= weights.mean()
         ratio = fit.size * fitted.var() / terms / max(trend.rss / trend.df, 1e-300)
-        if (
-            np.ptp(np.log(weights / fit.w)) < np.log(_UNEVEN)
-            or fdtrc(terms, trend.df, ratio) > 0.01
-        ):
+        is_clear = fdtrc(terms, trend.df, ratio) <= 0.01
+        if not is_clear or np.ptp(np.log(weights / fit.w)) < np.log(_UNEVEN):
             break
         fit = Fit(fit.z, fit.y, weights, fit.basis.degree)
     return fit

@@ -31,13 +31,16 @@ class Survey:
     Attributes
     ----------
     fit, quadratic
-        The polynomial of the highest degree that the points afford, and the quadratic.
+        The polynomial of the highest degree that the points afford, and the quadratic. Both are
+        weighted if the noise is uneven.
+    variation
+        The weighted variance of the totals.
     curvature
         Minus the quadratic's Hessian, raised to the noise level wherever it is below it.
     data_variance
         The variance of the slope from one data set to another.
     noise
-        The variance of one simulation.
+        The variance of one simulation of average weight.
     misfit
         The variance of what `fit` misses, if that is both significant and enough to matter.
     """

@@ -112,6 +112,11 @@ def test_the_possible_narrowing_leads_to_the_exact_width():
     assert all(0 < run.advice["a"]["narrowing"] < 1 for run in runs)
 
 
+def test_pieces_that_differ_by_noise_alone_are_all_noise():
+    runs = [infer(NormalMean(np.zeros(N)), {"a": 1}, budget=100, rng=seed) for seed in range(8)]
+    assert np.median([run.advice["a"]["noise_share"] for run in runs]) > 0.5
+
+
 def test_the_jensen_shift_points_to_the_true_maximum():
     def unbiased(params, rng):
         variance = 0.2 * np.exp(params["a"])
