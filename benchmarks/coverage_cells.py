@@ -80,6 +80,20 @@ def volatility(names, budget):
     )
 
 
+def ricker():
+    """Chaotic dynamics, in which even 1,000 particles lose track of some data sets."""
+    return pm.Model(
+        {"y": np.zeros(100)},
+        states=["N"],
+        params={"r": 44.7},
+        transforms={"r": "log"},
+        rinit=lambda: {"N": 7.0},
+        rprocess=lambda N, r, rng: {"N": r * N * np.exp(-N + 0.3 * rng.normal())},
+        dmeasure=lambda y, N: pm.poisson_logpmf(y, 10 * N),
+        rmeasure=lambda N, rng: {"y": rng.poisson(10 * N)},
+    )
+
+
 SIZES = 10.0 ** np.arange(-2, 4)  # Of the regression's coefficients.
 
 
@@ -116,7 +130,7 @@ CELLS = {
         100,
         from_model(lambda: pm.measles("London", cases=104), particles=200),
         {"R0": 0.1},
-        data_sets=400,
+        data_sets=200,
     ),
     "regression-6": Cell(
         COEFFICIENTS,
@@ -125,4 +139,5 @@ CELLS = {
         regression,
         {name: size / 2 for name, size in COEFFICIENTS.items()},
     ),
+    "ricker": Cell({"r": 44.7}, {"r": 20.0}, 150, from_model(ricker), {"r": 0.2}),
 }

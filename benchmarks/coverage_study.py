@@ -121,6 +121,8 @@ def main():
         "Unbounded, %",
         "Median width",
         "Over exact",
+        "Doubted, %",
+        "The rest cover, %",
     )
     with (
         contextlib.nullcontext() if args.workers == 1 else ProcessPoolExecutor(args.workers) as pool
@@ -139,6 +141,7 @@ def main():
                     covers, unbounded, widths = (
                         [run[x][k] for run in runs] for x in ("covers", "unbounded", "widths")
                     )
+                    trusted = np.array([not run["doubts"] for run in runs])
                     known = runs[0]["exact"] is not None
                     relative = (
                         median(np.divide(widths, [run["exact"][k] for run in runs]))
@@ -155,6 +158,8 @@ def main():
                         percent(unbounded),
                         median(widths),
                         relative,
+                        percent(~trusted),
+                        percent(np.array(covers)[trusted]) if trusted.any() else "",
                     )
 
 

@@ -83,6 +83,12 @@ class JensenBiasWarning(Doubt):
     kind = "jensen_bias"
 
 
+class CollapseWarning(Doubt):
+    """Near the maximum, some simulated log-likelihoods lie far below the rest."""
+
+    kind = "collapse"
+
+
 def warn(doubts: Iterable[Warning]) -> None:
     """Issue each as a warning that points at the user's own line."""
     frame, level = sys._getframe(), 1

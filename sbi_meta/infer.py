@@ -21,7 +21,14 @@ from sbi_meta.running.simulate import attach_finished
 from sbi_meta.running.work import Simulator
 from sbi_meta.search.advice import advise
 from sbi_meta.search.explorer import Explorer, least_budget
-from sbi_meta.search.verdict import check_reach, judge, without_flat_directions
+from sbi_meta.search.verdict import (
+    check_collapse,
+    check_failures,
+    check_reach,
+    judge,
+    not_settled,
+    without_flat_directions,
+)
 from sbi_meta.search.window import Window
 from sbi_meta.transforms import TRANSFORMS, choose_transforms
 
@@ -176,14 +183,12 @@ class _Search:
         ]
         columns = interval_columns(s.names, self.levels, ends)
         advice = advise(analysis, noise_cov, ~undetermined)
-        found = found or [*analysis.doubts, *check_shapes(columns), *check_reach(analysis, ends)]
-        if nearby := int(explorer.window.holds(explorer.points[explorer.failed]).sum()):
-            found.append(
-                doubts.FailedSimulationsWarning(
-                    f"{nearby} simulation(s) failed inside the final window and are left out, "
-                    "which biases the fit if failure depends on the parameters. Use more particles."
-                )
-            )
+        collapse = check_collapse(explorer, analysis.fit)
+        if not undetermined.any():
+            found = [*analysis.doubts, *check_shapes(columns), *check_reach(analysis, ends)]
+        elif collapse:  # Through such noise, nothing can be said of the likelihood's shape.
+            found = [not_settled()]
+        found += collapse + check_failures(explorer)
         if biased := [name for name, entry in advice.items() if entry["more_particles"]]:
             found.append(
                 doubts.JensenBiasWarning(
@@ -200,6 +205,7 @@ class _Search:
                 name for name, bad in zip(s.names, undetermined, strict=True) if bad
             ),
             n_failed=int(explorer.failed.sum()),
+            n_plunged=int(explorer.window.holds(explorer.points[explorer.plunged]).sum()),
             advice=advice,
             _first_error=describe_error(errors[min(errors)]) if errors else None,
             _extend=self.spend,

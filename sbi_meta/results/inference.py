@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sbi_meta.doubts import CollapseWarning
 from sbi_meta.results.base import Table
 from sbi_meta.results.metamodel import IntervalResult
 from sbi_meta.search.advice import TOLERABLE_SHIFT
@@ -16,7 +17,7 @@ from sbi_meta.search.advice import TOLERABLE_SHIFT
 class InferResult(IntervalResult):
     """Estimates and robust intervals, with advice on what to do next.
 
-    `simll` holds every simulation. Those that failed or lie outside the final window have weight
+    `simll` holds every simulation. Those that failed, plunged or lie outside the window have weight
     zero, and where the noise is clearly uneven the noisier have less than one. So
     ``ci(result.simll, method="robust")`` repeats the intervals.
 
@@ -27,6 +28,8 @@ class InferResult(IntervalResult):
         range.
     n_failed : int
         How many simulations gave ``-inf``, NaN or an error.
+    n_plunged : int
+        How many in the final window lay so far below the rest that they were given weight zero.
     advice : dict
         For each other parameter: ``noise_share``, the share of the interval's variance that is
         simulation noise; ``budget_for_a_tenth``, the total budget that would bring it to 0.1;
@@ -38,6 +41,7 @@ class InferResult(IntervalResult):
 
     undetermined: tuple[str, ...]
     n_failed: int
+    n_plunged: int
     advice: dict[str, dict[str, Any]]
     _first_error: str | None
     _extend: Callable[..., "InferResult"]
@@ -66,6 +70,7 @@ class InferResult(IntervalResult):
             "budget": self.simll.ll.shape[1],
             "n_used": self._analysis.sample.size,
             "n_failed": self.n_failed,
+            "n_plunged": self.n_plunged,
             "undetermined": list(self.undetermined),
             "advice": self.advice,
         }
@@ -77,6 +82,8 @@ class InferResult(IntervalResult):
             f"{budget} simulations of {analysis.sample.n} pieces; {analysis.sample.size} lie in "
             "the final window."
         )
+        if self.n_plunged:
+            title += f" {self.n_plunged} more there plunged far below the rest, and are left out."
         if self.n_failed:
             example = f", the first error being {self._first_error}" if self._first_error else ""
             title += f" {self.n_failed} failed{example.rstrip('.')}."
@@ -113,7 +120,9 @@ class InferResult(IntervalResult):
                 f"Next: noise in the curvature widens the interval for {names}; more simulations "
                 f"could {gain}."
             )
-        if not rows[0]["jensen_shift_reliable"]:
+        if any(isinstance(doubt, CollapseWarning) for doubt in self.doubts):
+            words += " Use more particles."
+        elif not rows[0]["jensen_shift_reliable"]:
             words += (
                 " Single pieces are too noisy for the Jensen shift to be reliable. The intervals "
                 "are for the simulation-based proxy; to check it, repeat with more particles."

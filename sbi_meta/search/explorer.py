@@ -46,7 +46,7 @@ class Explorer:
         self.points = np.empty((0, self.dim))
         self.rounds: list[np.ndarray] = []  # Each round's pieces, a row a simulation.
         self.failed = np.empty(0, dtype=bool)
-        self.over_cliff = np.empty(0, dtype=bool)
+        self.plunged = np.empty(0, dtype=bool)
         self.weights = np.empty(0)  # In the final fit.
         self.blocks: np.ndarray | None = None  # Sums over blocks of pieces, a column a simulation.
         self.sizing = False  # Whether the top seems to be inside the window.
@@ -72,8 +72,7 @@ class Explorer:
                 self._steer(left)
         self._look()
         self.window = self._cleared(self.window)
-        used = self.window.holds(self.points) & ~self.failed
-        survey = self._survey(used)
+        used, survey = self._look()
         self.weights = used.astype(float)
         if survey is not None:
             self.weights[used] = survey.fit.w / survey.fit.w.max()
@@ -95,7 +94,7 @@ class Explorer:
         self.pending = points
         rows = runner(design)
         self.points, self.rounds = np.vstack([self.points, points]), [*self.rounds, rows]
-        self.over_cliff = np.r_[self.over_cliff, np.zeros(size, dtype=bool)]
+        self.plunged = np.r_[self.plunged, np.zeros(size, dtype=bool)]
         # Beyond this size a total's fourth power overflows, and it says no more than -inf does.
         with np.errstate(invalid="ignore", over="ignore"):
             self.failed = np.r_[self.failed, ~(np.abs(rows.sum(axis=1)) < 1e60)]
@@ -144,20 +143,21 @@ class Explorer:
             self.window = proposed
 
     def _cleared(self, window: Window) -> Window:
-        # A plunge ruins a fit even where it is rare; a failure can be left out.
-        window = clear_of_failures(window, self.points, self.over_cliff, at_rim=0.0)
-        return clear_of_failures(window, self.points, self.failed)
+        return clear_of_failures(window, self.points, self.failed | self.plunged)
 
     def _look(self) -> tuple[np.ndarray, Survey | None]:
-        """Survey the window. Points where the likelihood plunges are avoided from now on."""
-        used = self.window.holds(self.points) & ~self.failed
-        survey = self._survey(used)
-        if survey is not None and survey.plunged.any():
-            self.over_cliff = self.over_cliff.copy()
-            self.over_cliff[used] |= survey.plunged
-            rest = self._survey(used & ~self.over_cliff)
-            if rest is not None and not rest.is_gross:
-                return used & ~self.over_cliff, rest
+        """Survey the window without the simulations that plunged, worst first."""
+        inside = self.window.holds(self.points) & ~self.failed
+        used, survey = inside, self._survey(inside)
+        for _ in range(8):
+            if survey is None or not survey.plunged.any():
+                break
+            rest = used.copy()
+            rest[used] = ~survey.plunged
+            if rest.sum() < 0.6 * inside.sum() or (again := self._survey(rest)) is None:
+                break
+            used, survey = rest, again
+        self.plunged = np.where(inside, ~used, self.plunged)
         return used, survey
 
     def _survey(self, used: np.ndarray) -> Survey | None:

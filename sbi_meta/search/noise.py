@@ -1,7 +1,7 @@
 """How the simulation noise varies over a window, and the weights that even it out.
 
 A particle filter's noise can grow a hundredfold away from the maximum. Unweighted, a few points
-at the rim would then bend the whole polynomial.
+at the rim would then bend the whole polynomial. So would the odd run that loses track of the data.
 """
 
 import numpy as np
@@ -12,6 +12,8 @@ from sbi_meta.metamodel.fit import Fit
 _UNEVEN = 4.0  # The ratio of variances below which weighting gains too little.
 _LEAST_WEIGHT = 1e-6
 _PASSES = 3
+_COLLAPSE = 5.0  # Standard deviations, as the median absolute error gives them.
+_LEAST_COLLAPSE = 10.0  # In log-likelihood.
 
 
 def _logs(squares: np.ndarray) -> np.ndarray:
@@ -49,3 +51,22 @@ def reweighted(fit: Fit, blocks: np.ndarray) -> Fit:
             break
         fit = Fit(fit.z, fit.y, weights, fit.basis.degree)
     return fit
+
+
+def _standardised(fit: Fit) -> np.ndarray:
+    return fit.weighted_residuals / np.sqrt((1 - fit.leverage).clip(0.05))
+
+
+def collapsed(fit: Fit) -> np.ndarray:
+    """Which simulations lie far further below the fit than its usual noise would put them."""
+    errors = _standardised(fit)
+    errors = errors - np.median(errors)
+    sd = 1.48 * np.median(np.abs(errors))
+    return (errors < -_COLLAPSE * sd) & (fit(fit.z) - fit.y > _LEAST_COLLAPSE) & (fit.df >= 12)
+
+
+def has_long_lower_tail(fit: Fit) -> bool:
+    """Whether the residuals are far more skewed than a sum of many pieces' errors would be."""
+    errors = _standardised(fit)
+    is_skewed = np.mean(errors**3) < -max(1.0, 10 / np.sqrt(fit.size)) * np.mean(errors**2) ** 1.5
+    return bool(is_skewed and np.max(fit(fit.z) - fit.y) > _LEAST_COLLAPSE)

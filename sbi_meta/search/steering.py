@@ -112,10 +112,8 @@ def steer(
     return window.moved(step, shape), False
 
 
-def clear_of_failures(
-    window: Window, points: np.ndarray, failed: np.ndarray, *, at_rim: float = _MOSTLY
-) -> Window:
-    """Cut the window back from where most simulations fail; near its rim, over `at_rim`."""
+def clear_of_failures(window: Window, points: np.ndarray, failed: np.ndarray) -> Window:
+    """Cut the window back from where most simulations fail."""
     for _ in range(4 * len(window.centre) + 4):
         if not failed.any() or failed.all():
             break
@@ -128,7 +126,7 @@ def clear_of_failures(
             gap = np.linalg.norm(failure - home)
             direction = (failure - home) / max(gap, 1e-12)
             beyond = failed[nearby][(u[nearby] - home) @ direction >= 0.97 * gap]
-            if gap > 1e-9 and beyond.mean() > (at_rim if gap > 0.6 else _MOSTLY):
+            if gap > 1e-9 and beyond.mean() > _MOSTLY:
                 edge = min(home @ direction + 0.85 * gap, 0.9)
                 window = window.cut(direction, min(-1.0, edge - 0.2), edge)
                 break

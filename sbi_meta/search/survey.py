@@ -7,7 +7,7 @@ from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.dependence import block_deviations
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.robust import affordable_degree, best_fit, independent_noise
-from sbi_meta.search.noise import reweighted
+from sbi_meta.search.noise import collapsed, reweighted
 
 
 def with_floor(matrix: np.ndarray, floor: float) -> np.ndarray:
@@ -80,6 +80,9 @@ class Survey:
         self.plunged = plunged(y) & (self.noise + self.misfit > 0.04 * (best - middle) ** 2)
         hides_the_top = self.misfit > max(0.25 * (best - good) ** 2, 9 * self.noise)
         self.is_gross = self.misfit > 0.04 * self.variation or self.plunged.any() or hides_the_top
+
+        if not self.misfit and not self.plunged.any():
+            self.plunged = collapsed(self.fit)
 
         # Where noise soars at the rim, widening the window to outgrow it only makes it worse.
         squares, rim = self.fit.weighted_residuals**2 / w, np.linalg.norm(u, axis=1) > 0.8

@@ -9,9 +9,11 @@ from sbi_meta.metamodel.analysis import Analysis
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.slope import Slope
 from sbi_meta.search.explorer import Explorer
+from sbi_meta.search.noise import has_long_lower_tail
 from sbi_meta.search.survey import with_floor
 
 FLAT = 0.1  # In the window's units, a curvature below this share of the largest is unresolved.
+_NEAR = 0.8  # Of the window's radius. Trouble further out is the edge of the usable range.
 _CLEAR = 3.0  # Standard errors by which the fit must fall.
 
 
@@ -58,8 +60,7 @@ def judge(
     one_sided = open_ended & (scores >= _CLEAR).any(axis=1)
     rising = (scores < -_CLEAR).any(axis=1)
     bounded = np.isfinite(explorer.limits)
-    u = window.to_unit(explorer.points[explorer.failed])
-    walled = bool((np.linalg.norm(u, axis=1) < 1.6).any())
+    walled = bool(window.holds(explorer.points[explorer.failed], 1.6).any())
     at_limit = np.abs(window.centre) + window.reach >= 0.99 * explorer.limits
     levelled_off = bounded & ~rising & (one_sided | (np.abs(explorer.climbed) > 2))
     climbed = np.abs(explorer.climbed) > window.reach
@@ -98,6 +99,32 @@ def not_settled() -> doubts.Doubt:
         "The search did not settle on a maximum, so there is no interval. Continue with more "
         "budget, or start again from the estimate shown."
     )
+
+
+def check_failures(explorer: Explorer) -> list[doubts.Doubt]:
+    """A doubt if simulations failed near the maximum."""
+    if not (count := explorer.window.holds(explorer.points[explorer.failed], _NEAR).sum()):
+        return []
+    return [
+        doubts.FailedSimulationsWarning(
+            f"{count} simulation(s) failed near the maximum and are left out, which biases the "
+            "fit if failure depends on the parameters. Use more particles."
+        )
+    ]
+
+
+def check_collapse(explorer: Explorer, fit: Fit) -> list[doubts.Doubt]:
+    """A doubt if plunges are common near the maximum, whether or not they could be left out."""
+    plunged = explorer.window.holds(explorer.points[explorer.plunged], _NEAR).sum()
+    if plunged < max(2, 0.01 * fit.size) and not has_long_lower_tail(fit):
+        return []
+    return [
+        doubts.CollapseWarning(
+            "Near the maximum, some simulations lie far below the rest, as when a filter loses "
+            "track of the data. That can shift the estimate, or hide the maximum. Use several "
+            "times as many particles."
+        )
+    ]
 
 
 def without_flat_directions(analysis: Analysis, undetermined: np.ndarray) -> Slope:

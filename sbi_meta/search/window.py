@@ -36,8 +36,8 @@ class Window:
     def from_unit(self, u: np.ndarray) -> np.ndarray:
         return self.centre + u @ self.axes.T
 
-    def holds(self, points: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(self.to_unit(points), axis=1) <= _MARGIN
+    def holds(self, points: np.ndarray, radius: float = _MARGIN) -> np.ndarray:
+        return np.linalg.norm(self.to_unit(points), axis=1) <= radius
 
     def moved(self, step: np.ndarray, shape: np.ndarray) -> "Window":
         """The window with centre `step` and axes `shape`, both in this one's units."""

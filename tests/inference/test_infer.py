@@ -170,6 +170,21 @@ def test_failures_near_the_maximum_are_a_doubt():
         infer(lambda p, rng: np.nan if rng.random() < 0.05 else NormalMean(Z)(p, rng), {"a": 1})
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_runs_that_collapse_are_left_out_counted_and_doubted(seed):
+    def collapsing(params, rng):
+        pieces = NormalMean(Z)(params, rng)
+        pieces[rng.integers(N)] -= (rng.random() < 0.1) * 10 ** rng.uniform(2, 5)
+        return pieces
+
+    with pytest.warns(doubts.CollapseWarning, match="as many particles"):
+        found = infer(collapsing, {"a": 1}, rng=seed)
+    assert_interval(found, "a", Z.mean(), HALF_WIDTH)
+    in_window = found["n_used"] + found.n_plunged
+    assert abs(found.n_plunged - 0.1 * in_window) < 4 * np.sqrt(0.09 * in_window)
+    assert f"{found.n_plunged} more there plunged" in " ".join(str(found).split())
+
+
 def positive_only(a):
     return -0.5 * (Z - 0.5 - a) ** 2 if a >= 0 else -np.inf
 
