@@ -59,7 +59,7 @@ def main():
         heading("Numbers", "MB", "read (s)", "pandas.read_csv (s)", "Ratio (target 1.5)")
         for label, decimals in ("17 digits", None), ("5 decimals", 5):
             write_csv(path, megabytes, decimals)
-            ours, theirs = take_turns(lambda: sbi.read(path), lambda: pd.read_csv(path), rounds=3)
+            ours, theirs = take_turns(lambda: sbi.read(path), lambda: pd.read_csv(path), rounds=15)
             size = round(path.stat().st_size / 1e6)
             row(label, size, np.median(ours), np.median(theirs), ratio(ours, theirs))
 

@@ -8,6 +8,7 @@ import io
 
 import numpy as np
 
+from sbi_meta.io import bits
 from sbi_meta.io.dialect import Dialect
 
 
@@ -19,66 +20,74 @@ def parse(block: str, dialect: Dialect) -> np.ndarray | None:
         or dialect.delimiter == dialect.decimal
     ):
         return None
+    # Once it has freed this much at once, glibc reuses the memory of the arrays below. Otherwise
+    # each block gets fresh pages, and a first read takes half as long again.
+    np.empty(4 * len(block), np.uint8)
     data = bytearray(block, "ascii")
     characters = np.frombuffer(data, np.uint8)
-    is_end = (characters == ord("\n")) | (characters == ord(dialect.delimiter))
-    ends = np.flatnonzero(is_end)
-    line_ends = np.flatnonzero(characters[ends] == ord("\n"))
-    if not np.array_equal(line_ends, np.arange(dialect.width - 1, len(ends), dialect.width)):
+    line_ends = bits.places(bits.pack(characters == ord("\n")))
+    _break_lines_at(dialect.delimiter, characters)
+    end = bits.pack(characters == ord("\n"))
+    faults = bits.places(_faults(characters, end, dialect.decimal))
+    last_cells, faulty_cells = np.split(
+        bits.count_before(end, np.append(line_ends, faults)), [len(line_ends)]
+    )
+    if (np.diff(last_cells, prepend=-1) != dialect.width).any():
         return None
 
     # Cells such as NA, -Inf and R's quoted row names are read singly, and blanked with zeros.
-    singly = []
-    unusual = np.unique(np.searchsorted(ends, _faults(characters, is_end, dialect.decimal)))
-    starts = np.where(unusual, ends[unusual - 1] + 1, 0)
-    for start, end in zip(starts.tolist(), ends[unusual].tolist(), strict=True):
-        cell = block[start:end].strip()
+    singly = {}
+    for index, place in dict(zip(faulty_cells.tolist(), faults.tolist(), strict=True)).items():
+        start, stop = data.rfind(b"\n", 0, place) + 1, data.find(b"\n", place)
+        cell = block[start:stop].strip()
         value = dialect.number(cell[1:-1] if cell[:1] == cell[-1:] == '"' else cell)
         if value is None or not cell.strip('"'):
             return None
-        singly.append(value)
-        data[start:end] = b"0" * (end - start)
+        singly[index] = value
+        data[start:stop] = b"0" * (stop - start)
 
-    characters[ends] = ord("\n")
-    values = _one_a_line(data.replace(b",", b".") if dialect.decimal == "," else data, len(ends))
-    zeros = np.flatnonzero(values == 0)  # The reader drops the sign of -0.0.
-    values[zeros[characters[np.where(zeros, ends[zeros - 1] + 1, 0)] == ord("-")]] = -0.0
-    values[unusual] = singly
+    count = len(line_ends) * dialect.width
+    values = _one_a_line(data.replace(b",", b".") if dialect.decimal == "," else data, count)
+    if len(zeros := np.flatnonzero(values == 0)):  # The reader drops the sign of -0.0.
+        starts = np.append(0, np.flatnonzero(characters == ord("\n")) + 1)
+        values[zeros[characters[starts[zeros]] == ord("-")]] = -0.0
+    values[list(singly)] = list(singly.values())
     return values.reshape(-1, dialect.width)
 
 
-def _bits(mask: np.ndarray) -> int:
-    return int.from_bytes(np.packbits(mask, bitorder="little").data, "little")
+def _break_lines_at(delimiter: str, characters: np.ndarray) -> None:
+    change = (characters == ord(delimiter)).view(np.uint8)
+    change *= ord(delimiter) ^ ord("\n")
+    characters ^= change
 
 
-def _faults(characters: np.ndarray, is_end: np.ndarray, decimal: str) -> np.ndarray:
-    """A place in each cell that is not of the form ``-1.5e-3``.
+def _faults(characters: np.ndarray, end: np.ndarray, decimal: str) -> np.ndarray:
+    """Marks a place in each cell that is not of the form ``-1.5e-3``.
 
-    Bit k of each integer stands for character k, and `at` has one bit in each cell. Addition
-    carries those bits along, so all cells are read at once (Cameron and others, 2011).
+    `at` has one mark in each cell. Addition carries the marks along, so all cells are read at once
+    (Cameron and others, 2011).
     """
-    end, minus = _bits(is_end), _bits(characters == ord("-"))
-    digit = _bits(characters - np.uint8(ord("0")) <= 9)
-    everywhere = (1 << len(characters)) - 1
-    other = everywhere ^ digit
+    minus = bits.pack(characters == ord("-"))
+    digit = bits.pack(characters >= ord("0")) & bits.pack(characters <= ord("9"))
 
-    def past(one: int, at: int) -> int:
-        return at + (at & one)
+    def past(one: np.ndarray, at: np.ndarray) -> np.ndarray:
+        return bits.add(at, at & one)
 
-    def past_digits(at: int) -> int:
-        return (at + digit) & other
+    def past_digits(at: np.ndarray) -> np.ndarray:
+        return bits.add(at, digit) & ~digit
 
-    at = past(minus, (end << 1 | 1) & everywhere)
-    faults = at & other
-    at = past_digits(past(_bits(characters == ord(decimal)), past_digits(at)))
-    at ^= at & end  # Most cells end here.
-    if at:
-        exponent = at & _bits(characters | np.uint8(32) == ord("e"))
+    at = bits.add(end, end)
+    at[0] |= np.uint64(1)
+    at[len(characters) // 64] ^= np.uint64(1 << len(characters) % 64)  # No cell follows the last.
+    at = past(minus, at)
+    faults = at & ~digit
+    at = past_digits(past(bits.pack(characters == ord(decimal)), past_digits(at))) & ~end
+    if at.any():  # Most cells have ended by here.
+        exponent = at & (bits.pack(characters == ord("e")) | bits.pack(characters == ord("E")))
         faults |= at ^ exponent
-        at = past(minus | _bits(characters == ord("+")), exponent << 1)
-        faults |= at & other | past_digits(at) & ~end
-    packed = np.frombuffer(faults.to_bytes((faults.bit_length() + 7) // 8, "little"), np.uint8)
-    return np.flatnonzero(np.unpackbits(packed, bitorder="little").view(bool))
+        at = past(minus | bits.pack(characters == ord("+")), bits.add(exponent, exponent))
+        faults |= at & ~digit | past_digits(at) & ~end
+    return faults
 
 
 def _one_a_line(data: bytearray, count: int) -> np.ndarray:

@@ -79,7 +79,7 @@ def _sample(source: Text, skip_lines: int) -> list[str]:
         filled += bool(line.strip(" \t\n,;")) and not text.is_comment(line)
         quotes += line.count('"')
         enough = filled >= 500 or (filled >= 6 and size > 100_000)
-        if (enough and (quotes % 2 == 0 or size > 4 * text.BLOCK)) or len(lines) > 100_000:
+        if (enough and (quotes % 2 == 0 or size > text.BLOCK)) or len(lines) > 100_000:
             break
     return lines
 

@@ -12,7 +12,7 @@ from typing import IO, NamedTuple
 from sbi_meta import checks, limits
 from sbi_meta.io.sources import damaged, first_bytes
 
-BLOCK = 2**18  # Characters. Larger blocks leave the cache, and cost fresh pages each time.
+BLOCK = 2**21  # Characters. The fast parser sets up a buffer of this size on each call.
 BOM = "\ufeff"
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",

@@ -55,6 +55,10 @@ class _Body:
         self.characters = 0
         self.table = Table(name, dialect.names or [""] * dialect.width, np.empty(0))
         self.header = _folded(dialect.header.cells) if dialect.header else None
+        # Repeated in joined files, a header such as 1,2,3 would pass the fast parser as data.
+        self.numeric_header = ""
+        if dialect.header and all(dialect.number(x) is not None for x in dialect.header.cells):
+            self.numeric_header = dialect.header.raw
         self.titles = [_folded(row.cells) for row in dialect.titles]
         self.held: list[Row] = []  # Lone words, which are a title if a header comes next.
         self.follows_header = False
@@ -62,10 +66,10 @@ class _Body:
 
     def add_block(self, block: str, line: int) -> int:
         """Add whole lines, numbered from `line`, and return how many there were."""
-        header = self.dialect.header
         values = None
         self.characters += len(block)
-        if self.characters >= BULK_FROM and not self.held and not (header and header.raw in block):
+        hides_header = self.numeric_header and self.numeric_header in block
+        if self.characters >= BULK_FROM and not self.held and not hides_header:
             values = bulk.parse(block, self.dialect)
         if values is None:
             lines = block.split("\n")[:-1]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import sbi_meta as sbi
-from sbi_meta.io import ReadingWarning, bulk, text, text_table
+from sbi_meta.io import ReadingWarning, bits, bulk, text, text_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -275,9 +275,39 @@ def test_every_short_cell_is_judged_as_a_regular_expression_judges_it():
     cells = ["".join(x) for n in range(6) for x in itertools.product("7.-+eEx", repeat=n)]
     characters = np.frombuffer("".join(cell + "," for cell in cells).encode(), np.uint8)
     is_end = characters == ord(",")
-    faulty = np.searchsorted(np.flatnonzero(is_end), bulk._faults(characters, is_end, "."))
+    faults = bits.places(bulk._faults(characters, bits.pack(is_end), "."))
+    faulty = np.searchsorted(np.flatnonzero(is_end), faults)
     number = re.compile(r"-?\d+(\.\d*)?([eE][-+]?\d+)?")
     assert set(faulty) == {k for k, cell in enumerate(cells) if not number.fullmatch(cell)}
+
+
+@pytest.mark.parametrize("density", [0.01, 0.5, 0.99, 1])
+@pytest.mark.parametrize("size", [1, 63, 64, 65, 1000])
+def test_packed_marks_add_and_count_as_integers_do(density, size):
+    a, b = np.random.default_rng(4).random((2, size)) < [[density], [0.01]]
+    b[0] = True
+
+    def number(places):
+        return sum(1 << int(k) for k in places)
+
+    total = bits.places(bits.add(bits.pack(a), bits.pack(b)))
+    assert number(total) == number(np.flatnonzero(a)) + number(np.flatnonzero(b))
+    np.testing.assert_array_equal(bits.count_before(bits.pack(a), np.arange(size)), a.cumsum() - a)
+
+
+def test_a_repeated_header_of_numbers_is_not_taken_for_data(fast_blocks):
+    job = "10,20\n" + "1.5,2.5\n" * 2000
+    options = text.TextOptions(header=True)
+    table = text_table.read_table(io.BytesIO((job + job).encode()), "jobs", options)
+    np.testing.assert_array_equal(table.values, [[1.5, 2.5]] * 4000)
+    assert any(fast_blocks)
+
+
+def test_the_fast_path_sees_a_long_row_beside_a_short_one(fast_blocks):
+    rows = "1.5,2.5\n" * 2000
+    with pytest.raises(ValueError, match="line 2002 has 3 cell"):
+        observed(f"a,b\n{rows}2.5,3.5,4.5\n1.5\n{rows}")
+    assert any(fast_blocks)
 
 
 def test_lines_are_counted_across_fast_and_slow_blocks(fast_blocks):
