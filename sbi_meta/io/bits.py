@@ -2,13 +2,18 @@
 
 import numpy as np
 
-_ONE = np.uint64(1)
-
 
 def pack(mask: np.ndarray) -> np.ndarray:
-    """With a spare word at the end, for `add` to carry into."""
+    """With a spare word at the end, for marks to move into."""
     packed = np.packbits(mask, bitorder="little")
     return np.append(packed, np.zeros(16 - len(packed) % 8, np.uint8)).view("<u8")
+
+
+def advance(marks: np.ndarray) -> np.ndarray:
+    """Each mark, one character later."""
+    moved = marks << 1
+    moved[1:] |= marks[:-1] >> 63
+    return moved
 
 
 def add(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -18,7 +23,7 @@ def add(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     total[1:] += carry[:-1]
     overflowed = np.flatnonzero(carry[:-1] & (total[1:] == 0)) + 1
     while len(overflowed):
-        total[overflowed + 1] += _ONE
+        total[overflowed + 1] += 1
         overflowed = overflowed[total[overflowed + 1] == 0] + 1
     return total
 

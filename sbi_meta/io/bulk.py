@@ -25,9 +25,9 @@ def parse(block: str, dialect: Dialect) -> np.ndarray | None:
     np.empty(4 * len(block), np.uint8)
     data = bytearray(block, "ascii")
     characters = np.frombuffer(data, np.uint8)
-    line_ends = bits.places(bits.pack(characters == ord("\n")))
-    _break_lines_at(dialect.delimiter, characters)
     end = bits.pack(characters == ord("\n"))
+    line_ends = bits.places(end)
+    end |= _break_lines_at(dialect.delimiter, characters)
     faults = bits.places(_faults(characters, end, dialect.decimal))
     last_cells, faulty_cells = np.split(
         bits.count_before(end, np.append(line_ends, faults)), [len(line_ends)]
@@ -55,10 +55,13 @@ def parse(block: str, dialect: Dialect) -> np.ndarray | None:
     return values.reshape(-1, dialect.width)
 
 
-def _break_lines_at(delimiter: str, characters: np.ndarray) -> None:
+def _break_lines_at(delimiter: str, characters: np.ndarray) -> np.ndarray:
+    """Turns each delimiter into a line feed, and returns their marks."""
     change = (characters == ord(delimiter)).view(np.uint8)
+    marks = bits.pack(change.view(bool))
     change *= ord(delimiter) ^ ord("\n")
     characters ^= change
+    return marks
 
 
 def _faults(characters: np.ndarray, end: np.ndarray, decimal: str) -> np.ndarray:
@@ -68,15 +71,17 @@ def _faults(characters: np.ndarray, end: np.ndarray, decimal: str) -> np.ndarray
     (Cameron and others, 2011).
     """
     minus = bits.pack(characters == ord("-"))
-    digit = bits.pack(characters >= ord("0")) & bits.pack(characters <= ord("9"))
+    digit = bits.pack(characters >= ord("0"))
+    if characters.max() > ord("9"):
+        digit &= bits.pack(characters <= ord("9"))
 
     def past(one: np.ndarray, at: np.ndarray) -> np.ndarray:
-        return bits.add(at, at & one)
+        return at & ~one | bits.advance(at & one)
 
     def past_digits(at: np.ndarray) -> np.ndarray:
         return bits.add(at, digit) & ~digit
 
-    at = bits.add(end, end)
+    at = bits.advance(end)
     at[0] |= np.uint64(1)
     at[len(characters) // 64] ^= np.uint64(1 << len(characters) % 64)  # No cell follows the last.
     at = past(minus, at)
@@ -85,7 +90,7 @@ def _faults(characters: np.ndarray, end: np.ndarray, decimal: str) -> np.ndarray
     if at.any():  # Most cells have ended by here.
         exponent = at & (bits.pack(characters == ord("e")) | bits.pack(characters == ord("E")))
         faults |= at ^ exponent
-        at = past(minus | bits.pack(characters == ord("+")), bits.add(exponent, exponent))
+        at = past(minus | bits.pack(characters == ord("+")), bits.advance(exponent))
         faults |= at & ~digit | past_digits(at) & ~end
     return faults
 

@@ -12,7 +12,7 @@ from typing import IO, NamedTuple
 from sbi_meta import checks, limits
 from sbi_meta.io.sources import damaged, first_bytes
 
-BLOCK = 2**21  # Characters. The fast parser sets up a buffer of this size on each call.
+BLOCK = 2_000_000  # Characters. The fast parser clears a buffer of 2 MiB for each block.
 BOM = "\ufeff"
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",

@@ -292,6 +292,7 @@ def test_packed_marks_add_and_count_as_integers_do(density, size):
 
     total = bits.places(bits.add(bits.pack(a), bits.pack(b)))
     assert number(total) == number(np.flatnonzero(a)) + number(np.flatnonzero(b))
+    np.testing.assert_array_equal(bits.places(bits.advance(bits.pack(a))), np.flatnonzero(a) + 1)
     np.testing.assert_array_equal(bits.count_before(bits.pack(a), np.arange(size)), a.cumsum() - a)
 
 
