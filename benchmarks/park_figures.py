@@ -97,7 +97,7 @@ if __name__ == "__main__":
     if not args.no_measles:
         rejection(
             "Measles: the true R0",
-            "somewhat over 5",
+            "about 10",
             pm.measles(),
             {"R0": 56.8 * np.exp(line / 10)},
             np.log(56.8),
