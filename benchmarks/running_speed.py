@@ -27,10 +27,11 @@ def with_checkpoint():
         run(30, workers=1, checkpoint=Path(folder) / "log")
 
 
-def cluster(workers):
-    return LocalCluster(
-        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    )
+def on_dask(workers):
+    """Seconds on a warm cluster. Even an idle one uses the processor, so only one is up."""
+    address = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=workers, threads_per_worker=1, **address) as c, Client(c) as client:
+        return take_turns(lambda: run(80, executor=client), rounds=1).item()
 
 
 if __name__ == "__main__":
@@ -41,6 +42,5 @@ if __name__ == "__main__":
         "without",
         ratio(*take_turns(with_checkpoint, lambda: run(30, workers=1), rounds=3)),
     )
-    with cluster(1) as one, cluster(2) as two, Client(one) as first, Client(two) as second:
-        jobs = [lambda c=client: run(80, executor=c) for client in (first, second)]
-        row("One Dask worker", "two", ratio(*take_turns(*jobs, rounds=3)))
+    seconds = np.array([[on_dask(1), on_dask(2)] for _ in range(5)])
+    row("One Dask worker", "two", ratio(*seconds.T))

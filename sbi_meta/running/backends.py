@@ -1,5 +1,6 @@
 """Where chunks run: in this process, in threads, in processes, or on the user's executor."""
 
+import time
 import uuid
 import warnings
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -14,6 +15,7 @@ class Serial:
 
     capacity = 1  # How many chunks can run at once.
     queued = 1  # How many to hand over for each of those.
+    chunk_seconds = 0.05  # Long enough to hide the cost of handing one over.
 
     def __init__(self, simulator: Any) -> None:
         self.simulator = simulator
@@ -72,8 +74,11 @@ class Processes(Remote):
 
 
 class Dask(Remote):
+    chunk_seconds = 0.5  # Each task costs the client, scheduler and worker some milliseconds.
+
     def __init__(self, payload: bytes, client: Any) -> None:
         self.client, self.token = client, uuid.uuid4().hex
+        self._threads, self._counted_at = 0, 0.0
         self.pool = client.get_executor(pure=False)
         # A task, unlike scattered data, is restored by the scheduler when its worker dies.
         with warnings.catch_warnings(action="ignore"):  # Of a large graph: it is sent only once.
@@ -81,7 +86,10 @@ class Dask(Remote):
 
     @property
     def capacity(self) -> int:  # type: ignore[override]
-        return max(1, sum(self.client.nthreads().values()))  # A cluster may still be growing.
+        # A cluster may still be growing, but each count is a call to the scheduler.
+        if not self._threads or time.monotonic() > self._counted_at + 1:
+            self._threads, self._counted_at = sum(self.client.nthreads().values()), time.monotonic()
+        return max(1, self._threads)
 
     def submit(self, chunk: Chunk, resend: bool = False) -> "Future[Any]":
         return super().submit(chunk, resend=True)

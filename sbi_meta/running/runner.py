@@ -17,8 +17,6 @@ from sbi_meta.running.backends import Serial, check_placement, open_backend
 from sbi_meta.running.checkpoint import Checkpoint
 from sbi_meta.running.work import Chunk, Outcome, run_chunk
 
-_CHUNK_SECONDS = 0.05
-
 
 def digest(*arrays: np.ndarray) -> str:
     """A short stand-in for arrays, in a run's `identity`."""
@@ -214,9 +212,8 @@ class Runner:
             while running or (waiting and failure is None):
                 capacity = backend.capacity
                 while waiting and failure is None and len(running) < backend.queued * capacity:
-                    rows = [
-                        waiting.popleft() for _ in range(self._chunk_size(len(waiting), capacity))
-                    ]
+                    size = self._chunk_size(len(waiting), capacity, backend.chunk_seconds)
+                    rows = [waiting.popleft() for _ in range(size)]
                     running[backend.submit(self._chunk(rows))] = rows
                 for future in wait(running, timeout=5, return_when=FIRST_COMPLETED).done:
                     rows = running.pop(future)
@@ -245,13 +242,15 @@ class Runner:
         if failure is not None:
             raise failure
 
-    def _chunk_size(self, waiting: int, capacity: int) -> int:
+    def _chunk_size(self, waiting: int, capacity: int, seconds: float) -> int:
         # With a checkpoint, a finished simulation must not wait for a slow one after it.
         careful = self._log is not None and not hasattr(self.simulator, "batch")
         if self._seconds_each is None or (careful and (capacity == 1 or self._seconds_each > 2e-3)):
             return 1
         share = waiting if capacity == 1 else -(-waiting // (2 * capacity))
-        return max(1, min(share, int(_CHUNK_SECONDS / self._seconds_each)))
+        if self._log is not None:
+            seconds = Serial.chunk_seconds
+        return max(1, min(share, int(seconds / self._seconds_each)))
 
     def _absorb(
         self, rows: list[int], outcome: Outcome, failure: BaseException | None
