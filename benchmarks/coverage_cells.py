@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import optimize, stats
@@ -140,4 +140,9 @@ CELLS = {
         {name: size / 2 for name, size in COEFFICIENTS.items()},
     ),
     "ricker": Cell({"r": 44.7}, {"r": 20.0}, 150, from_model(ricker), {"r": 0.2}),
+}
+# Above the usual budget the window is sized by another rule, and bias has less noise to hide in.
+CELLS |= {
+    f"{name}-tenfold": replace(CELLS[name], budget=10 * CELLS[name].budget)
+    for name in ("gamma-poisson-100", "gamma-poisson-1000", "volatility-1")
 }

@@ -74,7 +74,7 @@ def own_work_of_infer():
 
     def search():
         inside.append(0.0)
-        return sbi.infer(
+        result = sbi.infer(
             timed,
             {"rate": 5.0},
             transform={"rate": "log"},
@@ -83,11 +83,13 @@ def own_work_of_infer():
             rng=1,
             workers=1,
         )
+        result.summary()  # The errors of the ends are computed on demand.
+        return result
 
     s = search().simll
     total, one = take_turns(search, lambda: sbi.ci(s, case="iid"), rounds=15)
     row(
-        "`infer` outside the simulator, budget 400",
+        "`infer` and its summary outside the simulator, budget 400",
         "one `ci` on its result",
         ratio(total - inside[2:], one),
     )

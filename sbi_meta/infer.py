@@ -21,6 +21,7 @@ from sbi_meta.running.simulate import attach_finished
 from sbi_meta.running.work import Simulator
 from sbi_meta.search.advice import advise
 from sbi_meta.search.explorer import Explorer, least_budget
+from sbi_meta.search.steering import USUAL_BUDGET
 from sbi_meta.search.verdict import (
     check_collapse,
     check_failures,
@@ -86,7 +87,7 @@ def infer(
     names = sorted(dict(start))
     transforms = choose_transforms(names, transform, simulator)
     least = least_budget(len(names))
-    usual = max(400 * len(names), 2 * least)
+    usual = max(USUAL_BUDGET * len(names), 2 * least)
     budget = usual if budget is None else checks.whole_number("budget", budget)
     limits.check_size(budget, len(names))
     if budget < least:

@@ -79,8 +79,10 @@ class Fit:
 
     def residuals_of(self, ys: np.ndarray) -> np.ndarray:
         """The weighted residuals of each row of `ys`, fitted in the same way."""
-        weighted = (ys - ys.mean(axis=1, keepdims=True)) * self._root_w
-        return weighted - weighted @ self._q @ self._q.T
+        weighted = ys - ys.mean(axis=1, keepdims=True)
+        weighted *= self._root_w  # In place: fresh arrays of this size cost more than the sums.
+        weighted -= weighted @ self._q @ self._q.T
+        return weighted
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return self.basis.values(z) @ self.coefficients

@@ -5,8 +5,9 @@ up to those of the whole, and their scatter gives its covariance. That holds the
 randomness and the simulation's together, assumes no constant variance, and cannot be negative.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -70,7 +71,8 @@ def fit_blocks(
     coefficients, squares, done = [], np.zeros(sample.size), 0
     for sums in sample.block_sums(size):
         coefficients.append(sums @ influence)
-        squares += 1 / sizes[done : done + len(sums)] @ fit.residuals_of(sums) ** 2
+        residuals = fit.residuals_of(sums)
+        squares += 1 / sizes[done : done + len(sums)] @ np.square(residuals, out=residuals)
         done += len(sums)
     return np.vstack(coefficients), independent_noise(fit, squares, sizes)
 
@@ -83,6 +85,15 @@ def _leverage_factors(
     terms = np.einsum("ab,abp->p", np.linalg.inv(fit.hessian(top)), fit.basis.hessian(top))
     leverages = (coefficients @ terms / fit.dim).clip(-_MOST_LEVERAGE, _MOST_LEVERAGE)
     return np.sqrt((1 - sizes / sizes.sum()) / (1 - leverages))
+
+
+def _deviations(
+    fit: Fit, top: np.ndarray, is_maximum: bool, coefficients: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    deviations = dependence.block_deviations(coefficients, sizes)
+    if is_maximum:
+        deviations *= _leverage_factors(fit, top, coefficients, sizes)[:, None]
+    return deviations
 
 
 def analyse_robust(sample: Sample, options: Options) -> Analysis:
@@ -105,9 +116,7 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
     else:
         sizes = dependence.block_sizes(sample.n, size, least=sample.dim + 1)
         coefficients, noise = fit_blocks(sample, fit, size, sizes)
-        deviations = dependence.block_deviations(coefficients, sizes)
-        if is_maximum:
-            deviations *= _leverage_factors(fit, top, coefficients, sizes)[:, None]
+        deviations = _deviations(fit, top, is_maximum, coefficients, sizes)
         # Noise that all blocks share, as from one latent draw, leaves no trace in their scatter.
         shared = max(0.0, 1 - noise.sum() / fit.rss) if fit.rss else 0.0
         cov = sample.n * deviations.T @ deviations + shared * noise_cov
@@ -122,6 +131,35 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
     analysis = Analysis(options, sample, fit, slope, fields, doubts, top)
     doubts += analysis.check_range()
     return analysis
+
+
+def refits(analysis: Analysis, weights: np.ndarray) -> Iterator[Analysis]:
+    """An analysis for the parameter, repeated with each row of slightly different `weights`.
+
+    The checks are not repeated, and the noise that all blocks share stays as it was.
+    """
+    sample, first = analysis.sample, analysis.fit
+    size = block_size(sample.n, sample.dim, analysis.options)
+    sizes = dependence.block_sizes(sample.n, size, least=sample.dim + 1)
+    sums = np.vstack(list(sample.block_sums(size)))
+
+    def scatter(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+        top, is_maximum = summit(fit)
+        coefficients = sums @ fit.influence(np.eye(len(fit.basis)))
+        return top, _deviations(fit, top, is_maximum, coefficients, sizes)
+
+    _, deviations = scatter(first)
+    shared = analysis.slope.cov - sample.n * deviations.T @ deviations
+    for w in weights:
+        fit = Fit(first.z, first.y, w, first.basis.degree)
+        top, deviations = scatter(fit)
+        cov = sample.n * deviations.T @ deviations + shared
+        law = functools.partial(hotelling_law, deviations)
+        if isinstance(analysis.slope, CurvedSlope) and is_trusted(fit, top):
+            slope: Slope = CurvedSlope(sample, fit, top, cov, law, noise_covariance(fit))
+        else:
+            slope = Slope(sample, fit, top, cov, law)
+        yield dataclasses.replace(analysis, fit=fit, slope=slope, anchor=top)
 
 
 def _check_fit(fit: Fit, is_maximum: bool) -> list[Doubt]:

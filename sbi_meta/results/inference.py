@@ -1,5 +1,6 @@
 """The result of `infer`."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,9 @@ from sbi_meta.doubts import CollapseWarning
 from sbi_meta.results.base import Table
 from sbi_meta.results.metamodel import IntervalResult
 from sbi_meta.search.advice import TOLERABLE_SHIFT
+from sbi_meta.search.precision import simulation_errors
+
+_STEADY = 0.01  # Of an interval's width: a smaller error of its ends is not worth a sentence.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +41,10 @@ class InferResult(IntervalResult):
         ``jensen_shift``, the estimated distance from the estimate to the likelihood's maximum on
         the estimation scale, with its ``_se``, its size ``_over_width`` of the 95% interval, and
         whether it is ``_reliable``; and ``more_particles``.
+    simulation_error : dict
+        How far another seed would move each figure: standard errors of ``estimate``, ``lb`` and
+        ``ub`` on the natural scale, by ``parameter`` and ``level``. They are themselves good to
+        about a third. An unbounded end, or an undetermined parameter, has NaN.
     """
 
     undetermined: tuple[str, ...]
@@ -64,6 +72,30 @@ class InferResult(IntervalResult):
             return np.ones(len(nulls))
         return super()._pvalues(nulls, which)
 
+    @functools.cached_property
+    def _errors(self) -> np.ndarray:
+        """Rows for the estimate, `lb` and `ub`. On demand, since they take a dozen more fits."""
+        undetermined = np.isin(self.simll.names, self.undetermined)
+        ends = np.where(self.inverted, np.inf, [self.lb, self.ub]).reshape(2, len(undetermined), -1)
+        errors = simulation_errors(self._analysis, undetermined, np.hstack(list(ends)))
+        lower, upper = np.hsplit(errors[:, 1:], 2)
+        return np.array([errors[:, 0].repeat(len(self._levels)), lower.ravel(), upper.ravel()])
+
+    def _error_table(self) -> dict[str, Any]:
+        which = [self._index(name) for name in self.parameter]
+        values = np.array([self._analysis.slope.estimate[which], self.lb, self.ub])
+        rows = zip(which, values.T, self._errors.T, strict=True)
+        with np.errstate(invalid="ignore"):  # A far end may overflow on the natural scale.
+            spans = [self._natural(k, x + se) - self._natural(k, x - se) for k, x, se in rows]
+        estimate, lower, upper = np.transpose(spans) / 2
+        return {
+            "parameter": self.parameter,
+            "level": self.level,
+            "estimate": estimate,
+            "lb": lower,
+            "ub": upper,
+        }
+
     def _fields(self) -> dict[str, Any]:
         return {
             **super()._fields(),
@@ -73,6 +105,7 @@ class InferResult(IntervalResult):
             "n_plunged": self.n_plunged,
             "undetermined": list(self.undetermined),
             "advice": self.advice,
+            "simulation_error": self._error_table(),
         }
 
     def _report(self) -> list[str | Table]:
@@ -97,7 +130,27 @@ class InferResult(IntervalResult):
                 table[end] = [
                     "none" if hide else x for hide, x in zip(odd, table[end], strict=True)
                 ]
-        return [title, table, *(self._advice_report(budget) if self.advice else [])]
+        if not self.advice:
+            return [title, table]
+        errors = self._error_table()
+        for end in ("lb", "ub"):
+            table[f"{end} error"] = ["none" if np.isnan(x) else f"{x:.2g}" for x in errors[end]]
+        return [title, table, *self._error_report(), *self._advice_report(budget)]
+
+    @property
+    def _unsteadiness(self) -> float:
+        """The largest error of an end, as a share of its interval's width."""
+        shares = self._errors[1:] / (self.ub - self.lb).clip(1e-300)
+        return float(np.nan_to_num(shares).max())
+
+    def _error_report(self) -> list[str]:
+        if (most := self._unsteadiness) < _STEADY:
+            return []
+        size = f"{most:.0%} of" if most < 1 else "more than"
+        return [
+            "An end's error is its standard deviation from seed to seed. The largest is "
+            f"{size} its interval's width."
+        ]
 
     def _advice_report(self, budget: int) -> list[str | Table]:
         rows = list(self.advice.values())
@@ -108,7 +161,8 @@ class InferResult(IntervalResult):
             "Jensen shift / width": [f"{row['jensen_shift_over_width']:.2f}" for row in rows],
         }
         wanted = max(row["budget_for_a_tenth"] for row in rows) - budget
-        words = "Next: more simulations would hardly narrow the intervals."
+        steady = "" if self._unsteadiness < _STEADY else "steady the ends, but "
+        words = f"Next: more simulations would {steady}hardly narrow the intervals."
         if max(row["noise_share"] for row in rows) > 0.15:
             words = (
                 f"Next: {wanted} more simulations would bring the noise to a tenth of the variance."

@@ -8,8 +8,9 @@ from sbi_meta.metamodel.summit import ascent_step, climb
 from sbi_meta.search.survey import Survey, with_floor
 from sbi_meta.search.window import Window, design_variances
 
-NOISE_SHARE = 0.1  # Of the slope's variance, in the final fit.
-_CURVATURE_ERROR = 0.12  # Relative, in the final fit.
+USUAL_BUDGET = 400  # For each parameter.
+NOISE_SHARE = 0.1  # Of the slope's variance, in a final fit of at most the usual size.
+_CURVATURE_ERROR = 0.12  # Relative, in such a fit.
 _STANDARD_ERRORS = 3.0  # That the window should span on each side.
 _LONGEST_STEP = 2.0
 _MOSTLY = 0.7
@@ -24,6 +25,17 @@ def _enclosing(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (root @ common * np.maximum(ratios, 1)) @ (root @ common).T
 
 
+def _planned_size(final_size: int, dim: int) -> float:
+    """How many points to size the window for.
+
+    Counting them all would spend any budget on a smaller window, and leave the noise as it was.
+    A quartic's curvature has a bias of order h^4 and noise of order 1 / (h^2 sqrt(M)). They fall
+    together if the width h goes as M^(-1/12), which this cube root gives.
+    """
+    usual = USUAL_BUDGET * dim
+    return min(final_size, usual * (final_size / usual) ** (1 / 3))
+
+
 def wanted_shape(survey: Survey, final_size: int, least: float, most: float) -> np.ndarray:
     """The axes of the smallest window that will do, each between `least` and `most` times this.
 
@@ -32,7 +44,8 @@ def wanted_shape(survey: Survey, final_size: int, least: float, most: float) -> 
     """
     dim = survey.fit.dim
     per_slope, per_curvature = design_variances(dim, affordable_degree(dim, final_size))
-    noise, spread = survey.noise / final_size, np.linalg.pinv(survey.curvature, 0, hermitian=True)
+    noise = survey.noise / _planned_size(final_size, dim)
+    spread = np.linalg.pinv(survey.curvature, 0, hermitian=True)
     for_curvature = np.sqrt(noise * per_curvature) / _CURVATURE_ERROR * spread
     for_slope = (
         (1 / NOISE_SHARE - 1)

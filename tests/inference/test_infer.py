@@ -1,3 +1,4 @@
+import json
 import pickle
 
 import numpy as np
@@ -77,6 +78,7 @@ def test_six_correlated_badly_scaled_parameters():
 def test_an_exact_simulator_needs_no_more_budget_or_particles():
     found = infer(NormalMean(Z, noise=0), {"a": 3})
     np.testing.assert_allclose(found.interval(), Z.mean() + np.array([-1, 1]) * HALF_WIDTH, 1e-6)
+    assert found.simulation_error["lb"] < 1e-6 and "seed" not in str(found)
     assert found.advice["a"]["noise_share"] < 1e-6 and "particles are not needed" in " ".join(
         str(found).split()
     )
@@ -102,6 +104,35 @@ def test_the_noise_share_predicts_the_spread_between_seeds():
         (run.advice["a"]["budget_for_a_tenth"] > 200) == (x > 0.1)
         for run, x in zip(runs, shares, strict=True)
     )
+
+
+@pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
+def test_the_simulation_errors_predict_the_spread_between_seeds():
+    f = noisy(lambda m, s: -np.log(s) - 0.5 * ((2 * Z - m) / s / 5) ** 2)
+    options = {"transform": {"s": "log"}, "level": [0.8, 0.99], "budget": 300}
+    runs = [infer(f, {"m": 0, "s": 0.4}, rng=seed, **options) for seed in range(40)]
+    assert runs[0].simulation_error["parameter"] == ("m", "m", "s", "s")
+    for figure in ("estimate", "lb", "ub"):
+        observed = np.var([run.natural_interval[figure] for run in runs], axis=0, ddof=1)
+        squares = np.square([run.simulation_error[figure] for run in runs])
+        se = np.sqrt(2 / 39 + stats.sem(squares) ** 2 / squares.mean(axis=0) ** 2)
+        assert np.all(np.abs(np.log(observed / squares.mean(axis=0))) < 4 * se)
+    assert f"{runs[0].simulation_error['ub'][3]:.2g}" in str(runs[0]).split()
+
+
+def test_a_larger_budget_steadies_the_ends():
+    def variances(budget):
+        f = NormalMean(Z[:50], noise=1)
+        return [
+            infer(f, {"a": 0}, budget=budget, rng=seed).simulation_error["ub"] ** 2
+            for seed in range(8)
+        ]
+
+    # Errors fall as the cube root of the budget.
+    logs = np.log(np.divide(variances(3200), variances(400))).ravel()
+    assert abs(logs.mean() + 2 / 3 * np.log(8)) < 4 * stats.sem(
+        logs
+    ) and logs.mean() < -2 * stats.sem(logs)
 
 
 def test_the_possible_narrowing_leads_to_the_exact_width():
@@ -217,6 +248,8 @@ def test_a_flat_parameter_does_not_spoil_the_other():
     with pytest.warns(doubts.FlatDirectionWarning, match="flat in b"):
         found = infer(NormalMean(Z), {"a": 1, "b": 1})
     assert_interval(found, "a", Z.mean(), HALF_WIDTH)
+    assert 0 < found.simulation_error["ub"][0] < HALF_WIDTH / 2
+    assert json.loads(found.to_json())["simulation_error"]["ub"][1] is None
 
 
 def test_a_small_budget_is_refused_before_simulating_with_the_least_that_would_do():
