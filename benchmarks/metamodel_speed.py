@@ -64,7 +64,7 @@ def two_cores():
 
 def own_work_of_infer():
     f = pm.loglik_simulator(pm.gamma_poisson(np.random.default_rng(1).geometric(0.5, 1000) - 1))
-    inside = []
+    inside, results = [], []
 
     def timed(params, rng):
         start = time.perf_counter()
@@ -74,25 +74,19 @@ def own_work_of_infer():
 
     def search():
         inside.append(0.0)
-        result = sbi.infer(
-            timed,
-            {"rate": 5.0},
-            transform={"rate": "log"},
-            budget=400,
-            case="iid",
-            rng=1,
-            workers=1,
-        )
-        result.summary()  # The errors of the ends are computed on demand.
-        return result
+        options = {"transform": {"rate": "log"}, "case": "iid", "rng": 1, "workers": 1}
+        results.append(sbi.infer(timed, {"rate": 5.0}, budget=400, **options))
 
-    s = search().simll
-    total, one = take_turns(search, lambda: sbi.ci(s, case="iid"), rounds=15)
-    row(
-        "`infer` and its summary outside the simulator, budget 400",
-        "one `ci` on its result",
-        ratio(total - inside[2:], one),
+    def one_ci():
+        sbi.ci(results[-1].simll, case="iid")
+
+    # The first `ci` warms the processor's cache; a cold one would flatter the ratio.
+    total, summary, _, one = take_turns(
+        search, lambda: results[-1].summary(), one_ci, one_ci, rounds=15
     )
+    own = total - inside[1:]
+    row("`infer` outside the simulator, budget 400", "one `ci` on its result", ratio(own, one))
+    row("its first summary, with the ends' errors", "the same", ratio(summary, one))
 
 
 if __name__ == "__main__":

@@ -40,11 +40,21 @@ def profile_end(best, k, reach):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sbi.doubts.Doubt)
     f = pm.loglik_simulator(pm.stochastic_volatility(RETURNS), 300)
-    runs = [sbi.infer(f, f.defaults, budget=1500, rng=seed) for seed in range(1, 7)]
+    runs = [sbi.infer(f, f.defaults, budget=1500, rng=seed) for seed in range(1, 21)]
     best = optimize.minimize(lambda x: -loglik(x), [4.0, 0.0, -1.0], tol=1e-3)
-    heading("Parameter", "End", "Exact likelihood", "infer, seed 1", "Least of 6 seeds", "Greatest")
+    heading(
+        "Parameter",
+        "End",
+        "Exact likelihood",
+        "infer, seed 1",
+        "Its error",
+        "Mean of 20 seeds",
+        "Their sd",
+    )
     for k, (name, reach) in enumerate(zip(NATURAL, (1.6, 0.6, 0.8), strict=True)):
         for side, end in enumerate(("lower", "upper")):
             exact = NATURAL[name](profile_end(best, k, (2 * side - 1) * reach))
             ours = [run.interval(name)[side] for run in runs]
-            row(name, end, *(f"{x:.4f}" for x in (exact, ours[0], min(ours), max(ours))))
+            error = runs[0].simulation_error[("lb", "ub")[side]][k]
+            figures = exact, ours[0], error, np.mean(ours), np.std(ours, ddof=1)
+            row(name, end, *(f"{x:.4f}" for x in figures))
