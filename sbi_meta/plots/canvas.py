@@ -54,14 +54,15 @@ class _NaturalTicks(ticker.Locator):
 
     def __call__(self) -> Any:
         low, high = sorted(self.axis.get_view_interval())  # type: ignore[union-attr]
-        ticks = []
+        ticks: list[float] = []
         for target in low + (high - low) * np.linspace(0.1, 0.9, 5):
             natural = float(self.transform.to_natural(target))
             for digits in range(16):
                 rounded = float(f"{natural:.{digits}e}")
                 if self.transform.low < rounded < self.transform.high:
                     tick = self.transform.forward(rounded)
-                    if abs(tick - target) < 0.05 * (high - low):
+                    crowded = bool(ticks) and tick - ticks[-1] < 0.16 * (high - low)
+                    if abs(tick - target) < 0.05 * (high - low) and not crowded:
                         ticks.append(tick)
                         break
         return ticks

@@ -1,5 +1,6 @@
 import dataclasses
 import io
+import itertools
 import json
 import pickle
 
@@ -10,6 +11,7 @@ from recorded import R_CASES, simulations
 from scipy.special import expit
 
 import sbi_meta as sbi
+from sbi_meta.plots import canvas
 
 RAW = simulations(R_CASES / "volatility_2d.csv")
 TWO = sbi.simll(
@@ -92,6 +94,19 @@ def test_the_fit_plot_marks_the_interval_at_natural_scale_ticks():
     assert [line.get_xdata()[0] for line in axes.lines[-2:]] == [*found.lb, *found.ub]
     labels = [float(label.get_text()) for label in axes.get_xticklabels()]
     np.testing.assert_allclose(labels, np.exp(axes.get_xticks()))
+
+
+def test_neighbouring_tick_labels_do_not_touch():
+    figure, row = canvas.panels(3)
+    for axes in row:  # Long labels beside them leave the panels as narrow as in a real plot.
+        axes.set(ylim=(-4604, -4591), ylabel="log-likelihood")
+    canvas.label_parameter(row[0].xaxis, "kappa", "logit")
+    for low in np.linspace(3.3, 3.7, 9):
+        row[0].set_xlim(low, low + 3.1)
+        figure.draw_without_rendering()
+        boxes = [label.get_window_extent() for label in row[0].get_xticklabels()]
+        assert len(boxes) >= 4
+        assert all(right.x0 - left.x1 > 3 for left, right in itertools.pairwise(boxes))
 
 
 def test_every_other_result_prints_tabulates_and_plots():
