@@ -48,13 +48,15 @@ if __name__ == "__main__":
         "Exact likelihood",
         "infer, seed 1",
         "Its error",
-        "Mean of 20 seeds",
+        "Median of 20 seeds",
         "Their sd",
+        "Within two errors",
     )
     for k, (name, reach) in enumerate(zip(NATURAL, (1.6, 0.6, 0.8), strict=True)):
         for side, end in enumerate(("lower", "upper")):
             exact = NATURAL[name](profile_end(best, k, (2 * side - 1) * reach))
-            ours = [run.interval(name)[side] for run in runs]
-            error = runs[0].simulation_error[("lb", "ub")[side]][k]
-            figures = exact, ours[0], error, np.mean(ours), np.std(ours, ddof=1)
-            row(name, end, *(f"{x:.4f}" for x in figures))
+            ours = np.array([run.interval(name)[side] for run in runs])
+            errors = np.array([run.simulation_error[("lb", "ub")[side]][k] for run in runs])
+            figures = exact, ours[0], errors[0], np.median(ours), ours.std(ddof=1)
+            within = int(np.sum(np.abs(ours - np.median(ours)) < 2 * errors))
+            row(name, end, *(f"{x:.4f}" for x in figures), within)

@@ -30,15 +30,19 @@ if __name__ == "__main__":
     parser.add_argument("cells", nargs="*", default=SHOWN, help=", ".join(CELLS))
     parser.add_argument("--seeds", type=int, default=100)
     args = parser.parse_args()
-    heading("Cell", "Budget", "Sd of an end / width", "Reported / sd", "Within two errors, %")
+    heading(
+        "Cell", "Budget", "Seeds", "Sd of an end / width", "Reported / sd", "Within two errors, %"
+    )
     with ProcessPoolExecutor() as pool:
         for name in args.cells:
             runs = pool.map(functools.partial(ends_and_errors, name), range(args.seeds))
-            ends, errors = np.swapaxes(list(runs), 0, 1)
+            bounded = [run for run in runs if np.isfinite(run).all()]
+            ends, errors = np.swapaxes(bounded, 0, 1)
             spread, middle = ends.std(axis=0, ddof=1), np.median(ends, axis=0)
             row(
                 name,
                 CELLS[name].budget,
+                len(bounded),
                 f"{np.mean(spread / (middle[1] - middle[0])):.3f}",
                 f"{np.mean(np.sqrt(np.mean(errors**2, axis=0)) / spread):.2f}",
                 f"{100 * np.mean(np.abs(ends - middle) < 2 * errors):.0f}",

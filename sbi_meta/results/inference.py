@@ -43,8 +43,9 @@ class InferResult(IntervalResult):
         whether it is ``_reliable``; and ``more_particles``.
     simulation_error : dict
         How far another seed would move each figure: standard errors of ``estimate``, ``lb`` and
-        ``ub`` on the natural scale, by ``parameter`` and ``level``. They are themselves good to
-        about a third. An unbounded end, or an undetermined parameter, has NaN.
+        ``ub`` on the natural scale, by ``parameter`` and ``level``. They are rough, and can be
+        too small in a result with `doubts`. An unbounded end, or an undetermined parameter, has
+        NaN.
     """
 
     undetermined: tuple[str, ...]
@@ -147,10 +148,13 @@ class InferResult(IntervalResult):
         if (most := self._unsteadiness) < _STEADY:
             return []
         size = f"{most:.0%} of" if most < 1 else "more than"
-        return [
-            "An end's error is its standard deviation from seed to seed. The largest is "
+        words = (
+            "An end's error estimates its standard deviation from seed to seed. The largest is "
             f"{size} its interval's width."
-        ]
+        )
+        if self.doubts:  # The refits keep the window, which another seed may then put elsewhere.
+            words += " With a caution below, the errors can be too small: try a second seed."
+        return [words]
 
     def _advice_report(self, budget: int) -> list[str | Table]:
         rows = list(self.advice.values())

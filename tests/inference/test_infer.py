@@ -118,6 +118,8 @@ def test_the_simulation_errors_predict_the_spread_between_seeds():
         se = np.sqrt(2 / 39 + stats.sem(squares) ** 2 / squares.mean(axis=0) ** 2)
         assert np.all(np.abs(np.log(observed / squares.mean(axis=0))) < 4 * se)
     assert f"{runs[0].simulation_error['ub'][3]:.2g}" in str(runs[0]).split()
+    for run in runs[:8]:
+        assert ("try a second seed" in " ".join(str(run).split())) == bool(run.doubts)
 
 
 def test_a_larger_budget_steadies_the_ends():
@@ -249,6 +251,7 @@ def test_a_flat_parameter_does_not_spoil_the_other():
         found = infer(NormalMean(Z), {"a": 1, "b": 1})
     assert_interval(found, "a", Z.mean(), HALF_WIDTH)
     assert 0 < found.simulation_error["ub"][0] < HALF_WIDTH / 2
+    assert "errors can be too small" in " ".join(str(found).split())
     assert json.loads(found.to_json())["simulation_error"]["ub"][1] is None
 
 
