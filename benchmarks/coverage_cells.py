@@ -144,5 +144,6 @@ CELLS = {
 # Above the usual budget the window is sized by another rule, and bias has less noise to hide in.
 CELLS |= {
     f"{name}-tenfold": replace(CELLS[name], budget=10 * CELLS[name].budget)
-    for name in ("gamma-poisson-100", "gamma-poisson-1000", "volatility-1")
+    for name in ("gamma-poisson-100", "gamma-poisson-1000")
 }
+CELLS["volatility-1-tenfold"] = replace(CELLS["volatility-1"], budget=2000, data_sets=200)
