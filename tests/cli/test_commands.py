@@ -114,6 +114,7 @@ def test_own_models_factories_and_simulators_in_a_file(cli, tmp_path):
     assert found["estimate"]["a"] == pytest.approx(7) and sbi.read("runs.npz").ll.shape == (40, 80)
 
 
+@pytest.mark.slow
 def test_measles_by_town(cli):
     cli("simulate measles Mold --vary R0=20:25 --points 2 --particles 20 -o runs.npz")
     assert sbi.read("runs.npz").labels == ("log(R0)",)

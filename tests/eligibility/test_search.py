@@ -35,6 +35,7 @@ def run(simulator=simulator, box=BOX, **options):
 @pytest.mark.parametrize(
     ("method", "distance"), [("turbo", "sks"), ("turbo", "esmd"), ("bayes", "ssmd")]
 )
+@pytest.mark.slow
 def test_a_search_closes_in_where_random_points_do_not(method, distance):
     found = run(method=method, distance=distance, budget=70)
     blind = run(method="random", distance=distance, budget=70)

@@ -33,6 +33,7 @@ def assert_interval(found, name, centre, half_width):
 
 
 @pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
+@pytest.mark.slow
 def test_coverage_and_width_on_fresh_gamma_poisson_data():
     rng, model, runs = np.random.default_rng(1), pm.gamma_poisson(200), 150
     ends = []
@@ -107,6 +108,7 @@ def test_the_noise_share_predicts_the_spread_between_seeds():
 
 
 @pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
+@pytest.mark.slow
 def test_the_simulation_errors_predict_the_spread_between_seeds():
     f = noisy(lambda m, s: -np.log(s) - 0.5 * ((2 * Z - m) / s / 5) ** 2)
     options = {"transform": {"s": "log"}, "level": [0.8, 0.99], "budget": 300}

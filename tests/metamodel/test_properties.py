@@ -90,6 +90,7 @@ def rejection_rate_is_five_percent(pvalues):
 
 
 @pytest.mark.parametrize("method", ["quadratic", "robust"])
+@pytest.mark.slow
 def test_profiles_keep_their_level_on_correlated_parameters(method):
     rng, singles, pairs = np.random.default_rng(1), [], []
     mixing = np.array([[1, 0.9, 0], [0, 0.4, 0.5], [0, 0, 100]])

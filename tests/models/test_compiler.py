@@ -113,6 +113,7 @@ SLOW = {
 
 
 @pytest.mark.parametrize("way", SLOW)
+@pytest.mark.slow
 def test_a_function_that_cannot_be_vectorised_runs_and_says_why_once(way):
     model, before = random_walk(Y, **SLOW[way]), np.random.get_state()[1].copy()
     with pytest.warns(pm.SlowModelWarning, match=f"{way}.*because") as caught:

@@ -16,6 +16,7 @@ POMP = list(csv.DictReader((REFERENCE / "pomp/loglik.csv").read_text().splitline
 
 
 @pytest.mark.parametrize("row", POMP, ids=lambda row: f"{row['data']}-{row['particles']}")
+@pytest.mark.slow
 def test_mean_loglik_agrees_with_pomp(row):
     if row["model"] == "measles":
         model, runs = pm.measles(row["data"]), 3

@@ -83,6 +83,7 @@ def assert_fits(x, law):
 
 
 @pytest.mark.parametrize(("law", "a", "b"), [(x, *ab) for x in REGIMES for ab in REGIMES[x]])
+@pytest.mark.slow
 def test_draws_and_densities_agree_with_scipy(law, a, b):
     x, log_density = draws(sampling(law), a=a, b=b)
     reference = SCIPY[law](a, b)

@@ -219,6 +219,7 @@ print(len(first.buffer) > 0, len(later.buffer))
 """
 
 
+@pytest.mark.slow
 def test_concurrent_first_use_with_an_empty_cache_and_no_recompiling_later(tmp_path):
     def start():
         env = {
