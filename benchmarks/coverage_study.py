@@ -20,7 +20,7 @@ from scipy.stats import qmc
 from timing import heading, row
 
 import sbi_meta as sbi
-from sbi_meta.transforms import TRANSFORMS, choose_transforms
+from sbi_meta.core.transforms import TRANSFORMS, choose_transforms
 
 
 def papers_method(cell, simulator, case, rng):

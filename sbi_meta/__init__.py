@@ -1,6 +1,6 @@
 """Tests and confidence intervals from simulated log-likelihoods."""
 
-from sbi_meta import doubts
+from sbi_meta import doubts, limits
 from sbi_meta.ci import ci
 from sbi_meta.ht import ht
 from sbi_meta.infer import infer
@@ -33,6 +33,7 @@ __all__ = [
     "doubts",
     "ht",
     "infer",
+    "limits",
     "mcap",
     "optDesign",
     "opt_design",

@@ -2,8 +2,8 @@
 
 from numpy.typing import ArrayLike
 
-from sbi_meta import checks
-from sbi_meta.aliases import accepts_r_names
+from sbi_meta.core import checks
+from sbi_meta.core.aliases import accepts_r_names
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.methods import analyse, announce
 from sbi_meta.metamodel.sample import checked_simll

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_meta import checks
-from sbi_meta.aliases import accepts_r_names
+from sbi_meta.core import checks
+from sbi_meta.core.aliases import accepts_r_names
 from sbi_meta.metamodel import moments
 from sbi_meta.metamodel.analysis import Options, expansion
 from sbi_meta.metamodel.methods import analyse, announce

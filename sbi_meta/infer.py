@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_meta import checks, doubts, limits
+from sbi_meta.core import checks, doubts, limits
+from sbi_meta.core.transforms import TRANSFORMS, choose_transforms
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.methods import analyse
@@ -31,7 +32,6 @@ from sbi_meta.search.verdict import (
     without_flat_directions,
 )
 from sbi_meta.search.window import Window
-from sbi_meta.transforms import TRANSFORMS, choose_transforms
 
 
 def infer(

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import chdtri
 
-from sbi_meta import checks, doubts
+from sbi_meta.core import checks, doubts
+from sbi_meta.core.result import Result, Table
+from sbi_meta.core.transforms import TRANSFORMS
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.sample import checked_simll, usable
-from sbi_meta.results.base import Result, Table
 from sbi_meta.simll import SimLL
-from sbi_meta.transforms import TRANSFORMS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_meta import checks, limits
-from sbi_meta.aliases import accepts_r_names
+from sbi_meta.core import checks, limits
+from sbi_meta.core.aliases import accepts_r_names
+from sbi_meta.core.result import Result, Table
 from sbi_meta.metamodel.adjust import adjust_weights, discount
 from sbi_meta.metamodel.analysis import plain
 from sbi_meta.metamodel.fit import Fit, Quadratic
 from sbi_meta.metamodel.sample import Sample, checked_simll
-from sbi_meta.results.base import Result, Table
 from sbi_meta.simll import SimLL
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from sbi_meta import checks
-from sbi_meta.aliases import accepts_r_names
+from sbi_meta.core import checks
+from sbi_meta.core.aliases import accepts_r_names
 
 ERROR_SIZE = 1e-8
 _UNDERFLOW = 1e-280

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_meta import checks, limits
-from sbi_meta.transforms import TRANSFORMS, choose_transforms
+from sbi_meta.core import checks, limits
+from sbi_meta.core.transforms import TRANSFORMS, choose_transforms
 
 if TYPE_CHECKING:
     import pandas as pd

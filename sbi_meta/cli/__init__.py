@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from sbi_meta.doubts import Doubt
+from sbi_meta.core.doubts import Doubt
 
 COMMANDS = {
     "infer": "simulate a model, then give estimates and intervals",

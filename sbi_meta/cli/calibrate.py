@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta import checks
 from sbi_meta.cli import inputs, models, options
+from sbi_meta.core import checks
 from sbi_meta.eligibility import Box, eligibility_set, features, search
 from sbi_meta.eligibility.distances import DISTANCES
 from sbi_meta.eligibility.proposals import METHODS

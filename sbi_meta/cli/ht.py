@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 import sbi_meta as sbi
-from sbi_meta import checks
 from sbi_meta.cli import fitting, inputs, options
+from sbi_meta.core import checks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 
 import sbi_meta as sbi
 from sbi_meta.cli import fitting, models, options, simulate
+from sbi_meta.core.transforms import TRANSFORMS
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.basis import n_terms
-from sbi_meta.transforms import TRANSFORMS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 from sbi_meta.io import read, read_observations
 from sbi_meta.io.sources import name_of
 from sbi_meta.simll import SimLL

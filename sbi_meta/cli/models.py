@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta import checks
 from sbi_meta.cli import inputs, options
+from sbi_meta.core import checks
 from sbi_meta.running.command import CommandSimulator
 
 # Each built-in's function in pomp_models, and how many columns of data it takes.

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from sbi_meta import checks
-from sbi_meta.results.base import Result
+from sbi_meta.core import checks
+from sbi_meta.core.result import Result
 
 
 def number(text: str, option: str) -> float:

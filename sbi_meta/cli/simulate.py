@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 import sbi_meta as sbi
-from sbi_meta import checks, limits
 from sbi_meta.cli import models, options
+from sbi_meta.core import checks, limits
+from sbi_meta.core.transforms import TRANSFORMS, choose_transforms
 from sbi_meta.io import check_output
-from sbi_meta.transforms import TRANSFORMS, choose_transforms
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

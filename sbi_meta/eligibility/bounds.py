@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sbi_meta import checks, doubts
+from sbi_meta.core import checks, doubts
+from sbi_meta.core.result import Result, Table
 from sbi_meta.eligibility.doubts import LevelWarning
 from sbi_meta.eligibility.result import EligibilitySet
 from sbi_meta.eligibility.trial import OutputSimulator, as_rows, check_simulator
-from sbi_meta.results.base import Result, Table
 from sbi_meta.running.runner import Runner
 from sbi_meta.running.simulate import attach_finished
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from sbi_meta import checks, limits
+from sbi_meta.core import checks, limits
 
 
 class Candidates(dict[str, np.ndarray]):

@@ -12,7 +12,7 @@ import math
 import numpy as np
 from scipy import special
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 from sbi_meta.eligibility.chi_square import generalised_chi_square_quantile
 from sbi_meta.eligibility.doubts import LevelWarning, NoPowerWarning
 

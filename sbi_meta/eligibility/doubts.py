@@ -1,6 +1,6 @@
 """Reasons not to trust an eligibility set. Each stays on the result, in ``result.doubts``."""
 
-from sbi_meta.doubts import Doubt
+from sbi_meta.core.doubts import Doubt
 
 
 class EmptySetWarning(Doubt):

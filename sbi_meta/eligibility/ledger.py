@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from sbi_meta.core.result import show
 from sbi_meta.eligibility.doubts import EmptySetWarning, RefusedCandidatesWarning
 from sbi_meta.eligibility.result import EligibilitySet, Settings, point_at
 from sbi_meta.eligibility.trial import Trial
-from sbi_meta.results.base import show
 from sbi_meta.running.runner import Runner
 from sbi_meta.running.simulate import attach_finished
 from sbi_meta.running.work import stream

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_meta import checks, doubts
+from sbi_meta.core import checks, doubts
+from sbi_meta.core.result import Result, Table, show
 from sbi_meta.eligibility.distances import DISTANCES
 from sbi_meta.eligibility.doubts import EmptySetWarning, NarrowBoundsWarning
-from sbi_meta.results.base import Result, Table, show
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

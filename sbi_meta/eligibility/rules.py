@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 from sbi_meta.eligibility.distances import DISTANCES
 from sbi_meta.eligibility.doubts import NoPowerWarning
 

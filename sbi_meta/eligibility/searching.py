@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_meta import checks, doubts, limits
+from sbi_meta.core import checks, doubts, limits
 from sbi_meta.eligibility.box import Box
 from sbi_meta.eligibility.ledger import Ledger
 from sbi_meta.eligibility.proposals import METHODS

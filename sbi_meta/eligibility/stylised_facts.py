@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sbi_meta import checks
-from sbi_meta.results.base import Result, Table
+from sbi_meta.core import checks
+from sbi_meta.core.result import Result, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 
 _WAVES = 512
 _REFIT_GROWTH = 1.2  # Hyperparameters are costly to fit, and change slowly with the data.

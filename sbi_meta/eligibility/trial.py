@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_meta import checks, limits
+from sbi_meta.core import checks, limits
 from sbi_meta.eligibility.doubts import LevelWarning
 from sbi_meta.eligibility.rules import Rule
 from sbi_meta.running.runner import digest

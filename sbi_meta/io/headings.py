@@ -2,9 +2,9 @@
 
 import re
 
+from sbi_meta.core.transforms import TRANSFORMS
 from sbi_meta.io.cells import kind
 from sbi_meta.simll import SimLL
-from sbi_meta.transforms import TRANSFORMS
 
 # Each pattern is matched against the whole of `plain(heading)`.
 _LOGLIK = r"(?:cond)?(?:ll|llest|logl|loglik|loglikelihood)"

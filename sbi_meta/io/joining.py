@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sbi_meta import doubts, limits
+from sbi_meta.core import doubts, limits
 from sbi_meta.io.text import ReadingWarning
 from sbi_meta.simll import SimLL, from_owned
 

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 from sbi_meta.io import headings
 from sbi_meta.io.long_table import from_long
 from sbi_meta.io.points import (

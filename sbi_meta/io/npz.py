@@ -6,7 +6,7 @@ from typing import IO
 
 import numpy as np
 
-from sbi_meta import limits
+from sbi_meta.core import limits
 from sbi_meta.io.sources import check_decompressed, check_version, damaged
 from sbi_meta.simll import SimLL, from_owned
 

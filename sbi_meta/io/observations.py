@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sbi_meta import checks, doubts
+from sbi_meta.core import checks, doubts
 from sbi_meta.io import dates, headings, sources
 from sbi_meta.io.reading import any_table
 from sbi_meta.io.table import Table

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbi_meta import checks, doubts, limits
+from sbi_meta.core import checks, doubts, limits
 from sbi_meta.io import dates, headings
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import ReadingWarning

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 from rdata.parser import DEFAULT_ALTREP_MAP, RObject, RObjectType, parse_data
 
-from sbi_meta import checks, limits
+from sbi_meta.core import checks, limits
 from sbi_meta.io import headings, layouts
 from sbi_meta.io.points import Layout, Points, parameter_file
 from sbi_meta.io.r_writing import VERSION

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 from sbi_meta.io import layouts, sources
 from sbi_meta.io.joining import join
 from sbi_meta.io.npz import read_npz

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from typing import IO, Any
 
-from sbi_meta import limits
+from sbi_meta.core import limits
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 

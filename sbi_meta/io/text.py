@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import IO, NamedTuple
 
-from sbi_meta import checks, limits
+from sbi_meta.core import checks, limits
 from sbi_meta.io.sources import damaged, first_bytes
 
 BLOCK = 2_000_000  # Characters. The fast parser clears a buffer of 2 MiB for each block.

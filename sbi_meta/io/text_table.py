@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from sbi_meta import doubts, limits
+from sbi_meta.core import doubts, limits
 from sbi_meta.io import bulk, cells, text
 from sbi_meta.io.dialect import Dialect, detect, trimmed
 from sbi_meta.io.table import Table

@@ -4,9 +4,9 @@ import gzip
 import os
 from typing import IO, Any
 
-from sbi_meta import checks
+from sbi_meta.core import checks
+from sbi_meta.core.atomic import check_writable, replacing
 from sbi_meta.io import headings
-from sbi_meta.io.atomic import check_writable, replacing
 from sbi_meta.io.npz import write_npz
 from sbi_meta.simll import SimLL
 

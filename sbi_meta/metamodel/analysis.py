@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta import checks
-from sbi_meta.doubts import Doubt, ExtrapolationWarning
+from sbi_meta.core import checks
+from sbi_meta.core.doubts import Doubt, ExtrapolationWarning
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.sample import Sample
 from sbi_meta.metamodel.slope import Slope

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sbi_meta.doubts import CorrelatedBlocksWarning, Doubt
+from sbi_meta.core.doubts import CorrelatedBlocksWarning, Doubt
 
 
 def default_batch_size(n: int) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from sbi_meta import doubts
+from sbi_meta.core import doubts
 from sbi_meta.metamodel.analysis import Analysis, Options
 from sbi_meta.metamodel.quadratic import analyse_quadratic
 from sbi_meta.metamodel.robust import analyse_robust

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 from sbi_meta.metamodel.analysis import plain
 from sbi_meta.scl import pscl
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta import checks
-from sbi_meta.doubts import Doubt, K1NotPositiveWarning, MisfitWarning, NoMaximumWarning
+from sbi_meta.core import checks
+from sbi_meta.core.doubts import Doubt, K1NotPositiveWarning, MisfitWarning, NoMaximumWarning
 from sbi_meta.metamodel import dependence
 from sbi_meta.metamodel.adjust import adjust_weights
 from sbi_meta.metamodel.analysis import Analysis, Options, expansion, plain

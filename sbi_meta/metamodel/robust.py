@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from sbi_meta.doubts import Doubt, MisfitWarning, NoMaximumWarning
+from sbi_meta.core.doubts import Doubt, MisfitWarning, NoMaximumWarning
 from sbi_meta.metamodel import dependence
 from sbi_meta.metamodel.analysis import Analysis, Options, expansion
 from sbi_meta.metamodel.basis import n_terms

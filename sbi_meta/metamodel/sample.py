@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.simll import SimLL
 

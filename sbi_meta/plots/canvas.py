@@ -10,8 +10,8 @@ from matplotlib import pyplot, ticker
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from sbi_meta.io.atomic import check_writable, replacing
-from sbi_meta.transforms import TRANSFORMS
+from sbi_meta.core.atomic import check_writable, replacing
+from sbi_meta.core.transforms import TRANSFORMS
 
 POINTS: dict[str, Any] = {"s": 9, "color": "0.6", "linewidths": 0}
 CURVE: dict[str, Any] = {"color": "#123c69", "linewidth": 2}

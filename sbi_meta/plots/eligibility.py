@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib import pyplot, ticker
 from matplotlib.figure import Figure
 
+from sbi_meta.core.transforms import TRANSFORMS
 from sbi_meta.eligibility.distances import DISTANCES
 from sbi_meta.plots.canvas import CURVE, POINTS, label_parameter, legend, panels
-from sbi_meta.transforms import TRANSFORMS
 
 if TYPE_CHECKING:
     from sbi_meta.eligibility import EligibilitySet, SimulatedBounds

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta.doubts import CollapseWarning
-from sbi_meta.results.base import Table
+from sbi_meta.core.doubts import CollapseWarning
+from sbi_meta.core.result import Table
 from sbi_meta.results.metamodel import IntervalResult
 from sbi_meta.search.advice import TOLERABLE_SHIFT
 from sbi_meta.search.precision import simulation_errors

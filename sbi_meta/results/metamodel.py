@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_meta import checks
-from sbi_meta.doubts import Doubt, InvertedIntervalWarning, UnboundedIntervalWarning
+from sbi_meta.core import checks
+from sbi_meta.core.doubts import Doubt, InvertedIntervalWarning, UnboundedIntervalWarning
+from sbi_meta.core.result import Result, Table
+from sbi_meta.core.transforms import TRANSFORMS
 from sbi_meta.metamodel.analysis import Analysis, plain
-from sbi_meta.results.base import Result, Table
 from sbi_meta.simll import SimLL
-from sbi_meta.transforms import TRANSFORMS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

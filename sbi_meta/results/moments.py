@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sbi_meta.core.result import Result, Table, show
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.sample import Sample
-from sbi_meta.results.base import Result, Table, show
 from sbi_meta.scl import ERROR_SIZE
 from sbi_meta.simll import SimLL
 

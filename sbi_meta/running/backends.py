@@ -6,7 +6,7 @@ import warnings
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 from sbi_meta.running.work import Chunk, Outcome, receive, run_chunk, run_remotely
 
 

@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 
 _PLACEHOLDER = re.compile(r"(?<!\$)\{([A-Za-z_][\w.]*)\}")
 _R_INDEX = re.compile(r"^\s*\[\d+\]", re.MULTILINE)

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sbi_meta import checks, doubts, limits
+from sbi_meta.core import checks, doubts, limits
 from sbi_meta.running.backends import Serial, check_placement, open_backend
 from sbi_meta.running.checkpoint import Checkpoint
 from sbi_meta.running.work import Chunk, Outcome, run_chunk

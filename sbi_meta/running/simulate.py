@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_meta import checks, doubts, limits
+from sbi_meta.core import checks, doubts, limits
+from sbi_meta.core.transforms import TRANSFORMS, choose_transforms
 from sbi_meta.running.runner import Runner, digest
 from sbi_meta.running.work import Simulator
 from sbi_meta.simll import SimLL, from_owned
-from sbi_meta.transforms import TRANSFORMS, choose_transforms
 
 
 def checked_design(argument: str, design: Any) -> tuple[dict[str, np.ndarray], list[str]]:

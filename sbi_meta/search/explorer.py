@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sbi_meta.core.transforms import TRANSFORMS
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.dependence import block_sizes
@@ -15,7 +16,6 @@ from sbi_meta.search.steering import clear_of_failures, close_in, steer, within_
 from sbi_meta.search.survey import Survey
 from sbi_meta.search.window import Window, unit_points
 from sbi_meta.simll import SimLL, from_owned
-from sbi_meta.transforms import TRANSFORMS
 
 _LIMITS = {"none": np.inf, "log": 300.0, "logit": 30.0}
 _WIDEST_TRANSFORMED = 8.0

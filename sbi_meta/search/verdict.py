@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sbi_meta import doubts
+from sbi_meta.core import doubts
 from sbi_meta.metamodel.analysis import Analysis
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.slope import Slope

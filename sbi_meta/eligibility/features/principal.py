@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 from sbi_meta.eligibility.features.rows import training_rows
 from sbi_meta.eligibility.features.trained import TrainedFeatures, keeping_ties, standardising
 

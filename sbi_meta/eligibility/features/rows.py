@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 
 LEAST_ROWS = 10
 """To train on, and to keep for testing."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 from sbi_meta.eligibility.features.rows import as_matrix
 
 

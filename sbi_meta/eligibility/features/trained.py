@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from sbi_meta.core.atomic import replacing
 from sbi_meta.eligibility.features.rows import as_matrix, reuses, row_digests
-from sbi_meta.io.atomic import replacing
 
 FORMAT, VERSION = "sbi-meta features", 1
 _VALUES_AT_ONCE = 2**16

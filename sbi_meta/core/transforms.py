@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
-from sbi_meta import checks
+from sbi_meta.core import checks
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sbi_meta.checks import suggestion
-from sbi_meta.doubts import Doubt
+from sbi_meta.core.checks import suggestion
+from sbi_meta.core.doubts import Doubt
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from sbi_meta.checks import suggestion
+from sbi_meta.core.checks import suggestion
 
 R_NAMES = {
     "autoAdjust": "auto_adjust",

@@ -1,0 +1,98 @@
+"""Reasons not to trust a result. Each stays on the result, in ``result.doubts``."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class Doubt(UserWarning):
+    """Base class. `kind` is a short name that scripts can test for."""
+
+    kind = "doubt"
+
+
+class K1NotPositiveWarning(Doubt):
+    """Simulation noise swamps the estimate of the data's randomness."""
+
+    kind = "K1_not_positive"
+
+
+class CorrelatedBlocksWarning(Doubt):
+    """Neighbouring blocks of observations are not close to independent."""
+
+    kind = "correlated_blocks"
+
+
+class InvertedIntervalWarning(Doubt):
+    """The confidence set is two rays, outside `lb` and `ub`."""
+
+    kind = "inverted"
+
+
+class UnboundedIntervalWarning(Doubt):
+    """The confidence set is the whole line."""
+
+    kind = "unbounded"
+
+
+class NoMaximumWarning(Doubt):
+    """The fitted surface has no maximum."""
+
+    kind = "no_maximum"
+
+
+class MisfitWarning(Doubt):
+    """The polynomial does not describe the simulated log-likelihoods."""
+
+    kind = "misfit"
+
+
+class ExtrapolationWarning(Doubt):
+    """The estimate or its interval lies outside the simulated points."""
+
+    kind = "extrapolation"
+
+
+class FlatDirectionWarning(Doubt):
+    """The likelihood does not change detectably with a parameter or a combination of them."""
+
+    kind = "flat_direction"
+
+
+class BoundaryWarning(Doubt):
+    """The likelihood is greatest at the edge of a parameter's range."""
+
+    kind = "boundary"
+
+
+class NotSettledWarning(Doubt):
+    """The budget ran out before the search found the maximum."""
+
+    kind = "not_settled"
+
+
+class FailedSimulationsWarning(Doubt):
+    """Simulations failed near the maximum."""
+
+    kind = "failed_simulations"
+
+
+class JensenBiasWarning(Doubt):
+    """The simulation noise changes with the parameter enough to move the estimate."""
+
+    kind = "jensen_bias"
+
+
+class CollapseWarning(Doubt):
+    """Near the maximum, some simulated log-likelihoods lie far below the rest."""
+
+    kind = "collapse"
+
+
+def warn(doubts: Iterable[Warning]) -> None:
+    """Issue each as a warning that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sbi_meta."):
+        frame, level = frame.f_back, level + 1
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=level)
