@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import re
 import sys
@@ -9,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from sbi_meta.core import stopping
 from sbi_meta.core.doubts import Doubt
 
 COMMANDS = {
@@ -48,16 +50,22 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     return parser.parse_args(argv)
 
 
+def _notes(error: BaseException) -> list[str]:
+    return [note for note in getattr(error, "__notes__", ()) if "`finished`" not in note]
+
+
 def _message(error: BaseException) -> str:
     expected = isinstance(error, ValueError | OSError | ImportError | RuntimeError | TypeError)
     text = str(error) if expected else f"{type(error).__name__}: {error}"
-    notes = [note for note in getattr(error, "__notes__", ()) if "`finished`" not in note]
-    return "\n".join([text, *notes])
+    return "\n".join([text, *_notes(error)])
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return the exit status: 2 for bad input, 130 if interrupted."""
-    with warnings.catch_warnings():
+    """Run a command, and return the exit status: 2 for bad input, 130 or 143 if stopped."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A name that it cannot spell must not cost a run.
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings(), stopping.on_sigterm():
         warnings.simplefilter("ignore", Doubt)  # Reported with the result.
         warnings.showwarning = lambda message, *_, **__: print(
             f"warning: {message}", file=sys.stderr
@@ -67,8 +75,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             args.run(args)
             sys.stdout.flush()
         except KeyboardInterrupt as stop:
-            print(_message(stop).replace("KeyboardInterrupt: ", "Interrupted."), file=sys.stderr)
-            return 130
+            print("\n".join(["Interrupted.", *_notes(stop)]), file=sys.stderr)
+            return 143 if isinstance(stop, stopping.Terminated) else 130
         except BrokenPipeError:  # The reader, such as head, has seen enough.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except Exception as error:

@@ -1,11 +1,19 @@
 """Ctrl-C and SIGTERM, for work that Python's own handling does not reach."""
 
 import contextlib
+import math
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from types import FrameType
+from typing import Any
 
+_REPEAT_SECONDS = 2.0
+_DEFAULT_HANDLERS: dict[int, Any] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
 _this_thread = threading.local()
 
 
@@ -13,22 +21,28 @@ class Terminated(KeyboardInterrupt):
     """SIGTERM, raised as Ctrl-C is, so that the same code keeps the finished work."""
 
 
-def _terminate(number: int, frame: FrameType | None) -> None:
-    raise Terminated("terminated by SIGTERM")
-
-
 @contextlib.contextmanager
 def on_sigterm() -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C, unless the program has a handler of its own."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
+    """Treat SIGTERM as Ctrl-C, unless the program has a handler of its own.
+
+    Wrappers such as ``timeout`` deliver one signal twice, and people press Ctrl-C twice. A quick
+    repeat is ignored, since it would break off the saving of the finished work.
+    """
+    last = -math.inf
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        nonlocal last
+        if time.monotonic() > last + _REPEAT_SECONDS:
+            last = time.monotonic()
+            raise KeyboardInterrupt if number == signal.SIGINT else Terminated
+
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number, default in _DEFAULT_HANDLERS.items():
+                if signal.getsignal(number) is default:
+                    stack.callback(signal.signal, number, default)
+                    signal.signal(number, interrupt)
         yield
-        return
-    signal.signal(signal.SIGTERM, _terminate)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ import os
 import struct
 import sys
 import threading
+import warnings
 import zlib
 from pathlib import Path
 from typing import Any
@@ -48,7 +49,7 @@ class Checkpoint:
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = Path(path).expanduser()
         self.header: dict[str, Any] | None = None
         self.stored: dict[int, tuple[np.ndarray, np.ndarray | str]] = {}
         self._file = self.path.open("a+b", buffering=0)
@@ -63,6 +64,12 @@ class Checkpoint:
                     f"The checkpoint {self.path} is in use by another run. Wait for that run to "
                     "end, or give this one its own checkpoint."
                 ) from None
+            except OSError as error:  # Some cluster file systems have no locks.
+                warnings.warn(
+                    f"The checkpoint {self.path} cannot be locked ({error.strerror}). It works, "
+                    "but see that no other run uses it at the same time.",
+                    stacklevel=2,
+                )
             self._end = self._read()
         except BaseException:
             self._file.close()

@@ -1,6 +1,7 @@
 """A simulator in another language."""
 
 import contextlib
+import math
 import os
 import re
 import shlex
@@ -8,13 +9,17 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from sbi_meta.core import checks
+from sbi_meta.core import checks, stopping
 
-_PLACEHOLDER = re.compile(r"(?<!\$)\{([A-Za-z_][\w.]*)\}")
+_POLL_SECONDS = 0.1
+_GRACE_SECONDS = 0.3
+_BRACED = re.compile(r"(?<!\$)\{([^{}]+)\}")
+_PLAIN_NAME = re.compile(r"[A-Za-z_][\w.]*")  # Other braces may be the program's own syntax.
 _R_INDEX = re.compile(r"^\s*\[\d+\]", re.MULTILINE)
 _DECIMAL_COMMAS = re.compile(r"-?\d+,\d+(?:[eE][-+]?\d+)?")
 
@@ -42,7 +47,7 @@ class CommandSimulator:
     def __init__(self, command: str | Sequence[str], *, timeout: float | None = None) -> None:
         try:
             self.arguments = (
-                shlex.split(command) if isinstance(command, str) else list(map(str, command))
+                _split(command) if isinstance(command, str) else list(map(str, command))
             )
         except ValueError as error:
             raise ValueError(f"command is {command!r}: {error}. Close its quotes.") from None
@@ -53,7 +58,7 @@ class CommandSimulator:
         if timeout is not None and not timeout > 0:
             raise ValueError(f"timeout is {timeout!r}. Give a positive number of seconds.")
         self.timeout = timeout
-        self._asked = {name for a in self.arguments for name in _PLACEHOLDER.findall(a)}
+        self._asked = {name for a in self.arguments for name in _BRACED.findall(a)}
 
     @property
     def fingerprint(self) -> str | None:
@@ -63,10 +68,13 @@ class CommandSimulator:
     def __call__(self, params: Mapping[str, float], rng: np.random.Generator) -> np.ndarray:
         if unused := [name for name in params if name not in self._asked]:
             raise ValueError(f"The command does not use {unused[0]}. Put {{{unused[0]}}} in it.")
-        checks.known_names("The command", self._asked - {"seed"}, list(params))
+        checks.known_names(
+            "The command", filter(_PLAIN_NAME.fullmatch, self._asked - {"seed"}), list(params)
+        )
         values = {"seed": str(rng.integers(1, 2**31))} | {x: _spelt(v) for x, v in params.items()}
-        arguments = [_PLACEHOLDER.sub(lambda m: values[m[1]], a) for a in self.arguments]
-        output, errors = self._run(arguments)
+        arguments = [_BRACED.sub(lambda m: values.get(m[1], m[0]), a) for a in self.arguments]
+        with stopping.on_sigterm():  # In a worker process too, the program must not outlive us.
+            output, errors = self._run(arguments)
         text = _R_INDEX.sub(" ", output.lstrip("\ufeff"))
         words = text.replace(";", " ").split()
         if len(words) > 1 and all(_DECIMAL_COMMAS.fullmatch(word) for word in words):
@@ -96,30 +104,79 @@ class CommandSimulator:
             stderr=subprocess.PIPE,
             encoding="utf-8",
             errors="replace",
-            start_new_session=self.timeout is not None,  # So that its children can be stopped too.
+            start_new_session=True,  # So that its children can be stopped too.
         ) as process:
             try:
-                output, errors = process.communicate(timeout=self.timeout)
-            except subprocess.TimeoutExpired:
-                self._stop(process)
+                output, errors = self._await(process)
+            except subprocess.TimeoutExpired as late:
+                _stop(process)
                 cause = (
                     f"was stopped after {self.timeout:g} s; raise the timeout if it needs longer"
                 )
-                raise _failure(arguments, cause, process.communicate()[1]) from None
+                raise _failure(
+                    arguments, cause, (late.stderr or b"").decode(errors="replace")
+                ) from None
             except BaseException:
-                self._stop(process)
+                _stop(process)
                 raise
+        if process.returncode in (-signal.SIGINT, -signal.SIGTERM):
+            # A cluster signals every process of a job. If ours is on its way, nothing failed.
+            time.sleep(_GRACE_SECONDS)
+            stopping.check()
         if process.returncode == -signal.SIGINT:
             raise KeyboardInterrupt
         if process.returncode:
             raise _failure(arguments, f"exited with status {process.returncode}", errors)
         return output, errors
 
-    def _stop(self, process: "subprocess.Popen[str]") -> None:
-        if self.timeout is not None and sys.platform != "win32":
-            with contextlib.suppress(ProcessLookupError):
+    def _await(self, process: "subprocess.Popen[str]") -> tuple[str, str]:
+        deadline = time.monotonic() + (self.timeout or math.inf)
+        while True:
+            try:
+                return process.communicate(timeout=_POLL_SECONDS)
+            except subprocess.TimeoutExpired:
+                stopping.check()
+                if time.monotonic() > deadline:
+                    raise
+
+
+def _stop(process: "subprocess.Popen[str]") -> None:
+    """End a program and all that it started, after a moment in which to tidy up."""
+    if sys.platform == "win32":
+        subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
+    else:
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            try:
+                os.killpg(process.pid, signal.SIGTERM)
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(_GRACE_SECONDS)
+            finally:
                 os.killpg(process.pid, signal.SIGKILL)
-        process.kill()
+    process.kill()
+
+
+def _split(command: str) -> list[str]:
+    """Words by this system's rules. On Windows, a backslash is special only before a quote."""
+    if sys.platform != "win32":
+        return shlex.split(command)
+    words: list[str] = []
+    quoted, between = False, True
+    for token in re.findall(r'\\*"|\\+|.', command, re.DOTALL):
+        if token.isspace() and not quoted:
+            between = True
+            continue
+        if between:
+            words.append("")
+        between = False
+        if token.endswith('"'):
+            backslashes, escaped = divmod(len(token) - 1, 2)
+            words[-1] += "\\" * backslashes + '"' * escaped
+            quoted ^= not escaped
+        else:
+            words[-1] += token
+    if quoted:
+        raise ValueError("No closing quotation")
+    return words
 
 
 def _spelt(value: float) -> str:

@@ -7,12 +7,12 @@ import os
 import warnings
 from collections import deque
 from collections.abc import Collection, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import BrokenExecutor, Future
 from typing import Any, Self
 
 import numpy as np
 
-from sbi_meta.core import checks, doubts, limits
+from sbi_meta.core import checks, doubts, limits, stopping
 from sbi_meta.running.backends import Serial, check_placement, open_backend
 from sbi_meta.running.checkpoint import Checkpoint
 from sbi_meta.running.work import Chunk, Outcome, run_chunk
@@ -79,6 +79,7 @@ class Runner:
         self._log: Checkpoint | None = None
         self._verified = self._strayed = False
         with contextlib.ExitStack() as stack:
+            stack.enter_context(stopping.on_sigterm())
             if self.checkpoint is not None:
                 self._log = stack.enter_context(contextlib.closing(Checkpoint(self.checkpoint)))
                 self._match_checkpoint(self._log)
@@ -215,8 +216,9 @@ class Runner:
                     size = self._chunk_size(len(waiting), capacity, backend.chunk_seconds)
                     rows = [waiting.popleft() for _ in range(size)]
                     running[backend.submit(self._chunk(rows))] = rows
-                for future in wait(running, timeout=5, return_when=FIRST_COMPLETED).done:
-                    rows = running.pop(future)
+                later = max(self.total - self.count, 0)
+                for future in backend.wait(running, len(waiting), later):
+                    rows = running[future]
                     deliveries = {name: f for name, f in deliveries.items() if f is not future}
                     if isinstance(outcome := future.result(), str):
                         # One copy of the simulator at a time for each worker that lacks it.
@@ -225,6 +227,7 @@ class Runner:
                         running[again] = rows
                     else:
                         failure = self._absorb(rows, outcome, failure)
+                    del running[future]
                 if isinstance(failure, KeyboardInterrupt):
                     break
                 if failure is not None:  # Start nothing new, but keep what is under way.
@@ -237,8 +240,9 @@ class Runner:
                 "crashed or failed to load there. Try workers=1."
             ) from error
         finally:
-            for future in running:
-                future.cancel()
+            for future, outcome in backend.stop(running).items():
+                with contextlib.suppress(Exception):  # The first error is the one to report.
+                    self._absorb(running[future], outcome, None)
         if failure is not None:
             raise failure
 
@@ -262,6 +266,8 @@ class Runner:
                 self._warned.add((category, message))
                 warnings.warn(message, category, stacklevel=2)
         for row, result in zip(rows, outcome.results, strict=False):
+            if self.finished[row]:  # An interruption came while this chunk was being kept.
+                continue
             if isinstance(result, BaseException):
                 result.add_note(f"In simulation {self._first + row}, at {self._describe(row)}.")
                 if not (self.tolerant and isinstance(result, Exception)):

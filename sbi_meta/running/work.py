@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from sbi_meta.core import stopping
+
 Simulator = Callable[[Mapping[str, float], np.random.Generator], Any]
 
 
@@ -57,6 +59,7 @@ def run_chunk(simulator: Any, chunk: Chunk) -> Outcome:
     if not outcome.results:
         for index, point in zip(chunk.indices, chunk.points, strict=True):
             try:
+                stopping.check()
                 outcome.results.append(_values(simulator(dict(point), stream(entropy, index))))
             except (Exception, KeyboardInterrupt) as error:
                 outcome.results.append(error)

@@ -1,6 +1,7 @@
 import os
 import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
@@ -10,6 +11,7 @@ from distributed import Client, LocalCluster
 
 import pomp_models as pm
 import sbi_meta as sbi
+from sbi_meta.running import backends
 
 DESIGN = {"a": np.linspace(-1, 1, 40)}
 
@@ -184,3 +186,28 @@ def test_a_failing_command_reports_the_point_and_its_error_output(tmp_path, trou
     with pytest.raises(sbi.CommandError, match=message) as caught:
         run(f, {"a": [1, 2, 3]}, workers=1)
     assert "a=2" in caught.value.__notes__[0] and caught.value.finished.ll.tolist() == [[1], [1]]
+
+
+def where_it_ran(pause):
+    def simulator(params, rng):
+        time.sleep(pause(params["a"]))
+        return [os.getpid(), rng.normal()]
+
+    ll = run(simulator).ll
+    np.testing.assert_array_equal(ll[1], run(lambda p, rng: [rng.normal()], workers=1).ll[0])
+    return ll[0] == os.getpid()
+
+
+def test_by_default_processes_start_only_for_work_that_repays_them(monkeypatch):
+    monkeypatch.setattr(backends, "_cores", lambda: 2)
+    assert where_it_ran(lambda a: 0).all()
+    assert where_it_ran(lambda a: 0.3 * (a == -1)).all()  # A slow first call may be an import.
+    monkeypatch.setattr(backends.OnDemand, "START_SECONDS", 0.2)
+    here = where_it_ran(lambda a: 0.03)
+    assert here[:2].all() and not here[10:].any()
+
+
+def test_processes_start_beside_a_long_first_simulation(monkeypatch):
+    monkeypatch.setattr(backends, "_cores", lambda: 2)
+    monkeypatch.setattr(backends.OnDemand, "PATIENCE", (0.01, 0.01))
+    assert where_it_ran(lambda a: 0.5 * (a == -1)).tolist() == [True] + 39 * [False]
