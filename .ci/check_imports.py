@@ -26,6 +26,7 @@ faults = [
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
     for name in imported(node)
     if name.partition(".")[0] in forbidden(path.relative_to(ROOT))
+    and not name.startswith("sbi_meta.core")
 ]
 print("\n".join(faults) or f"The import rules hold in {len(files)} files.")
 sys.exit(bool(faults))

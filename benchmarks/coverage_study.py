@@ -20,19 +20,20 @@ from scipy.stats import qmc
 from timing import heading, row
 
 import sbi_meta as sbi
-from sbi_meta.core.transforms import TRANSFORMS, choose_transforms
+from sbi_meta.core.space import ParameterSpace
 
 
 def papers_method(cell, simulator, case, rng):
     """Even points in a box centred on the truth, which no user would know."""
-    transforms = choose_transforms(list(cell.truth), cell.paper_transform, simulator)
+    space = ParameterSpace.of(simulator, cell.truth, cell.paper_transform)
+    transforms = {name: space.transforms[name] for name in cell.truth}
     shares = np.linspace(0, 1, cell.budget)[:, None]
     if len(transforms) > 1:
         shares = qmc.Halton(len(transforms), seed=0).random(cell.budget)
     design = {}
     for (name, kind), share in zip(transforms.items(), shares.T, strict=True):
-        centre = TRANSFORMS[kind].forward(cell.truth[name])
-        design[name] = TRANSFORMS[kind].inverse(centre + cell.half_widths[name] * (2 * share - 1))
+        centre = kind.forward(cell.truth[name])
+        design[name] = kind.inverse(centre + cell.half_widths[name] * (2 * share - 1))
     s = sbi.simulate_loglik(
         simulator, design, transform=transforms, rng=rng, workers=1, progress=False
     )
@@ -56,7 +57,7 @@ def one_data_set(job):
     result = METHODS[method](cell, simulator, getattr(simulator, "case", "iid"), rng)
     table, transforms = (
         result["natural_interval"],
-        choose_transforms(list(cell.truth), None, simulator),
+        ParameterSpace.of(simulator, cell.truth).transforms,
     )
     covers, widths = [], []
     for k, (parameter, truth) in enumerate(cell.truth.items()):
@@ -64,7 +65,7 @@ def one_data_set(job):
         lower, upper, inverted = table["lb"][k], table["ub"][k], table["inverted"][k]
         covers.append(bool(lower <= truth <= upper) != bool(inverted))
         with np.errstate(all="ignore"):
-            width = np.diff(TRANSFORMS[transforms[parameter]].forward([lower, upper]))[0]
+            width = np.diff(transforms[parameter].forward([lower, upper]))[0]
         widths.append(np.inf if inverted or np.isnan(width) else float(width))
     return {
         "covers": covers,

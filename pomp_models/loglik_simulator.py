@@ -1,12 +1,15 @@
 """A model's particle filter as a log-likelihood simulator: the link to `sbi_meta`."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
 
 from pomp_models.checks import MAX_PARTICLES, Seed, as_generator, whole_number
 from pomp_models.engine import Engine
 from pomp_models.model import Model, check_model
+from sbi_meta.core.space import ParameterSpace
 
 
 class FilterSimulator:
@@ -14,6 +17,7 @@ class FilterSimulator:
 
     def __init__(self, model: Model, particles: int | None, fixed: Mapping[str, float]) -> None:
         check_model(model)
+        self.is_adjustable = particles is None
         particles = model.particles if particles is None else particles
         self.model, self.fixed = model, dict(fixed)
         self.particles = whole_number("particles", particles, most=MAX_PARTICLES)
@@ -28,6 +32,22 @@ class FilterSimulator:
         return Engine(self.model, self.particles).filter_many(
             [{**self.fixed, **p} for p in points], rngs
         )
+
+    @property
+    def precision(self) -> int:
+        """The number of particles. A search may change it, unless the user chose it."""
+        return self.particles
+
+    def with_precision(self, particles: int) -> Self:
+        """The same simulator with another number of particles."""
+        other = copy.copy(self)
+        other.particles = whole_number("particles", particles, most=MAX_PARTICLES)
+        return other
+
+    @property
+    def space(self) -> ParameterSpace:
+        """The model's parameters, with those that were fixed."""
+        return ParameterSpace(self.defaults, self.transforms, self.fixed)
 
     @property
     def defaults(self) -> dict[str, float | None]:
@@ -63,7 +83,7 @@ def loglik_simulator(
     Parameters
     ----------
     particles
-        By default, the model's own number.
+        By default the model's own number, which `infer` raises where that is too few.
     fixed
         Values that replace the model's defaults.
     """

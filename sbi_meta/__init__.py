@@ -6,6 +6,7 @@ from sbi_meta.ht import ht
 from sbi_meta.infer import infer
 from sbi_meta.io import read, read_observations
 from sbi_meta.mcap import McapResult, mcap
+from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.opt_design import DesignResult, opt_design
 from sbi_meta.results.inference import InferResult
 from sbi_meta.results.metamodel import IntervalResult, TestResult
@@ -13,7 +14,7 @@ from sbi_meta.results.moments import MomentsResult
 from sbi_meta.running.command import CommandError, CommandSimulator
 from sbi_meta.running.simulate import simulate_loglik
 from sbi_meta.scl import pscl, qscl, rscl
-from sbi_meta.simll import SimLL, simll
+from sbi_meta.simll import simll
 
 __version__ = "0.1.0"
 

@@ -7,8 +7,8 @@ from sbi_meta.core.aliases import accepts_r_names
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.methods import analyse, announce
 from sbi_meta.metamodel.sample import checked_simll
+from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.results.metamodel import IntervalResult, check_shapes, interval_columns
-from sbi_meta.simll import SimLL
 
 
 @accepts_r_names
@@ -16,7 +16,7 @@ def ci(
     simll: SimLL,
     level: ArrayLike = 0.95,
     ci: str = "parameter",
-    case: str = "stationary",
+    case: str | None = None,
     *,
     method: str = "quadratic",
     weights: ArrayLike | None = None,
@@ -46,7 +46,7 @@ def ci(
     options = Options(
         target,
         method,
-        case,
+        s.case if case is None else case,
         auto_adjust,
         k1_method,
         batch_size,
@@ -58,7 +58,7 @@ def ci(
     analysis = analyse(s, options, for_interval=True)
     ends = [analysis.slope.interval(k, levels) for k in range(len(s.names))]
     columns = interval_columns(s.names, levels, ends)
-    result = IntervalResult((*analysis.doubts, *check_shapes(columns)), analysis, **columns)
+    result = IntervalResult(analysis, **columns, doubts=(*analysis.doubts, *check_shapes(columns)))
     announce(result.doubts, options)
     if checks.flag("plot_acf", plot_acf):
         result.plot("acf")

@@ -13,9 +13,9 @@ from sbi_meta.metamodel.analysis import Options, expansion
 from sbi_meta.metamodel.methods import analyse, announce
 from sbi_meta.metamodel.quadratic import fit_quadratic
 from sbi_meta.metamodel.sample import Sample, checked_simll, usable
+from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.results.metamodel import TestResult
 from sbi_meta.results.moments import MomentsResult
-from sbi_meta.simll import SimLL
 
 
 @accepts_r_names
@@ -23,7 +23,7 @@ def ht(
     simll: SimLL,
     null_value: Any,
     test: str | None = None,
-    case: str = "stationary",
+    case: str | None = None,
     *,
     method: str = "quadratic",
     type: str | None = None,
@@ -49,7 +49,8 @@ def ht(
         ``"parameter"`` (the default) allows for the randomness of data and simulation, and
         ``"MESLE"`` for simulation alone. ``"moments"`` is the default if there are no `params`.
     case
-        ``"stationary"``, or ``"iid"`` if the observations are independent.
+        ``"stationary"``, or ``"iid"`` if the observations are independent. The default is the
+        one that `simll` holds, else stationary.
     method
         ``"quadratic"`` is the paper's and gives R's numbers. ``"robust"`` keeps its level where
         the log-likelihood is not quadratic.
@@ -76,6 +77,7 @@ def ht(
     s = checked_simll(simll, weights)
     test = ("moments" if s.params is None else "parameter") if test is None else test
     test = checks.choice("test", test, ("parameter", "MESLE", "moments"))
+    case = s.case if case is None else case
     options = Options(
         test, method, case, auto_adjust, k1_method, batch_size, max_lag, mc_correction, degree, rng
     )
@@ -88,7 +90,7 @@ def ht(
     analysis = analyse(s, options)
     nulls, tested = _nulls(null_value, s.names)
     pvalues = analysis.slope.pvalues(nulls, [s.names.index(name) for name in tested])
-    result = TestResult(tuple(analysis.doubts), analysis, nulls, tested, pvalues)
+    result = TestResult(analysis, nulls, tested, pvalues, doubts=tuple(analysis.doubts))
     announce(result.doubts, options)
     if checks.flag("plot_acf", plot_acf):
         result.plot("acf")
@@ -133,7 +135,7 @@ def _point_test(s: SimLL, null_value: Any, options: Options) -> MomentsResult:
     errors = rss + w.sum() * (means - mean) ** 2
     pvalues = moments.moments_pvalues(rss / len(w), errors, variances, len(w), 1)
     estimates = {"mu": mean, "sigma_sq": rss / len(w)}
-    return MomentsResult((), s, pvalues, estimates, {"mu": means, "sigma_sq": variances}, {}, None)
+    return MomentsResult(s, pvalues, estimates, {"mu": means, "sigma_sq": variances}, {}, None)
 
 
 def _regression_test(s: SimLL, null_value: Any, options: Options) -> MomentsResult:
@@ -146,4 +148,4 @@ def _regression_test(s: SimLL, null_value: Any, options: Options) -> MomentsResu
         fit.sigma_sq, errors, table["sigma_sq"], fit.size, len(fit.basis)
     )
     estimates = expansion(sample, fit, np.zeros(sample.dim))
-    return MomentsResult(tuple(doubts), s, pvalues, estimates, table, extras, (sample, fit))
+    return MomentsResult(s, pvalues, estimates, table, extras, (sample, fit), doubts=tuple(doubts))

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks, doubts, limits
-from sbi_meta.core.transforms import TRANSFORMS, choose_transforms
+from sbi_meta.core.space import ParameterSpace
+from sbi_meta.core.transforms import TRANSFORMS
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.methods import analyse
@@ -85,7 +86,8 @@ def infer(
         raise ValueError(f"start is {start!r}. Give a dict such as {{'kappa': 0.5}}.")
     # Sorted, so that the order in which they were written cannot change a seeded result.
     names = sorted(dict(start))
-    transforms = choose_transforms(names, transform, simulator)
+    space = ParameterSpace.of(simulator, names, transform)
+    transforms = {name: space.transforms[name].name for name in names}
     least = least_budget(len(names))
     usual = max(USUAL_BUDGET * len(names), 2 * least)
     budget = usual if budget is None else checks.whole_number("budget", budget)
@@ -199,7 +201,6 @@ class _Search:
             )
         errors = self.runner.errors
         return InferResult(
-            tuple(found),
             analysis,
             **columns,
             undetermined=tuple(
@@ -210,4 +211,5 @@ class _Search:
             advice=advice,
             _first_error=describe_error(errors[min(errors)]) if errors else None,
             _extend=self.spend,
+            doubts=tuple(found),
         )

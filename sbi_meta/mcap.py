@@ -8,10 +8,9 @@ from scipy.special import chdtri
 
 from sbi_meta.core import checks, doubts
 from sbi_meta.core.result import Result, Table
-from sbi_meta.core.transforms import TRANSFORMS
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.sample import checked_simll, usable
-from sbi_meta.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,7 +47,7 @@ class McapResult(Result):
     smoothed: np.ndarray
 
     def _natural(self, value: float) -> float:
-        return float(TRANSFORMS[self.simll.transforms[self.parameter]].to_natural(value))
+        return float(self.simll.space.transforms[self.parameter].to_natural(value))
 
     @property
     def estimate(self) -> dict[str, float]:
@@ -58,7 +57,8 @@ class McapResult(Result):
     def interval(self, name: str | None = None) -> tuple[float, float]:
         """The interval on the natural scale."""
         checks.known_names("name", [name or self.parameter], [self.parameter])
-        return self._natural(self.lb), self._natural(self.ub)
+        lower, upper = sorted([self._natural(self.lb), self._natural(self.ub)])
+        return lower, upper
 
     def _table(self) -> Table:
         row = (self.parameter, self.level, self._natural(self.mle), *self.interval())
@@ -171,7 +171,6 @@ def mcap(
     doubts.warn(found)
     se_stat, se_mc = float(unit * var_stat**0.5), float(unit * var_mc**0.5)
     return McapResult(
-        tuple(found),
         s,
         parameter,
         level,
@@ -183,4 +182,5 @@ def mcap(
         se_mc,
         grid,
         smoothed,
+        doubts=tuple(found),
     )

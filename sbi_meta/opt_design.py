@@ -13,7 +13,7 @@ from sbi_meta.metamodel.adjust import adjust_weights, discount
 from sbi_meta.metamodel.analysis import plain
 from sbi_meta.metamodel.fit import Fit, Quadratic
 from sbi_meta.metamodel.sample import Sample, checked_simll
-from sbi_meta.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -171,4 +171,4 @@ def opt_design(
     while len(points) < size:
         variation.add(points[-1])
         points.append(_best_point(variation, candidates, points[-1]))
-    return DesignResult((), simll, sample.to_theta(np.array(points)), fields)
+    return DesignResult(simll, sample.to_theta(np.array(points)), fields)

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from sbi_meta.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL
 
 _OPTIONS = (
     "method",

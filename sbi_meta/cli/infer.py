@@ -7,7 +7,7 @@ from typing import Any
 
 import sbi_meta as sbi
 from sbi_meta.cli import fitting, models, options, simulate
-from sbi_meta.core.transforms import TRANSFORMS
+from sbi_meta.core.transforms import Transform
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.basis import n_terms
 
@@ -58,7 +58,7 @@ def _over_ranges(
     args: argparse.Namespace,
     varied: Mapping[str, str],
     simulator: Any,
-    transforms: dict[str, str],
+    transforms: dict[str, Transform],
     chosen: dict[str, Any],
 ) -> sbi.IntervalResult:
     Options(**chosen)  # Refuses a bad option before simulating.
@@ -75,7 +75,7 @@ def _by_search(
     args: argparse.Namespace,
     varied: Mapping[str, str],
     simulator: Any,
-    transforms: dict[str, str],
+    transforms: dict[str, Transform],
     chosen: dict[str, Any],
 ) -> sbi.IntervalResult:
     if chosen.get("method") == "robust":
@@ -91,7 +91,7 @@ def _by_search(
         start[name] = getattr(simulator, "defaults", {}).get(name)
         if text:  # A range is only the first window.
             low, high = simulate.estimation_range(name, text, transforms[name])
-            start[name] = TRANSFORMS[transforms[name]].to_natural((low + high) / 2)
+            start[name] = transforms[name].to_natural((low + high) / 2)
             scale[name] = (high - low) / 2
         if start[name] is None:
             raise ValueError(f"{name} has no default to start from. Add --set {name}=VALUE.")

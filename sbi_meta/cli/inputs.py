@@ -8,7 +8,7 @@ import numpy as np
 from sbi_meta.core import checks
 from sbi_meta.io import read, read_observations
 from sbi_meta.io.sources import name_of
-from sbi_meta.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL
 
 TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "header", "skip_lines")
 

@@ -14,7 +14,8 @@ import numpy as np
 import sbi_meta as sbi
 from sbi_meta.cli import models, options
 from sbi_meta.core import checks, limits
-from sbi_meta.core.transforms import TRANSFORMS, choose_transforms
+from sbi_meta.core.space import ParameterSpace
+from sbi_meta.core.transforms import Transform
 from sbi_meta.io import check_output
 
 
@@ -31,7 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_running_options(parser)
 
 
-def prepare(args: argparse.Namespace, varied: Mapping[str, str]) -> tuple[Any, dict[str, str]]:
+def prepare(
+    args: argparse.Namespace, varied: Mapping[str, str]
+) -> tuple[Any, dict[str, Transform]]:
     """Check all that can be checked before simulating. Return the simulator and transforms."""
     options.check_plot(args)
     options.levels(args)
@@ -44,15 +47,16 @@ def prepare(args: argparse.Namespace, varied: Mapping[str, str]) -> tuple[Any, d
             )
     simulator = models.load_simulator(args, list(varied))
     given = options.named(args.transform, "--transform", "NAME=KIND")
-    return simulator, choose_transforms(list(varied), given, simulator)
+    space = ParameterSpace.of(simulator, varied, given)
+    return simulator, {name: space.transforms[name] for name in varied}
 
 
-def estimation_range(name: str, text: str, transform: str) -> np.ndarray:
-    return TRANSFORMS[transform].to_estimation(name, options.value_range(name, text))
+def estimation_range(name: str, text: str, transform: Transform) -> np.ndarray:
+    return transform.to_estimation(name, options.value_range(name, text))
 
 
 def even_design(
-    varied: Mapping[str, str], transforms: Mapping[str, str], points: int | None
+    varied: Mapping[str, str], transforms: Mapping[str, Transform], points: int | None
 ) -> dict[str, np.ndarray]:
     """Points that fill the ranges evenly on the estimation scale."""
     dim = len(varied)
@@ -66,7 +70,7 @@ def even_design(
     design = {}
     for name, share in zip(sorted(varied), shares.T, strict=True):
         low, high = estimation_range(name, varied[name], transforms[name])
-        design[name] = TRANSFORMS[transforms[name]].to_natural(low + share * (high - low))
+        design[name] = transforms[name].to_natural(low + share * (high - low))
     return {name: design[name] for name in varied}
 
 

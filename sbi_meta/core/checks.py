@@ -3,7 +3,7 @@
 import difflib
 import importlib
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -27,18 +27,32 @@ def choice(argument: str, value: Any, options: Sequence[str]) -> str:
     raise ValueError(f"{argument} is {value!r}{suggestion(value, options)}. Use one of {listed}.")
 
 
-def known_names(argument: str, given: Iterable[Any], names: Sequence[str]) -> None:
-    if unknown := [f"{name!r}{suggestion(name, names)}" for name in given if name not in names]:
-        raise ValueError(
-            f"{argument} names {', '.join(unknown)}. The parameters are: {', '.join(names)}."
+def with_suggestions(unknown: Iterable[Any], known: Iterable[str]) -> str:
+    """List unknown names, each with its closest known spelling."""
+    return ", ".join(f"{name!r}{suggestion(name, known)}" for name in unknown)
+
+
+def known_names(
+    argument: str, given: Iterable[Any], known: Iterable[str], error: type[Exception] = ValueError
+) -> None:
+    known = list(known)
+    if unknown := [name for name in given if name not in known]:
+        raise error(
+            f"{argument} names {with_suggestions(unknown, known)}. Choose from: {', '.join(known)}."
         )
 
 
-def whole_number(argument: str, value: Any, least: int = 1) -> int:
+def named_values(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name}={value:.6g}" for name, value in values.items())
+
+
+def whole_number(argument: str, value: Any, least: int = 1, most: int | None = None) -> int:
     """`value` as an int. Floats such as ``1e4``, which R users write, are accepted."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not float(value).is_integer() or value < least:
         raise ValueError(f"{argument} is {value!r}. Give a whole number of at least {least}.")
+    if most is not None and value > most:
+        raise ValueError(f"{argument} is {int(value):,}, over the limit of {most:,}. Give fewer.")
     return int(value)
 
 

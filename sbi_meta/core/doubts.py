@@ -4,6 +4,8 @@ import sys
 import warnings
 from collections.abc import Iterable
 
+_PACKAGES = ("sbi_meta.", "pomp_models.")
+
 
 class Doubt(UserWarning):
     """Base class. `kind` is a short name that scripts can test for."""
@@ -92,7 +94,7 @@ class CollapseWarning(Doubt):
 def warn(doubts: Iterable[Warning]) -> None:
     """Issue each as a warning that points at the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sbi_meta."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_PACKAGES):
         frame, level = frame.f_back, level + 1
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=level)

@@ -15,6 +15,7 @@ from sbi_meta.core.doubts import Doubt
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 Table = Mapping[str, Sequence[Any] | np.ndarray]
 _MOST_ROWS = 40
@@ -67,7 +68,11 @@ def _cells(table: Table) -> list[list[str]]:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Base class. ``result[name]`` gives a field under R's name, and so does ``result.name``.
+    """The base of every result, in both packages.
+
+    A subclass is a frozen dataclass that defines `_report`, `_table` and `plot`, and `_fields` if
+    its public attributes are not all that `to_dict` should hold. ``result[name]`` gives a field,
+    under R's name where R has one, and so does ``result.name``.
 
     Attributes
     ----------
@@ -75,20 +80,25 @@ class Result:
         Reasons not to trust the result, as instances of warning classes.
     """
 
-    doubts: tuple[Doubt, ...]
+    doubts: tuple[Doubt, ...] = dataclasses.field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             _frozen(getattr(self, field.name))
 
     def _fields(self) -> dict[str, Any]:
-        raise NotImplementedError
+        names = [field.name for field in dataclasses.fields(self) if field.name != "doubts"]
+        return {name: getattr(self, name) for name in names if not name.startswith("_")}
 
     def _report(self) -> list[str | Table]:
         """The summary: a title, then paragraphs and tables."""
         raise NotImplementedError
 
     def _table(self) -> Table:
+        raise NotImplementedError
+
+    def plot(self) -> "Figure":
+        """Draw the result."""
         raise NotImplementedError
 
     def _all_fields(self) -> dict[str, Any]:
@@ -110,13 +120,18 @@ class Result:
             )
         return fields[name]
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not vars(self) or hasattr(type(self), name):
-            return object.__getattribute__(self, name)
-        try:
-            return self[name]
-        except KeyError as error:
-            raise AttributeError(error.args[0]) from None
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *(key for key in self.keys() if key.isidentifier())})
+
+    if not TYPE_CHECKING:  # A type checker goes by the declared fields, and so catches a typo.
+
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("_") or not vars(self) or hasattr(type(self), name):
+                return object.__getattribute__(self, name)
+            try:
+                return self[name]
+            except KeyError as error:
+                raise AttributeError(error.args[0]) from None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values."""

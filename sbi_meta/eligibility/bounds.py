@@ -149,7 +149,7 @@ def simulate_bounds(
         values, errors = runner.rows[done].T
         reached = {name: column[done] for name, column in points.items()}
         transforms = found._transforms(found._varied)
-        return SimulatedBounds(concerns, reached, values, errors, found.level, transforms)
+        return SimulatedBounds(reached, values, errors, found.level, transforms, doubts=concerns)
 
     with runner:
         try:

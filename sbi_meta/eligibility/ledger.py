@@ -86,7 +86,6 @@ class Ledger:
             search=self._method,
         )
         return EligibilitySet(
-            tuple(doubts),
             candidates,
             distance,
             threshold,
@@ -96,6 +95,7 @@ class Ledger:
             tuple(self._varied),
             self._log,
             overshoot,
+            doubts=tuple(doubts),
         )
 
     def _refusals(self, candidates: dict[str, Any], refused: np.ndarray, explain: bool) -> str:

@@ -4,7 +4,7 @@ import re
 
 from sbi_meta.core.transforms import TRANSFORMS
 from sbi_meta.io.cells import kind
-from sbi_meta.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL
 
 # Each pattern is matched against the whole of `plain(heading)`.
 _LOGLIK = r"(?:cond)?(?:ll|llest|logl|loglik|loglikelihood)"

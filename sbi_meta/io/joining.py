@@ -6,7 +6,7 @@ import numpy as np
 
 from sbi_meta.core import doubts, limits
 from sbi_meta.io.text import ReadingWarning
-from sbi_meta.simll import SimLL, from_owned
+from sbi_meta.metamodel.simll import SimLL, from_owned
 
 
 def join(parts: Sequence[SimLL], sources: Sequence[str]) -> SimLL:
@@ -42,7 +42,12 @@ def join(parts: Sequence[SimLL], sources: Sequence[str]) -> SimLL:
     )
     weights = np.concatenate([s.weights for s in parts])
     return from_owned(
-        ll, np.vstack(points) if points else None, weights, first.names, first.transforms
+        ll,
+        np.vstack(points) if points else None,
+        weights,
+        first.names,
+        first.space.declared,
+        first.case,
     )
 
 

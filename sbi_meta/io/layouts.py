@@ -17,7 +17,7 @@ from sbi_meta.io.points import (
 )
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import option
-from sbi_meta.simll import SimLL, from_owned
+from sbi_meta.metamodel.simll import SimLL, from_owned
 
 # What data.frame(theta, t(ll)) and as.data.frame call a matrix's columns.
 _R_NUMBERED = (re.compile(r"V(\d+)"), re.compile(r"X(\d+)"))

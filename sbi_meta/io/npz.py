@@ -8,7 +8,7 @@ import numpy as np
 
 from sbi_meta.core import limits
 from sbi_meta.io.sources import check_decompressed, check_version, damaged
-from sbi_meta.simll import SimLL, from_owned
+from sbi_meta.metamodel.simll import SimLL, from_owned
 
 VERSION = 1
 ARRAYS = {"ll": "f", "params": "f", "weights": "f", "names": "U", "transforms": "U"}

@@ -18,7 +18,7 @@ from sbi_meta.io.r_writing import VERSION
 from sbi_meta.io.sources import R_WORKSPACES, check_version, damaged
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import option
-from sbi_meta.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL
 
 _NUMERIC = (RObjectType.REAL, RObjectType.INT, RObjectType.LGL)
 

@@ -9,7 +9,7 @@ from rdata.parser._parser import RExtraInfo, RVersions
 from rdata.unparser import unparse_fileobj
 
 from sbi_meta.io import headings
-from sbi_meta.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL
 
 VERSION = 1
 

@@ -13,7 +13,7 @@ from sbi_meta.io.sources import Source
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import TextOptions
 from sbi_meta.io.text_table import read_table
-from sbi_meta.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL
 
 
 def read(

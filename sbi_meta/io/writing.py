@@ -8,7 +8,7 @@ from sbi_meta.core import checks
 from sbi_meta.core.atomic import check_writable, replacing
 from sbi_meta.io import headings
 from sbi_meta.io.npz import write_npz
-from sbi_meta.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL
 
 ENDINGS = (".npz", ".csv", ".csv.gz", ".rds")
 

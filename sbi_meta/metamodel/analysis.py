@@ -9,6 +9,7 @@ from sbi_meta.core import checks
 from sbi_meta.core.doubts import Doubt, ExtrapolationWarning
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.sample import Sample
+from sbi_meta.metamodel.simll import CASES
 from sbi_meta.metamodel.slope import Slope
 
 
@@ -16,7 +17,7 @@ from sbi_meta.metamodel.slope import Slope
 class Options:
     target: str = "parameter"
     method: str = "quadratic"
-    case: str = "stationary"
+    case: str | None = None
     auto_adjust: bool = False
     k1_method: str = "batch"
     batch_size: int | None = None
@@ -26,9 +27,10 @@ class Options:
     rng: checks.Seed = None
 
     def __post_init__(self) -> None:
+        self.case = "stationary" if self.case is None else self.case
         for name, options in (
             ("method", ("quadratic", "robust")),
-            ("case", ("stationary", "iid")),
+            ("case", CASES),
             ("k1_method", ("batch", "blocks", "autocov")),
             ("mc_correction", ("none", "Wishart")),
         ):

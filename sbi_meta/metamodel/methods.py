@@ -7,7 +7,7 @@ from sbi_meta.metamodel.analysis import Analysis, Options
 from sbi_meta.metamodel.quadratic import analyse_quadratic
 from sbi_meta.metamodel.robust import analyse_robust
 from sbi_meta.metamodel.sample import Sample
-from sbi_meta.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL
 
 _SILENT_IN_R = (doubts.MisfitWarning, doubts.ExtrapolationWarning, doubts.UnboundedIntervalWarning)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sbi_meta.core import checks
 from sbi_meta.metamodel.basis import n_terms
-from sbi_meta.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL
 
 _CHUNK = 2**20  # Values of ll copied at a time.
 

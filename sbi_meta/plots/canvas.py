@@ -11,7 +11,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from sbi_meta.core.atomic import check_writable, replacing
-from sbi_meta.core.transforms import TRANSFORMS
+from sbi_meta.core.transforms import Transform, as_transform
 
 POINTS: dict[str, Any] = {"s": 9, "color": "0.6", "linewidths": 0}
 CURVE: dict[str, Any] = {"color": "#123c69", "linewidth": 2}
@@ -49,8 +49,8 @@ def legend(figure: Figure) -> None:
 class _NaturalTicks(ticker.Locator):
     """Ticks about evenly spaced on the estimation scale, at round natural-scale values."""
 
-    def __init__(self, transform: str) -> None:
-        self.transform = TRANSFORMS[transform]
+    def __init__(self, transform: Transform) -> None:
+        self.transform = transform
 
     def __call__(self) -> Any:
         low, high = sorted(self.axis.get_view_interval())  # type: ignore[union-attr]
@@ -68,14 +68,16 @@ class _NaturalTicks(ticker.Locator):
         return ticks
 
 
-def label_parameter(axis: Any, name: str, transform: str) -> None:
+def label_parameter(axis: Any, name: str, declared: Transform | str) -> None:
     """Label an axis that is drawn on the estimation scale with natural-scale values."""
-    axis.set_label_text(as_text(name if transform == "none" else f"{name} ({transform} scale)"))
-    if transform == "none":
+    transform = as_transform(name, declared)
+    is_plain = transform.name == "none"
+    axis.set_label_text(as_text(name if is_plain else f"{name} ({transform.name} scale)"))
+    if is_plain:
         axis.set_major_locator(ticker.MaxNLocator(5))
     else:
         axis.set_major_locator(_NaturalTicks(transform))
-        axis.set_major_formatter(lambda x, _: f"{TRANSFORMS[transform].to_natural(x):.10g}")
+        axis.set_major_formatter(lambda x, _: f"{transform.to_natural(x):.10g}")
 
 
 def check_figure_path(path: str | os.PathLike[str]) -> str:

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
+from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.plots.canvas import CURVE, DASHES, POINTS, as_text, label_parameter, legend, panels
 from sbi_meta.results.metamodel import MetamodelResult
-from sbi_meta.simll import SimLL
 
 if TYPE_CHECKING:
     from sbi_meta.mcap import McapResult
@@ -18,7 +18,7 @@ _LOGLIK = "simulated log-likelihood"
 
 
 def _label(axis: Any, s: SimLL, k: int) -> None:
-    label_parameter(axis, s.names[k], s.transforms[s.names[k]])
+    label_parameter(axis, s.names[k], s.space.transforms[s.names[k]])
 
 
 def _mark(axes: Any, values: Any, style: str, label: str) -> None:

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from sbi_meta.core import checks
 from sbi_meta.core.doubts import Doubt, InvertedIntervalWarning, UnboundedIntervalWarning
 from sbi_meta.core.result import Result, Table
-from sbi_meta.core.transforms import TRANSFORMS
 from sbi_meta.metamodel.analysis import Analysis, plain
-from sbi_meta.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,7 +106,7 @@ class MetamodelResult(Result):
         return names.index(name or names[0])
 
     def _natural(self, k: int, values: Any) -> Any:
-        return TRANSFORMS[self.simll.transforms[self.simll.names[k]]].to_natural(values)
+        return self.simll.space.transforms[self.simll.names[k]].to_natural(values)
 
     def _fields(self) -> dict[str, Any]:
         analysis, options = self._analysis, self._analysis.options

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks, doubts, limits
-from sbi_meta.core.transforms import TRANSFORMS, choose_transforms
+from sbi_meta.core.space import Declared, ParameterSpace
+from sbi_meta.metamodel.simll import SimLL, from_owned
 from sbi_meta.running.runner import Runner, digest
 from sbi_meta.running.work import Simulator
-from sbi_meta.simll import SimLL, from_owned
 
 
 def checked_design(argument: str, design: Any) -> tuple[dict[str, np.ndarray], list[str]]:
@@ -50,7 +50,7 @@ def simulate_loglik(
     simulator: Simulator,
     design: Mapping[str, ArrayLike],
     *,
-    transform: Mapping[str, str | None] | None = None,
+    transform: Declared | None = None,
     rng: checks.Seed = None,
     workers: int | None = None,
     executor: Any = None,
@@ -69,7 +69,9 @@ def simulate_loglik(
     design
         Natural-scale values by name, in vectors of one length. A single number is held fixed.
     transform
-        ``"log"``, ``"logit"`` or ``"none"`` by name. The default is the simulator's own, if any.
+        By name: ``"log"``, ``"logit"``, ``"none"``, bounds such as ``(-1, 1)``, or a pair of
+        functions ``(forward, inverse)``; or ``"simplex"`` for a tuple of names. The default is the
+        simulator's own, if any.
     rng
         A seed or generator. The result does not depend on the workers, or on a resume.
     workers
@@ -82,10 +84,9 @@ def simulate_loglik(
         Whether to show a bar; by default, on long work in a terminal or notebook.
     """
     columns, names = checked_design("design", design)
-    transforms = choose_transforms(names, transform, simulator)
-    points = np.column_stack(
-        [TRANSFORMS[transforms[x]].to_estimation(x, columns[x]) for x in names]
-    )
+    space, case = ParameterSpace.of(simulator, columns, transform), getattr(simulator, "case", None)
+    transforms = {name: space.transforms[name] for name in names}
+    points = np.column_stack([transforms[x].to_estimation(x, columns[x]) for x in names])
     ordered = sorted(columns)
     runner = Runner(
         simulator,
@@ -99,11 +100,11 @@ def simulate_loglik(
     )
     with runner:
         try:
-            s = from_owned(runner(columns).T, points, None, names, transforms)
+            s = from_owned(runner(columns).T, points, None, names, transforms, case)
         except BaseException as error:
             done = runner.finished
             partial = (
-                from_owned(runner.rows[done].T, points[done], None, names, transforms)
+                from_owned(runner.rows[done].T, points[done], None, names, transforms, case)
                 if done.any()
                 else None
             )

@@ -11,11 +11,11 @@ from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.dependence import block_sizes
 from sbi_meta.metamodel.fit import SingularDesign
 from sbi_meta.metamodel.robust import block_size
+from sbi_meta.metamodel.simll import SimLL, from_owned
 from sbi_meta.running.runner import Runner
 from sbi_meta.search.steering import clear_of_failures, close_in, steer, within_limits
 from sbi_meta.search.survey import Survey
 from sbi_meta.search.window import Window, unit_points
-from sbi_meta.simll import SimLL, from_owned
 
 _LIMITS = {"none": np.inf, "log": 300.0, "logit": 30.0}
 _WIDEST_TRANSFORMED = 8.0

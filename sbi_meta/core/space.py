@@ -1,0 +1,284 @@
+"""Parameters: their names, defaults and ranges, and the coordinates in which they are searched."""
+
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import softmax
+
+from sbi_meta.core import checks
+from sbi_meta.core.transforms import TRANSFORMS, Transform, as_transform
+
+Declared = Mapping[Any, Any]
+"""From a name to what `as_transform` takes, or from a tuple of names to ``"simplex"``."""
+
+_SUM_TOLERANCE = 1e-6
+
+
+class NaturalValues(dict[str, float]):
+    """Values by name that are known to be on the natural scale, such as an estimate."""
+
+
+class ParameterSpace:
+    """The parameters of a model, a simulator or a set of simulations.
+
+    Attributes
+    ----------
+    defaults : dict
+        Each parameter's value when it is left out, or None.
+    fixed : tuple of str
+        Those whose value the user chose. A simplex's other members make room for them.
+    transforms : dict of Transform
+        By name. A share of a simplex, taken alone, has the logit.
+    simplexes : tuple of tuples
+        The groups of names that sum to one.
+    """
+
+    def __init__(
+        self,
+        defaults: Mapping[str, float | None] | Iterable[str],
+        declared: Declared | None = None,
+        fixed: Iterable[str] = (),
+    ) -> None:
+        self.defaults: dict[str, Any] = (
+            dict(defaults) if isinstance(defaults, Mapping) else dict.fromkeys(defaults)
+        )
+        self.fixed = tuple(fixed)
+        if declared is not None and not isinstance(declared, Mapping):
+            example = next(iter(self.defaults), "kappa")
+            raise ValueError(
+                f"transform is {declared!r}. Give a dict such as {{{example!r}: 'log'}}."
+            )
+        self.transforms: dict[str, Transform] = dict.fromkeys(self.defaults, TRANSFORMS["none"])
+        self.simplexes: tuple[tuple[str, ...], ...] = ()
+        for key, kind in (declared or {}).items():
+            self._declare(tuple(key) if isinstance(key, tuple) else (key,), kind)
+
+    def _declare(self, group: tuple[str, ...], kind: Any) -> None:
+        checks.known_names("transform", group, self.names)
+        is_simplex = isinstance(kind, str) and kind.lower() == "simplex" and len(set(group)) > 1
+        transform = TRANSFORMS["logit"] if is_simplex else as_transform(", ".join(group), kind)
+        self.transforms |= dict.fromkeys(group, transform)
+        if is_simplex:
+            others = [x for x in self.simplexes if set(x) != set(group)]
+            if shared := [name for other in others for name in other if name in group]:
+                raise ValueError(f"{shared[0]} is in two simplexes. Put each name in at most one.")
+            self.simplexes = (*others, tuple(sorted(group)))
+
+    @classmethod
+    def of(cls, simulator: Any, names: Iterable[str], declared: Declared | None = None) -> Self:
+        """A simulator's space, with `names` added and `declared` taking precedence."""
+        own = getattr(simulator, "space", None)
+        if not isinstance(own, ParameterSpace):
+            kinds = getattr(simulator, "transforms", {})
+            mentioned = [x for key in kinds for x in (key if isinstance(key, tuple) else [key])]
+            own = cls(dict.fromkeys(mentioned) | dict(getattr(simulator, "defaults", {})), kinds)
+        if declared is not None and not isinstance(declared, Mapping):
+            return cls(names, declared)  # Which explains the mistake.
+        defaults = dict.fromkeys(names) | own.defaults
+        kept = {key: kind for key, kind in own.declared.items() if key not in (declared or {})}
+        return cls(defaults, kept | dict(declared or {}), own.fixed)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.defaults)
+
+    @property
+    def declared(self) -> dict[Any, Any]:
+        """What would declare these transforms again."""
+        return dict.fromkeys(self.simplexes, "simplex") | self.transforms
+
+    def with_fixed(self, values: Mapping[str, float]) -> Self:
+        """The same space, with `values` in place of those defaults."""
+        checks.known_names("fixed", values, self.names)
+        return type(self)(self.defaults | dict(values), self.declared, {*self.fixed, *values})
+
+    def resolve(self, params: Mapping[str, float] | None) -> dict[str, float]:
+        """Every parameter's checked value, in the order of `names`."""
+        if params is not None and not hasattr(params, "keys"):
+            raise ValueError(f"params is {params!r}. Give a dict from name to value.")
+        given = dict(params) if params is not None else {}
+        values = self.defaults | given
+        unknown = [name for name in given if name not in self.defaults]
+        absent = [name for name, value in values.items() if value is None]
+        if unknown or absent:
+            faults = [f"unknown: {checks.with_suggestions(unknown, self.names)}"] * bool(unknown)
+            faults += [f"without a value: {', '.join(map(repr, absent))}"] * bool(absent)
+            raise ValueError(
+                f"Parameters {'; '.join(faults)}. The model has: {', '.join(self.names)}."
+            )
+        for name, value in values.items():
+            if not isinstance(value, float | numbers.Real):
+                raise ValueError(f"{name} is {value!r}. Give one number.")
+            values[name] = float(value)
+        self._complete_simplexes(values, {*given, *self.fixed})
+        self.check(values)
+        return values
+
+    def _complete_simplexes(self, values: dict[str, float], given: set[str]) -> None:
+        """Let a simplex's members that were not given share, in proportion, what is left."""
+        for group in self.simplexes:
+            rest = [name for name in group if name not in given]
+            if 0 < len(rest) < len(group) and (held := sum(values[name] for name in rest)) > 0:
+                left = max(0.0, 1 - sum(values[name] for name in group if name in given))
+                values.update({name: values[name] * left / held for name in rest})
+
+    def check(self, values: Mapping[str, float], interior: Iterable[str] = ()) -> None:
+        """Refuse values out of range, and for the names in `interior`, on its edge too."""
+        interior = set(interior)
+        for name, value in values.items():
+            low, high = self.transforms[name].low, self.transforms[name].high
+            inside = low < value < high or (name not in interior and low <= value <= high)
+            if not (inside and abs(value) < np.inf):
+                strictly = "strictly " if name in interior else ""
+                raise ValueError(
+                    f"{name} is {value!r}. Give a finite value {strictly}between {low:g} and "
+                    f"{high:g}, on the natural scale."
+                )
+        for group in self.simplexes:
+            if all(name in values for name in group):
+                _check_sum(group, sum(values[name] for name in group), 1.0)
+
+    def coordinates(self, start: Mapping[str, float]) -> "Coordinates":
+        """For a search over the names in `start`, with as few coordinates as they have freedom.
+
+        A simplex's members that are neither varied nor fixed take up what is left. If there are
+        none, the largest varied share does.
+        """
+        free, groups = list(start), []
+        for group in self.simplexes:
+            if not (varied := [name for name in group if name in start]):
+                continue
+            held = [name for name in group if name in self.fixed and name not in start]
+            total, implied = 1 - sum(self.defaults[name] for name in held), None
+            if len(varied) + len(held) == len(group):
+                if len(varied) == 1:
+                    raise ValueError(
+                        f"{varied[0]} cannot vary while {', '.join(held)} are fixed, as they form "
+                        "a simplex. Vary another of them too, or leave one unset."
+                    )
+                _check_sum(varied, sum(start[name] for name in varied), total)
+                implied = max(varied, key=start.__getitem__)
+                free.remove(implied)
+                varied.remove(implied)
+            groups.append(_Shares(tuple(varied), total, True, implied))
+        return Coordinates(free, {name: self.transforms[name] for name in start}, groups)
+
+    def walking_coordinates(self, names: Sequence[str], rest: Mapping[str, float]) -> "Coordinates":
+        """For a random walk in `names`, one coordinate each, with the others as in `rest`.
+
+        Moving shares are logs, divided by their sum on the way back, so that each is perturbed
+        alike. They share what the resting ones leave.
+        """
+        groups = [
+            _Shares(moving, 1 - sum(rest[x] for x in group if x not in names), False, None)
+            for group in self.simplexes
+            if (moving := tuple(name for name in names if name in group))
+        ]
+        return Coordinates(names, {name: self.transforms[name] for name in names}, groups)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "defaults": {k: None if x is None else float(x) for k, x in self.defaults.items()},
+            "transforms": {name: kind.to_json() for name, kind in self.transforms.items()},
+            "simplexes": [list(group) for group in self.simplexes],
+            "fixed": list(self.fixed),
+        }
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        simplexes = {tuple(group): "simplex" for group in stored["simplexes"]}
+        return cls(stored["defaults"], simplexes | stored["transforms"], stored["fixed"])
+
+
+def _check_sum(names: Sequence[str], total: float, wanted: float) -> None:
+    if abs(total - wanted) > _SUM_TOLERANCE:
+        raise ValueError(
+            f"{', '.join(names)} sum to {total:.8g}. They form a simplex: make them sum to "
+            f"{wanted:.8g}."
+        )
+
+
+class _Shares:
+    """Varied members of a simplex, which divide `total`.
+
+    With a remainder, a coordinate is log(share / remainder), and `implied` may name that
+    remainder. Without, it is log(share).
+    """
+
+    def __init__(
+        self, names: tuple[str, ...], total: float, has_remainder: bool, implied: str | None
+    ) -> None:
+        self.names, self.total = names, total
+        self.has_remainder, self.implied = has_remainder, implied
+
+    def to_estimation(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        remainder: Any = 1.0
+        if self.implied is not None:
+            remainder = values[self.implied]
+        elif self.has_remainder:
+            remainder = self.total - sum(values[name] for name in self.names)
+            if np.any(remainder <= 0):
+                raise ValueError(
+                    f"{', '.join(self.names)} leave nothing for the rest of their simplex. Make "
+                    f"them sum to less than {self.total:.8g}."
+                )
+        return {name: np.log(values[name] / remainder) for name in self.names}
+
+    def to_natural(self, logs: list[Any]) -> dict[str, Any]:
+        remainder = [np.zeros_like(logs[0])] * self.has_remainder
+        shares = self.total * softmax(np.array(logs + remainder), axis=0)
+        return dict(zip([*self.names, *filter(None, [self.implied])], shares, strict=False))
+
+
+class Coordinates:
+    """Unbounded coordinates for some parameters: every point of theirs is a valid value.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The parameter that each coordinate belongs to.
+    transforms : dict of Transform
+        For every parameter that moves, which includes a share that the others imply.
+    """
+
+    def __init__(
+        self, names: Sequence[str], transforms: dict[str, Transform], shares: list[_Shares]
+    ) -> None:
+        self.names, self.transforms, self.dim = tuple(names), transforms, len(names)
+        # One share against the whole remainder is just its own transform.
+        self._shares = [
+            x for x in shares if not (x.has_remainder and len(x.names) == x.total == 1) or x.implied
+        ]
+        self._joint = {name for group in self._shares for name in (*group.names, group.implied)}
+        limits = [transforms[name].limit for name in self.names]
+        self.limits = np.array(limits)
+
+    def is_own(self, name: str) -> bool:
+        """Whether a parameter's transformed value is itself one of the coordinates."""
+        return name in self.transforms and name not in self._joint
+
+    def to_estimation(self, values: Mapping[str, Any]) -> np.ndarray:
+        """Points with one coordinate along the last axis, from natural values by name."""
+        columns = {x: kind.to_estimation(x, values[x]) for x, kind in self.transforms.items()}
+        for group in self._shares:
+            columns |= group.to_estimation(values)
+        return np.stack([columns[name] for name in self.names], axis=-1)
+
+    def to_natural(self, points: np.ndarray) -> dict[str, Any]:
+        """Natural values by name, from points with one coordinate along the last axis."""
+        columns = {name: points[..., k] for k, name in enumerate(self.names)}
+        values = {x: self.transforms[x].to_natural(columns[x]) for x in columns if self.is_own(x)}
+        for group in self._shares:
+            values |= group.to_natural([columns[name] for name in group.names])
+        return {name: values[name] for name in self.transforms}
+
+    def log_jacobian(self, natural: Mapping[str, float]) -> float:
+        """log |d natural / d coordinates|, up to a constant."""
+        own = [x for x in self.transforms if self.is_own(x)]
+        total = sum(self.transforms[name].log_slope(natural[name]) for name in own)
+        for group in self._shares:
+            shares = [natural[name] for name in group.names]
+            total += np.log(shares + [group.total - sum(shares)] * group.has_remainder).sum()
+        return float(total)
