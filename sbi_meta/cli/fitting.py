@@ -26,7 +26,7 @@ def add_drop_failed(parser: Any) -> None:
 def add_fit_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("fitting")
     group.add_argument("--method", help="quadratic, which gives R's numbers, or robust")
-    group.add_argument("--case", help="stationary or iid")
+    group.add_argument("--case", help="stationary or iid (default: the stored or the model's)")
     group.add_argument("--batch-size", type=int, metavar="N", help="observations in a block")
     group.add_argument("--k1-method", metavar="NAME", help="batch, blocks or autocov")
     group.add_argument("--max-lag", type=int, metavar="N", help="for autocov")

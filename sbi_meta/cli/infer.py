@@ -7,7 +7,7 @@ from typing import Any
 
 import sbi_meta as sbi
 from sbi_meta.cli import fitting, models, options, simulate
-from sbi_meta.core.transforms import Transform
+from sbi_meta.core.space import ParameterSpace
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.basis import n_terms
 
@@ -46,11 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     varied = options.named(args.vary, "--vary", form=None)
-    simulator, transforms = simulate.prepare(args, varied)
+    simulator, space = simulate.prepare(args, varied)
     chosen = {"case": getattr(simulator, "case", "stationary"), **fitting.fit_options(args)}
     route = _over_ranges if all(varied.values()) else _by_search
     options.report(
-        route(args, varied, simulator, transforms, chosen), args, **fitting.plot_options(args)
+        route(args, varied, simulator, space, chosen), args, **fitting.plot_options(args)
     )
 
 
@@ -58,7 +58,7 @@ def _over_ranges(
     args: argparse.Namespace,
     varied: Mapping[str, str],
     simulator: Any,
-    transforms: dict[str, Transform],
+    space: ParameterSpace,
     chosen: dict[str, Any],
 ) -> sbi.IntervalResult:
     Options(**chosen)  # Refuses a bad option before simulating.
@@ -66,7 +66,7 @@ def _over_ranges(
         raise ValueError("--extend continues a search. Leave it out, or leave out the ranges.")
     if args.points is not None and args.points <= (terms := n_terms(len(varied), 2)):
         raise ValueError(f"--points is {args.points}, too few for a fit. Give {terms + 1} or more.")
-    s = simulate.simulate_over_ranges(args, varied, simulator, transforms)
+    s = simulate.simulate_over_ranges(args, varied, simulator, space)
     with contextlib.nullcontext() if args.output else simulate.keeping_work(args, s):
         return sbi.ci(fitting.to_fit(s, args), options.levels(args), rng=args.seed, **chosen)
 
@@ -75,7 +75,7 @@ def _by_search(
     args: argparse.Namespace,
     varied: Mapping[str, str],
     simulator: Any,
-    transforms: dict[str, Transform],
+    space: ParameterSpace,
     chosen: dict[str, Any],
 ) -> sbi.IntervalResult:
     if chosen.get("method") == "robust":
@@ -90,8 +90,8 @@ def _by_search(
     for name, text in varied.items():
         start[name] = getattr(simulator, "defaults", {}).get(name)
         if text:  # A range is only the first window.
-            low, high = simulate.estimation_range(name, text, transforms[name])
-            start[name] = transforms[name].to_natural((low + high) / 2)
+            low, high = simulate.estimation_range(name, text, space.transforms[name])
+            start[name] = space.transforms[name].to_natural((low + high) / 2)
             scale[name] = (high - low) / 2
         if start[name] is None:
             raise ValueError(f"{name} has no default to start from. Add --set {name}=VALUE.")
@@ -99,7 +99,7 @@ def _by_search(
         result = sbi.infer(
             simulator,
             start,
-            transform=transforms,
+            transform=space.declared,
             budget=args.points,
             level=options.levels(args),
             scale=scale,

@@ -14,6 +14,7 @@ import numpy as np
 
 from sbi_meta.cli import inputs, options
 from sbi_meta.core import checks
+from sbi_meta.core.space import ParameterSpace
 from sbi_meta.running.command import CommandSimulator
 
 # Each built-in's function in pomp_models, and how many columns of data it takes.
@@ -35,7 +36,10 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_many(parser, "--set", "NAME=VALUE", "replaces a parameter's default")
     options.add_many(
-        parser, "--transform", "NAME=KIND", "log, logit or none (default: the model's)"
+        parser,
+        "--transform",
+        "NAME=KIND",
+        "log, logit, none, bounds LOW:HIGH, or A,B,C=simplex (default: the model's)",
     )
     parser.add_argument(
         "--particles", type=int, metavar="N", help="in each filter (default: the model's)"
@@ -126,6 +130,7 @@ class _WithSettings:
     def __init__(self, simulator: Any, fixed: Mapping[str, float]) -> None:
         self.simulator, self.fixed = simulator, fixed
         self.defaults = {**getattr(simulator, "defaults", {}), **fixed}
+        self.space = ParameterSpace.of(simulator, fixed).with_fixed(fixed)
         for name in ("transforms", "case", "releases_gil"):
             if hasattr(simulator, name):
                 setattr(self, name, getattr(simulator, name))

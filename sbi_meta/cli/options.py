@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import math
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -48,6 +49,20 @@ def value_range(name: str, text: str) -> tuple[float, float]:
             f"--vary {name} has range {text!r}. Write {name}=LOW:HIGH, with LOW below HIGH."
         )
     return ends[0], ends[1]
+
+
+def transforms(args: argparse.Namespace) -> dict[Any, Any]:
+    """The values of --transform, as `sbi_meta.infer` takes them."""
+    found: dict[Any, Any] = {}
+    for names, kind in named(args.transform, "--transform", "NAME=KIND").items():
+        key = tuple(x.strip() for x in names.split(",")) if "," in names else names
+        found[key] = kind
+        if ends := re.fullmatch(r"[(\[]?([^:,(\[]*)[:,]([^:,)\]]*)[)\]]?", kind):
+            try:
+                found[key] = tuple(float(end) if end else None for end in ends.groups())
+            except ValueError:
+                raise ValueError(f"--transform has {kind!r}. Write bounds as LOW:HIGH.") from None
+    return found
 
 
 def add_many(

@@ -32,10 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_running_options(parser)
 
 
-def prepare(
-    args: argparse.Namespace, varied: Mapping[str, str]
-) -> tuple[Any, dict[str, Transform]]:
-    """Check all that can be checked before simulating. Return the simulator and transforms."""
+def prepare(args: argparse.Namespace, varied: Mapping[str, str]) -> tuple[Any, ParameterSpace]:
+    """Check all that can be checked before simulating. Return the simulator and its space."""
     options.check_plot(args)
     options.levels(args)
     if args.output:
@@ -46,9 +44,7 @@ def prepare(
                 f"--output is {args.output}, which this command also uses. Choose another."
             )
     simulator = models.load_simulator(args, list(varied))
-    given = options.named(args.transform, "--transform", "NAME=KIND")
-    space = ParameterSpace.of(simulator, varied, given)
-    return simulator, {name: space.transforms[name] for name in varied}
+    return simulator, ParameterSpace.of(simulator, varied, options.transforms(args))
 
 
 def estimation_range(name: str, text: str, transform: Transform) -> np.ndarray:
@@ -56,22 +52,47 @@ def estimation_range(name: str, text: str, transform: Transform) -> np.ndarray:
 
 
 def even_design(
-    varied: Mapping[str, str], transforms: Mapping[str, Transform], points: int | None
+    varied: Mapping[str, str], space: ParameterSpace, points: int | None
 ) -> dict[str, np.ndarray]:
-    """Points that fill the ranges evenly on the estimation scale."""
-    dim = len(varied)
-    size = 100 * dim if points is None else checks.whole_number("--points", points)
-    limits.check_size(size, dim)
-    shares = np.linspace(0, 1, size)[:, None]
-    if dim > 1:
+    """Points that fill the ranges evenly on the estimation scale, and keep to any simplex."""
+    size = 100 * len(varied) if points is None else checks.whole_number("--points", points)
+    limits.check_size(size, len(varied))
+    ranges = {x: estimation_range(x, varied[x], space.transforms[x]) for x in sorted(varied)}
+    tried = size
+    while True:
+        design, is_possible = _spread(ranges, space, tried)
+        if is_possible.sum() >= size:
+            return {name: design[name][is_possible][:size] for name in varied}
+        if (tried := 2 * tried) > 1000 * size:
+            raise ValueError("Few or no points in those ranges lie in their simplex. Widen them.")
+
+
+def _spread(
+    ranges: Mapping[str, np.ndarray], space: ParameterSpace, size: int
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Points in a box, and which of them satisfy the simplexes."""
+    fractions = np.linspace(0, 1, size)[:, None]
+    if len(ranges) > 1:
         from scipy.stats import qmc
 
-        shares = qmc.Halton(dim, seed=0).random(size)
-    design = {}
-    for name, share in zip(sorted(varied), shares.T, strict=True):
-        low, high = estimation_range(name, varied[name], transforms[name])
-        design[name] = transforms[name].to_natural(low + share * (high - low))
-    return {name: design[name] for name in varied}
+        fractions = qmc.Halton(len(ranges), seed=0).random(size)
+    design = {
+        name: space.transforms[name].to_natural(low + fraction * (high - low))
+        for (name, (low, high)), fraction in zip(ranges.items(), fractions.T, strict=True)
+    }
+    is_possible = np.ones(size, dtype=bool)
+    for group in space.simplexes:
+        moving = [name for name in group if name in ranges]
+        held = [name for name in group if name in space.fixed and name not in ranges]
+        left = 1 - sum(space.defaults[x] for x in held) - sum(design[x] for x in moving)
+        if moving and len(moving) + len(held) == len(group):  # The last takes what is left.
+            last = moving[-1]
+            design[last] = design[last] + left
+            low, high = space.transforms[last].to_natural(ranges[last])
+            is_possible &= (low <= design[last]) & (design[last] <= high)
+        elif moving:
+            is_possible &= left > 0
+    return design, is_possible
 
 
 @contextlib.contextmanager
@@ -100,13 +121,13 @@ def keeping_work(args: argparse.Namespace, done: sbi.SimLL | None = None) -> Ite
 
 
 def simulate_over_ranges(
-    args: argparse.Namespace, varied: Mapping[str, str], simulator: Any, transforms: dict[str, str]
+    args: argparse.Namespace, varied: Mapping[str, str], simulator: Any, space: ParameterSpace
 ) -> sbi.SimLL:
     if both := [name for name in options.settings(args) if name in varied]:
         raise ValueError(f"{both[0]} has both a range and a value from --set. Keep one.")
-    design = even_design(varied, transforms, args.points)
+    design = even_design(varied, space, args.points)
     with keeping_work(args), options.running(args) as running:
-        s = sbi.simulate_loglik(simulator, design, transform=transforms, **running)
+        s = sbi.simulate_loglik(simulator, design, transform=space.declared, **running)
     if args.output:
         with keeping_work(args, s):
             s.save(args.output)
@@ -115,15 +136,13 @@ def simulate_over_ranges(
 
 def run(args: argparse.Namespace) -> None:
     varied = options.named(args.vary, "--vary", "NAME=LOW:HIGH")
-    simulator, transforms = prepare(args, varied)
-    s = simulate_over_ranges(args, varied, simulator, transforms)
+    simulator, space = prepare(args, varied)
+    s = simulate_over_ranges(args, varied, simulator, space)
     (n, size), failed = s.ll.shape, int(s.failed.sum())
     if failed:
         print(f"warning: {failed} of {size} simulations are not finite.", file=sys.stderr)
     if args.level:
-        options.report(
-            sbi.ci(s, options.levels(args), case=getattr(simulator, "case", "stationary")), args
-        )
+        options.report(sbi.ci(s, options.levels(args)), args)
         return
     facts = {"output": args.output, "simulations": size, "pieces": n, "failed": failed}
     facts |= {"names": s.names, "transforms": s.transforms}

@@ -73,7 +73,9 @@ class SimulatedBounds(Result):
         """The target against each parameter, over the eligible points."""
         from sbi_meta.plots.eligibility import target_panels
 
-        return target_panels(self, self._transforms)
+        return target_panels(
+            self.points, self.values, (self.lower, self.upper), self.level, self._transforms
+        )
 
 
 @dataclasses.dataclass(frozen=True)

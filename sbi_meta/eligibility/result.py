@@ -218,10 +218,20 @@ class EligibilitySet(Result):
         kind = checks.choice("kind", kind, ["distance", "pairs", "progress"])
         if len(shown) < (least := 2 if kind == "pairs" else 1):
             raise ValueError(f"names is {shown}. A {kind} plot needs {least} or more parameters.")
+        verdicts = eligibility.Verdicts(
+            self.candidates,
+            self.distance,
+            self.threshold,
+            self.eligible,
+            self.refused,
+            self.level,
+            DISTANCES[self.settings.distance].label,
+            by_permutation=self.pvalue is not None,
+        )
         if kind == "progress":
-            return eligibility.search_progress(self)
+            return eligibility.search_progress(verdicts)
         draw = eligibility.pair_panels if kind == "pairs" else eligibility.distance_panels
-        return draw(self, self._transforms(shown))
+        return draw(verdicts, self._transforms(shown))
 
     def _transforms(self, names: Sequence[str]) -> dict[str, str]:
         return {name: "log" if name in self._log else "none" for name in names}

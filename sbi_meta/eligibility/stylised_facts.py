@@ -74,7 +74,7 @@ class StylisedFacts(Result):
         """Draw the tails, their thinning, the autocorrelation and the clustering."""
         from sbi_meta.plots.stylised_facts import plot_stylised_facts
 
-        return plot_stylised_facts(self)
+        return plot_stylised_facts(self.tails, self.kurtosis, self.autocorrelation, self.clustering)
 
 
 def _jackknife(statistic: Callable[..., np.ndarray], *daily: np.ndarray) -> tuple[float, float]:

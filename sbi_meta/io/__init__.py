@@ -1,8 +1,18 @@
 """Reading and writing simulations, and reading observations."""
 
+import os
+
 from sbi_meta.io.observations import read_observations
 from sbi_meta.io.reading import read
 from sbi_meta.io.text import ReadingWarning
-from sbi_meta.io.writing import check_output, write
+from sbi_meta.metamodel.simll import SimLL
+from sbi_meta.storage.writing import check_output
 
 __all__ = ["ReadingWarning", "check_output", "read", "read_observations", "write"]
+
+
+def write(s: SimLL, path: str | os.PathLike[str]) -> None:
+    """The same as ``s.save(path)``."""
+    if not isinstance(s, SimLL):
+        raise TypeError(f"s is a {type(s).__name__}. Give a SimLL, such as simll returns.")
+    s.save(path)

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from typing import TypeVar
 
-from sbi_meta.io import cells, text
+from sbi_meta.io import text
 from sbi_meta.io.text import Row, Text, TextOptions, option
+from sbi_meta.storage import cells
 
 T = TypeVar("T")
 

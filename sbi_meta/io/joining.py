@@ -27,6 +27,18 @@ def join(parts: Sequence[SimLL], sources: Sequence[str]) -> SimLL:
             )
         if s.params is not None:
             points.append(s.params[:, order])
+            ours, theirs = first.to_natural(points[-1]).values(), list(s.design.values())
+            if not np.allclose(list(ours), [theirs[k] for k in order], rtol=1e-6):
+                raise ValueError(
+                    f"{source} and {sources[0]} have different transforms of your own. Join only "
+                    "files with the same parameters, on the same scales."
+                )
+    cases = {s.case: source for s, source in zip(parts, sources, strict=True)}
+    if "iid" in cases and "stationary" in cases:
+        raise ValueError(
+            f"{cases['iid']} has the case iid, but {cases['stationary']} has stationary. Join "
+            "only simulations of the same model."
+        )
     size = sum(s.ll.shape[1] for s in parts)
     limits.check_size(size, len(first.names), len(first.ll))
     _check_no_copies(parts, sources)
@@ -47,7 +59,7 @@ def join(parts: Sequence[SimLL], sources: Sequence[str]) -> SimLL:
         weights,
         first.names,
         first.space.declared,
-        first.case,
+        first.case if len(cases) == 1 else None,
     )
 
 

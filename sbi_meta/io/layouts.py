@@ -1,11 +1,12 @@
 """The ways a table can hold simulations: a row each, a row a piece, or a plain matrix."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from sbi_meta.core import checks
-from sbi_meta.io import headings
+from sbi_meta.core.transforms import Transform
 from sbi_meta.io.long_table import from_long
 from sbi_meta.io.points import (
     Layout,
@@ -17,14 +18,23 @@ from sbi_meta.io.points import (
 )
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import option
-from sbi_meta.metamodel.simll import SimLL, from_owned
+from sbi_meta.metamodel.simll import CASES, SimLL, from_owned
+from sbi_meta.storage import headings
 
 # What data.frame(theta, t(ll)) and as.data.frame call a matrix's columns.
 _R_NUMBERED = (re.compile(r"V(\d+)"), re.compile(r"X(\d+)"))
 
 
-def assemble(source: str, ll: np.ndarray, points: Points) -> SimLL:
-    pairs = [headings.split_label(label) for label in points.labels]
+def assemble(
+    source: str,
+    ll: np.ndarray,
+    points: Points,
+    case: str | None = None,
+    own: Mapping[str, Transform] | None = None,
+) -> SimLL:
+    """`own` holds the transforms that a label such as ``custom(x)`` cannot spell."""
+    custom = {kind.label(name): (name, kind) for name, kind in (own or {}).items()}
+    pairs = [custom.get(label) or headings.split_label(label) for label in points.labels]
     named = bool(pairs) and all(points.labels)
     try:
         return from_owned(
@@ -33,6 +43,7 @@ def assemble(source: str, ll: np.ndarray, points: Points) -> SimLL:
             points.weights,
             [name for name, _ in pairs] if named else None,
             dict(pairs) if named else None,
+            case,
         )
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
@@ -70,7 +81,15 @@ def simulations(table: Table, layout: Layout, points: Points | None) -> SimLL:
     if points is not None:
         weights = own.weights if points.weights is None else points.weights
         own = Points(points.values, points.labels, weights)
-    return assemble(table.source, ll, own)
+    return assemble(table.source, ll, own, _case(table))
+
+
+def _case(table: Table) -> str | None:
+    for k in table.having(headings.CASE, list(table.words)):
+        labels = set(table.words[k].values())
+        if len(labels) == 1 and labels <= set(CASES) and len(table.words[k]) == len(table.values):
+            return labels.pop()
+    return None
 
 
 def _numbered(table: Table, free: list[int], form: re.Pattern[str], plain: bool) -> list[int]:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from sbi_meta.io import dates, headings
+from sbi_meta.core import dates
 from sbi_meta.io.points import (
     PARAM_COLUMN,
     Layout,
@@ -16,6 +16,7 @@ from sbi_meta.io.points import (
 )
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import option
+from sbi_meta.storage import headings
 
 
 def from_long(

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sbi_meta.core import checks, doubts
-from sbi_meta.io import dates, headings, sources
+from sbi_meta.core import checks, dates, doubts
+from sbi_meta.io import sources
 from sbi_meta.io.reading import any_table
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import ReadingWarning, TextOptions, option
+from sbi_meta.storage import headings
 
 
 def read_observations(

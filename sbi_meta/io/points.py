@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbi_meta.core import checks, doubts, limits
-from sbi_meta.io import dates, headings
+from sbi_meta.core import checks, dates, doubts, limits
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import ReadingWarning
+from sbi_meta.storage import headings
 
 PARAM_COLUMN = "--param-column NAME (param_columns= in Python)"
 

@@ -12,13 +12,15 @@ import numpy as np
 from rdata.parser import DEFAULT_ALTREP_MAP, RObject, RObjectType, parse_data
 
 from sbi_meta.core import checks, limits
-from sbi_meta.io import headings, layouts
+from sbi_meta.io import layouts
 from sbi_meta.io.points import Layout, Points, parameter_file
-from sbi_meta.io.r_writing import VERSION
-from sbi_meta.io.sources import R_WORKSPACES, check_version, damaged
+from sbi_meta.io.sources import R_WORKSPACES
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import option
 from sbi_meta.metamodel.simll import SimLL
+from sbi_meta.storage import headings
+from sbi_meta.storage.integrity import check_version, damaged
+from sbi_meta.storage.simulations import VERSION, read_details
 
 _NUMERIC = (RObjectType.REAL, RObjectType.INT, RObjectType.LGL)
 
@@ -64,8 +66,9 @@ class RFile:
             check_version(self.name, self._floats(attributes["sbi_meta_format"]).sum(), VERSION)
         if points is None:
             points = self._points(attributes)
-        ll = self._floats(node)
-        return layouts.assemble(self._describe(key), ll, points)
+        stored = _strings(attributes.get("sbi_meta_details"))
+        case, own = read_details(stored[0], self.name) if stored else (None, {})
+        return layouts.assemble(self._describe(key), self._floats(node), points, case, own)
 
     def _points(self, attributes: dict[str, RObject]) -> Points:
         weights = self._floats(attributes["weights"]) if "weights" in attributes else None

@@ -7,13 +7,13 @@ from typing import Any
 from sbi_meta.core import checks
 from sbi_meta.io import layouts, sources
 from sbi_meta.io.joining import join
-from sbi_meta.io.npz import read_npz
 from sbi_meta.io.points import Layout, Points, parameter_file
 from sbi_meta.io.sources import Source
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import TextOptions
 from sbi_meta.io.text_table import read_table
-from sbi_meta.metamodel.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL, from_owned
+from sbi_meta.storage import npz
 
 
 def read(
@@ -94,7 +94,16 @@ def _read_one(
     with sources.opened(source) as file:
         kind = sources.kind_of(file, name)
         if kind == "zip":
-            s = read_npz(file, name)
+            with npz.open_archive(file, name) as archive:
+                if "sbi_meta_format.npy" not in archive.namelist():
+                    raise ValueError(
+                        f"{name} is a zip archive or a workbook, but not from SimLL.save. "
+                        "Unpack it or save the sheet as CSV; pass arrays of your own to simll."
+                    )
+                ll, at, weights, transforms, case = npz.read_simulations(archive, name)
+            s = from_owned(
+                ll, at if transforms else None, weights, list(transforms), transforms, case
+            )
             if params is not None:
                 raise ValueError(f"{name} is not a plain matrix. Leave out --params (params=).")
             return s

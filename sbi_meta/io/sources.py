@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from sbi_meta.core import limits
+from sbi_meta.storage.integrity import check_decompressed, damaged
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
@@ -83,30 +84,6 @@ def opened(source: Source) -> Iterator[IO[bytes]]:
         if not first_bytes(file):
             raise ValueError(f"{name} is empty. Check that the job that wrote it finished.")
         yield file
-
-
-def check_decompressed(name: str, size: int, compressed_size: int) -> None:
-    remedy = "If it really is that large, decompress it first"
-    limits.check_bytes(name, size, limits.MAX_DECOMPRESSED_BYTES, "decompressed size", remedy)
-    most = max(limits.EXPANSION_FREE_BYTES, limits.MAX_EXPANSION * compressed_size)
-    what = f"decompressed size for a file of {compressed_size:,} bytes"
-    limits.check_bytes(name, size, most, what, remedy)
-
-
-def unknown_version(name: str, version: object, known: int) -> ValueError:
-    return ValueError(
-        f"{name} has format version {version}, and this sbi-meta reads version {known}. "
-        "Upgrade sbi-meta."
-    )
-
-
-def check_version(name: str, version: object, known: int) -> None:
-    if version != known:
-        raise unknown_version(name, version, known)
-
-
-def damaged(name: str, error: object) -> ValueError:
-    return ValueError(f"{name} is cut short or damaged ({error}). Copy or save it again.")
 
 
 def _check_file_size(name: str, size: int) -> None:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sbi_meta.core import checks
-from sbi_meta.io import cells, headings
 from sbi_meta.io.text import option
+from sbi_meta.storage import cells, headings
 
 
 @dataclass

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from typing import IO, NamedTuple
 
 from sbi_meta.core import checks, limits
-from sbi_meta.io.sources import damaged, first_bytes
+from sbi_meta.io.sources import first_bytes
+from sbi_meta.storage.integrity import damaged
 
 BLOCK = 2_000_000  # Characters. The fast parser clears a buffer of 2 MiB for each block.
 BOM = "\ufeff"

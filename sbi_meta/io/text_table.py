@@ -8,10 +8,11 @@ from typing import IO
 import numpy as np
 
 from sbi_meta.core import doubts, limits
-from sbi_meta.io import bulk, cells, text
+from sbi_meta.io import bulk, text
 from sbi_meta.io.dialect import Dialect, detect, trimmed
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import ReadingWarning, Row, TextOptions, option
+from sbi_meta.storage import cells
 
 BULK_FROM = 500_000  # Characters. Below this, importing the fast parser costs more than it saves.
 _SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)

@@ -98,9 +98,11 @@ class SimLL:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the format that the file's ending names. An old file is replaced only when done."""
-        from sbi_meta.io import write
+        from sbi_meta.storage.simulations import Simulations
+        from sbi_meta.storage.writing import write
 
-        write(self, path)
+        params = np.empty((self.ll.shape[1], 0)) if self.params is None else self.params
+        write(Simulations(self.ll, params, self.weights, self.space.transforms, self.case), path)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row a simulation: natural-scale parameters, weight and log-likelihood."""

@@ -1,23 +1,32 @@
 """Figures of an eligibility set. Eligible points are dark and large, rejected ones pale."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import pyplot, ticker
 from matplotlib.figure import Figure
 
 from sbi_meta.core.transforms import TRANSFORMS
-from sbi_meta.eligibility.distances import DISTANCES
 from sbi_meta.plots.canvas import CURVE, POINTS, label_parameter, legend, panels
-
-if TYPE_CHECKING:
-    from sbi_meta.eligibility import EligibilitySet, SimulatedBounds
 
 _MOST_REJECTED = 4000  # More would hide each other, and swell the file.
 _REJECTED: dict[str, Any] = POINTS | {"color": "0.72", "label": "rejected"}
 _ELIGIBLE: dict[str, Any] = POINTS | {"s": 16, "color": CURVE["color"], "label": "eligible"}
 _LIMIT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+
+
+class Verdicts(NamedTuple):
+    """Each array has one entry for each candidate."""
+
+    candidates: Mapping[str, np.ndarray]
+    distance: np.ndarray
+    threshold: np.ndarray
+    eligible: np.ndarray
+    refused: np.ndarray
+    level: float
+    distance_label: str
+    by_permutation: bool
 
 
 def _scaled(columns: Mapping[str, np.ndarray], transforms: Mapping[str, str]) -> list[np.ndarray]:
@@ -35,7 +44,7 @@ def _thinned(chosen: np.ndarray) -> np.ndarray:
     return np.random.default_rng(0).permutation(np.flatnonzero(chosen))[:_MOST_REJECTED]
 
 
-def _scatter(axes: Any, found: "EligibilitySet", x: np.ndarray, y: np.ndarray) -> None:
+def _scatter(axes: Any, found: Verdicts, x: np.ndarray, y: np.ndarray) -> None:
     rejected, eligible = _thinned(~found.eligible & ~found.refused), found.eligible
     axes.scatter(x[rejected], y[rejected], **_REJECTED)
     if eligible.any():
@@ -43,11 +52,11 @@ def _scatter(axes: Any, found: "EligibilitySet", x: np.ndarray, y: np.ndarray) -
         axes.scatter(x[eligible], y[eligible], **_ELIGIBLE | ({"s": 5} if crowded else {}))
 
 
-def _against_threshold(axes: Any, found: "EligibilitySet", x: np.ndarray) -> np.ndarray:
+def _against_threshold(axes: Any, found: Verdicts, x: np.ndarray) -> np.ndarray:
     """Draw the distances and return them. Thresholds that vary are divided out."""
-    limit, label = np.nanmax(found.threshold), DISTANCES[found.settings.distance].label
+    limit, label = np.nanmax(found.threshold), found.distance_label
     heights = found.distance
-    if found.pvalue is not None:
+    if found.by_permutation:
         ratios = np.divide(heights, np.maximum(found.threshold, 1e-100))
         heights, limit, label = ratios, 1.0, "distance / permutation threshold"
     _scatter(axes, found, x, heights)
@@ -59,7 +68,7 @@ def _against_threshold(axes: Any, found: "EligibilitySet", x: np.ndarray) -> np.
     return heights
 
 
-def distance_panels(found: "EligibilitySet", transforms: Mapping[str, str]) -> Figure:
+def distance_panels(found: Verdicts, transforms: Mapping[str, str]) -> Figure:
     figure, all_axes = panels(len(transforms))
     columns = _scaled(found.candidates, transforms)
     for axes, x, (name, kind) in zip(all_axes, columns, transforms.items(), strict=True):
@@ -69,7 +78,7 @@ def distance_panels(found: "EligibilitySet", transforms: Mapping[str, str]) -> F
     return figure
 
 
-def search_progress(found: "EligibilitySet") -> Figure:
+def search_progress(found: Verdicts) -> Figure:
     figure, (axes,) = panels(1)
     order = np.arange(1, len(found.distance) + 1)
     heights = _against_threshold(axes, found, order)
@@ -79,13 +88,13 @@ def search_progress(found: "EligibilitySet") -> Figure:
     return figure
 
 
-def _pair(axes: Any, found: "EligibilitySet", x: np.ndarray, y: np.ndarray) -> None:
+def _pair(axes: Any, found: Verdicts, x: np.ndarray, y: np.ndarray) -> None:
     _scatter(axes, found, x, y)
     if (refused := _thinned(found.refused)).size:
         axes.scatter(x[refused], y[refused], s=12, c="0.45", marker="x", lw=0.6, label="refused")
 
 
-def pair_panels(found: "EligibilitySet", transforms: Mapping[str, str]) -> Figure:
+def pair_panels(found: Verdicts, transforms: Mapping[str, str]) -> Figure:
     """One panel for two parameters. For more, a triangle with histograms on its diagonal."""
     columns, labels = _scaled(found.candidates, transforms), list(transforms.items())
     if (count := len(columns)) == 2:
@@ -122,13 +131,19 @@ def _histogram(axes: Any, eligible: np.ndarray, tried: np.ndarray) -> None:
     axes.yaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
 
 
-def target_panels(bounds: "SimulatedBounds", transforms: Mapping[str, str]) -> Figure:
+def target_panels(
+    points: Mapping[str, np.ndarray],
+    values: np.ndarray,
+    ends: tuple[float, float],
+    level: float,
+    transforms: Mapping[str, str],
+) -> Figure:
     figure, all_axes = panels(len(transforms))
-    columns = _scaled(bounds.points, transforms)
+    columns = _scaled(points, transforms)
     for axes, x, (name, kind) in zip(all_axes, columns, transforms.items(), strict=True):
-        axes.scatter(x, bounds.values, **_ELIGIBLE)
-        for end in (bounds.lower, bounds.upper):
-            axes.axhline(end, label=f"{100 * bounds.level:g}% bounds", **_LIMIT)
+        axes.scatter(x, values, **_ELIGIBLE)
+        for end in ends:
+            axes.axhline(end, label=f"{100 * level:g}% bounds", **_LIMIT)
         _label(axes.xaxis, x, name, kind)
         axes.set_ylabel("Target")
     legend(figure)

@@ -1,6 +1,6 @@
 """The stylised facts, simulated against observed."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import ticker
@@ -9,8 +9,7 @@ from scipy.special import ndtr
 
 from sbi_meta.plots.canvas import CURVE, legend, panels
 
-if TYPE_CHECKING:
-    from sbi_meta.eligibility.stylised_facts import StylisedFacts
+Columns = dict[str, np.ndarray]
 
 _STYLES: dict[str, dict[str, Any]] = {
     "observed": {"color": "0.5", "marker": "o", "markersize": 5, "markerfacecolor": "white"},
@@ -19,17 +18,19 @@ _STYLES: dict[str, dict[str, Any]] = {
 _NORMAL: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": ":"}
 
 
-def plot_stylised_facts(facts: "StylisedFacts") -> Figure:
-    figure, (tails, thinning, memory, clustering) = panels(4)
-    _draw_tails(tails, facts.tails)
-    _draw(thinning, facts.kurtosis, "horizon", "Excess kurtosis", "Tails under aggregation")
-    _draw(memory, facts.autocorrelation, "lag", "Correlation of returns", "Autocorrelation")
-    _draw(clustering, facts.clustering, "lag", "Correlation of squares", "Volatility clustering")
+def plot_stylised_facts(
+    tails: Columns, kurtosis: Columns, autocorrelation: Columns, clustering: Columns
+) -> Figure:
+    figure, axes = panels(4)
+    _draw_tails(axes[0], tails)
+    _draw(axes[1], kurtosis, "horizon", "Excess kurtosis", "Tails under aggregation")
+    _draw(axes[2], autocorrelation, "lag", "Correlation of returns", "Autocorrelation")
+    _draw(axes[3], clustering, "lag", "Correlation of squares", "Volatility clustering")
     legend(figure)
     return figure
 
 
-def _draw_tails(axes: Any, tails: dict[str, np.ndarray]) -> None:
+def _draw_tails(axes: Any, tails: Columns) -> None:
     for source, style in _STYLES.items():
         seen = tails[source] > 0
         axes.semilogy(tails["sds"][seen], tails[source][seen], label=source, **style)
@@ -39,7 +40,7 @@ def _draw_tails(axes: Any, tails: dict[str, np.ndarray]) -> None:
     axes.set(xlabel="Standard deviations from the mean", ylabel="Share beyond", title="Tails")
 
 
-def _draw(axes: Any, table: dict[str, np.ndarray], index: str, label: str, title: str) -> None:
+def _draw(axes: Any, table: Columns, index: str, label: str, title: str) -> None:
     for (source, style), width in zip(_STYLES.items(), (3, 1), strict=True):
         errors = 2 * table[f"{source}_se"]
         axes.errorbar(table[index], table[source], errors, elinewidth=width, **style)

@@ -177,3 +177,33 @@ def test_ci_loads_no_heavy_library():
     )
     done = subprocess.run([sys.executable, "-c", code, GAMMA], capture_output=True, text=True)
     assert done.returncode == 0 and "Confidence intervals" in done.stdout, done.stderr
+
+
+SHARES = """
+import numpy as np
+def f(params, rng):
+    assert abs(params["a"] + params["b"] + params["c"] - 1) < 1e-12 and -1 < params["r"] < 1
+    return np.log([params["a"], params["b"], params["c"]]) - params["r"] ** 2
+f.case = "iid"
+"""
+
+
+@pytest.mark.parametrize("bounds", ["-1:1", "-1,1", "(-1,1)", "logit[-1,1]"])
+def test_bounds_and_a_simplex_are_declared_and_kept(cli, tmp_path, bounds):
+    (tmp_path / "shares.py").write_text(SHARES)
+    ranges = {"a": (0.1, 0.4), "b": (0.2, 0.6), "c": (0.2, 0.4), "r": (-0.9, 0.5)}
+    vary = " ".join(f"{name}={low}:{high}" for name, (low, high) in ranges.items())
+    cli(f"simulate shares.py:f --vary {vary} --transform a,b,c=simplex r={bounds} -o s.csv")
+    s = sbi.read("s.csv")
+    assert s.labels[-1] == "logit[-1,1](r)" and s.ll.shape == (3, 400) and s.case == "iid"
+    for name, (low, high) in ranges.items():
+        assert low <= s.design[name].min() < low + 0.03 < high - 0.03 < s.design[name].max() <= high
+
+
+def test_the_case_defaults_to_the_stored_one(cli):
+    s = sbi.read(GAMMA)
+    sbi.simll(s.ll, s.params, case="iid").save("iid.npz")
+    default, iid, stationary = (
+        cli(f"ci iid.npz --json {case}") for case in ("", "--case iid", "--case stationary")
+    )
+    assert default == iid != stationary

@@ -14,11 +14,16 @@ from hypothesis.extra.numpy import arrays
 
 import sbi_meta as sbi
 from sbi_meta import limits
-from sbi_meta.io import ReadingWarning, write, writing
+from sbi_meta.io import ReadingWarning, write
+from sbi_meta.storage import writing
 
 STORED = Path(__file__).parent / "stored"
 ENDINGS = ["npz", "csv", "csv.gz", "rds"]
+KINDS = ["none", "log", "logit", (-1, 1), (1e-300, 1 / 3), (2, np.inf), (-np.inf, -0.5)]
 AWKWARD = [
+    "case",
+    "logit[-1,1](r)",
+    "custom(x)",
     "weight",
     "ll",
     "ll_1",
@@ -48,7 +53,7 @@ def example():
 def contents(s):
     """repr tells apart every two floats, -0.0 and 0.0 too, and makes NaN equal to itself."""
     params = None if s.params is None else s.params.tolist()
-    return repr((s.ll.tolist(), params, s.weights.tolist(), s.names, s.transforms))
+    return repr((s.ll.tolist(), params, s.weights.tolist(), s.names, s.transforms, s.case))
 
 
 @st.composite
@@ -62,7 +67,8 @@ def simlls(draw):
         draw(arrays(float, (size, len(names)), elements=finite)) if names else None,
         draw(st.none() | arrays(float, size, elements=st.floats(0, 1e9))),
         names,
-        transform={name: draw(st.sampled_from(["none", "log", "logit"])) for name in names},
+        transform={name: draw(st.sampled_from(KINDS)) for name in names},
+        case=draw(st.sampled_from([None, "iid"])),
     )
 
 
@@ -87,6 +93,48 @@ def test_version_1_still_reads(ending):
     assert contents(sbi.read(STORED / f"version_1.{ending}")) == contents(example())
 
 
+def later_example():
+    kinds = {"r": (-1, 1), "k": (2, np.inf)}
+    return sbi.simll([[-1.5, -2.5]], {"r": [0.5, -1], "k": [0, 1]}, transform=kinds, case="iid")
+
+
+@pytest.mark.parametrize("ending", ["npz", "csv", "rds"])
+def test_version_2_still_reads(ending):
+    s = sbi.read(STORED / f"version_2.{ending}")
+    assert contents(s) == contents(later_example())
+    np.testing.assert_allclose(s.design["r"], np.tanh([0.25, -0.5]))
+
+
+def with_own(pair, points=(0.5, 1.5), case="stationary"):
+    return sbi.simll([np.negative(points)], {"x": points}, transform={"x": pair}, case=case)
+
+
+@pytest.mark.parametrize("ending", ["npz", "rds"])
+def test_a_transform_of_ones_own_is_kept_or_the_format_says_that_it_cannot(tmp_path, ending):
+    s = with_own((np.arcsinh, np.sinh))
+    s.save(tmp_path / f"s.{ending}")
+    again = sbi.read(tmp_path / f"s.{ending}")
+    assert contents(again) == contents(s)
+    np.testing.assert_allclose(again.design["x"], np.sinh([0.5, 1.5]), rtol=1e-7)
+    with pytest.raises(ValueError, match=r"x's own transform. Save as \.npz"):
+        s.save(tmp_path / "s.csv")
+
+
+def test_joining_checks_the_transforms_and_the_case(tmp_path):
+    def joined(pair, case):
+        with_own((np.arcsinh, np.sinh), case="iid").save(tmp_path / "1.npz")
+        with_own(pair, (2.0, 3.0), case).save(tmp_path / "2.rds")
+        return sbi.read([tmp_path / "1.npz", tmp_path / "2.rds"])
+
+    assert joined((np.arcsinh, np.sinh), "iid").case == "iid"
+    assert joined((np.arcsinh, np.sinh), None).case is None
+    with pytest.raises(ValueError, match=r"1.npz has the case iid, but .*2.rds has stationary"):
+        joined((np.arcsinh, np.sinh), "stationary")
+    for other in (np.arctanh, np.tanh), (-1, 1):
+        with pytest.raises(ValueError, match="on the same scales"):
+            joined(other, "iid")
+
+
 def test_csv_layout(tmp_path):
     s = sbi.simll([[-1.5, -np.inf]], [[1, 2], [3, 4]], names=["a", "b"], transform={"b": "log"})
     s.save(tmp_path / "s.csv")
@@ -107,12 +155,12 @@ def altered_npz(**changes):
 
 
 def test_a_later_version_is_refused(tmp_path, monkeypatch):
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
-        sbi.read(altered_npz(sbi_meta_format=2))
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        sbi.read(altered_npz(sbi_meta_format=3))
     with monkeypatch.context() as patch:
-        patch.setattr("sbi_meta.io.r_writing.VERSION", 2)
+        patch.setattr("sbi_meta.storage.r_writing.VERSION", 3)
         example().save(tmp_path / "s.rds")
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         sbi.read(tmp_path / "s.rds")
 
 

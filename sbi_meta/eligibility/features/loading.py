@@ -10,7 +10,7 @@ from sbi_meta.eligibility.features import learned, principal
 from sbi_meta.eligibility.features.learned import LearnedFeatures
 from sbi_meta.eligibility.features.principal import PrincipalComponents
 from sbi_meta.eligibility.features.trained import FORMAT, VERSION
-from sbi_meta.io.sources import unknown_version
+from sbi_meta.storage.integrity import unknown_version
 
 _DAMAGE = (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 

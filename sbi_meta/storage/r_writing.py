@@ -4,24 +4,21 @@ from typing import IO, Any
 
 import numpy as np
 from rdata.conversion.to_r import build_r_char, build_r_list, build_r_object
-from rdata.parser import RData, RObject, RObjectType
-from rdata.parser._parser import RExtraInfo, RVersions
+from rdata.parser import RData, RExtraInfo, RObject, RObjectType, RVersions
 from rdata.unparser import unparse_fileobj
 
-from sbi_meta.io import headings
-from sbi_meta.metamodel.simll import SimLL
-
-VERSION = 1
+from sbi_meta.storage import headings
+from sbi_meta.storage.simulations import VERSION, Simulations
 
 
-def write_rds(s: SimLL, file: IO[bytes]) -> None:
+def write_rds(s: Simulations, file: IO[bytes]) -> None:
     """An object of class ``simll``, as R's sbim builds it."""
-    labels = _r_strings(headings.labels(s))
+    labels = _r_strings(headings.labels(s.transforms))
     attributes: dict[str, RObject] = {}
-    if s.params is not None and len(s.names) == 1:
+    if len(s.transforms) == 1:
         # sbim holds one parameter as a plain vector, which has no place for its name.
         attributes = {"params": _r_array(s.params[:, 0]), "sbi_meta_label": labels}
-    elif s.params is not None:
+    elif s.transforms:
         dimnames = [build_r_object(RObjectType.NILVALUE), labels]
         attributes["params"] = _r_array(
             s.params, {"dimnames": build_r_object(RObjectType.VEC, value=dimnames)}
@@ -29,6 +26,8 @@ def write_rds(s: SimLL, file: IO[bytes]) -> None:
     if (s.weights != 1).any():
         attributes["weights"] = _r_array(s.weights)
     attributes |= {"class": _r_strings(["simll"]), "sbi_meta_format": _r_integers([VERSION])}
+    if s.case or any(kind.name == "custom" for kind in s.transforms.values()):
+        attributes["sbi_meta_details"] = _r_strings([s.details()])
     versions = RVersions(format=3, serialized=0x40202, minimum=0x30500)
     unparse_fileobj(file, RData(versions, RExtraInfo("UTF-8"), _r_array(s.ll, attributes)))
 

@@ -3,7 +3,7 @@
 import math
 import re
 
-from sbi_meta.io.dates import looks_like_date
+from sbi_meta.core.dates import looks_like_date
 
 MISSING = {"", ".", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none", "missing"}
 

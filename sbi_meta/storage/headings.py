@@ -1,16 +1,17 @@
 """What a column's heading says about it."""
 
 import re
+from collections.abc import Mapping
 
-from sbi_meta.core.transforms import TRANSFORMS
-from sbi_meta.io.cells import kind
-from sbi_meta.metamodel.simll import SimLL
+from sbi_meta.core.transforms import Transform
+from sbi_meta.storage.cells import kind
 
 # Each pattern is matched against the whole of `plain(heading)`.
 _LOGLIK = r"(?:cond)?(?:ll|llest|logl|loglik|loglikelihood)"
 LOGLIK = re.compile(_LOGLIK)
 NUMBERED_LOGLIK = re.compile(_LOGLIK + r"(\d+)")
 WEIGHT = re.compile(r"weights?")
+CASE = re.compile(r"case")
 PIECE = re.compile(r"(piece|obs|observation)(id|index|no)?|time|date")
 SIMULATION = re.compile(r"(sim|simulation|run|rep|replicate|job|task|point)(id|index|no)?|id|seed")
 ROW_NAMES = re.compile(r"|unnamed\d+|rownames?|index")
@@ -18,8 +19,8 @@ COUNTERS = ("X", "...1", "#", "row", "Row")  # Row names, if they count the rows
 DATE = re.compile(r".*(date|datum|fecha)|(date|datum|fecha).*|timestamp")
 CLOCK = re.compile(r"t|time|day|week|month|quarter|year|period|data|jahr|tag|zeit")
 
-_ROLES = (LOGLIK, NUMBERED_LOGLIK, WEIGHT, PIECE, SIMULATION, ROW_NAMES)
-_LABEL = re.compile(rf"({'|'.join(TRANSFORMS)})\((.+)\)", re.IGNORECASE | re.DOTALL)
+_ROLES = (LOGLIK, NUMBERED_LOGLIK, WEIGHT, CASE, PIECE, SIMULATION, ROW_NAMES)
+_LABEL = re.compile(r"(none|log(?:it)?(?:\[[^][]+,[^][]+\])?)\((.+)\)", re.IGNORECASE | re.DOTALL)
 
 
 def plain(heading: str) -> str:
@@ -37,11 +38,11 @@ def split_label(heading: str) -> tuple[str, str]:
     return (match[2], match[1].lower()) if match else (heading, "none")
 
 
-def labels(s: SimLL) -> list[str]:
-    """`s.labels`, with ``none(...)`` round a name that a reader or spreadsheet could mistake."""
+def labels(transforms: Mapping[str, Transform]) -> list[str]:
+    """Headings, with ``none(...)`` round a name that a reader or spreadsheet could mistake."""
     return [
-        label if label != name or _is_safe(name) else f"none({name})"
-        for name, label in zip(s.names, s.labels, strict=True)
+        name if transform.name == "none" and _is_safe(name) else f"{transform.name}({name})"
+        for name, transform in transforms.items()
     ]
 
 

@@ -1,0 +1,1 @@
+"""The formats that the package writes, in terms of plain arrays."""

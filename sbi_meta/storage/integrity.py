@@ -1,0 +1,27 @@
+"""Refusals of files that are damaged, too new, or would unpack to too much."""
+
+from sbi_meta.core import limits
+
+
+def check_decompressed(name: str, size: int, compressed_size: int) -> None:
+    remedy = "If it really is that large, decompress it first"
+    limits.check_bytes(name, size, limits.MAX_DECOMPRESSED_BYTES, "decompressed size", remedy)
+    most = max(limits.EXPANSION_FREE_BYTES, limits.MAX_EXPANSION * compressed_size)
+    what = f"decompressed size for a file of {compressed_size:,} bytes"
+    limits.check_bytes(name, size, most, what, remedy)
+
+
+def unknown_version(name: str, version: object, latest: int) -> ValueError:
+    return ValueError(
+        f"{name} has format version {version}, and this sbi-meta reads up to version {latest}. "
+        "Upgrade sbi-meta."
+    )
+
+
+def check_version(name: str, version: object, latest: int) -> None:
+    if version not in range(1, latest + 1):
+        raise unknown_version(name, version, latest)
+
+
+def damaged(name: str, error: object) -> ValueError:
+    return ValueError(f"{name} is cut short or damaged ({error}). Copy or save it again.")
