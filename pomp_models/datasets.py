@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pomp_models.checks import with_suggestions
+from sbi_meta.core.checks import with_suggestions
 
 
 def data_path(name: str) -> Path:

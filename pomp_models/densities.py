@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
-from pomp_models.draws import is_amount, is_count
+from pomp_models.draws import POISSON_SIZE, check_one_form, is_amount, is_count
 
 
 def _guarded(valid: Any, x: Any, supported: Any, value: Any) -> Any:
@@ -54,11 +54,37 @@ def binomial_logpmf(k: Any, n: Any, p: Any) -> Any:
     return _guarded(is_count(n) & (p >= 0) & (p <= 1), k, is_count(k) & (k <= n), value)
 
 
-@np.errstate(invalid="ignore", divide="ignore")
-def negative_binomial_logpmf(k: Any, n: Any, p: Any) -> Any:
-    """`k` failures before `n` successes. For R's ``size`` and ``mu``, p = size / (size + mu)."""
-    value = gammaln(k + n) - gammaln(n) - gammaln(k + 1) + xlogy(n, p) + xlog1py(k, -p)
-    return _guarded((n > 0) & (p > 0) & (p <= 1), k, is_count(k), value)
+def _stirling_series(z: Any) -> Any:
+    """log Gamma(z) less Stirling's formula, to rounding error for z of 15 or more."""
+    w = 1 / (z * z)
+    return (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188)))) / z
+
+
+def _log_rising(n: Any, k: Any) -> Any:
+    """log(n (n + 1) ... (n + k - 1) / n^k), which tends to 0 while its log gammas grow."""
+    large = (n + k - 0.5) * np.log1p(k / n) - k + _stirling_series(n + k) - _stirling_series(n)
+    return np.where(n < 15, gammaln(k + n) - gammaln(n) - k * np.log(n), large)
+
+
+@np.errstate(all="ignore")
+def negative_binomial_logpmf(k: Any, n: Any, p: Any = None, *, mean: Any = None) -> Any:
+    """`k` failures before `n` successes, given either the chance `p` of one or the `mean`.
+
+    `n` and `mean` are R's ``size`` and ``mu``: the variance is ``mean + mean**2 / n``. That form is
+    accurate for any `n`, and at ``n=inf`` is the Poisson.
+
+    >>> print(round(negative_binomial_logpmf(12, 1e16, mean=10), 3))
+    -2.356
+    """
+    check_one_form(p, mean)
+    n = np.minimum(n, POISSON_SIZE)
+    if mean is None:
+        valid, supported = (p > 0) & (p <= 1), is_count(k)
+        kernel = xlogy(k, n * (1 - p)) + xlogy(n, p)
+    else:
+        valid, supported = mean >= 0, is_count(k) & (mean < np.inf)
+        kernel = xlogy(k, mean) - (n + k) * np.log1p(mean / n)
+    return _guarded((n > 0) & valid, k, supported, kernel + (_log_rising(n, k) - gammaln(k + 1)))
 
 
 @np.errstate(invalid="ignore", divide="ignore")

@@ -1,11 +1,17 @@
-"""The `rng` that a model function receives: NumPy's generator and two of pomp's distributions."""
+"""The `rng` that a model function receives: NumPy's generator and two of pomp's distributions.
 
-from collections.abc import Sequence
-from typing import Any
+The rules for a sampler's arguments stand here once, and hold however the function is run.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pomp_models.errors import ModelError
+
+POISSON_SIZE = 1e100
+"""A negative binomial of this size is the Poisson, to rounding error."""
 
 
 def is_count(x: Any) -> Any:
@@ -16,11 +22,45 @@ def is_amount(x: Any) -> Any:
     return (x >= 0) & (x < np.inf)
 
 
-class PompDraws:
-    """Distributions built from the binomial and gamma, for traced and plain values alike."""
+class Rule(NamedTuple):
+    holds: Callable[[Any], Any]
+    text: str
 
-    def _require(self, valid: Any, rule: str, value: Any) -> None:
-        raise NotImplementedError
+
+COUNT = Rule(is_count, "a whole number, 0 or more")
+AMOUNT = Rule(is_amount, "finite, 0 or more")
+POSITIVE = Rule(lambda x: (x > 0) & (x < np.inf), "finite, above 0")
+CHANCE = Rule(lambda p: (p >= 0) & (p <= 1), "between 0 and 1")
+POSITIVE_CHANCE = Rule(lambda p: (p > 0) & (p <= 1), "above 0 and at most 1")
+_DISPERSION = Rule(lambda x: x > 0, "above 0")
+
+RULES = {
+    "uniform": {"high - low": AMOUNT},
+    "normal": {"scale": AMOUNT},
+    "lognormal": {"sigma": AMOUNT},
+    "exponential": {"scale": AMOUNT},
+    "gamma": {"shape": AMOUNT, "scale": AMOUNT},
+    "standard_t": {"df": POSITIVE},
+    "poisson": {"lam": AMOUNT},
+    "binomial": {"n": COUNT, "p": CHANCE},
+    "negative_binomial": {"n": POSITIVE, "p": POSITIVE_CHANCE},
+}
+
+
+def check_one_form(p: Any, mean: Any) -> None:
+    if (p is None) == (mean is None):
+        raise ModelError("A negative binomial takes either p or mean. Give exactly one of them.")
+
+
+class PompDraws:
+    """Distributions built from simpler ones, for traced and plain values alike."""
+
+    def _require(self, method: str, argument: str, rule: Rule, value: Any) -> None:
+        if isinstance(value, list | tuple):
+            value = np.asarray(value)
+        if (valid := rule.holds(value)) is not True and not np.all(valid):
+            culprit = np.ravel(value)[np.argmin(valid)]
+            raise ModelError(f"rng.{method}: {argument} must be {rule.text}, but is {culprit:.10g}")
 
     def _binomial(self, size: Any, p: Any) -> Any:
         raise NotImplementedError
@@ -28,9 +68,16 @@ class PompDraws:
     def _gamma(self, shape: Any) -> Any:
         raise NotImplementedError
 
-    def _require_binomial(self, n: Any, p: Any) -> None:
-        self._require(is_count(n), "rng.binomial: n must be a whole number, 0 or more", n)
-        self._require((p >= 0) & (p <= 1), "rng.binomial: p must be between 0 and 1", p)
+    def _check(self, method: str, *values: Any) -> None:
+        for (argument, rule), value in zip(RULES[method].items(), values, strict=True):
+            self._require(method, argument, rule, value)
+
+    def _dispersed(self, n: Any, mean: Any) -> Any:
+        """The gamma variable that is the Poisson mean of a negative binomial."""
+        self._require("negative_binomial", "n", _DISPERSION, n)
+        self._require("negative_binomial", "mean", AMOUNT, mean)
+        n = np.minimum(n, POISSON_SIZE)
+        return self._gamma(n) / n * mean
 
     def euler_multinomial(self, size: Any, rates: Sequence[Any], dt: Any) -> tuple[Any, ...]:
         """How many of `size` individuals leave by each route during `dt`.
@@ -38,11 +85,10 @@ class PompDraws:
         With total rate r, Binomial(size, 1 - exp(-r dt)) leave, and are split in proportion
         to the rates. Returns one count for each rate.
         """
-        rule = "rng.euler_multinomial: "
-        self._require(is_count(size), rule + "size must be a whole number, 0 or more", size)
+        self._require("euler_multinomial", "size", COUNT, size)
         for k, rate in enumerate(rates):
-            self._require(is_amount(rate), rule + f"rates[{k}] must be finite, 0 or more", rate)
-        self._require(is_amount(dt), rule + "dt must be finite, 0 or more", dt)
+            self._require("euler_multinomial", f"rates[{k}]", AMOUNT, rate)
+        self._require("euler_multinomial", "dt", AMOUNT, dt)
         leaving = self._binomial(size, -np.expm1(-sum(rates) * dt))
         counts = []
         for k in range(len(rates) - 1):
@@ -54,31 +100,73 @@ class PompDraws:
 
     def gamma_white_noise(self, sigma: Any, dt: Any) -> Any:
         """A gamma increment with mean `dt` and variance ``sigma**2 * dt``."""
-        rule = "rng.gamma_white_noise: {} must be finite, 0 or more"
-        self._require(is_amount(sigma), rule.format("sigma"), sigma)
-        self._require(is_amount(dt), rule.format("dt"), dt)
+        self._require("gamma_white_noise", "sigma", AMOUNT, sigma)
+        self._require("gamma_white_noise", "dt", AMOUNT, dt)
         noisy = sigma * sigma > 1e-300
         variance = np.where(noisy, sigma * sigma, 1.0)
         return np.where(noisy, self._gamma(dt / variance) * variance, dt)[()]
 
 
-class Draws(PompDraws, np.random.Generator):
-    """A NumPy generator with `euler_multinomial` and `gamma_white_noise`.
+class Draws(PompDraws, np.random.Generator):  # type: ignore[misc]
+    """A NumPy generator with `euler_multinomial`, `gamma_white_noise` and a model's checks.
 
-    Pass ``Draws(np.random.PCG64(seed))`` as `rng` to call a model function by hand.
+    Pass one as `rng` to call a model function by hand.
+
+    Examples
+    --------
+    >>> rng = Draws(np.random.PCG64(1))
+    >>> sum(rng.euler_multinomial(10, (2.0, 1.0), dt=50))
+    10
     """
 
-    def _require(self, valid: Any, rule: str, value: Any) -> None:
-        if not np.all(valid):
-            raise ModelError(f"{rule}, but is {value}")
-
     def _binomial(self, size: Any, p: Any) -> Any:
-        return np.random.Generator.binomial(self, np.asarray(size, dtype=np.int64), p)
+        return super().binomial(np.asarray(size, dtype=np.int64), p)
 
     def _gamma(self, shape: Any) -> Any:
         return self.standard_gamma(shape)
 
-    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:  # type: ignore[override]
+    # NumPy would refuse a scale of -0.0, hence the absolute values below.
+
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        self._check("uniform", np.subtract(high, low, dtype=float))
+        return super().uniform(low, high, size)
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        self._check("normal", scale)
+        return super().normal(loc, np.abs(scale), size)
+
+    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
+        self._check("lognormal", sigma)
+        return super().lognormal(mean, np.abs(sigma), size)
+
+    def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
+        self._check("exponential", scale)
+        return super().exponential(np.abs(scale), size)
+
+    def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
+        self._check("gamma", shape, scale)
+        return super().gamma(np.abs(shape), np.abs(scale), size)
+
+    def standard_t(self, df: Any, size: Any = None) -> Any:
+        self._check("standard_t", df)
+        return super().standard_t(df, size)
+
+    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
+        self._check("poisson", lam)
+        return super().poisson(lam, size)
+
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
         """As NumPy's, but `n` may be a whole float, as states are."""
-        self._require_binomial(np.asarray(n), np.asarray(p))
-        return np.random.Generator.binomial(self, np.asarray(n, dtype=np.int64), p, size)
+        self._check("binomial", n, p)
+        return super().binomial(np.asarray(n, dtype=np.int64), p, size)
+
+    def negative_binomial(
+        self, n: Any, p: Any = None, size: Any = None, *, mean: Any = None
+    ) -> Any:
+        """As NumPy's, or given the `mean`, with variance ``mean + mean**2 / n``."""
+        check_one_form(p, mean)
+        if mean is None:
+            self._check("negative_binomial", n, p)
+            return super().negative_binomial(n, p, size)
+        shape = np.broadcast_shapes(np.shape(n), np.shape(mean)) if size is None else size
+        return super().poisson(self._dispersed(np.broadcast_to(n, shape), np.asarray(mean)))

@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pomp_models.checks import MAX_PARTICLES, named_values, whole_number
+from pomp_models.checks import particle_count
 from pomp_models.compiler.fallback import ParticleError
 from pomp_models.errors import ModelError
 from pomp_models.kernels import filtering
 from pomp_models.kernels.jit import LANES
 from pomp_models.kernels.streams import draw_seed, restart
 from pomp_models.model import Model
+from sbi_meta.core.checks import named_values
 
 
 class Engine:
@@ -19,7 +20,7 @@ class Engine:
     def __init__(self, model: Model, particles: int | None, swarm: tuple[str, ...] = ()) -> None:
         self.model, self.schedule = model, model._schedule
         particles = model.particles if particles is None else particles
-        self.particles = whole_number("particles", particles, most=MAX_PARTICLES)
+        self.particles = particle_count(particles)
         self.program = model._program(swarm)
         self.buffers = self.program.buffers(self.particles)
         self.rows = self.buffers.work.reshape(-1, LANES)
@@ -27,7 +28,7 @@ class Engine:
         self._fixed = (tuple(self.schedule), tuple(self.buffers), self.particles)
 
     def start(self, params: Mapping[str, float] | None, rng: np.random.Generator) -> None:
-        self.params = self.model._resolve(params)
+        self.params = self.model.space.resolve(params)
         self._vector = np.array(list(self.params.values()), dtype=float)
         restart(self.buffers.stream, draw_seed(rng))
         self.pieces = np.empty(len(self.model.times))
@@ -56,7 +57,7 @@ class Engine:
                 self.filter(0, pieces.shape[1])
                 pieces[k] = self.pieces
         elif points:
-            resolved = [self.model._resolve(params) for params in points]
+            resolved = [self.model.space.resolve(params) for params in points]
             vectors = np.array([list(params.values()) for params in resolved], dtype=float)
             seeds = np.array([draw_seed(rng) for rng, _ in zip(rngs, points, strict=True)])
             loop = self.program.batch_loop(self.particles == 1 and self.model._is_iid)

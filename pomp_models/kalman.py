@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pomp_models.errors import ModelError
 from pomp_models.models.linear_gaussian import LinearGaussian
-from pomp_models.results import ReadOnlyArrays
+from sbi_meta.core.result import Result, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KalmanResult(ReadOnlyArrays):
+class KalmanResult(Result):
     """The exact counterparts of a `FilterResult`'s estimates.
 
     Attributes
@@ -34,8 +38,27 @@ class KalmanResult(ReadOnlyArrays):
     def loglik(self) -> float:
         return float(self.cond_loglik.sum())
 
-    def __repr__(self) -> str:
-        return f"<KalmanResult: loglik {self.loglik:.4f} at {len(self.cond_loglik)} times>"
+    def _fields(self) -> dict[str, Any]:
+        return {"loglik": self.loglik, **super()._fields()}
+
+    def _report(self) -> list[str | Table]:
+        return [
+            f"Kalman filter: log-likelihood {self.loglik:.4f}, at {len(self.cond_loglik):,} times"
+        ]
+
+    def _table(self) -> dict[str, np.ndarray]:
+        columns = {"time": np.arange(1.0, len(self.cond_loglik) + 1)}
+        columns["cond_loglik"] = self.cond_loglik
+        for kind, means in (("pred_mean", self.pred_mean), ("filter_mean", self.filter_mean)):
+            columns |= {f"{kind}_x{k + 1}": mean for k, mean in enumerate(means.T)}
+        return columns
+
+    def plot(self) -> "Figure":
+        """The pieces and the filtered means, against time."""
+        from pomp_models.plots import against
+
+        series = {"conditional log-likelihood": self.cond_loglik, "filtered x": self.filter_mean}
+        return against(self._table()["time"], "time", series)
 
 
 def kalman(model: LinearGaussian, params: Mapping[str, float] | None = None) -> KalmanResult:
@@ -44,7 +67,7 @@ def kalman(model: LinearGaussian, params: Mapping[str, float] | None = None) -> 
 
     if not isinstance(model, LinearGaussian):
         raise TypeError(f"kalman needs a model from linear_gaussian, not {model!r}. Use pfilter.")
-    values = model._resolve(params)
+    values = model.space.resolve(params)
     A, Q, H, R, mean, cov = (
         model._matrices.get(name, values).astype(float) for name in model._matrices.given
     )

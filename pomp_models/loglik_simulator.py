@@ -6,24 +6,28 @@ from typing import Self
 
 import numpy as np
 
-from pomp_models.checks import MAX_PARTICLES, Seed, as_generator, whole_number
+from pomp_models.checks import particle_count
 from pomp_models.engine import Engine
 from pomp_models.model import Model, check_model
-from sbi_meta.core.space import ParameterSpace
+from sbi_meta.core.checks import Seed, generator
+from sbi_meta.core.space import Declared, ParameterSpace
 
 
 class FilterSimulator:
     """``f(params, rng)`` runs one filter and returns its per-observation pieces."""
+
+    is_unbiased = True
+    """The exponential of the pieces' sum estimates the likelihood without bias."""
 
     def __init__(self, model: Model, particles: int | None, fixed: Mapping[str, float]) -> None:
         check_model(model)
         self.is_adjustable = particles is None
         particles = model.particles if particles is None else particles
         self.model, self.fixed = model, dict(fixed)
-        self.particles = whole_number("particles", particles, most=MAX_PARTICLES)
+        self.particles = particle_count(particles)
 
     def __call__(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
-        return self.batch([params], [as_generator(rng)])[0]
+        return self.batch([params], [generator(rng)])[0]
 
     def batch(
         self, points: Sequence[Mapping[str, float]], rngs: Sequence[np.random.Generator]
@@ -41,13 +45,13 @@ class FilterSimulator:
     def with_precision(self, particles: int) -> Self:
         """The same simulator with another number of particles."""
         other = copy.copy(self)
-        other.particles = whole_number("particles", particles, most=MAX_PARTICLES)
+        other.particles = particle_count(particles)
         return other
 
     @property
     def space(self) -> ParameterSpace:
         """The model's parameters, with those that were fixed."""
-        return ParameterSpace(self.defaults, self.transforms, self.fixed)
+        return self.model.space.with_fixed(self.fixed)
 
     @property
     def defaults(self) -> dict[str, float | None]:
@@ -55,7 +59,7 @@ class FilterSimulator:
         return {**self.model.params, **self.fixed}
 
     @property
-    def transforms(self) -> dict[str | tuple[str, ...], str]:
+    def transforms(self) -> Declared:
         return dict(self.model.transforms)
 
     @property

@@ -7,22 +7,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pomp_models.checks import Seed, as_generator, known_names, whole_number
 from pomp_models.engine import Engine
 from pomp_models.errors import FilterFailureWarning
 from pomp_models.logmeanexp import logmeanexp
 from pomp_models.model import Model, check_model
 from pomp_models.pfilter import pfilter
 from pomp_models.progress import progress_bar
-from pomp_models.results import ReadOnlyArrays
+from sbi_meta.core.checks import Seed, generator, known_names, whole_number
+from sbi_meta.core.result import Result, Table
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MifResult(ReadOnlyArrays):
+class MifResult(Result):
     """The end of an iterated-filtering search.
 
     Attributes
@@ -47,18 +46,19 @@ class MifResult(ReadOnlyArrays):
     trace: np.ndarray
     perturbed_loglik: np.ndarray
 
-    def __repr__(self) -> str:
-        values = ", ".join(f"{name}={self.estimate[name]:.6g}" for name in self.names)
-        return f"<MifResult: {values}; loglik {self.loglik:.2f} (se {self.loglik_se:.2g})>"
+    def _report(self) -> list[str | Table]:
+        return [
+            f"Iterated filtering: log-likelihood {self.loglik:.2f} (se {self.loglik_se:.2g}), "
+            f"after {len(self.perturbed_loglik):,} iterations",
+            {"parameter": self.names, "start": self.trace[0], "estimate": self.trace[-1]},
+        ]
 
-    def to_frame(self) -> "pd.DataFrame":
-        """One row an iteration."""
-        import pandas as pd
-
-        frame = pd.DataFrame(self.trace[1:], columns=self.names)
-        frame.insert(0, "iteration", np.arange(1, len(frame) + 1))
-        frame.insert(1, "perturbed_loglik", self.perturbed_loglik)
-        return frame
+    def _table(self) -> Table:
+        return {
+            "iteration": np.arange(1, len(self.trace)),
+            "perturbed_loglik": self.perturbed_loglik,
+            **dict(zip(self.names, self.trace[1:].T, strict=True)),
+        }
 
     def plot(self) -> "Figure":
         """The perturbed log-likelihood and each parameter, by iteration."""
@@ -102,7 +102,7 @@ def mif(
         How many fresh filters estimate the log-likelihood at the end.
     """
     check_model(model)
-    params = model._resolve(start)
+    params = model.space.resolve(start)
     known_names("rw_sd", rw_sd, params)
     known_names("initial_values", initial_values, params)
     if not all(0 <= sd < np.inf for sd in rw_sd.values()) or not any(rw_sd.values()):
@@ -112,25 +112,25 @@ def mif(
     iterations = whole_number("iterations", iterations)
     evaluations = whole_number("evaluations", evaluations)
     names = tuple(name for name in params if rw_sd.get(name))
-    transforms, generator = model._transforms, as_generator(rng)
-    transforms.check(params, interior=names)
+    coordinates, rng = model.space.walking_coordinates(names, params), generator(rng)
+    model.space.check(params, interior=names)
     engine = Engine(model, max(model.particles, 1000) if particles is None else particles, names)
 
     first_sd = np.array([[rw_sd[name]] for name in names])
     later_sd = first_sd * [[name not in initial_values] for name in names]
-    swarm = np.repeat(transforms.to_estimation(names, params)[:, None], engine.particles, axis=1)
+    swarm = np.repeat(coordinates.to_estimation(params)[:, None], engine.particles, axis=1)
     trace, perturbed = [[params[name] for name in names]], []
     n = len(model.times)
     for iteration in progress_bar(range(iterations), progress):
-        engine.start(params, generator)
+        engine.start(params, rng)
         for i in range(n):
             sd = (later_sd if i else first_sd) * cooling ** ((iteration + i / n) / 50)
-            swarm += sd * generator.standard_normal(swarm.shape)
-            engine.set_swarm(i, transforms.to_natural(names, swarm, params))
+            swarm += sd * rng.standard_normal(swarm.shape)
+            engine.set_swarm(i, np.array([*coordinates.to_natural(swarm.T).values()]))
             engine.filter(i, i + 1)
             swarm = swarm[:, engine.buffers.ancestors[: engine.particles]]
         perturbed.append(engine.pieces.sum())
-        trace.append(transforms.to_natural(names, swarm.mean(axis=1), params).tolist())
+        trace.append([*map(float, coordinates.to_natural(swarm.mean(axis=1)).values())])
     if failed := perturbed.count(-np.inf):
         warnings.warn(
             f"In {failed} of {iterations} iterations every particle had zero weight at some time. "
@@ -141,8 +141,7 @@ def mif(
 
     estimate = params | dict(zip(names, trace[-1], strict=True))
     runs = [
-        pfilter(model, estimate, particles=engine.particles, rng=generator)
-        for _ in range(evaluations)
+        pfilter(model, estimate, particles=engine.particles, rng=rng) for _ in range(evaluations)
     ]
     loglik, se = logmeanexp([run.loglik for run in runs])
     return MifResult(estimate, loglik, se, names, np.array(trace), np.array(perturbed))

@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import keyword
-import numbers
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
@@ -13,13 +12,14 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pomp_models.checks import MAX_PARTICLES, known_names, whole_number, with_suggestions
+from pomp_models.checks import particle_count
 from pomp_models.covariates import Covariates
 from pomp_models.errors import ModelError
 from pomp_models.kernels.filtering import Schedule
 from pomp_models.program import Program
 from pomp_models.schedule import increasing_times, plan_steps
-from pomp_models.transforms import Declared, Transforms
+from sbi_meta.core.checks import known_names, whole_number
+from sbi_meta.core.space import Declared, ParameterSpace
 
 
 class Model:
@@ -60,7 +60,8 @@ class Model:
     accumulators
         States that restart at zero at `t0` and after every observation time.
     transforms
-        ``"log"`` or ``"logit"`` by parameter, or ``"simplex"`` for a tuple of parameters.
+        By parameter, ``"log"``, ``"logit"``, bounds such as ``(-1, 1)``, or a pair of functions
+        ``(forward, inverse)``; or ``"simplex"`` for a tuple of parameters.
     particles
         How many particles a filter uses unless told otherwise.
     """
@@ -97,7 +98,7 @@ class Model:
             raise ModelError(
                 f"times has {len(self.times)} entries and data has {n}. Make them agree."
             )
-        self.particles = whole_number("particles", particles, most=MAX_PARTICLES)
+        self.particles = particle_count(particles)
         self._states = {
             name: None if length is None else whole_number(f"The length of {name!r}", length)
             for name, length in _by_name("states", states).items()
@@ -111,7 +112,10 @@ class Model:
         self._accumulators = list(_by_name("accumulators", accumulators))
         known_names("accumulators", self._accumulators, self._states, ModelError)
         self._declared = dict(transforms or {})
-        self._transforms = Transforms(self._declared, self._defaults)
+        try:
+            self.space = ParameterSpace(self._defaults, self._declared)
+        except ValueError as error:
+            raise ModelError(str(error)) from None
         functions = {"rinit": rinit, "rprocess": rprocess}
         for name, function in (("dmeasure", dmeasure), ("rmeasure", rmeasure)):
             if function is not None:
@@ -223,28 +227,6 @@ class Model:
             "observations": np.ascontiguousarray(np.column_stack([clock, observed])),
             "missing": np.isnan(observed).all(axis=1),
         }
-
-    def _resolve(self, params: Mapping[str, float] | None) -> dict[str, float]:
-        """Every parameter's value, in the kernels' order."""
-        if params is not None and not hasattr(params, "keys"):
-            raise ValueError(f"params is {params!r}. Give a dict from name to value.")
-        given = self._defaults | dict(params if params is not None else {})
-        unknown = [name for name in given if name not in self._defaults]
-        absent = [name for name, value in given.items() if value is None]
-        if unknown or absent:
-            faults = [f"unknown: {with_suggestions(unknown, self._defaults)}"] if unknown else []
-            faults += [f"without a value: {', '.join(map(repr, absent))}"] if absent else []
-            raise ValueError(
-                f"Parameters {'; '.join(faults)}. The model has: {', '.join(self._defaults)}."
-            )
-        values = {}
-        for name, value in given.items():
-            if not isinstance(value, float | numbers.Real):
-                raise ValueError(f"{name} is {value!r}. Give one number.")
-            values[name] = float(value)
-        self._transforms.complete_simplexes(values, params if params is not None else ())
-        self._transforms.check(values)
-        return values
 
     def _digest(self) -> str | None:
         """A hash of all that decides a filter's result, where the functions could be traced."""

@@ -1,25 +1,24 @@
 """The bootstrap particle filter, with systematic resampling at every observation."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pomp_models.checks import Seed, as_generator
 from pomp_models.engine import Engine
 from pomp_models.errors import FilterFailureWarning
 from pomp_models.model import Model, check_model
-from pomp_models.results import ReadOnlyArrays
+from sbi_meta.core.checks import Seed, generator, some
+from sbi_meta.core.doubts import warn
+from sbi_meta.core.result import Result, Table
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FilterResult(ReadOnlyArrays):
+class FilterResult(Result):
     """One particle-filter run. Outputs that were not asked for are None.
 
     Attributes
@@ -57,24 +56,23 @@ class FilterResult(ReadOnlyArrays):
         """The times at which every particle had zero weight."""
         return self.times[self.cond_loglik == -np.inf]
 
-    def __repr__(self) -> str:
-        failed = f", failed at {len(self.failed_times)}" if len(self.failed_times) else ""
-        return (
-            f"<FilterResult: loglik {self.loglik:.2f} from {self.particles} particles "
-            f"at {len(self.times)} times{failed}>"
-        )
+    def _fields(self) -> dict[str, Any]:
+        return {"loglik": self.loglik, **super()._fields(), "failed_times": self.failed_times}
 
-    def to_frame(self) -> "pd.DataFrame":
-        """One row a time, with the outputs that were asked for."""
-        import pandas as pd
+    def _report(self) -> list[str | Table]:
+        return [
+            f"Particle filter: log-likelihood {self.loglik:.2f}, from {self.particles:,} particles "
+            f"at {len(self.times):,} times"
+        ]
 
+    def _table(self) -> Table:
         columns = {"time": self.times, "cond_loglik": self.cond_loglik}
         if self.ess is not None:
             columns["ess"] = self.ess
         for kind, means in (("pred_mean", self.pred_mean), ("filter_mean", self.filter_mean)):
             if means is not None:
                 columns |= {f"{kind}_{x}": means[:, k] for k, x in enumerate(self.state_names)}
-        return pd.DataFrame(columns)
+        return columns
 
     def plot(self) -> "Figure":
         """The pieces, and any effective sample sizes and means, against time."""
@@ -117,7 +115,7 @@ def pfilter(
     """
     check_model(model)
     engine = Engine(model, particles)
-    engine.start(params, as_generator(rng))
+    engine.start(params, generator(rng))
     n, n_states, size = len(model.times), len(model.state_names), engine.particles
     wanted = {
         "ess": (ess, (n,)),
@@ -130,19 +128,25 @@ def pfilter(
         _filter_and_record(engine, outputs)
     else:
         engine.filter(0, n)
-    result = FilterResult(
-        engine.pieces, model.times, size, engine.params, model.state_names, **outputs
+    doubts = failure_doubts(model.times[engine.pieces == -np.inf])
+    warn(doubts)
+    return FilterResult(
+        engine.pieces, model.times, size, engine.params, model.state_names, **outputs, doubts=doubts
     )
-    if len(failed := result.failed_times):
-        listed = ", ".join(f"{t:.10g}" for t in failed[:5]) + (", ..." if len(failed) > 5 else "")
-        warnings.warn(
-            f"Every particle had zero weight at {len(failed)} time(s) ({listed}), so the "
+
+
+def failure_doubts(failed_times: np.ndarray) -> tuple[FilterFailureWarning, ...]:
+    """The doubt to attach to a result, if every particle had zero weight at some times."""
+    if not len(failed_times):
+        return ()
+    listed = some([f"{t:.10g}" for t in failed_times])
+    return (
+        FilterFailureWarning(
+            f"Every particle had zero weight at {len(failed_times)} time(s) ({listed}), so the "
             "log-likelihood is -inf. Use more particles, check those observations, try other "
-            "parameter values, or allow more measurement error.",
-            FilterFailureWarning,
-            stacklevel=2,
-        )
-    return result
+            "parameter values, or allow more measurement error."
+        ),
+    )
 
 
 def _filter_and_record(engine: Engine, outputs: dict[str, np.ndarray]) -> None:

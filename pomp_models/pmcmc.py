@@ -3,7 +3,6 @@
 import functools
 import os
 import threading
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -11,31 +10,34 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pomp_models.checks import (
+from pomp_models.errors import StuckChainWarning
+from pomp_models.loglik_simulator import loglik_simulator
+from pomp_models.model import Model
+from pomp_models.progress import progress_bar
+from sbi_meta.core import stopping
+from sbi_meta.core.checks import (
     Seed,
-    as_generator,
     from_extra,
+    generator,
     known_names,
     named_values,
     whole_number,
     with_suggestions,
 )
-from pomp_models.errors import StuckChainWarning
-from pomp_models.loglik_simulator import loglik_simulator
-from pomp_models.model import Model
-from pomp_models.progress import progress_bar
-from pomp_models.results import ReadOnlyArrays
-from pomp_models.transforms import Declared, Transforms
+from sbi_meta.core.doubts import warn
+from sbi_meta.core.result import Result, Table
+from sbi_meta.core.space import Declared, ParameterSpace
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 Prior = Mapping[str, Any] | Callable[[Mapping[str, float]], float]
+_LEAST_ACCEPTANCE = 0.02  # A tenth of what the adaptation aims for.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PmcmcResult(ReadOnlyArrays):
+class PmcmcResult(Result):
     """The draws after the warm-up. Each array has shape (chains, draws).
 
     Attributes
@@ -56,15 +58,19 @@ class PmcmcResult(ReadOnlyArrays):
         """For each chain."""
         return self.accepted.mean(axis=1)
 
-    def __repr__(self) -> str:
+    def _fields(self) -> dict[str, Any]:
+        return {**super()._fields(), "acceptance_rate": self.acceptance_rate}
+
+    def _report(self) -> list[str | Table]:
         chains, draws = self.loglik.shape
-        lines = [f"{chains} chain(s) of {draws} draws; {self.accepted.mean():.0%} accepted"]
-        for name, x in self.samples.items():
-            low, high = np.quantile(x, [0.025, 0.975])
-            lines.append(
-                f"{name}: mean {x.mean():.4g}, sd {x.std():.3g}, 95% in {low:.4g} to {high:.4g}"
-            )
-        return "\n".join(lines)
+        pooled = np.array([x.ravel() for x in self.samples.values()])
+        low, high = np.quantile(pooled, [0.025, 0.975], axis=1)
+        moments = {"mean": pooled.mean(axis=1), "sd": pooled.std(axis=1)}
+        return [
+            f"Pseudo-marginal MCMC: {chains} chain(s) of {draws:,} draws; "
+            f"{self.accepted.mean():.0%} accepted",
+            {"parameter": list(self.samples), **moments, "2.5%": low, "97.5%": high},
+        ]
 
     def to_frame(self) -> "pd.DataFrame":
         """One row a draw, indexed by chain and draw."""
@@ -107,13 +113,11 @@ class _Posterior:
     ) -> None:
         self.simulator, self.prior, self.names = simulator, prior, sorted(set(start) - held)
         self.held = {name: float(start[name]) for name in sorted(held)}
-        defaults = {k: v for k, v in getattr(simulator, "defaults", {}).items() if v is not None}
-        self.fixed = {**defaults, **start}
-        own = dict(getattr(simulator, "transforms", {}))
-        known = {name for key in own for name in ([key] if isinstance(key, str) else key)}
-        self.transforms = Transforms(own | dict(given), sorted({*self.fixed, *known}))
+        self.space = ParameterSpace.of(simulator, start, given)
+        self.fixed = {k: x for k, x in self.space.defaults.items() if x is not None} | dict(start)
+        self.coordinates = self.space.walking_coordinates(self.names, self.fixed)
         # A simplex has one free coordinate fewer than members: hold one on the estimation scale.
-        groups = [[x for x in group if x in self.names] for group in self.transforms.simplexes]
+        groups = [[x for x in group if x in self.names] for group in self.space.simplexes]
         self.moves = np.array([all(x not in group[-1:] for group in groups) for x in self.names])
         if not self.moves.any():
             raise ValueError(
@@ -127,14 +131,13 @@ class _Posterior:
             )
 
     def natural(self, position: np.ndarray) -> dict[str, float]:
-        values = self.transforms.to_natural(self.names, position, self.fixed)
-        return dict(zip(self.names, values.tolist(), strict=True))
+        return {name: float(x) for name, x in self.coordinates.to_natural(position).items()}
 
     def evaluate(self, position: np.ndarray, rng: np.random.Generator) -> tuple[float, float]:
         """The log prior on the estimation scale, and a fresh log-likelihood estimate."""
         with np.errstate(divide="ignore", over="ignore"):
             params = self.natural(position)
-            jacobian = self.transforms.log_jacobian(params)
+            jacobian = self.coordinates.log_jacobian(params)
         if not np.isfinite(jacobian):
             return -np.inf, -np.inf
         params |= self.held
@@ -156,10 +159,9 @@ def _chain(
     root: np.ndarray,
     steps: tuple[int, int],
     adapt: bool,
-    stop: threading.Event,
+    progress: bool | None,
     position: np.ndarray,
     rng: np.random.Generator,
-    progress: bool | None,
 ) -> np.ndarray:
     """One row a kept draw: the parameters, the log-likelihood, and whether it was accepted."""
     warmup, draws = steps
@@ -172,8 +174,7 @@ def _chain(
     kept = np.empty((draws, len(position) + 2))
     cov, mean, log_size = root @ root.T, position[posterior.moves], 0.0
     for step in progress_bar(range(warmup + draws), progress):
-        if stop.is_set():
-            break
+        stopping.check()
         proposal = position.copy()
         proposal[posterior.moves] += root @ rng.standard_normal(len(root))
         new_prior, new_loglik = posterior.evaluate(proposal, rng)
@@ -194,6 +195,47 @@ def _chain(
             jitter = 1e-10 * np.diag(cov.diagonal())
             root = np.linalg.cholesky(cov + jitter) * np.exp(log_size) * 2.38 / np.sqrt(len(cov))
     return kept
+
+
+def _run_chains(
+    run: Callable[..., np.ndarray],
+    positions: Sequence[np.ndarray],
+    streams: Sequence[np.random.Generator],
+    threads: int,
+) -> list[np.ndarray]:
+    if threads == 1:
+        return list(map(run, positions, streams))
+    cancelled = threading.Event()
+
+    def run_until_cancelled(position: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        with stopping.watching(cancelled):
+            return run(position, rng)
+
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            return list(pool.map(run_until_cancelled, positions, streams))
+        finally:
+            cancelled.set()
+
+
+def _doubts(
+    loglik: np.ndarray, accepted: np.ndarray, starts: Sequence[Mapping[str, float]]
+) -> tuple[StuckChainWarning, ...]:
+    # A chain never moves to a zero estimate, so one that holds it is still at its start.
+    if (stranded := np.flatnonzero(loglik[:, 0] == -np.inf)).size:
+        message = (
+            f"The start, {named_values(starts[stranded[0]])}, has zero likelihood, and so had "
+            "every proposal in the warm-up: that chain's draws are not from the posterior. Start "
+            "where the log-likelihood is finite."
+        )
+    elif (rate := accepted.mean(axis=1).min()) < _LEAST_ACCEPTANCE:
+        message = (
+            f"A chain accepted only {rate:.1%} of its proposals. Use more particles, so that the "
+            "log-likelihood's standard deviation is near 1, or smaller steps."
+        )
+    else:
+        return ()
+    return (StuckChainWarning(message),)
 
 
 def _proposal_root(posterior: _Posterior, sd: Mapping[str, float] | None, cov: Any) -> np.ndarray:
@@ -283,34 +325,21 @@ def pmcmc(
         )
     posterior = _Posterior(simulator, prior, starts[0], transform or {}, held)
     for point in starts:
-        posterior.transforms.check({**posterior.fixed, **point}, interior=posterior.names)
-    positions = [posterior.transforms.to_estimation(posterior.names, x) for x in starts]
+        posterior.space.check({**posterior.fixed, **point}, interior=posterior.names)
+    positions = [posterior.coordinates.to_estimation(x) for x in starts]
     positions *= chains // len(starts)
     steps = whole_number("warmup", warmup, 0), whole_number("draws", draws)
-    stop = threading.Event()
-    run = functools.partial(
-        _chain, posterior, _proposal_root(posterior, proposal_sd, proposal_cov), steps, adapt, stop
-    )
-    seed = as_generator(rng).integers(2**63, size=2)
+    root = _proposal_root(posterior, proposal_sd, proposal_cov)
+    run = functools.partial(_chain, posterior, root, steps, adapt, progress)
+    seed = generator(rng).integers(2**63, size=2)
     streams = np.random.default_rng(seed).spawn(chains)
     workers = whole_number("workers", os.cpu_count() or 1 if workers is None else workers)
-    if workers == 1 or not getattr(simulator, "releases_gil", False):
-        kept = np.array(list(map(run, positions, streams, [progress] * chains)))
-    else:
-        with ThreadPoolExecutor(workers) as pool:
-            try:
-                kept = np.array(list(pool.map(run, positions, streams, [progress] * chains)))
-            finally:
-                stop.set()
+    threads = workers if getattr(simulator, "releases_gil", False) else 1
+    with stopping.on_sigterm():
+        kept = np.array(_run_chains(run, positions, streams, threads))
     samples = {name: kept[..., k].copy() for k, name in enumerate(posterior.names)}
     samples |= {name: np.full(kept.shape[:2], value) for name, value in posterior.held.items()}
-    result = PmcmcResult(samples, kept[..., -2].copy(), kept[..., -1] == 1)
-    if result.acceptance_rate.min() < 0.02:
-        warnings.warn(
-            f"A chain accepted only {result.acceptance_rate.min():.1%} of its proposals. Use more "
-            "particles, so that the log-likelihood's standard deviation is near 1, or "
-            "smaller steps.",
-            StuckChainWarning,
-            stacklevel=2,
-        )
-    return result
+    loglik, accepted = kept[..., -2].copy(), kept[..., -1] == 1
+    doubts = _doubts(loglik, accepted, starts * (chains // len(starts)))
+    warn(doubts)
+    return PmcmcResult(samples, loglik, accepted, doubts=doubts)

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pomp_models.checks import MAX_PARTICLES, Seed, as_generator, whole_number
+from pomp_models.checks import particle_count
 from pomp_models.engine import Engine
 from pomp_models.errors import ModelError
 from pomp_models.kernels.jit import LANES
 from pomp_models.model import Model, check_model
+from sbi_meta.core.checks import Seed, generator
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,13 +27,13 @@ def simulate(
     import pandas as pd
 
     check_model(model)
-    nsim = whole_number("nsim", nsim, most=MAX_PARTICLES)
+    nsim = particle_count(nsim, "nsim")
     names = ["sim", "time", *model.state_names, *model.observed_names]
     if len(set(names)) < len(names):
         raise ModelError(f"The columns {names} are not distinct. Rename the variable that repeats.")
     engine = Engine(model, 1)
     engine.require("rmeasure", "simulate data")
-    engine.start(params, as_generator(rng))
+    engine.start(params, generator(rng))
     schedule, width = engine.schedule, engine.program.fault_row
     values = np.empty((nsim, len(model.times), width))
     for first in range(0, nsim, LANES):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pomp_models.checks import Seed, named_values
 from pomp_models.errors import ModelError
 from pomp_models.models.observations import as_columns
+from sbi_meta.core.checks import Seed, named_values
 
 
 class FilterpySimulator:

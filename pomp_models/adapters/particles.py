@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from pomp_models.checks import (
-    MAX_PARTICLES,
-    Seed,
-    as_generator,
-    from_extra,
-    known_names,
-    named_values,
-    whole_number,
-)
+from pomp_models.checks import particle_count
 from pomp_models.compiler.global_state import seeded_globally
 from pomp_models.errors import ModelError
+from sbi_meta.core.checks import (
+    Seed,
+    from_extra,
+    generator,
+    known_names,
+    named_values,
+)
 
 
 class ParticlesSimulator:
@@ -62,7 +61,7 @@ class ParticlesSimulator:
         pieces = np.full(len(self.data), -np.inf)
         # The package draws from NumPy's global generator.
         with (
-            seeded_globally(int(as_generator(rng).integers(2**63))),
+            seeded_globally(int(generator(rng).integers(2**63))),
             np.errstate(invalid="ignore"),
         ):
             bootstrap = Checked(ssm=self._build(params), data=self.data)
@@ -88,6 +87,4 @@ def from_particles(
         One entry for each time. One that is wholly NaN is missing.
     """
     from_extra("particles", "particles", "from_particles")
-    return ParticlesSimulator(
-        model, np.array(data, dtype=float), whole_number("particles", particles, most=MAX_PARTICLES)
-    )
+    return ParticlesSimulator(model, np.array(data, dtype=float), particle_count(particles))

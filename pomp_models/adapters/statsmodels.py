@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pomp_models.checks import Seed, known_names, named_values
 from pomp_models.errors import ModelError
+from sbi_meta.core.checks import Seed, known_names, named_values
 
 _lock = threading.Lock()  # Evaluating a model writes the parameters into its matrices.
 

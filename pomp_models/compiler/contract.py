@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from pomp_models.checks import with_suggestions
 from pomp_models.errors import ModelError
+from sbi_meta.core.checks import with_suggestions
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pomp_models.compiler import graph
 from pomp_models.compiler.values import Untraceable, Value, elementwise, is_traced, node_of
-from pomp_models.draws import PompDraws, is_amount
+from pomp_models.draws import PompDraws, Rule, check_one_form, is_amount
 
 
 def _sized(size: Any, *args: Any) -> list[Any]:
@@ -38,7 +38,10 @@ class TracedDraws(PompDraws):
 
         return elementwise(one, like, *args)
 
-    def _require(self, valid: Any, rule: str, value: Any) -> None:
+    def _require(self, method: str, argument: str, rule: Rule, value: Any) -> None:
+        self._record(rule.holds(value), f"rng.{method}: {argument} must be {rule.text}", value)
+
+    def _record(self, valid: Any, rule: str, value: Any) -> None:
         if rule not in self.rules:
             self.rules.append(rule)
         number = self.rules.index(rule) + 1
@@ -47,9 +50,7 @@ class TracedDraws(PompDraws):
         )
 
     def _amount(self, method: str, argument: str, value: Any) -> None:
-        self._require(
-            is_amount(value), f"rng.{method}: {argument} must be finite, 0 or more", value
-        )
+        self._record(is_amount(value), f"rng.{method}: {argument} must be finite, 0 or more", value)
 
     def _binomial(self, size: Any, p: Any) -> Any:
         return self._draw("binomial", size, size, p)
@@ -100,7 +101,7 @@ class TracedDraws(PompDraws):
 
     def standard_t(self, df: Any, size: Any = None) -> Any:
         (df,) = _sized(size, df)
-        self._require(is_amount(df) & (df > 0), "rng.standard_t: df must be finite, above 0", df)
+        self._record(is_amount(df) & (df > 0), "rng.standard_t: df must be finite, above 0", df)
         return self._draw("normal", df) * np.sqrt(0.5 * df / self._gamma(0.5 * df))
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
@@ -110,13 +111,19 @@ class TracedDraws(PompDraws):
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
         n, p = _sized(size, n, p)
-        self._require_binomial(n, p)
+        self._check("binomial", n, p)
         return self._binomial(n, p)
 
-    def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+    def negative_binomial(
+        self, n: Any, p: Any = None, size: Any = None, *, mean: Any = None
+    ) -> Any:
+        check_one_form(p, mean)
+        if mean is not None:
+            mean = self._dispersed(*_sized(size, n, mean))
+            return self._draw("poisson", mean, mean)
         n, p = _sized(size, n, p)
         rule = "rng.negative_binomial: "
-        self._require(is_amount(n) & (n > 0), rule + "n must be finite, above 0", n)
-        self._require((p > 0) & (p <= 1), rule + "p must be above 0 and at most 1", p)
+        self._record(is_amount(n) & (n > 0), rule + "n must be finite, above 0", n)
+        self._record((p > 0) & (p <= 1), rule + "p must be above 0 and at most 1", p)
         mean = self._gamma(n) * ((1 - p) / p)
         return self._draw("poisson", mean, mean)

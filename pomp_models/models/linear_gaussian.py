@@ -13,7 +13,7 @@ from pomp_models.draws import Draws
 from pomp_models.errors import ModelError
 from pomp_models.model import Model
 from pomp_models.models.observations import as_columns
-from pomp_models.transforms import Declared
+from sbi_meta.core.space import Declared
 
 Matrix = ArrayLike | Callable[..., ArrayLike]
 

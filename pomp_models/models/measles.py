@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from pomp_models.checks import with_suggestions
 from pomp_models.covariates import Covariates
 from pomp_models.datasets import data_path
 from pomp_models.draws import Draws
 from pomp_models.errors import ModelError
 from pomp_models.model import Model
 from pomp_models.models.observations import as_counts
+from sbi_meta.core.checks import with_suggestions
 
 _DAY = 1 / 365.25
 _SCHOOL_TERMS = ((7, 100), (115, 199), (252, 300), (308, 356))

@@ -5,8 +5,8 @@ import numbers
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pomp_models.checks import whole_number
 from pomp_models.errors import ModelError
+from sbi_meta.core.checks import whole_number
 
 
 def as_columns(y: ArrayLike, dim: int | None, default_dim: int = 1) -> np.ndarray:

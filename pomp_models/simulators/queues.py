@@ -12,18 +12,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pomp_models.checks import (
+from pomp_models.kernels.elementary import exp, log_positive
+from pomp_models.kernels.jit import LANES, aligned, kernel, padded
+from pomp_models.kernels.samplers import SCRATCH_ROWS, gamma
+from pomp_models.kernels.streams import draw_seed, new_stream, normal, restart, uniform
+from sbi_meta.core.checks import (
     Seed,
-    as_generator,
+    generator,
     known_names,
     named_values,
     whole_number,
     with_suggestions,
 )
-from pomp_models.kernels.elementary import exp, log_positive
-from pomp_models.kernels.jit import LANES, aligned, kernel, padded
-from pomp_models.kernels.samplers import SCRATCH_ROWS, gamma
-from pomp_models.kernels.streams import draw_seed, new_stream, normal, restart, uniform
 
 _OUTPUTS = ("mean_sojourn", "mean_wait", "sojourn", "wait")
 _MOST_VALUES = 2 * 10**9
@@ -153,7 +153,7 @@ class Queue:
         out = np.empty((whole_number("size", size, most=_MOST_VALUES // width), width))
         arrival, service = _KINDS[self.service].laws(values)
         work, stream = aligned(5 + SCRATCH_ROWS, LANES), new_stream()
-        restart(stream, draw_seed(as_generator(rng)))
+        restart(stream, draw_seed(generator(rng)))
         with_service = self.output.endswith("sojourn")
         _serve(out, arrival, service, self.warmup, self.customers, with_service, work, stream)
         if not np.isfinite(out).all():

@@ -80,6 +80,9 @@ def test_trouble_is_reported():
     start = {"a": 0, "b": 0.5}
     with pytest.warns(pm.StuckChainWarning):
         pm.pmcmc(lambda p, rng: [0 if p["a"] == 0 else -np.inf], start, **SHORT)
+    with pytest.warns(pm.StuckChainWarning, match=r"a=0, b=0\.5, has zero likelihood"):
+        stranded = pm.pmcmc(lambda p, rng: [-np.inf], start, **SHORT)
+    assert [doubt.kind for doubt in stranded.doubts] == ["stuck_chain"]
     with pytest.raises(ValueError, match="simulator gave nan at a=0"):
         pm.pmcmc(lambda p, rng: [np.nan], start, **SHORT)
     with pytest.raises(ValueError, match="prior is zero at the start"):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pomp_models.checks import known_names
+from sbi_meta.core.checks import known_names
 
 NANOSECONDS = 1e9
 """In a second. The papers give rates per nanosecond, while the clock here runs in seconds."""

@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from pomp_models.checks import Seed, as_generator, named_values, whole_number, with_suggestions
 from pomp_models.simulators.market import day, parameters
 from pomp_models.simulators.market.chance import SEED_WORDS
+from sbi_meta.core.checks import Seed, generator, named_values, whole_number, with_suggestions
 
 _SERIES = ("returns", "volume", "mid", "spread")
 _MOST_SAMPLES = 10**7  # In a day.
@@ -62,7 +62,7 @@ class Market:
             )
         output = np.empty((size, len(self.series), steps))
         work = p["num_noise"] + sum(parameters.wake_rates(p)) * p["session_s"] + len(times)
-        batches = _Batches(size, math.ceil(_BATCH_WORK / work), as_generator(rng))
+        batches = _Batches(size, math.ceil(_BATCH_WORK / work), generator(rng))
 
         def simulate() -> None:
             try:
