@@ -4,7 +4,7 @@ from sbi_meta import doubts, limits
 from sbi_meta.ci import ci
 from sbi_meta.ht import ht
 from sbi_meta.infer import infer
-from sbi_meta.io import read, read_observations
+from sbi_meta.io import read, read_observations, read_panel
 from sbi_meta.mcap import McapResult, mcap
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.opt_design import DesignResult, opt_design
@@ -42,6 +42,7 @@ __all__ = [
     "qscl",
     "read",
     "read_observations",
+    "read_panel",
     "rscl",
     "simll",
     "simulate_loglik",

@@ -155,7 +155,7 @@ def run(args: argparse.Namespace) -> None:
     texts = options.named(args.set, "--set")
     fixed |= {name: int(x) for name, x in fixed.items() if texts[name].lstrip("+-").isdigit()}
     box = _box(args, simulator)
-    rows = np.column_stack(list(inputs.load_observations(args).values()))
+    rows = np.column_stack(list(inputs.observed_table(args, of_runs=True).series().values()))
     extractor, rows = _features(args.features, simulator, rows, seed)
     rule = {name: getattr(args, name) for name in ("size", "distance", "threshold", "permutations")}
     with _keeping_verdicts(args.checkpoint), options.running(args) as running:

@@ -3,13 +3,21 @@
 import argparse
 from typing import Any
 
-import numpy as np
-
-from sbi_meta.core import checks
-from sbi_meta.io import read, read_observations
+from sbi_meta.core import checks, dates
+from sbi_meta.io import read
+from sbi_meta.io.observations import Observations, ObservedTable
 from sbi_meta.io.sources import name_of
 from sbi_meta.metamodel.simll import SimLL
 
+SERIES_OPTIONS = (
+    "unit",
+    "unit_column",
+    "time_column",
+    "time_format",
+    "gaps",
+    "row_order",
+    "empty_rows",
+)
 TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "header", "skip_lines")
 
 
@@ -63,6 +71,11 @@ def add_observation_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="a column of observations, by name or by position from 1; repeat it for several",
     )
+    add("--unit", action="append", metavar="LABEL", help="in a long table, whose rows to read")
+    add("--unit-column", action="append", metavar="NAME", help="the column of those labels")
+    add("--time-column", action="append", metavar="NAME", help="repeat it for year and week")
+    add("--time-format", choices=dates.FORMATS, help="for a spelling with several readings")
+    add("--gaps", choices=["missing", "close"], help="whether an absent time is an observation")
     add("--row-order", choices=["date", "file"], help="sort the rows by date, or keep their order")
     add(
         "--empty-rows",
@@ -72,17 +85,17 @@ def add_observation_options(parser: argparse.ArgumentParser) -> None:
     _add_shared_options(add)
 
 
-def load_observations(
-    args: argparse.Namespace, *, width: int | None = None
-) -> dict[str, np.ndarray]:
+def observed_table(args: argparse.Namespace, of_runs: bool = False) -> ObservedTable:
+    options = {name: getattr(args, name) for name in SERIES_OPTIONS} | _shared_options(args)
+    return ObservedTable(args.data, of_runs=of_runs, columns=args.column, **options)
+
+
+def load_observations(args: argparse.Namespace, *, width: int | None = None) -> Observations:
     """The columns of ``args.data``. `width` is how many the caller needs, or None for any."""
-    columns = read_observations(
-        args.data,
-        columns=args.column,
-        row_order=args.row_order,
-        empty_rows=args.empty_rows,
-        **_shared_options(args),
-    )
+    return check_width(observed_table(args).series(), args, width)
+
+
+def check_width(columns: Observations, args: argparse.Namespace, width: int | None) -> Observations:
     if width is not None and len(columns) != width:
         remedy = "Choose with --column NAME" + ", once for each" * (width > 1)
         if len(columns) < width and not args.column:
@@ -95,7 +108,7 @@ def load_observations(
 
 
 def _add_shared_options(add: Any) -> None:
-    add("--object", metavar="NAME", help="the object to read from an R file that holds several")
+    add("--object", "--sheet", metavar="NAME", help="which, in an R file or workbook with several")
     add("--delimiter", metavar="CHAR", help="what separates cells: a character, tab or space")
     add("--decimal", metavar="MARK", help="the decimal mark: point or comma")
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")

@@ -6,7 +6,8 @@ import inspect
 import sys
 import traceback
 import types
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from sbi_meta.core import checks
 from sbi_meta.core.space import ParameterSpace
 from sbi_meta.running.command import CommandSimulator
 
+_WHEN = ("times", "dates")
 # Each built-in's function in pomp_models, and how many columns of data it takes.
 BUILT_IN = {
     "volatility": ("stochastic_volatility", 1),
@@ -85,9 +87,24 @@ def load_object(spec: str) -> Any:
     return vars(module)[name]
 
 
-def _observations(args: argparse.Namespace, width: int | None) -> np.ndarray:
-    columns = list(inputs.load_observations(args, width=width).values())
-    return columns[0] if len(columns) == 1 else np.column_stack(columns)
+def _on_data(build: Callable[..., Any], args: argparse.Namespace, width: int | None) -> Any:
+    """Call `build` on the observations, and on their ``times`` and ``dates`` if it takes them."""
+    found = inputs.load_observations(args, width=width)
+    columns, takes = list(found.values()), inspect.signature(build).parameters
+    when = {x: getattr(found, x) for x in _WHEN if x in list(takes)[1:]}
+    if (
+        "dates" in when
+        and found.dates is None
+        and takes["dates"].default is inspect.Parameter.empty
+    ):
+        raise ValueError(f"{args.model} takes dates, but {args.data} has none that are certain.")
+    if not when and found.timeline.spacing == "irregular":
+        warnings.warn(
+            f"The times in {args.data} are unevenly spaced, but {args.model} is given only the "
+            "observations. A function of your own gets the times if it has an argument `times`.",
+            stacklevel=1,
+        )
+    return build(columns[0] if len(columns) == 1 else np.column_stack(columns), **when)
 
 
 def _built_in(args: argparse.Namespace) -> Any:
@@ -100,17 +117,18 @@ def _built_in(args: argparse.Namespace) -> Any:
             f"{'a town' if name == 'measles' else 'a file of observations'}."
         )
     function, width = BUILT_IN[name]
-    data = args.data if name == "measles" else _observations(args, width)
     import pomp_models
 
-    return getattr(pomp_models, function)(data)
+    build = getattr(pomp_models, function)
+    return build(args.data) if name == "measles" else _on_data(build, args, width)
 
 
 def _from_file(args: argparse.Namespace) -> Any:
     found = load_object(args.model)
     required = None
     if callable(found):
-        required = sum(p.default is p.empty for p in inspect.signature(found).parameters.values())
+        arguments = enumerate(inspect.signature(found).parameters.values())
+        required = sum(p.default is p.empty and not (k and p.name in _WHEN) for k, p in arguments)
     builds = inspect.isfunction(found) or inspect.isclass(found)
     if args.data is not None:
         if not builds or required not in (0, 1):
@@ -118,7 +136,7 @@ def _from_file(args: argparse.Namespace) -> Any:
                 f"{args.model} does not take DATA. Leave DATA out, or name a function that takes "
                 "the observations and returns the model."
             )
-        return found(_observations(args, None))
+        return _on_data(found, args, None)
     if builds and required == 1 and "rng" not in inspect.signature(found).parameters:
         raise ValueError(f"{args.model} takes the observations. Give DATA.")
     return found() if builds and required == 0 else found

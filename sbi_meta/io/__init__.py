@@ -2,13 +2,21 @@
 
 import os
 
-from sbi_meta.io.observations import read_observations
+from sbi_meta.io.observations import Observations, read_observations, read_panel
 from sbi_meta.io.reading import read
 from sbi_meta.io.text import ReadingWarning
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.storage.writing import check_output
 
-__all__ = ["ReadingWarning", "check_output", "read", "read_observations", "write"]
+__all__ = [
+    "Observations",
+    "ReadingWarning",
+    "check_output",
+    "read",
+    "read_observations",
+    "read_panel",
+    "write",
+]
 
 
 def write(s: SimLL, path: str | os.PathLike[str]) -> None:

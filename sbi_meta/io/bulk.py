@@ -1,108 +1,87 @@
-"""The fast path for a large block of regular rows.
-
-SciPy's Matrix Market reader rounds correctly and is much faster than ``float`` on 17 digits. But it
-ignores whatever follows a number, so each cell's form is checked here first.
-"""
+"""The fast path for a large block of regular rows, whose numbers pandas parses."""
 
 import io
 
 import numpy as np
 
-from sbi_meta.io import bits
+from sbi_meta.io import text
 from sbi_meta.io.dialect import Dialect
 
+# pandas pays for each column of a wide table, so it gets all the cells as one column. This number
+# follows each row there, to show that every row has the same length.
+_ROW_END = "-7e-307"
 
-def parse(block: str, dialect: Dialect) -> np.ndarray | None:
-    """One row for each line, or None if the block needs reading cell by cell."""
-    if (
-        not block.isascii()
-        or not dialect.delimiter.isascii()
-        or dialect.delimiter == dialect.decimal
-    ):
+
+def parse(block: str, dialect: Dialect) -> tuple[np.ndarray, dict[int, dict[int, str]]] | None:
+    """The values and words of each line, or None if the block needs reading cell by cell."""
+    mark, width = dialect.delimiter, dialect.width
+    first = text.split(block[: block.index("\n")], mark)
+    if not mark.isascii() or mark == dialect.decimal or "#" in block or len(first) != width:
         return None
-    # Once it has freed this much at once, glibc reuses the memory of the arrays below. Otherwise
-    # each block gets fresh pages, and a first read takes half as long again.
-    np.empty(4 * len(block), np.uint8)
-    data = bytearray(block, "ascii")
-    characters = np.frombuffer(data, np.uint8)
-    end = bits.pack(characters == ord("\n"))
-    line_ends = bits.places(end)
-    end |= _break_lines_at(dialect.delimiter, characters)
-    faults = bits.places(_faults(characters, end, dialect.decimal))
-    last_cells, faulty_cells = np.split(
-        bits.count_before(end, np.append(line_ends, faults)), [len(line_ends)]
-    )
-    if (np.diff(last_cells, prepend=-1) != dialect.width).any():
+    labels: dict[int, list[str]] = {}
+    if not dialect.is_plain(block[: block.index("\n")]):
+        labels = {k: [] for k, cell in enumerate(first) if dialect.number(cell) is None}
+    if len(labels) == width or (numeric := _without(labels, block, mark)) is None:
         return None
-
-    # Cells such as NA, -Inf and R's quoted row names are read singly, and blanked with zeros.
-    singly = {}
-    for index, place in dict(zip(faulty_cells.tolist(), faults.tolist(), strict=True)).items():
-        start, stop = data.rfind(b"\n", 0, place) + 1, data.find(b"\n", place)
-        cell = block[start:stop].strip()
-        value = dialect.number(cell[1:-1] if cell[:1] == cell[-1:] == '"' else cell)
-        if value is None or not cell.strip('"'):
-            return None
-        singly[index] = value
-        data[start:stop] = b"0" * (stop - start)
-
-    count = len(line_ends) * dialect.width
-    values = _one_a_line(data.replace(b",", b".") if dialect.decimal == "," else data, count)
-    if len(zeros := np.flatnonzero(values == 0)):  # The reader drops the sign of -0.0.
-        starts = np.append(0, np.flatnonzero(characters == ord("\n")) + 1)
-        values[zeros[characters[starts[zeros]] == ord("-")]] = -0.0
-    values[list(singly)] = list(singly.values())
-    return values.reshape(-1, dialect.width)
-
-
-def _break_lines_at(delimiter: str, characters: np.ndarray) -> np.ndarray:
-    """Turns each delimiter into a line feed, and returns their marks."""
-    change = (characters == ord(delimiter)).view(np.uint8)
-    marks = bits.pack(change.view(bool))
-    change *= ord(delimiter) ^ ord("\n")
-    characters ^= change
-    return marks
+    # Once it has freed this much at once, glibc reuses the parser's memory. Otherwise each block
+    # gets fresh pages, and reading takes half as long again.
+    np.empty(8_000_000, np.uint8)
+    data = numeric.encode(errors="replace")
+    flat = data.replace(b"\n", (mark + _ROW_END + mark).encode())
+    rows, values = (len(flat) - len(data)) // (len(_ROW_END) + 1), _numbers(flat, dialect)
+    ends = np.flatnonzero(values == float(_ROW_END))
+    if not np.array_equal(ends, np.arange(width, rows * (width + 1), width + 1)):
+        return None
+    values = values.reshape(rows, -1)[:, :width].copy()
+    values[:, list(labels)] = np.nan
+    is_blank = np.isnan(values[np.isnan(values[:, -1])]).all(axis=1).any()
+    if is_blank and (width > 1 or "\n\n" in "\n" + block):  # Perhaps an empty row or a title.
+        return None
+    words = {}
+    for k, cells in labels.items():
+        tidy = {cell: text.split(cell, mark)[0] for cell in set(cells)}
+        numbers = {cell: dialect.number(tidy[cell]) for cell in tidy}
+        values[:, k] = np.array([numbers[cell] for cell in cells], dtype=float)
+        words[k] = {row: tidy[cell] for row, cell in enumerate(cells) if numbers[cell] is None}
+    return values, words
 
 
-def _faults(characters: np.ndarray, end: np.ndarray, decimal: str) -> np.ndarray:
-    """Marks a place in each cell that is not of the form ``-1.5e-3``.
-
-    `at` has one mark in each cell. Addition carries the marks along, so all cells are read at once
-    (Cameron and others, 2011).
-    """
-    minus = bits.pack(characters == ord("-"))
-    digit = bits.pack(characters >= ord("0"))
-    if characters.max() > ord("9"):
-        digit &= bits.pack(characters <= ord("9"))
-
-    def past(one: np.ndarray, at: np.ndarray) -> np.ndarray:
-        return at & ~one | bits.advance(at & one)
-
-    def past_digits(at: np.ndarray) -> np.ndarray:
-        return bits.add(at, digit) & ~digit
-
-    at = bits.advance(end)
-    at[0] |= np.uint64(1)
-    at[len(characters) // 64] ^= np.uint64(1 << len(characters) % 64)  # No cell follows the last.
-    at = past(minus, at)
-    faults = at & ~digit
-    at = past_digits(past(bits.pack(characters == ord(decimal)), past_digits(at))) & ~end
-    if at.any():  # Most cells have ended by here.
-        exponent = at & (bits.pack(characters == ord("e")) | bits.pack(characters == ord("E")))
-        faults |= at ^ exponent
-        at = past(minus | bits.pack(characters == ord("+")), bits.advance(exponent))
-        faults |= at & ~digit | past_digits(at) & ~end
-    return faults
+def _without(labels: dict[int, list[str]], block: str, mark: str) -> str | None:
+    """The block with zeros for those columns, whose cells go into `labels`."""
+    if not labels:
+        return block
+    lines = [line.split(mark) for line in block.split("\n")[:-1]]
+    for k, cells in labels.items():
+        for line in lines:
+            if k >= len(line) or line[k].count('"') % 2:  # A delimiter may have been quoted.
+                return None
+            cells.append(line[k])
+            line[k] = "0"
+    return "\n".join(map(mark.join, lines)) + "\n"
 
 
-def _one_a_line(data: bytearray, count: int) -> np.ndarray:
-    from scipy.io import mmread
+def _numbers(cells: bytes, dialect: Dialect) -> np.ndarray:
+    import pandas as pd
 
-    header = b"%%%%MatrixMarket matrix array real general\n%d 1\n" % count
-    # A block is too small to gain from the reader's threads, and starting them costs a fifth more.
-    settings = mmread.__globals__
-    usual, settings["PARALLELISM"] = settings.get("PARALLELISM", 0), 1
-    try:
-        return mmread(io.BytesIO(header + data)).ravel()
-    finally:
-        settings["PARALLELISM"] = usual
+    is_exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    for has_missing in (False, True):  # Looking for missing values takes a fifth longer.
+        try:
+            column = pd.read_csv(
+                io.BytesIO(cells),
+                sep="\x1f",
+                lineterminator=dialect.delimiter,
+                decimal=dialect.decimal,
+                header=None,
+                dtype=float,
+                na_filter=has_missing,
+                na_values=["", "NA", "NaN", "nan"],
+                keep_default_na=False,
+                skip_blank_lines=False,
+                low_memory=False,
+                **({} if is_exact else {"float_precision": "round_trip"}),
+            )
+        except ValueError:
+            continue
+        if b"\x1f" not in cells:
+            return column.to_numpy().ravel()
+    return np.empty(0)

@@ -33,6 +33,11 @@ class Dialect:
     def number(self, cell: str) -> float | None:
         return cells.number(cell, self.decimal, self.thousands)
 
+    def is_plain(self, line: str) -> bool:
+        """Whether it has only the characters of numbers, so that `float` judges them as we do."""
+        allowed = ('-+0123456789eE "' + self.delimiter + self.decimal).encode()
+        return not line.encode(errors="replace").translate(None, allowed)
+
 
 def detect(source: Text, options: TextOptions) -> Dialect:
     name, skipped = source.name, options.skip_lines
@@ -219,6 +224,8 @@ def _header(
             found.append((rank, row, names[: max(size, width)]))
     if found:
         _, row, names = max(found)
+        if levels := _levels([x for _, _, x in found if len(x) == len(names)]):
+            return found[-1][1], levels
         if (
             width == 1
             and len(found) > 1
@@ -238,6 +245,15 @@ def _header(
             f"line is a title, give {option('header', 'no')}."
         )
     return None, None
+
+
+def _levels(rows: list[list[str]]) -> list[str] | None:
+    """Headings in several rows, as pandas writes those of prices by ticker."""
+    index = rows[-1][0] if len(rows) > 2 and not any(rows[-1][1:]) else ""
+    rows = [row for row in (rows[:-1] if index else rows)[-2:] if all(row[1:])]
+    if len(rows) < 2 or not rows[0][1:] or not (index or len(set(rows[1])) < len(rows[1])):
+        return None
+    return [index or rows[1][0] or rows[0][0], *cells.joined_headings([x[1:] for x in rows])]
 
 
 def _has_row_names(header: Row, body: list[Row], width: int) -> bool:

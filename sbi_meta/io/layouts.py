@@ -64,7 +64,7 @@ def simulations(table: Table, layout: Layout, points: Points | None) -> SimLL:
         own = points_in(table, sorted(set(free) - {*pieces, *totals}), layout)
         if points is not None and not own.values.size and own.weights is None:
             return _matrix(table, pieces, layout, points)
-        ll = table.numbers(pieces).T
+        ll = table.numbers(pieces, last_use=True).T
     elif len(totals) > 1:
         raise ValueError(
             f"{table.source} has log-likelihoods in columns {listed(table, totals)}. Keep one."

@@ -1,10 +1,9 @@
 """A table with one column of log-likelihoods: a row for each piece, or for each simulation."""
 
-import re
-
 import numpy as np
 
 from sbi_meta.core import dates
+from sbi_meta.io import clock
 from sbi_meta.io.points import (
     PARAM_COLUMN,
     Layout,
@@ -94,11 +93,8 @@ def _piece_numbers(table: Table, column: int) -> np.ndarray:
     codes = table.codes(column).astype(int)
     words = table.words[column]
     labels = [words.get(row, "") for row in np.unique(codes, return_index=True)[1].tolist()]
-    readings = dates.readings(labels)
-    numbered = [re.fullmatch(r"\D*(\d+)", x) for x in labels]  # As pivot_longer leaves them.
-    if not readings and all(numbered):
-        readings = [np.array([int(match[1]) for match in numbered if match])]
-    if not readings or any((np.diff(times) > 0).all() for times in readings):
+    readings = list((dates.readings(labels) or clock.numbers_in(labels)).values())
+    if not readings or any((times[1:] > times[:-1]).all() for times in readings):
         return codes
     ranks = [np.argsort(np.argsort(times, kind="stable")) for times in readings]
     if any(not np.array_equal(rank, ranks[0]) for rank in ranks):

@@ -1,187 +1,343 @@
-"""Observed data: a table's numeric columns, oldest row first."""
+"""Observed data: a table's numeric columns in order of time, for one unit or for each."""
 
+import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from sbi_meta.core import checks, dates, doubts
-from sbi_meta.io import sources
+from sbi_meta.core.timeline import Timeline, is_monotone
+from sbi_meta.io import clock, sources, units
 from sbi_meta.io.reading import any_table
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import ReadingWarning, TextOptions, option
-from sbi_meta.storage import headings
+
+Columns = str | int | Sequence[str | int]
+_KEEP = option("row_order", "file")
+
+
+class Observations(dict[str, np.ndarray]):
+    """A float array for each column, with NaN for a missing value.
+
+    Attributes
+    ----------
+    times : ndarray
+        Numbers that the table gives as times. Dates are counted from 1: in the steps of the
+        series, such as weeks or trading days, or in days if it has no regular step.
+    dates : ndarray of datetime64, or None
+        The date of each time. A `pomp_models.Model` of these observations takes them up.
+    """
+
+    def __init__(self, columns: dict[str, np.ndarray], timeline: Timeline) -> None:
+        super().__init__(columns)
+        self.timeline, self.times, self.dates = timeline, timeline.times, timeline.dates
 
 
 def read_observations(
     source: sources.Source,
     *,
-    columns: str | int | Sequence[str | int] | None = None,
+    columns: Columns | None = None,
+    unit: str | int | Sequence[str | int] | None = None,
+    unit_column: Columns | None = None,
+    time_column: Columns | None = None,
+    time_format: str | None = None,
+    gaps: str | None = None,
     row_order: str | None = None,
     empty_rows: str | None = None,
     object: str | None = None,
+    sheet: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     header: bool | None = None,
     skip_lines: int = 0,
-) -> dict[str, np.ndarray]:
-    """Read observed data from a text table, or from a vector, matrix or data frame saved by R.
+) -> Observations:
+    """Read one observed series from a text, Excel, Parquet, Feather, Stata, NumPy or R file.
 
     Parameters
     ----------
     source
         A path, an open file, or ``"-"`` for standard input.
     columns
-        Names, or positions from 1. By default, all but dates, row names and text.
+        Names, or positions from 1. By default, all but times, row names and text.
+    unit, unit_column
+        In a long table, the label of the rows to read, or several labels that they all have;
+        and the column or columns of those labels, by default found.
+    time_column
+        The column or columns that give the time, by default found.
+    time_format : {"ymd", "dmy", "mdy", "month", "iso-week", "cdc-week", "52-week"}
+        Settles a spelling that has several readings.
+    gaps : {"missing", "close"}
+        Whether a time that a regular series lacks gets a missing observation. By default it does,
+        with a warning, unless the times are trading days.
     row_order : {"date", "file"}
         Sort the rows by date, or keep their order. By default, rows that run from newest to oldest
         are reversed with a warning, and dates in no order are an error.
     empty_rows : {"skip", "missing"}
         What an empty row is, where no date column shows whether it stands for an observation.
         By default it is skipped with a warning.
-    object, delimiter, decimal, encoding, header, skip_lines
+    object, sheet, delimiter, decimal, encoding, header, skip_lines
         As for `read`.
 
     Returns
     -------
-    dict
-        A float array for each column, with NaN for a missing value. Columns without a heading
-        are ``V1``, ``V2`` and so on.
+    Observations
+        A dict of arrays, with the `times` and `dates`. Columns without a heading are ``V1``,
+        ``V2`` and so on.
+
+    Examples
+    --------
+    >>> import io
+    >>> table = io.StringIO("year,week,cases\\n2020,52,3\\n2020,53,5\\n2021,2,9\\n")
+    >>> read_observations(table, gaps="missing")["cases"].tolist()
+    [3.0, 5.0, nan, 9.0]
     """
-    options = TextOptions(delimiter, decimal, encoding, header, skip_lines)
-    if row_order is not None:
-        row_order = checks.choice("row_order", row_order, ["date", "file"])
-    if empty_rows is not None:
-        empty_rows = checks.choice("empty_rows", empty_rows, ["skip", "missing"])
-    table = any_table(source, object, options)
-    clock = _time_column(table)
-    chosen = _chosen(table, columns, clock)
-    values = table.numbers(chosen)
-    if np.isnan(values).all():
-        raise ValueError(
-            f"{table.source}: every value of {table.name(chosen[0])} is missing. Check the file, "
-            "or choose another column with --column (columns= in Python)."
-        )
-    if row_order != "file":
-        values = values[_oldest_first(table, clock, sort=row_order == "date")]
-    if clock is None and not table.row_names():
-        values = _with_missing_rows(values, table, empty_rows)
-    return {table.name(k): values[:, j].copy() for j, k in enumerate(chosen)}
+    return ObservedTable(**locals()).series()
 
 
-def _chosen(
-    table: Table, wanted: str | int | Sequence[str | int] | None, clock: int | None
-) -> list[int]:
-    if wanted is None:
-        aside = {clock, *table.row_names()}
-        if len(table.names) > 1 and len(table.values) > 3 and table.counts_rows(0):
-            aside.add(0)
-        chosen = [k for k in table.columns if k not in aside and not table.is_text(k)]
-        chosen = chosen or [table.columns[-1]]  # Whose text is then reported.
-    else:
-        several = [wanted] if isinstance(wanted, str | int) else wanted
-        chosen = [table.find("--column (columns=)", each) for each in several]
-    names = [table.name(k) for k in chosen]
-    if len(set(names)) < len(names) or not names:
-        raise ValueError(
-            f"{table.source}: the columns to read are {checks.some(names) or 'none'}. Choose "
-            "columns with different names, by name or position, with --column (columns= in Python)."
-        )
-    return chosen
+def read_panel(source: sources.Source, **options: Any) -> dict[str, Observations]:
+    """Read every unit of a long table, or every column of a wide one as a unit.
+
+    The options are those of `read_observations`. Each unit runs from its own first time to its
+    own last, on a clock that all share.
+
+    Returns
+    -------
+    dict
+        The `Observations` of each unit, by its label.
+
+    Examples
+    --------
+    >>> import io
+    >>> table = io.StringIO("town,week,cases\\nA,1,3\\nA,2,5\\nB,1,40\\nB,2,60\\n")
+    >>> read_panel(table)["B"]["cases"].tolist()
+    [40.0, 60.0]
+    """
+    return ObservedTable(source, **options).panel()
 
 
-def _time_column(table: Table) -> int | None:
-    """The first column of dates, or else of numbers that are headed and ordered as times are."""
-    if len(table.names) == 1:
-        return None
-    for k, words in sorted(table.words.items()):
-        # A spreadsheet turns the odd number into a date, which must be reported as a fault.
-        is_mostly_text = len(words) > np.isfinite(table.values[:, k]).sum()
-        if is_mostly_text and any(map(dates.looks_like_date, list(words.values())[:3])):
-            return k
-    for k in table.having(headings.DATE, table.columns):
-        if k in table.words or table.is_whole(k) or _is_monotone(table.values[:, k]):
-            return k
-    for k in table.having(headings.CLOCK, table.columns[:-1]):
-        if _is_monotone(table.values[:, k]):
-            return k
-    first = table.values[:, 0]
-    if not any(table.names) and table.is_whole(0) and ((first > 15e6) & (first < 22e6)).all():
-        return 0 if dates.readings(_spelled(table, 0)) else None
-    return None
+class ObservedTable:
+    """A table, with its columns sorted into times, labels and observations."""
 
-
-def _is_monotone(times: np.ndarray) -> bool:
-    return bool((times[1:] > times[:-1]).all() or (times[1:] < times[:-1]).all())
-
-
-def _spelled(table: Table, column: int) -> list[str]:
-    """Each cell as text, with 20100104 as 2010-01-04."""
-    words = table.words.get(column, {})
-    digits = (f"{value:.0f}" for value in table.values[:, column])
-    return [words.get(row, f"{d[:4]}-{d[4:6]}-{d[6:]}") for row, d in enumerate(digits)]
-
-
-def _times(table: Table, column: int) -> list[np.ndarray]:
-    """Each way of reading the column as times. There is none if the spelling is unknown."""
-    values = table.values[:, column]
-    if column in table.words:
-        spelled = _spelled(table, column)
-        if found := dates.readings(spelled):
-            return found
-        known = np.array([dates.looks_like_date(cell) for cell in spelled])
-    elif (known := ~np.isnan(values)).all():
-        if not (table.is_whole(column) and values.min() > 1e6 and values.max() < 1e8):
-            return [values]
-        year_last = [f"{d[:2]}-{d[2:4]}-{d[4:]}" for d in (f"{value:08.0f}" for value in values)]
-        return dates.readings(_spelled(table, column)) or dates.readings(year_last) or [values]
-    if known.mean() >= 0.5 and not known.all():
-        row = int(known.argmin())
-        cell = table.words.get(column, {}).get(row, "")
-        raise ValueError(
-            f"{table.place(row)}: {cell[:40]!r} in column {table.name(column)} is not a date. "
-            f"Mend or remove that row, or keep it with {option('row_order', 'file')}."
-        )
-    return []
-
-
-def _oldest_first(table: Table, column: int | None, sort: bool) -> slice | np.ndarray:
-    readings = [] if column is None else _times(table, column)
-    keep = option("row_order", "file")
-    if column is None or not readings:
-        if sort:
-            raise ValueError(f"{table.source} has no column of dates in one spelling. Give {keep}.")
-        if column is not None:
-            _warn(
-                f"{table.source}: the dates in column {table.name(column)} are not in one known "
-                f"spelling, so the rows are taken to be oldest first. If they are, give {keep}."
+    def __init__(self, source: sources.Source, *, of_runs: bool = False, **options: Any) -> None:
+        """`of_runs` says that the rows are independent runs, which may share a date."""
+        given = dict(read_observations.__kwdefaults__ or {})
+        checks.known_names("The call", options, given, TypeError)
+        given |= options
+        self.form, self.gaps, self.row_order, self.empty_rows = (
+            None if given[name] is None else checks.choice(name, given[name], choices)
+            for name, choices in (
+                ("time_format", dates.FORMATS),
+                ("gaps", ["missing", "close"]),
+                ("row_order", ["date", "file"]),
+                ("empty_rows", ["skip", "missing"]),
             )
-        return slice(None)
-    where = f"{table.source}: the dates in column {table.name(column)}"
-    if 0 < (repeats := len(readings[0]) - len(np.unique(readings[0]))) < len(readings[0]) / 3:
-        _warn(f"{where} have {repeats} repeat(s). If no row is there twice, give {keep}.")
-    rising = any((np.diff(times) >= 0).all() for times in readings)
-    falling = any((np.diff(times) <= 0).all() and times[0] > times[-1] for times in readings)
-    if rising and not falling:
-        return slice(None)
-    if falling and not rising:
-        if not sort:
-            _warn(f"{where} run backwards, so the rows were reversed. To keep them, give {keep}.")
-        return slice(None, None, -1)
-    orders = [np.argsort(times, kind="stable") for times in readings]
-    if any(not np.array_equal(order, orders[0]) for order in orders) and (sort or rising):
-        raise ValueError(
-            f"{where} could have the day or the month first, which changes their order. "
-            f"Write them as 2010-01-31, or give {keep}."
         )
-    if sort:
-        return orders[0]
-    steps = np.diff(readings[0])
-    row = 1 + int(np.argmax(steps * (1 if np.median(steps) >= 0 else -1) < 0))
-    raise ValueError(
-        f"{table.place(row)}: the date in column {table.name(column)} is out of order. "
-        f"Sort the rows with --row-order date, or keep their order with {keep}."
-    )
+        text = TextOptions(**{name: given[name] for name in TextOptions.__annotations__})
+        table = any_table(source, given["object"] or given["sheet"], text)
+        self.table = table = table if of_runs or given["columns"] else units.lengthened(table)
+        self.wanted, time_columns, self.labels = (
+            [table.find(flag, each) for each in _several(given[name])]
+            for name, flag in (
+                ("columns", "--column (columns=)"),
+                ("time_column", "--time-column (time_column=)"),
+                ("unit_column", "--unit-column (unit_column=)"),
+            )
+        )
+        found, spare = clock.find(table, self.wanted)
+        self.clock, self.of_runs = time_columns or found, of_runs
+        self.free = [k for k in table.columns if k not in {*spare, *self.clock, *self.wanted}]
+        self.readings = self._readings()
+        self.rows, self.named_by = np.arange(len(table.values)), list(self.labels)
+        for label in _several(given["unit"]):
+            others = [[k] for k in self.free if table.is_text(k) or table.is_whole(k)]
+            telling = self._telling()
+            places = [telling] * bool(telling) + ([[k] for k in self.labels] or others)
+            self.rows, columns = units.select(table, self.rows, str(label), places)
+            self.named_by += columns
+
+    def _readings(self) -> dict[str, np.ndarray]:
+        try:
+            return clock.readings(self.table, self.clock, self.form) if self.clock else {}
+        except ValueError as error:
+            if self.row_order == "file" or (self.of_runs and not self.row_order):
+                return {}
+            raise ValueError(
+                f"{error}. Mend it, name the times with {option('time_column', 'NAME')}, or take "
+                f"the rows as they stand with {_KEEP}."
+            ) from None
+
+    def _telling(self) -> list[int]:
+        """The columns that tell apart the units among `rows`."""
+        table, rows = self.table, self.rows
+        if self.labels:
+            return [k for k in self.labels if len(np.unique(table.codes(k)[rows])) > 1]
+        if not self.clock:
+            return []
+        times = units.combined(*(table.codes(k)[rows] for k in self.clock))
+        return units.telling_apart(table, rows, times, self.free, spare=not self.wanted)
+
+    def _stacked(self) -> list[int]:
+        """A column that is headed as units are, although no time repeats."""
+        found = units.headed_as_units(self.table, self.free)
+        sizes = [len(np.unique(self.table.codes(k)[self.rows])) for k in found]
+        return [k for k, size in zip(found, sizes, strict=True) if 1 < size <= len(self.rows) / 3][
+            :1
+        ]
+
+    def series(self) -> Observations:
+        table = self.table
+        if not self.of_runs and (labels := (telling := self._telling()) or self._stacked()):
+            message = (
+                f"{table.source} holds several units, by {' and '.join(map(table.name, labels))}: "
+                f"{checks.some(list(units.split(table, self.rows, labels)))}. Choose one with "
+                f"{option('unit', 'NAME')}, or read all with --panel (read_panel in Python)."
+            )
+            if telling:
+                raise ValueError(message)
+            _warn(f"{message} Their rows were read as one series.")
+        chosen, values = self._observed()
+        line = self._timeline(self.rows, self.gaps or "close" * self.of_runs or None)
+        self._note_gaps(line, table.source)
+        values = line.take(values)
+        if not self.clock and not table.row_names() and len(self.rows) == len(table.values):
+            values = _with_missing_rows(values, table, self.empty_rows)
+            line = Timeline.as_given(np.arange(len(values)))
+        return Observations(dict(zip(chosen, np.ascontiguousarray(values.T), strict=True)), line)
+
+    def panel(self) -> dict[str, Observations]:
+        table, labels = self.table, self._telling() or self._stacked()
+        if not labels:
+            whole = self.series()
+            return {name: Observations({"value": y}, whole.timeline) for name, y in whole.items()}
+        self.named_by += labels
+        (chosen, values), found = self._observed(), {}
+        for name, (rows, line) in self._on_one_clock(units.split(table, self.rows, labels)).items():
+            line = line or self._timeline(rows, self.gaps)
+            self._note_gaps(line, f"{name} in {table.source}")
+            found[name] = Observations(
+                dict(zip(chosen, line.take(values).T.copy(), strict=True)), line
+            )
+        return found
+
+    def _on_one_clock(
+        self, groups: dict[str, np.ndarray]
+    ) -> dict[str, tuple[np.ndarray, Timeline | None]]:
+        if not self.readings or self.row_order == "file":
+            return {name: (rows, None) for name, rows in groups.items()}
+        first = next(iter(self.readings.values()))
+        distinct = self.rows[np.sort(np.unique(first[self.rows], return_index=True)[1])]
+        shared = self._chosen_reading(distinct, self.gaps)
+        places = {first[row]: k for k, row in enumerate(shared.rows) if row >= 0}
+        found: dict[str, tuple[np.ndarray, Timeline | None]] = {}
+        for name, rows in groups.items():
+            own = np.array([places[time] for time in first[rows]])
+            if len(np.unique(own)) < len(own):
+                raise ValueError(f"{self._where()} repeat within {name}. Remove the repeats.")
+            line = replace(shared, rows=np.full(len(shared.rows), -1))
+            line.rows[own] = rows
+            keep_gaps = self.gaps != "close" and shared.spacing != "irregular"
+            found[name] = (
+                rows,
+                line.part(np.arange(own.min(), own.max() + 1) if keep_gaps else np.sort(own)),
+            )
+        return found
+
+    def _observed(self) -> tuple[list[str], np.ndarray]:
+        table, chosen = self.table, self.wanted
+        if not chosen:
+            aside = {*table.row_names(), *self.named_by}
+            if self.named_by:
+                aside |= set(units.headed_as_units(table, self.free[:-1]))
+            if len(table.names) > 1 and len(table.values) > 3 and table.counts_rows(0):
+                aside.add(0)
+            chosen = [k for k in self.free if k not in aside and not table.is_text(k)]
+            chosen = chosen or [(self.free or table.columns)[-1]]  # Whose text is then reported.
+        names, values = [table.name(k) for k in chosen], table.numbers(chosen)
+        if len(set(names)) < len(names):
+            raise ValueError(
+                f"{table.source}: the columns to read are {checks.some(names)}. Choose columns "
+                "with different names, by name or position, with --column (columns= in Python)."
+            )
+        if np.isnan(values).all(axis=1)[self.rows].all():
+            raise ValueError(
+                f"{table.source}: every value of {names[0]} is missing. Check the file, "
+                "or choose another column with --column (columns= in Python)."
+            )
+        return names, values
+
+    def _where(self) -> str:
+        names = " and ".join(map(self.table.name, self.clock))
+        return f"{self.table.source}: the times in column {names}"
+
+    def _chosen_reading(self, rows: np.ndarray, gaps: str | None) -> Timeline:
+        try:
+            line = Timeline.choose({x: times[rows] for x, times in self.readings.items()}, gaps)
+        except ValueError as error:
+            remedy = f"If no date is mistyped, give {option('gaps', 'close')}"
+            raise ValueError(f"{self._where()} are far apart: {error}. {remedy}.") from None
+        if line is None:
+            raise ValueError(
+                f"{self._where()} have several readings, which differ in their order or gaps. "
+                f"Give {option('time_format', ' or '.join(self.readings))}, or {_KEEP}."
+            )
+        return line.within(rows)
+
+    def _timeline(self, rows: np.ndarray, gaps: str | None) -> Timeline:
+        readings = [times[rows] for times in self.readings.values()]
+        if not readings and self.row_order == "date":
+            raise ValueError(f"{self.table.source} has no column of dates. Give {_KEEP}.")
+        if not readings or (len(rows) > 1 and len(np.unique(readings[0])) == 1):
+            return Timeline.as_given(rows)
+        if self.row_order == "file":
+            with contextlib.suppress(ValueError):
+                if all((times[1:] > times[:-1]).all() for times in readings):
+                    return self._chosen_reading(rows, gaps)
+            return Timeline.as_given(rows)
+        if repeats := len(rows) - len(np.unique(readings[0])):
+            message = f"{self._where()} have {repeats} repeat(s). If no row is there twice, give"
+            if 3 * repeats >= len(rows) and not self.of_runs:
+                raise ValueError(
+                    f"{message} {option('unit_column', 'NAME')} or "
+                    f"{option('time_column', 'NAME')} for what tells them apart, or {_KEEP}."
+                )
+            if 3 * repeats < len(rows):
+                _warn(f"{message} {_KEEP}.")
+            times = next(filter(is_monotone, readings), readings[0])
+            falls = is_monotone(times) and times[0] > times[-1]
+            line = Timeline.as_given(
+                rows[::-1] if falls else rows[np.argsort(times, kind="stable")]
+            )
+        else:
+            line = self._chosen_reading(rows, gaps)
+        order = line.rows[line.rows >= 0]
+        if not self.row_order and not is_monotone(order):
+            steps = np.diff(np.argsort(order))
+            row = rows[1 + np.argmax(steps * (1 if np.median(steps) >= 0 else -1) < 0)]
+            raise ValueError(
+                f"{self.table.place(row)}: the time in column {self.table.name(self.clock[-1])} "
+                "is out of order. If it starts again each year, add a column of years. Else sort "
+                f"the rows with --row-order date, or keep their order with {_KEEP}."
+            )
+        if not self.row_order and order[0] > order[-1]:
+            _warn(
+                f"{self._where()} run backwards, so the rows were reversed. "
+                f"To keep them, give {_KEEP}."
+            )
+        return line
+
+    def _note_gaps(self, line: Timeline, what: str) -> None:
+        if self.gaps is None and (gaps := line.describe_gaps()):
+            _warn(
+                f"{what} has gaps: {gaps}. To make each gap a missing observation without this "
+                f"note, give {option('gaps', 'missing')}; to close them up, give close."
+            )
+
+
+def _several(value: Any) -> list[Any]:
+    return [] if value is None else [value] if np.ndim(value) == 0 else list(value)
 
 
 def _with_missing_rows(values: np.ndarray, table: Table, empty_rows: str | None) -> np.ndarray:

@@ -123,8 +123,15 @@ class RFile:
                 values = np.full(len(labels), np.nan)
             else:
                 values = self._floats(column)
-                if {"Date", "POSIXct"} & set(_classes(column)) and name.lower() != "time":
-                    name = name if headings.DATE.fullmatch(headings.plain(name)) else "date"
+                if {"Date", "POSIXct"} & set(_classes(column)) and values.ndim == 1:
+                    seconds = values * (86_400 if "Date" in _classes(column) else 1)
+                    known = np.flatnonzero(np.abs(seconds) < 1e11)
+                    moments = np.rint(seconds[known] * 1000).astype("datetime64[ms]").astype(str)
+                    if known.size:
+                        words[len(names)] = dict(zip(known.tolist(), moments.tolist(), strict=True))
+                    values = np.full(len(values), np.nan)
+                    if not headings.DATE.fullmatch(headings.plain(name)) and name.lower() != "time":
+                        name = "date"
             columns.append(values)
             numbered = [f"{name}.{k + 1}" for k in range(values[0].size)]
             names += [name] if values.ndim == 1 else numbered

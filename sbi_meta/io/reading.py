@@ -1,11 +1,13 @@
 """Reading simulations, in whichever form they were left."""
 
+import glob
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import IO, Any
 
 from sbi_meta.core import checks
 from sbi_meta.io import layouts, sources
+from sbi_meta.io.frames import read_frame
 from sbi_meta.io.joining import join
 from sbi_meta.io.points import Layout, Points, parameter_file
 from sbi_meta.io.sources import Source
@@ -20,6 +22,7 @@ def read(
     source: Source | Sequence[Source],
     *,
     object: str | None = None,
+    sheet: str | None = None,
     params: Source | Sequence[Source] | None = None,
     simulations_in: str | None = None,
     param_columns: str | Sequence[str | int] | None = None,
@@ -30,7 +33,7 @@ def read(
     header: bool | None = None,
     skip_lines: int = 0,
 ) -> SimLL:
-    """Read simulations from ``.npz``, ``.rds``, ``.RData`` or a text table, perhaps compressed.
+    """Read simulations from ``.npz``, R's files or a table, perhaps compressed.
 
     The format is detected from the content. Where a file leaves something open, the error names
     the option that settles it.
@@ -39,8 +42,9 @@ def read(
     ----------
     source
         A path, an open file, ``"-"`` for standard input, or a list of these to be joined.
-    object
-        The object to read from an R file that holds several.
+        A pattern such as ``job-*.csv`` stands for the files that match, in order of name.
+    object, sheet
+        The object or sheet to read from an R file or a workbook that holds several.
     params
         The parameters of a plain matrix: a second file, or the name of an object in the same R
         file. With several sources, give one for all or one for each.
@@ -54,6 +58,16 @@ def read(
         What separates cells, the decimal mark, the text encoding, and whether there is a header.
     skip_lines
         Lines to ignore at the top of each text file.
+
+    Returns
+    -------
+    SimLL
+
+    Examples
+    --------
+    >>> import io
+    >>> read(io.StringIO("rate,ll_1,ll_2\\n0.5,-1.2,-0.7\\n0.6,-1.1,-0.9\\n"))
+    <SimLL: 2 simulations of 2 pieces, over rate>
     """
     options = TextOptions(delimiter, decimal, encoding, header, skip_lines)
     if simulations_in is not None:
@@ -68,7 +82,7 @@ def read(
             "Give one for all, or one for each."
         )
     parts = [
-        _read_one(file, object, seconds[k % len(seconds)], layout, options)
+        _read_one(file, object or sheet, seconds[k % len(seconds)], layout, options)
         for k, file in enumerate(files)
     ]
     return join(parts, list(map(sources.name_of, files)))
@@ -84,7 +98,14 @@ def _several(argument: str, value: Any) -> list[Any]:
             f"{argument} is {value!r:.60}. Give a path, an open file or '-', or a list of them; "
             "pass arrays to simll."
         )
-    return found
+    return [match for each in found for match in _matching(each)]
+
+
+def _matching(source: Source) -> Sequence[Source]:
+    """Windows's shells leave a pattern to the program."""
+    if not isinstance(source, str | os.PathLike) or os.path.exists(os.path.expanduser(source)):
+        return [source]
+    return sorted(glob.glob(os.path.expanduser(source))) or [source]
 
 
 def _read_one(
@@ -93,25 +114,15 @@ def _read_one(
     name = sources.name_of(source)
     with sources.opened(source) as file:
         kind = sources.kind_of(file, name)
-        if kind == "zip":
-            with npz.open_archive(file, name) as archive:
-                if "sbi_meta_format.npy" not in archive.namelist():
-                    raise ValueError(
-                        f"{name} is a zip archive or a workbook, but not from SimLL.save. "
-                        "Unpack it or save the sheet as CSV; pass arrays of your own to simll."
-                    )
-                ll, at, weights, transforms, case = npz.read_simulations(archive, name)
-            s = from_owned(
-                ll, at if transforms else None, weights, list(transforms), transforms, case
-            )
+        if kind == "xlsx" and (archive := npz.open_archive(file, name)) and npz.is_ours(archive):
             if params is not None:
                 raise ValueError(f"{name} is not a plain matrix. Leave out --params (params=).")
-            return s
-        if kind == "text":
+            ll, at, weights, kinds, case = npz.read_simulations(archive, name)
+            return from_owned(ll, at if kinds else None, weights, list(kinds), kinds, case)
+        if kind != "r":
             points = None if params is None else _points(params, layout, options)
-            return layouts.simulations(
-                read_table(file, name, options), _rest(layout, points), points
-            )
+            table = _table(file, name, kind, wanted, options)
+            return layouts.simulations(table, _rest(layout, points), points)
         from sbi_meta.io.r_files import RFile
 
         saved = RFile(file, name)
@@ -140,16 +151,19 @@ def _points(source: Source, layout: Layout, options: TextOptions) -> Points:
 
 
 def any_table(source: Source, wanted: str | None, options: TextOptions) -> Table:
-    """A text table, or an R vector, matrix or data frame."""
+    """`wanted` names an object in an R file, or a sheet."""
     name = sources.name_of(source)
     with sources.opened(source) as file:
-        kind = sources.kind_of(file, name)
-        if kind == "text":
-            return read_table(file, name, options)
-        if kind == "zip":
-            raise ValueError(
-                f"{name} is a zip archive, a workbook or an .npz. Save the table as CSV."
-            )
+        return _table(file, name, sources.kind_of(file, name), wanted, options)
+
+
+def _table(
+    file: IO[bytes], name: str, kind: str, wanted: str | None, options: TextOptions
+) -> Table:
+    if kind == "text":
+        return read_table(file, name, options)
+    if kind == "r":
         from sbi_meta.io.r_files import RFile
 
         return RFile(file, name).table(wanted)
+    return read_frame(file, name, kind, wanted, options)

@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import io
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -22,6 +23,14 @@ COMPRESSIONS = {
 }
 R_WORKSPACES = (b"RDX2", b"RDX3", b"RDA2\n", b"RDA3\n", b"RDA2\r", b"RDA3\r", b"RDB2", b"RDB3")
 R_OBJECTS = (b"X\n\x00\x00\x00", b"B\n\x02\x00", b"B\n\x03\x00")
+_SIGNATURES = {
+    "xlsx": rb"PK\x03\x04",  # Any zip archive, so .npz too.
+    "xls": rb"\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1[\x00-\x08\x15]",
+    "feather": rb"ARROW1\x00|FEA1[\x00-\x08]",
+    "stata": rb"<stata_dta>|[f-s][\x01\x02]\x01",
+    "npy": rb"\x93NUMPY",
+}
 
 
 def is_source(value: Any) -> bool:
@@ -41,15 +50,16 @@ def first_bytes(file: IO[bytes]) -> bytes:
 
 
 def kind_of(file: IO[bytes], name: str) -> str:
-    """``"zip"``, ``"r"`` or ``"text"``. The content decides, since endings often mislead."""
+    """``"r"``, ``"text"`` or a key of `_SIGNATURES`. Endings mislead, so the content decides."""
     start = first_bytes(file)
     if start.startswith(b"sbi-meta checkpoint "):
         raise ValueError(
             f"{name} is a checkpoint. Repeat the call that wrote it, which resumes, and save "
             "the result."
         )
-    if start.startswith(b"PK\x03\x04"):
-        return "zip"
+    for kind, signature in _SIGNATURES.items():
+        if re.match(signature, start):
+            return kind
     # saveRDS(ascii = TRUE) starts with A, the format, and two six-digit versions of R.
     words = start.split()
     is_ascii_rds = words[:2] + words[3:4] in ([b"A", b"2", b"131840"], [b"A", b"3", b"197888"])

@@ -24,6 +24,11 @@ class Table:
     gaps: list[tuple[int, int, bool]] = field(default_factory=list)
     repeats_header: bool = False
     may_have_row_names: bool = True  # An R matrix keeps them apart from its values.
+    _codes: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.values.ndim == 2 and not self.values.size:
+            raise ValueError(f"{self.source} has no rows or no columns. Check the file.")
 
     @property
     def columns(self) -> range:
@@ -97,8 +102,10 @@ class Table:
             found.append(k)
         return found
 
-    def numbers(self, columns: Sequence[int], column_major: bool = False) -> np.ndarray:
-        """A new array of those columns, none of which may hold text."""
+    def numbers(
+        self, columns: Sequence[int], column_major: bool = False, last_use: bool = False
+    ) -> np.ndarray:
+        """Those columns, none of which may hold text. A `last_use` overwrites the table."""
         wrong = [(*next(iter(self.words[k].items())), k) for k in columns if k in self.words]
         if wrong:
             row, cell, column = min(wrong)
@@ -113,16 +120,30 @@ class Table:
             )
         if column_major:
             return self.values[:, columns]
-        if len(columns) and (np.diff(columns) == 1).all():  # A slice is several times as fast.
-            return self.values[:, columns[0] : columns[-1] + 1].copy()
-        return self.values.take(columns, axis=1)
+        is_run = len(columns) and (np.diff(columns) == 1).all()  # A slice is several times as fast.
+        wanted = slice(columns[0], columns[-1] + 1) if is_run else list(columns)
+        size, width = len(self.values), len(columns)
+        if last_use and self.values.flags.c_contiguous and 2 * width > len(self.names):
+            packed = self.values.reshape(-1)[: size * width].reshape(size, width)
+            for start in range(0, size, step := 1 + 50_000 // width):
+                packed[start : start + step] = self.values[start : start + step, wanted].copy()
+            return packed
+        return np.array(self.values[:, wanted], order="C")
+
+    def cell(self, row: int, column: int) -> str:
+        return self.words.get(column, {}).get(row, "")
+
+    def cells(self, column: int) -> list[str]:
+        """Every cell as text, empty where it is missing."""
+        words, values = self.words.get(column, {}), enumerate(self.values[:, column].tolist())
+        return [words.get(row, "") if x != x else f"{x:.16g}" for row, x in values]
 
     def codes(self, column: int) -> np.ndarray:
         """A number for each row, equal where the cells are, with labels in order of appearance."""
-        words = self.words.get(column)
-        values = self.values[:, column]
-        if not words:
-            return values
-        seen: dict[str, int] = {}
-        labels = (words.get(row) or repr(value) for row, value in enumerate(values.tolist()))
-        return np.array([seen.setdefault(label, len(seen)) for label in labels], dtype=float)
+        if column not in self.words:
+            return self.values[:, column]
+        if column not in self._codes:
+            seen: dict[str, int] = {}
+            numbers = [seen.setdefault(label, len(seen)) for label in self.cells(column)]
+            self._codes[column] = np.array(numbers, dtype=float)
+        return self._codes[column]

@@ -13,7 +13,7 @@ from sbi_meta.core import checks, limits
 from sbi_meta.io.sources import first_bytes
 from sbi_meta.storage.integrity import damaged
 
-BLOCK = 2_000_000  # Characters. The fast parser clears a buffer of 2 MiB for each block.
+BLOCK = 700_000  # Characters.
 BOM = "\ufeff"
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -112,8 +112,8 @@ class Text:
         text = start + rest
         if "\0" in text:
             raise ValueError(
-                f"{self.name} holds zero bytes, so it is damaged or is not a text table, an R "
-                "file or an .npz from SimLL.save. Save it again as one of those."
+                f"{self.name} holds zero bytes, so it is damaged or is in no known format. Save "
+                "it again, for example as CSV."
             )
         text = text.removesuffix("\x1a")  # The end-of-file mark that `copy a+b` adds on Windows.
         if not text.isascii():

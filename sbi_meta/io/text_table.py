@@ -3,6 +3,7 @@
 import array
 import math
 import re
+import sys
 from typing import IO
 
 import numpy as np
@@ -14,11 +15,13 @@ from sbi_meta.io.table import Table
 from sbi_meta.io.text import ReadingWarning, Row, TextOptions, option
 from sbi_meta.storage import cells
 
-BULK_FROM = 500_000  # Characters. Below this, importing the fast parser costs more than it saves.
+BULK_FROM = 6_000_000  # Bytes. Below this, importing pandas costs more than it saves.
 _SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)
 
 
 def read_table(file: IO[bytes], name: str, options: TextOptions) -> Table:
+    is_large = file.seek(0, 2) * (100 if "pandas" in sys.modules else 1) >= BULK_FROM
+    file.seek(0)
     with text.decoded(file, name, options.encoding) as source:
         dialect = detect(source, options)
         source.restart(dialect.lines_above)
@@ -29,7 +32,7 @@ def read_table(file: IO[bytes], name: str, options: TextOptions) -> Table:
                 if '"' not in block or block.count('"') % 2 == 0:
                     break
                 block += source.lines(0)
-            line += body.add_block(block, line)
+            line += body.add_block(block, line, is_large)
     table = body.finished()
     notes = []
     if source.ends_in_mid_line:
@@ -53,7 +56,6 @@ class _Body:
         self.dialect = dialect
         self.values = array.array("d")  # Grows in place, so the table is never held twice.
         self.lines = array.array("q")
-        self.characters = 0
         self.table = Table(name, dialect.names or [""] * dialect.width, np.empty(0))
         self.header = _folded(dialect.header.cells) if dialect.header else None
         # Repeated in joined files, a header such as 1,2,3 would pass the fast parser as data.
@@ -63,29 +65,29 @@ class _Body:
         self.titles = [_folded(row.cells) for row in dialect.titles]
         self.held: list[Row] = []  # Lone words, which are a title if a header comes next.
         self.follows_header = False
-        self.plain = re.compile(rf'[-+\deE "{re.escape(dialect.delimiter + dialect.decimal)}]*')
 
-    def add_block(self, block: str, line: int) -> int:
+    def add_block(self, block: str, line: int, in_bulk: bool) -> int:
         """Add whole lines, numbered from `line`, and return how many there were."""
-        values = None
-        self.characters += len(block)
         hides_header = self.numeric_header and self.numeric_header in block
-        if self.characters >= BULK_FROM and not self.held and not hides_header:
-            values = bulk.parse(block, self.dialect)
-        if values is None:
+        parsed = in_bulk and not self.held and not hides_header and bulk.parse(block, self.dialect)
+        if parsed:
+            values, words = parsed
+            for k, found in words.items():
+                shifted = {len(self.lines) + row: cell for row, cell in found.items()}
+                self.table.words.setdefault(k, {}).update(shifted)
+            self.values.frombytes(values.data.cast("B"))
+            self.lines.frombytes(np.arange(line, line + len(values), dtype=np.int64).tobytes())
+            self.follows_header = False
+        else:
             lines = block.split("\n")[:-1]
             for row in text.rows(lines, line, self.dialect.delimiter, self.table.source):
                 self._sort(row)
-        else:
-            self.values.frombytes(values.data.cast("B"))
-            self.lines.extend(range(line, line + len(values)))
-            self.follows_header = False
         if len(self.values) > limits.MAX_VALUES:
             raise ValueError(
                 f"{self.table.source} is over the limit of {limits.MAX_VALUES:,} values. "
                 "Store fewer."
             )
-        return len(lines) if values is None else len(values)
+        return len(values) if parsed else len(lines)
 
     def finished(self) -> Table:
         self._add_held()
@@ -152,7 +154,7 @@ class _Body:
 
     def _floats(self, row: Row) -> list[float]:
         content = row.cells[: self.dialect.width]
-        if self.plain.fullmatch(row.raw) and row.raw.isascii():
+        if self.dialect.is_plain(row.raw):
             try:
                 if self.dialect.decimal == ",":
                     return [float(cell.replace(",", ".")) for cell in content]

@@ -7,8 +7,8 @@ from sbi_meta.core.dates import looks_like_date
 
 MISSING = {"", ".", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none", "missing"}
 
-_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{INFINITY}": "inf", "d": "e"})
-_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{INFINITY}": "inf"})
+_SIGNS |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # Full-width forms.
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([\s.,'\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _MISTYPED = re.compile(r"[-+<>~($€£\s]*(\d*[.,]\d\S*|\d+[^\w\s]*)\s?[%€]?|#[A-Z/0]+[!?]|#{2,}|[-?]")
@@ -22,7 +22,7 @@ def number(cell: str, decimal: str, thousands: bool = False) -> float | None:
     text = cell.lower()
     if text in MISSING:
         return math.nan
-    text = text.translate(_FULL_WIDTH).translate(_SIGNS)
+    text = (text if text.isascii() else text.translate(_SIGNS)).replace("d", "e")
     other = "," if decimal == "." else "."
     if (grouped := _GROUPED.fullmatch(text)) and grouped[1] != decimal:
         text = text.replace(grouped[1], "") if thousands or grouped[1] != other else text
@@ -49,3 +49,10 @@ def kind(cell: str) -> str:
     if looks_like_date(cell):
         return "date"
     return "number" if _MISTYPED.fullmatch(cell) else "word"
+
+
+def joined_headings(levels: list[list[str]]) -> list[str]:
+    """One heading a column, from rows of them such as ``Close, High`` above ``AAPL, AAPL``."""
+    varying = [level for level in levels if len(set(level) - {""}) > 1] or levels[:1]
+    filled = [x for x in varying if len(set(x[1:]) - {""}) > 1] or varying
+    return [" ".join(filter(None, parts)) for parts in zip(*filled, strict=True)]

@@ -16,8 +16,22 @@ PIECE = re.compile(r"(piece|obs|observation)(id|index|no)?|time|date")
 SIMULATION = re.compile(r"(sim|simulation|run|rep|replicate|job|task|point)(id|index|no)?|id|seed")
 ROW_NAMES = re.compile(r"|unnamed\d+|rownames?|index")
 COUNTERS = ("X", "...1", "#", "row", "Row")  # Row names, if they count the rows.
-DATE = re.compile(r".*(date|datum|fecha)|(date|datum|fecha).*|timestamp")
-CLOCK = re.compile(r"t|time|day|week|month|quarter|year|period|data|jahr|tag|zeit")
+UNITS = {
+    "year": "year|yr|jahr|ann[ée]e|a[ñn]n?o",
+    "quarter": "quarter|qtr|quartal|trimestre",
+    "month": "month|monat|mois|mes",
+    "week": "week|wk|woche|kw|semaine|semana|settimana",
+    "day": "day|dd|tag|jour|d[ií]a",
+}
+_OF = "(iso|epi|mmwr|cdc|cal|calendar|kalender|melde|report|reporting|onset|year|yr|jahr|yyyy)*"
+PARTS = {x: re.compile(f"{_OF}({y})(no|nr|num|number|ofyear)?") for x, y in UNITS.items()}
+HOUR = re.compile(r"hour|hr|stunde|heure|hora")
+DATE = re.compile(r"(?!.*todate)(.*(date|datum|fecha)|(date|datum|fecha).*)|timestamp.*|unix.*")
+CLOCK = re.compile(r"t|ts|(open|close)?time|epoch|hour|days?|(time)?period|data|tag|zeit|yw|ym")
+UNIT = re.compile(
+    r"(unit|town|city|country|county|state|province|region|district|area|location|site|geo|fips"
+    r"|patient|subject|ticker|symbol|id)(id|code|name|no)?"
+)
 
 _ROLES = (LOGLIK, NUMBERED_LOGLIK, WEIGHT, CASE, PIECE, SIMULATION, ROW_NAMES)
 _LABEL = re.compile(r"(none|log(?:it)?(?:\[[^][]+,[^][]+\])?)\((.+)\)", re.IGNORECASE | re.DOTALL)

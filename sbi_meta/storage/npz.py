@@ -36,6 +36,10 @@ def open_archive(file: IO[bytes], name: str) -> zipfile.ZipFile:
     return archive
 
 
+def is_ours(archive: zipfile.ZipFile) -> bool:
+    return "sbi_meta_format.npy" in archive.namelist()
+
+
 def read_simulations(archive: zipfile.ZipFile, name: str) -> Simulations:
     version = read_member(archive, "sbi_meta_format", "i", name).tolist()
     check_version(name, version, VERSION)

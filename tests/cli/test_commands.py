@@ -207,3 +207,28 @@ def test_the_case_defaults_to_the_stored_one(cli):
         cli(f"ci iid.npz --json {case}") for case in ("", "--case iid", "--case stationary")
     )
     assert default == iid != stationary
+
+
+TIMED = """
+import numpy as np
+def plain(y):
+    return lambda params, rng: np.nan_to_num(y, nan=-1)
+def timed(y, times, dates=None):
+    return lambda params, rng: [*times, *(dates - dates[0]) / np.timedelta64(1, "D")]
+"""
+
+
+def test_a_users_function_gets_the_times_if_it_asks_for_them(cli, tmp_path):
+    (tmp_path / "own.py").write_text(TIMED)
+    (tmp_path / "y.csv").write_text(
+        "town,week,y\nA,2020-W52,5\nB,2020-W52,1\nA,2021-W01,9\nA,2021-W02,4\n"
+    )
+
+    def received(arguments):
+        cli(f"simulate own.py:{arguments} --vary a=0:1 --points 1 -o s.npz")
+        return sbi.read("s.npz").ll.ravel().tolist()
+
+    assert received("plain y.csv --unit A") == [5, -1, 9, 4]
+    assert received("timed y.csv --unit A") == [1, 2, 3, 4, 0, 7, 14, 21]
+    assert received("timed y.csv --unit A --gaps close") == [1, 3, 4, 0, 14, 21]
+    assert "--unit" in cli("simulate own.py:plain y.csv --vary a=0:1 -o s.npz", 2)

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import sbi_meta as sbi
-from sbi_meta.io import ReadingWarning, bits, bulk, text, text_table
+from sbi_meta.io import ReadingWarning, bulk, text, text_table
+from sbi_meta.io.dialect import Dialect
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -271,29 +272,37 @@ def test_the_fast_path_takes_only_what_is_a_number(fast_blocks):
     assert any(fast_blocks)
 
 
-def test_every_short_cell_is_judged_as_a_regular_expression_judges_it():
-    cells = ["".join(x) for n in range(6) for x in itertools.product("7.-+eEx", repeat=n)]
-    characters = np.frombuffer("".join(cell + "," for cell in cells).encode(), np.uint8)
-    is_end = characters == ord(",")
-    faults = bits.places(bulk._faults(characters, bits.pack(is_end), "."))
-    faulty = np.searchsorted(np.flatnonzero(is_end), faults)
-    number = re.compile(r"-?\d+(\.\d*)?([eE][-+]?\d+)?")
-    assert set(faulty) == {k for k, cell in enumerate(cells) if not number.fullmatch(cell)}
+@pytest.mark.parametrize("decimal", ".,")
+def test_the_fast_path_takes_no_cell_that_the_slow_one_reads_otherwise(decimal):
+    dialect = Dialect(";", decimal, False, 2, 0, None, None, [], 0)
+    cells = ["".join(x) for n in range(4) for x in itertools.product('7.,-e "', repeat=n)]
+    cells += [
+        "7e+",
+        "7e 7",
+        "0x7",
+        "7_7",
+        "7d7",
+        "nan(7)",
+        "infinit",
+        "True",
+        "7\x1f7",
+        "7\r7",
+        "\u0667",
+    ]
+    for cell in cells:
+        for block in (f"1;2\n3;{cell}\n", f"NA;NA\n{cell};{cell}\n", f"x;1\n{cell};2\n"):
+            if parsed := bulk.parse(block, dialect):
+                rows = [text.split(line, ";") for line in block.split("\n")[:-1]]
+                expected = [[dialect.number(x) for x in row] for row in rows]
+                np.testing.assert_array_equal(parsed[0], np.array(expected, float), repr(block))
+                words = sum(map(len, parsed[1].values()))
+                assert words == sum(row.count(None) for row in expected), block
 
 
-@pytest.mark.parametrize("density", [0.01, 0.5, 0.99, 1])
-@pytest.mark.parametrize("size", [1, 63, 64, 65, 1000])
-def test_packed_marks_add_and_count_as_integers_do(density, size):
-    a, b = np.random.default_rng(4).random((2, size)) < [[density], [0.01]]
-    b[0] = True
-
-    def number(places):
-        return sum(1 << int(k) for k in places)
-
-    total = bits.places(bits.add(bits.pack(a), bits.pack(b)))
-    assert number(total) == number(np.flatnonzero(a)) + number(np.flatnonzero(b))
-    np.testing.assert_array_equal(bits.places(bits.advance(bits.pack(a))), np.flatnonzero(a) + 1)
-    np.testing.assert_array_equal(bits.count_before(bits.pack(a), np.arange(size)), a.cumsum() - a)
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_reads_the_same_on_the_fast_path(fast_blocks, form):
+    test_simulations_in_each_form(form)
+    test_observations_in_each_form(form)
 
 
 def test_a_repeated_header_of_numbers_is_not_taken_for_data(fast_blocks):
