@@ -1,145 +1,337 @@
-"""Runs a model's kernels, and turns their faults into errors in the model's own terms."""
+"""Runs a model's routines, and turns their faults into errors in the model's own terms.
 
-from collections.abc import Mapping, Sequence
+This is the whole interface on which the verbs are built: `Engine` filters, all at once or an
+observation at a time, and `sample_paths` simulates, from the start or from given states.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from pomp_models.checks import particle_count
+from pomp_models.compiler.contract import KNOWN_REMEDY
 from pomp_models.compiler.fallback import ParticleError
 from pomp_models.errors import ModelError
-from pomp_models.kernels import filtering
-from pomp_models.kernels.jit import LANES
-from pomp_models.kernels.streams import draw_seed, restart
+from pomp_models.kernels import filtering, machine, resampling
+from pomp_models.kernels.filtering import Cloud, Schedule
+from pomp_models.kernels.jit import LANES, aligned, announcing
+from pomp_models.kernels.streams import draw_seeds, new_streams, seeded_streams
 from pomp_models.model import Model
+from pomp_models.program import FILTER, Program, size_of
+from pomp_models.threads import new_signals, run_in_threads
+from pomp_models.workbench import Workbench, checked_workbench
+from sbi_meta.core import stopping
 from sbi_meta.core.checks import named_values
+
+ONE_GROUP = 20_000
+"""Up to this many particles, a filter is one group, and so runs on one thread."""
+_GROUP = 32 * LANES  # Small enough to share out evenly, and to stay in a core's own cache
+_MOST_GROUPS = 256
+_FILTER_COST = 10  # Nanoseconds to weigh and resample a particle
+_BRIEF = 2e8  # Nanoseconds. Shorter work is done in the calling thread, and not interrupted.
+_WORTH_THREADS = 5e5  # Nanoseconds: several times what starting one takes
 
 
 class Engine:
-    """The memory and kernels for one model and number of particles. Not shared between threads."""
+    """The memory for filters of one model and number of particles. Not shared between threads.
 
-    def __init__(self, model: Model, particles: int | None, swarm: tuple[str, ...] = ()) -> None:
-        self.model, self.schedule = model, model._schedule
-        particles = model.particles if particles is None else particles
-        self.particles = particle_count(particles)
-        self.program = model._program(swarm)
-        self.buffers = self.program.buffers(self.particles)
-        self.rows = self.buffers.work.reshape(-1, LANES)
-        # numba dispatches on plain tuples much faster than on named ones.
-        self._fixed = (tuple(self.schedule), tuple(self.buffers), self.particles)
+    Call `start`, and then `filter` over consecutive ranges of observations. After observation i,
+    ``predicted(i)``, `weights` and `ancestors` describe it, until the next call.
+
+    Parameters
+    ----------
+    threads
+        The most that one filter may use. The results do not depend on it.
+    program
+        By default the model's usual one. `iterate` needs one whose parameters take a walk.
+
+    Attributes
+    ----------
+    params : dict
+        Every parameter's value in the run under way.
+    pieces : ndarray, shape (n_times,)
+        Its log-likelihood pieces, as far as it has got.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        particles: int | None = None,
+        *,
+        threads: int = 1,
+        program: Program | None = None,
+    ) -> None:
+        self.model, self.program = model, program or model.program()
+        _require(self.program, "dmeasure", "filter")
+        self.particles = particle_count(model.particles if particles is None else particles)
+        self._cloud = _new_cloud(self.particles, self.program.carried_rows)
+        self._threads = min(threads, len(self._cloud.streams))
+        self._benches: list[Workbench] = []
+        self._schedule = tuple(model.schedule)
+        self._is_across = self.particles == 1 and model.is_iid
 
     def start(self, params: Mapping[str, float] | None, rng: np.random.Generator) -> None:
+        """Begin a run. Parameters left out keep the model's defaults."""
         self.params = self.model.space.resolve(params)
-        self._vector = np.array(list(self.params.values()), dtype=float)
-        restart(self.buffers.stream, draw_seed(rng))
+        self._prepare(self.params)
+        seeded_streams(rng, self._cloud.streams)
         self.pieces = np.empty(len(self.model.times))
-
-    def require(self, component: str, purpose: str) -> None:
-        if component not in self.program.contracts:
-            raise ModelError(f"The model has no {component}. Give it one in order to {purpose}.")
 
     def filter(self, begin: int, end: int) -> None:
         """Assimilate observations ``begin:end``."""
-        self.require("dmeasure", "filter")
-        try:
-            status = self.program.filter_loop()(*self._fixed, self._vector, begin, end, self.pieces)
-        except ParticleError as error:
-            raise self._error(*self._under_way(), error.lane, str(error)) from error.__cause__
-        self._check(status)
+        self._assimilate([self.params], _NO_SEEDS, begin, end, self.pieces[None])
+        self._last = end - 1
+
+    def predicted(self, i: int) -> np.ndarray:
+        """The particles that observation i has just weighed, a row a state. Copy it to keep it."""
+        n_states = size_of(self.program.variables.states)
+        return self._cloud.states[1 - i % 2, :n_states, : self.particles]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Their weights, of which the largest is 1; all 1 where there was nothing to learn."""
+        if self.model.schedule.missing[self._last] or self.pieces[self._last] == -np.inf:
+            return np.ones(self.particles)
+        factors = self._cloud.tallies[:-1, resampling.FACTOR]
+        return self._cloud.weights[: self.particles] * factors.repeat(np.diff(self._cloud.bounds))
+
+    @property
+    def ancestors(self) -> np.ndarray:
+        """Which of them each particle of the next step continues. Copy it to keep it."""
+        return self._cloud.ancestors[: self.particles]
 
     def filter_many(
         self, points: Sequence[Mapping[str, float]], rngs: Sequence[np.random.Generator]
     ) -> np.ndarray:
-        """The pieces of one whole filter for each point, a row each."""
+        """The pieces of one whole filter for each point, a row each, on one thread."""
+        resolved = [self.model.space.resolve(params) for params in points]
         pieces = np.empty((len(points), len(self.model.times)))
-        if not self.program.compiled:
-            for k, (params, rng) in enumerate(zip(points, rngs, strict=True)):
-                self.start(params, rng)
-                self.filter(0, pieces.shape[1])
-                pieces[k] = self.pieces
-        elif points:
-            resolved = [self.model.space.resolve(params) for params in points]
-            vectors = np.array([list(params.values()) for params in resolved], dtype=float)
-            seeds = np.array([draw_seed(rng) for rng, _ in zip(rngs, points, strict=True)])
-            loop = self.program.batch_loop(self.particles == 1 and self.model._is_iid)
-            status = loop(*self._fixed, vectors, seeds, 0, pieces.shape[1], pieces)
-            self.params = resolved[self.buffers.position[2]]
-            self._check(status)
+        if resolved:
+            self._prepare(resolved[0])
+            groups = len(self._cloud.streams)
+            seeds = np.array([draw_seeds(rng, groups) for rng, _ in zip(rngs, points, strict=True)])
+            self._assimilate(resolved, seeds, 0, pieces.shape[1], pieces)
         return pieces
 
-    def _check(self, status: int) -> None:
-        if status == filtering.ILLEGAL_DENSITY:
-            raise self._illegal_density()
+    def iterate(
+        self,
+        params: Mapping[str, float],
+        positions: np.ndarray,
+        step_sizes: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """One pass of iterated filtering. `pieces` then holds those of the perturbed model.
+
+        Parameters
+        ----------
+        positions : ndarray, shape (swarm, particles)
+            Each particle's parameters, in the walk's coordinates.
+        step_sizes : ndarray, shape (n_times, swarm)
+            The standard deviations of their steps before each observation.
+
+        Returns
+        -------
+        ndarray
+            The positions after the last observation, resampled.
+        """
+        n, rows = len(self.model.times), slice(-len(positions), None)
+        self._prepare(self.model.space.resolve(params), positions[:, 0])
+        self.start(params, rng)
+        self._cloud = self._cloud._replace(walk=np.array(step_sizes, dtype=float, order="C"))
+        self._cloud.states[0, rows, : self.particles] = positions
+        self.ancestors[:] = np.arange(self.particles)
+        self.filter(0, n)
+        return self._cloud.states[n % 2, rows][:, self.ancestors]
+
+    def _prepare(self, params: dict[str, float], position: np.ndarray | None = None) -> None:
+        program = self.program
+        if self._benches and self._benches[0].slow == program.slow:
+            return
+        components = [name for name in (*FILTER, "perturb") if name in program.contracts]
+        with announcing():
+            bench = checked_workbench(program, components, self.model.schedule, params, position)
+            if self._is_across and program.is_compiled and "across" in program.plans:
+                bench = Workbench(program, [*components, "across"])
+            self._benches = [bench]
+            helpers = self._threads - 1 if program.is_compiled else 0
+            self._benches += [Workbench(program, components) for _ in range(helpers)]
+            self._step_cost = bench.cost("rprocess")
+            self._observation_cost = _FILTER_COST + bench.cost("dmeasure") + bench.cost("perturb")
+            self._observation_cost += bench.cost("rinit") / len(self.model.times)
+
+    def _assimilate(
+        self,
+        points: list[dict[str, float]],
+        seeds: np.ndarray,
+        begin: int,
+        end: int,
+        pieces: np.ndarray,
+    ) -> None:
+        first_step, signals = self.model.schedule.first_step, self._cloud.signals
+        cost = (first_step[end] - first_step[begin] + 1) * self._step_cost
+        cost = len(points) * self.particles * (cost + (end - begin + 1) * self._observation_cost)
+        is_batch = len(seeds) > 0
+        benches = self._benches[: 1 if is_batch or cost < _WORTH_THREADS else None]
+        vectors = np.array([list(params.values()) for params in points], dtype=float)
+        shared = (self._schedule, tuple(self._cloud), vectors, seeds)
+        if is_batch and benches[0].routines["across"]:
+            loop, shared = filtering.assimilate_independent, (*shared, pieces)  # type: ignore[assignment]
+        else:
+            loop, shared = filtering.assimilate, (*shared, begin, end, pieces, len(benches) == 1)  # type: ignore[assignment]
+        status, bench = _run(loop, benches, shared, signals, cost)
         if status != filtering.DONE:
-            raise self._broken_rule(*self._under_way())
+            params = points[bench.position[filtering.RUN]]
+            if status == filtering.ILLEGAL_DENSITY:
+                raise self._illegal_density(bench, params)
+            raise _fault(self.model, bench, params)
 
-    def set_swarm(self, i: int, values: np.ndarray) -> None:
-        """Give the particles about to meet observation i their own parameters, a row each."""
-        states, ancestors = self.buffers.states[i % 2], self.buffers.ancestors[: self.particles]
-        n_states = len(states) - len(values)
-        # Children of one parent now differ, so resample here rather than in the kernel.
-        states[:n_states, : self.particles] = states[:n_states, ancestors]
-        states[n_states:, : self.particles] = values
-        ancestors[:] = np.arange(self.particles)
-
-    def predicted(self, i: int) -> np.ndarray:
-        """The particles that observation i has just weighed, one row a state."""
-        return self.buffers.states[1 - i % 2, :, : self.particles]
-
-    def call(self, component: str, n: int, now: np.ndarray) -> None:
-        """Run one kernel on the first `n` columns of `rows`."""
-        work, scratch = self.buffers.work, self.buffers.scratch
-        try:
-            fault = self.program.kernel(component)(
-                work, scratch, n, self._vector, now, self.buffers.stream
-            )
-        except ParticleError as error:
-            raise self._error(component, now, error.lane, str(error)) from error.__cause__
-        if fault:
-            raise self._broken_rule(component, now)
-
-    def _under_way(self) -> tuple[str, np.ndarray]:
-        i, step, _ = self.buffers.position
-        if step == filtering.AT_START:
-            return "rinit", self.schedule.start
-        if step == filtering.AT_OBSERVATION:
-            return "dmeasure", self.schedule.observations[i]
-        return "rprocess", self.schedule.steps[step]
-
-    def _broken_rule(self, component: str, now: np.ndarray) -> ModelError:
-        numbers, values = self.rows[self.program.fault_row : self.program.fault_row + 2]
-        lane = int(np.flatnonzero(numbers)[0])
-        rule = self.program.sources[component].rules[int(numbers[lane]) - 1]
-        return self._error(component, now, lane, f"{rule}, but is {values[lane]:.10g}")
-
-    def _illegal_density(self) -> ModelError:
-        i = self.buffers.position[0]
-        now = self.schedule.observations[i]
-        log_weights = self.buffers.log_weights[: self.particles]
-        culprit = np.flatnonzero(~(log_weights < np.inf))[0]
-        self.rows[: self.program.result_row, 0] = self.predicted(i)[:, culprit]
-        remedy = "A log density must be finite or -inf: check the values below"
+    def _illegal_density(self, bench: Workbench, params: dict[str, float]) -> ModelError:
+        i, log_weights = bench.position[filtering.OBSERVATION], self._cloud.log_weights
+        now, rows = self.model.schedule.observations[i], bench.block.rows
+        culprit = np.flatnonzero(~(log_weights[: self.particles] < np.inf))[0]
+        bench.block.now[: len(now)] = now
+        rows[: self.program.carried_rows, 0] = self._cloud.states[1 - i % 2, :, culprit]
+        if walk := self.program.walk:
+            natural = walk.to_natural(rows[self.program.carried_rows - walk.dim :, 0])
+            rows[self.program.carried_rows :][: walk.dim, 0] = list(natural.values())
+        remedy = "A log density must be finite or -inf: check the values below."
         if np.isnan(now).any():
             remedy = (
                 "This observation is partly missing: return one log density for each observed "
-                "variable, as a dict or a vector, and the missing ones are left out"
+                "variable, as a dict or a vector, and the missing ones are left out." + KNOWN_REMEDY
             )
-        return self._error("dmeasure", now, 0, f"it returned {log_weights[culprit]}. {remedy}")
+        cause = f"it returned {log_weights[culprit]}. {remedy[:-1]}"
+        return _error(self.model, bench, params, "dmeasure", 0, cause)
 
-    def _error(self, component: str, now: np.ndarray, lane: int, cause: str) -> ModelError:
-        model, column = self.model, self.rows[:, lane]
-        observed_from = 2 + len(model._covariates)
-        swarm = {name: column[place.start] for name, place in self.program.swarm.items()}
-        context = {
-            "observation": dict(zip(model.observed_names, now[observed_from:], strict=False)),
-            "state": dict(zip(model.state_names, column, strict=False)),
-            "covariates": dict(zip(model._covariates, now[2:], strict=False)),
-            "parameters": self.params | swarm,
-        }
-        if component == "rinit":
-            del context["state"]
-        lines = [
-            f"  {title}: {named_values(values)}" for title, values in context.items() if values
-        ]
-        return ModelError(
-            "\n".join([f"{component} failed at time {now[0]:.10g}: {cause}.", *lines])
-        )
+
+_NO_SEEDS = np.empty((0, 0, 0), np.uint64)
+
+
+def _new_cloud(particles: int, rows: int) -> Cloud:
+    groups = 1 if particles <= ONE_GROUP else min(8 * -(-particles // (8 * _GROUP)), _MOST_GROUPS)
+    blocks = np.linspace(0, -(-particles // LANES), groups + 1).round().astype(np.int64)
+    width = particles + 8 + -particles % 8  # Room for a last, partly used vector
+    return Cloud(
+        states=aligned(2, rows, width),
+        ancestors=np.zeros(width, np.uint32),
+        log_weights=aligned(width),
+        weights=aligned(width),
+        cumulative=aligned(width),
+        bounds=np.minimum(blocks * LANES, particles),
+        tallies=aligned(groups + 1, resampling.TALLY_WIDTH),
+        streams=new_streams(groups),
+        walk=np.empty((0, 0)),
+        signals=new_signals(),
+    )
+
+
+def sample_paths(
+    model: Model,
+    params: Mapping[str, float] | None,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    schedule: Schedule | None = None,
+    states: np.ndarray | None = None,
+    swarm: Mapping[str, np.ndarray] | None = None,
+    measure: bool = True,
+) -> np.ndarray:
+    """Simulate `count` paths.
+
+    Parameters
+    ----------
+    schedule
+        From `Model.schedule_for`; by default the model's own.
+    states : ndarray, shape (count, n_states)
+        Where each path is at the schedule's start; by default, drawn from `rinit`.
+    swarm
+        For parameters that differ between the paths, `count` natural values each, taken as valid.
+    measure
+        Whether to draw the observed variables too.
+
+    Returns
+    -------
+    ndarray, shape (count, n_times, columns)
+        The states at each time, and then any observed variables.
+    """
+    swarm = dict(sorted((swarm or {}).items()))
+    program, schedule = model.program(tuple(swarm)), schedule or model.schedule
+    if measure:
+        _require(program, "rmeasure", "simulate data")
+    values = model.space.resolve(
+        {**{k: x[0] for k, x in swarm.items()}, **(params or {})} if swarm else params
+    )
+    components = ["rinit", "rprocess", *["rmeasure"] * measure]
+    with announcing():
+        bench = checked_workbench(program, components, model.schedule, values)
+    n_states = program.carried_rows
+    given = np.zeros((count, n_states if swarm else 0)) if states is None else states
+    initial = np.column_stack([given, *swarm.values()]).astype(float, order="C")
+    rows = np.r_[:n_states, program.result_row : program.rows if measure else 0].astype(np.int64)
+    paths = np.empty((count, len(schedule.observations), len(rows)))
+    cost = (len(schedule.steps) + 1) * bench.cost("rprocess") + bench.cost("rinit")
+    cost = count * (
+        cost + paths.shape[1] * (len(rows) + (bench.cost("rmeasure") if measure else 0))
+    )
+    (stream,), signals = seeded_streams(rng, new_streams(1)), new_signals()
+    shared = (tuple(schedule), stream, signals, np.array(list(values.values()), dtype=float))
+    shared += (initial, states is None, measure, rows, paths)  # type: ignore[assignment]
+    if _run(filtering.sample_paths, [bench], shared, signals, cost)[0] != filtering.DONE:
+        raise _fault(model, bench, values)
+    return paths
+
+
+def _require(program: Program, component: str, purpose: str) -> None:
+    if component not in program.contracts:
+        raise ModelError(f"The model has no {component}. Give it one in order to {purpose}.")
+
+
+def _run(
+    loop: Any, benches: list[Workbench], shared: tuple[Any, ...], signals: np.ndarray, cost: float
+) -> tuple[int, Workbench]:
+    """Run a compiled loop on each bench. Return how it ended, and on which bench it failed."""
+    stopping.check()
+    signals[: filtering.YIELD] = 0
+    if not loop.overloads:
+        with announcing():
+            loop.compile(tuple(map(loop.typeof_pyval, (benches[0].bench, *shared))))
+    if len(benches) == 1 and cost < _BRIEF:
+        return loop(benches[0].bench, *shared), benches[0]
+    jobs: list[Callable[[], int]] = [functools.partial(_job, loop, x, shared) for x in benches]
+    outcomes = zip(run_in_threads(jobs, signals), benches, strict=True)
+    return max(outcomes, key=lambda outcome: outcome[0] not in (filtering.DONE, filtering.STOPPED))
+
+
+def _job(loop: Any, bench: Workbench, shared: tuple[Any, ...]) -> int:
+    return loop(bench.bench, *shared)  # Holding `bench` keeps its machine code alive.
+
+
+def _fault(model: Model, bench: Workbench, params: dict[str, float]) -> BaseException:
+    routine = machine.ROUTINES[bench.position[filtering.ROUTINE]]
+    component = "rprocess" if routine == "interval" else routine
+    if not bench.errors:
+        return _error(model, bench, params, component, *bench.broken_rule(component))
+    if not isinstance(error := bench.errors.pop(), ParticleError):
+        return error
+    explained = _error(model, bench, params, component, error.lane, str(error))
+    explained.__cause__ = error.__cause__
+    return explained
+
+
+def _error(
+    model: Model, bench: Workbench, params: dict[str, float], component: str, lane: int, cause: str
+) -> ModelError:
+    variables, now, column = model.variables, bench.block.now, bench.block.rows[:, lane]
+    data = {"dmeasure": {**variables.known, **variables.observed}, "rmeasure": variables.known}
+    columns = variables.spelt_out(data.get(component, {}))
+    swarm = {name: column[place.start] for name, place in bench.program.swarm.items()}
+    context = {
+        "observation": dict(zip(columns, now[2 + len(variables.covariates) :], strict=False)),
+        "state": dict(zip(model.state_names if component != "rinit" else (), column, strict=False)),
+        "covariates": dict(zip(variables.covariates, now[2:], strict=False)),
+        "parameters": params | swarm,
+    }
+    lines = [f"  {title}: {named_values(values)}" for title, values in context.items() if values]
+    return ModelError("\n".join([f"{component} failed at time {now[0]:.10g}: {cause}.", *lines]))

@@ -68,9 +68,7 @@ def kalman(model: LinearGaussian, params: Mapping[str, float] | None = None) -> 
     if not isinstance(model, LinearGaussian):
         raise TypeError(f"kalman needs a model from linear_gaussian, not {model!r}. Use pfilter.")
     values = model.space.resolve(params)
-    A, Q, H, R, mean, cov = (
-        model._matrices.get(name, values).astype(float) for name in model._matrices.given
-    )
+    A, Q, H, R, mean, cov = (model.matrices.checked(name, values) for name in model.matrices.given)
     # Tolerance 0 stops statsmodels from switching to a steady-state approximation.
     exact = KalmanFilter(len(H), len(A), tolerance=0)
     exact.bind(np.array(model.data["y"], order="C"))

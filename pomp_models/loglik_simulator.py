@@ -1,16 +1,21 @@
 """A model's particle filter as a log-likelihood simulator: the link to `sbi_meta`."""
 
 import copy
+import threading
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from pomp_models.checks import particle_count
-from pomp_models.engine import Engine
+from pomp_models.engine import ONE_GROUP, Engine
+from pomp_models.mif import Swarm
 from pomp_models.model import Model, check_model
-from sbi_meta.core.checks import Seed, generator
+from sbi_meta.core.checks import Seed, generator, whole_number
 from sbi_meta.core.space import Declared, ParameterSpace
+
+_MOST_IDLE = 16  # Engines kept for later calls
+_lock = threading.Lock()
 
 
 class FilterSimulator:
@@ -25,6 +30,10 @@ class FilterSimulator:
         particles = model.particles if particles is None else particles
         self.model, self.fixed = model, dict(fixed)
         self.particles = particle_count(particles)
+        self._idle: list[Engine] = []  # Shared with the copies that `with_precision` makes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_idle": []}
 
     def __call__(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
         return self.batch([params], [generator(rng)])[0]
@@ -33,9 +42,40 @@ class FilterSimulator:
         self, points: Sequence[Mapping[str, float]], rngs: Sequence[np.random.Generator]
     ) -> np.ndarray:
         """The same as one call for each point, a row each, but sooner."""
-        return Engine(self.model, self.particles).filter_many(
-            [{**self.fixed, **p} for p in points], rngs
+        engine = self._take_engine()
+        pieces = engine.filter_many([{**self.fixed, **p} for p in points], rngs)
+        if engine.particles <= ONE_GROUP:  # A larger one takes far longer to run than to build.
+            with _lock:
+                self._idle[:] = [*self._idle[1 - _MOST_IDLE :], engine]
+        return pieces
+
+    def _take_engine(self) -> Engine:
+        with _lock:
+            for k, engine in enumerate(self._idle):
+                if engine.particles == self.particles and engine.model is self.model:
+                    return self._idle.pop(k)
+        return Engine(self.model, self.particles)
+
+    def iterated_filter(
+        self,
+        start: Mapping[str, float],
+        rw_sd: Mapping[str, float],
+        iterations: int,
+        particles: int,
+        cooling: float,
+        rng: Seed = None,
+    ) -> dict[str, float]:
+        """Every parameter's value after `mif`, which is not evaluated there.
+
+        Parameters that only `rinit` takes are treated as initial values.
+        """
+        initial_values, rng = self.model.program().initial_values, generator(rng)
+        swarm = Swarm(
+            self.model, {**self.fixed, **start}, rw_sd, particles, cooling, initial_values
         )
+        for _ in range(whole_number("iterations", iterations)):
+            swarm.iterate(rng)
+        return swarm.estimate
 
     @property
     def precision(self) -> int:
@@ -45,7 +85,7 @@ class FilterSimulator:
     def with_precision(self, particles: int) -> Self:
         """The same simulator with another number of particles."""
         other = copy.copy(self)
-        other.particles = particle_count(particles)
+        other.particles, other._idle = particle_count(particles), self._idle
         return other
 
     @property
@@ -65,17 +105,17 @@ class FilterSimulator:
     @property
     def case(self) -> str:
         """``"iid"`` if the functions see neither the past nor the clock, else ``"stationary"``."""
-        return "iid" if self.model._is_iid else "stationary"
+        return "iid" if self.model.is_iid else "stationary"
 
     @property
     def releases_gil(self) -> bool:
         """Whether threads can run it side by side."""
-        return self.model._program().compiled
+        return self.model.program().is_compiled
 
     @property
     def fingerprint(self) -> str | None:
         """Differs whenever the model, data or settings do. None if that cannot be told."""
-        digest = self.model._digest()
+        digest = self.model.fingerprint
         return digest and f"{digest} {self.particles} {sorted(self.fixed.items())}"
 
 
@@ -90,5 +130,16 @@ def loglik_simulator(
         By default the model's own number, which `infer` raises where that is too few.
     fixed
         Values that replace the model's defaults.
+
+    Returns
+    -------
+    FilterSimulator
+
+    Examples
+    --------
+    >>> import pomp_models as pm
+    >>> f = pm.loglik_simulator(pm.stochastic_volatility([1.0, -2.0, 0.5]), particles=100)
+    >>> f({"kappa": 0.9}, rng=1).shape
+    (3,)
     """
     return FilterSimulator(model, particles, fixed or {})

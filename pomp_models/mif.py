@@ -1,7 +1,12 @@
-"""Iterated filtering, IF2 (Ionides, Nguyen, Atchadé, Stoev and King, 2015)."""
+"""Iterated filtering, IF2 (Ionides, Nguyen, Atchadé, Stoev and King, 2015).
 
-import warnings
-from collections.abc import Mapping, Sequence
+Each particle carries its own parameters. Before observation i of n, in iteration m from 0, they
+take a normal step of standard deviation ``rw_sd * cooling ** ((m + i / n) / 50)`` on the estimation
+scale, and they are then resampled with the states. As the steps shrink, the swarm closes in on the
+maximum of the likelihood. The estimate is its mean on the estimation scale.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,11 +18,16 @@ from pomp_models.logmeanexp import logmeanexp
 from pomp_models.model import Model, check_model
 from pomp_models.pfilter import pfilter
 from pomp_models.progress import progress_bar
+from pomp_models.threads import thread_count
+from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, generator, known_names, whole_number
+from sbi_meta.core.doubts import warn
 from sbi_meta.core.result import Result, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_COOLING_ITERATIONS = 50  # As in pomp
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,9 +87,10 @@ def mif(
     iterations: int = 50,
     particles: int | None = None,
     cooling: float = 0.5,
-    initial_values: Sequence[str] = (),
+    initial_values: Sequence[str] | str = (),
     evaluations: int = 10,
     rng: Seed = None,
+    workers: int | None = None,
     progress: bool | None = None,
 ) -> MifResult:
     """Search for the maximum likelihood by filtering with parameters that take a random walk.
@@ -100,48 +111,93 @@ def mif(
         Parameters that only set the initial state, and so step once an iteration.
     evaluations
         How many fresh filters estimate the log-likelihood at the end.
+    workers
+        Threads for a swarm of over 20,000 particles; by default, every core. The result is the
+        same for any number.
+
+    Returns
+    -------
+    MifResult
+
+    Examples
+    --------
+    >>> import pomp_models as pm
+    >>> model = pm.stochastic_volatility(pm.oil_returns()[:200])
+    >>> pm.mif(model, rw_sd={"mu": 0.02}, iterations=5, rng=1).trace.shape
+    (6, 1)
     """
     check_model(model)
-    params = model.space.resolve(start)
-    known_names("rw_sd", rw_sd, params)
-    known_names("initial_values", initial_values, params)
-    if not all(0 <= sd < np.inf for sd in rw_sd.values()) or not any(rw_sd.values()):
-        raise ValueError(f"rw_sd is {dict(rw_sd)}. Give sizes of 0 or more, at least one positive.")
-    if not 0 < cooling <= 1:
-        raise ValueError(f"cooling is {cooling!r}. Give a fraction above 0, at most 1.")
-    iterations = whole_number("iterations", iterations)
-    evaluations = whole_number("evaluations", evaluations)
-    names = tuple(name for name in params if rw_sd.get(name))
-    coordinates, rng = model.space.walking_coordinates(names, params), generator(rng)
-    model.space.check(params, interior=names)
-    engine = Engine(model, max(model.particles, 1000) if particles is None else particles, names)
-
-    first_sd = np.array([[rw_sd[name]] for name in names])
-    later_sd = first_sd * [[name not in initial_values] for name in names]
-    swarm = np.repeat(coordinates.to_estimation(params)[:, None], engine.particles, axis=1)
-    trace, perturbed = [[params[name] for name in names]], []
-    n = len(model.times)
-    for iteration in progress_bar(range(iterations), progress):
-        engine.start(params, rng)
-        for i in range(n):
-            sd = (later_sd if i else first_sd) * cooling ** ((iteration + i / n) / 50)
-            swarm += sd * rng.standard_normal(swarm.shape)
-            engine.set_swarm(i, np.array([*coordinates.to_natural(swarm.T).values()]))
-            engine.filter(i, i + 1)
-            swarm = swarm[:, engine.buffers.ancestors[: engine.particles]]
-        perturbed.append(engine.pieces.sum())
-        trace.append([*map(float, coordinates.to_natural(swarm.mean(axis=1)).values())])
+    evaluations, threads = whole_number("evaluations", evaluations), thread_count(workers)
+    particles, rng = max(model.particles, 1000) if particles is None else particles, generator(rng)
+    initial = [initial_values] if isinstance(initial_values, str) else initial_values
+    with stopping.on_sigterm():
+        swarm = Swarm(model, start, rw_sd, particles, cooling, initial, threads)
+        trace, perturbed = [[swarm.params[name] for name in swarm.names]], []
+        for _ in progress_bar(range(whole_number("iterations", iterations)), progress):
+            perturbed.append(swarm.iterate(rng))
+            trace.append([swarm.estimate[name] for name in swarm.names])
+        runs = [
+            pfilter(model, swarm.estimate, particles=particles, rng=rng, workers=threads)
+            for _ in range(evaluations)
+        ]
+    doubts = []
     if failed := perturbed.count(-np.inf):
-        warnings.warn(
-            f"In {failed} of {iterations} iterations every particle had zero weight at some time. "
-            "Use more particles, or a better start.",
-            FilterFailureWarning,
-            stacklevel=2,
+        message = (
+            f"In {failed} of {len(perturbed)} iterations every particle had zero weight at some "
+            "time. Use more particles, or a better start."
         )
-
-    estimate = params | dict(zip(names, trace[-1], strict=True))
-    runs = [
-        pfilter(model, estimate, particles=engine.particles, rng=rng) for _ in range(evaluations)
-    ]
+        doubts.append(FilterFailureWarning(message))
+    warn(doubts)
+    doubts += [doubt for run in runs for doubt in run.doubts][:1]
     loglik, se = logmeanexp([run.loglik for run in runs])
-    return MifResult(estimate, loglik, se, names, np.array(trace), np.array(perturbed))
+    return MifResult(
+        swarm.estimate,
+        loglik,
+        se,
+        swarm.names,
+        np.array(trace),
+        np.array(perturbed),
+        doubts=(*doubts,),
+    )
+
+
+class Swarm:
+    """The particles' parameters, from one iteration to the next. The arguments are `mif`'s."""
+
+    def __init__(
+        self,
+        model: Model,
+        start: Mapping[str, float] | None,
+        rw_sd: Mapping[str, float],
+        particles: int,
+        cooling: float,
+        initial_values: Collection[str],
+        threads: int = 1,
+    ) -> None:
+        self.params = self.estimate = params = model.space.resolve(start)
+        known_names("rw_sd", rw_sd, params)
+        known_names("initial_values", initial_values, params)
+        if not all(0 <= sd < np.inf for sd in rw_sd.values()) or not any(rw_sd.values()):
+            raise ValueError(
+                f"rw_sd is {dict(rw_sd)}. Give sizes of 0 or more, at least one positive."
+            )
+        if not 0 < cooling <= 1:
+            raise ValueError(f"cooling is {cooling!r}. Give a fraction above 0, at most 1.")
+        self.names = names = tuple(name for name in params if rw_sd.get(name))
+        model.space.check(params, interior=names)
+        self.coordinates = model.space.walking_coordinates(names, params)
+        program = model.program(names, params)
+        self.engine = Engine(model, particles, threads=threads, program=program)
+        start_position = self.coordinates.to_estimation(params)
+        self.positions = np.repeat(start_position[:, None], self.engine.particles, axis=1)
+        n, self.cooling = len(model.times), cooling ** (1 / _COOLING_ITERATIONS)
+        self.step_sizes = np.outer(self.cooling ** (np.arange(n) / n), [rw_sd[x] for x in names])
+        self.step_sizes[1:, [name in initial_values for name in names]] = 0.0
+
+    def iterate(self, rng: np.random.Generator) -> float:
+        """Filter once more, and return the log-likelihood of the perturbed model."""
+        self.positions = self.engine.iterate(self.params, self.positions, self.step_sizes, rng)
+        self.step_sizes *= self.cooling
+        centre = self.coordinates.to_natural(self.positions.mean(axis=1))
+        self.estimate = self.params | {name: float(value) for name, value in centre.items()}
+        return float(self.engine.pieces.sum())

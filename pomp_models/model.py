@@ -1,6 +1,6 @@
 """A partially observed Markov process: data, and four functions that describe one particle."""
 
-import functools
+import copy
 import hashlib
 import keyword
 from collections import Counter
@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pomp_models.checks import particle_count
+from pomp_models.compiler.freezing import freeze
 from pomp_models.covariates import Covariates
 from pomp_models.errors import ModelError
 from pomp_models.kernels.filtering import Schedule
-from pomp_models.program import Program
+from pomp_models.program import Program, Variables
 from pomp_models.schedule import increasing_times, plan_steps
 from sbi_meta.core.checks import known_names, whole_number
 from sbi_meta.core.space import Declared, ParameterSpace
@@ -27,7 +28,7 @@ class Model:
 
     Each function handles one particle. It takes, by name, whichever of the states, parameters,
     covariates and ``t`` it needs, and ``rng`` if it draws. Other values that it reads, such as
-    global constants, are fixed when the model is built.
+    global constants and helper functions, are fixed when the model is built.
 
     Parameters
     ----------
@@ -59,11 +60,36 @@ class Model:
         A table of known quantities.
     accumulators
         States that restart at zero at `t0` and after every observation time.
+    known
+        Columns of `data` that are not random, such as a sample size. `dmeasure` and `rmeasure` may
+        take them, and they play no part in whether an observation is missing.
     transforms
         By parameter, ``"log"``, ``"logit"``, bounds such as ``(-1, 1)``, or a pair of functions
         ``(forward, inverse)``; or ``"simplex"`` for a tuple of parameters.
     particles
         How many particles a filter uses unless told otherwise.
+
+    Attributes
+    ----------
+    space : sbi_meta.ParameterSpace
+        The parameters' defaults and transforms.
+    variables, schedule
+        With `program` and `schedule_for`, all that `pomp_models.engine` needs of a model.
+
+    Examples
+    --------
+    >>> import pomp_models as pm
+    >>> survey = pm.Model(
+    ...     {"positive": [3, np.nan, 5], "tested": [10, 0, 12]},
+    ...     known=["tested"],
+    ...     states=["share"],
+    ...     params={"p": 0.3},
+    ...     rinit=lambda p: p,
+    ...     rprocess=lambda share: share,
+    ...     dmeasure=lambda positive, tested, share: pm.binomial_logpmf(positive, tested, share),
+    ... )
+    >>> round(pm.pfilter(survey).loglik, 4)
+    -3.1632
     """
 
     def __init__(
@@ -82,6 +108,7 @@ class Model:
         stepping: Literal["discrete", "euler", "once"] | None = None,
         covariates: Covariates | None = None,
         accumulators: Sequence[str] = (),
+        known: Sequence[str] = (),
         transforms: Declared | None = None,
         particles: int = 1000,
     ) -> None:
@@ -99,18 +126,30 @@ class Model:
                 f"times has {len(self.times)} entries and data has {n}. Make them agree."
             )
         self.particles = particle_count(particles)
-        self._states = {
+        state_lengths = {
             name: None if length is None else whole_number(f"The length of {name!r}", length)
             for name, length in _by_name("states", states).items()
         }
         # Sorted, so that the order in which they were written cannot change a seeded result.
         self._defaults = dict(sorted(_by_name("params", params).items()))
-        if covariates is not None and not isinstance(covariates, Covariates):
-            raise ModelError("covariates must be a table: pass Covariates(times, values).")
-        self._covariates = sorted(covariates.values) if covariates else []
-        _check_names([*self._data, *self._states, *self._defaults, *self._covariates])
-        self._accumulators = list(_by_name("accumulators", accumulators))
-        known_names("accumulators", self._accumulators, self._states, ModelError)
+        self._covariates = _checked_covariates(covariates)
+        covariate_names = tuple(sorted(covariates.values)) if covariates else ()
+        _check_names([*self._data, *state_lengths, *self._defaults, *covariate_names])
+        accumulators = tuple(_by_name("accumulators", accumulators))
+        known_names("accumulators", accumulators, state_lengths, ModelError)
+        known = tuple(_by_name("known", known))
+        known_names("known", known, self._data, ModelError)
+        lengths = {name: y.shape[1] if y.ndim == 2 else None for name, y in self._data.items()}
+        if len(known) == len(lengths):
+            raise ModelError("known names every column of data. Leave out those that are random.")
+        self.variables = Variables(
+            states=state_lengths,
+            observed={name: length for name, length in lengths.items() if name not in known},
+            known={name: length for name, length in lengths.items() if name in known},
+            params=tuple(self._defaults),
+            covariates=covariate_names,
+            accumulators=accumulators,
+        )
         self._declared = dict(transforms or {})
         try:
             self.space = ParameterSpace(self._defaults, self._declared)
@@ -120,10 +159,14 @@ class Model:
         for name, function in (("dmeasure", dmeasure), ("rmeasure", rmeasure)):
             if function is not None:
                 functions[name] = function
-        self._functions = functions
-        self._programs: dict[tuple[str, ...], Program] = {}
-        stepping = stepping or ("discrete" if dt is None else "euler")
-        self._schedule = self._plan(1.0 if dt is None else dt, stepping, covariates)
+        self._functions = freeze(functions)
+        self._programs: dict[Any, Program] = {}
+        self.program()  # Traced now, so that mistakes show early.
+        self._stepping = (
+            1.0 if dt is None else dt,
+            stepping or ("discrete" if dt is None else "euler"),
+        )
+        self.schedule = self.schedule_for(self.times, self.t0, self._data)
 
     @property
     def data(self) -> Mapping[str, np.ndarray]:
@@ -143,99 +186,122 @@ class Model:
     @property
     def state_names(self) -> tuple[str, ...]:
         """The states, with a vector ``x`` spelt out as ``x1``, ``x2``, ..."""
-        return _spelt_out(self._states)
+        return self.variables.spelt_out(self.variables.states)
 
     @property
     def observed_names(self) -> tuple[str, ...]:
         """The observed variables, spelt out like `state_names`."""
-        return _spelt_out(self._observed)
+        return self.variables.spelt_out(self.variables.observed)
+
+    @property
+    def is_iid(self) -> bool:
+        """Whether the functions see neither the past nor the clock, and take one step a time."""
+        return self.program().is_memoryless and bool((np.diff(self.schedule.first_step) == 1).all())
+
+    @property
+    def fingerprint(self) -> str | None:
+        """A hash of all that decides a filter's result, where the functions could be traced."""
+        if (code := self.program().fingerprint) is None:
+            return None
+        digest = hashlib.sha256(repr((code, self._defaults)).encode())
+        for array in self.schedule:
+            digest.update(array.tobytes())
+        return digest.hexdigest()
 
     def with_data(self, data: Mapping[str, ArrayLike]) -> Self:
-        """The same model with other observations, such as one simulation from `simulate`."""
-        shapes = {name: values.shape for name, values in self._data.items()}
-        columns = {}
-        for name, length in self._observed.items():
-            parts = [name] if name in data else _spelt_out({name: length})
-            if absent := [part for part in parts if part not in data]:
+        """The same model with other observations, such as one simulation from `simulate`.
+
+        Known columns that are left out keep their values.
+        """
+        variables, columns = self.variables, dict(self._data)
+        for name, length in (variables.observed | variables.known).items():
+            parts = variables.spelt_out({name: length})
+            absent = [part for part in parts if part not in data]
+            if name in data or not absent:
+                columns[name] = (
+                    data[name] if name in data else np.column_stack([data[x] for x in parts])  # type: ignore[assignment]
+                )
+            elif name in variables.observed:
                 raise ModelError(
                     f"data has no {absent[0]!r}. Give: {', '.join(self.observed_names)}."
                 )
-            columns[name] = (
-                data[name] if name in data else np.column_stack([data[x] for x in parts])
-            )
         other = object.__new__(type(self))
         vars(other).update(vars(self))
         other._data = _checked_data(columns)
-        if (given := {name: values.shape for name, values in other._data.items()}) != shapes:
+        shapes, given = ({k: y.shape for k, y in x.data.items()} for x in (self, other))
+        if given != shapes:
             raise ModelError(f"data has shapes {given}. Give {shapes}, or build a new model.")
-        clock = self._schedule.observations[:, : len(self._schedule.start)]
-        other._schedule = self._schedule._replace(**other._observations(clock))
+        clock = self.schedule.observations[:, : len(self.schedule.start)]
+        other.schedule = self.schedule._replace(**self._observations(clock, other.data))
         return other
+
+    def program(
+        self, swarm: Sequence[str] = (), resting: Mapping[str, float] | None = None
+    ) -> Program:
+        """The model's routines, with the parameters in `swarm` differing between particles.
+
+        Given the `resting` values of the others, those take a random walk, as in `mif`.
+        """
+        shares = [name for group in self.space.simplexes for name in group if name not in swarm]
+        key = (tuple(swarm), resting and tuple(resting[name] for name in shares))
+        if key not in self._programs:
+            walk = self.space.walking_coordinates(swarm, resting) if resting else None
+            self._programs[key] = Program(self._functions, self.variables, tuple(swarm), walk)
+        return self._programs[key]
+
+    def schedule_for(
+        self,
+        times: np.ndarray,
+        t0: float,
+        data: Mapping[str, ArrayLike] | None = None,
+        covariates: Covariates | None = None,
+    ) -> Schedule:
+        """The model's kind of steps from `t0` through the increasing `times`.
+
+        Columns that `data` leaves out are missing. `covariates` replaces the model's own table.
+        """
+        starts, lengths, first_step = plan_steps(t0, times, *self._stepping)
+        n = len(times)
+        clock = [np.r_[t0, times, starts], np.r_[np.zeros(n + 1), lengths]]
+        if names := self.variables.covariates:
+            table = _checked_covariates(covariates) or self._covariates
+            assert table is not None
+            known_names("The model's covariates", names, table.values, ModelError)
+            values = table.at(clock[0])
+            clock += [values[name] for name in names]
+        now = np.column_stack(clock)
+        places = self.program().states
+        rows = [row for name in self.variables.accumulators for row in places[name].indices]
+        return Schedule(
+            start=now[0].copy(),
+            steps=now[n + 1 :].copy(),
+            first_step=first_step,
+            **self._observations(now[1 : n + 1], data or {}),
+            accumulators=np.array(rows, dtype=np.int64),
+        )
+
+    def _observations(self, clock: np.ndarray, data: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        def columns(lengths: Mapping[str, int | None]) -> list[np.ndarray]:
+            return [
+                np.reshape(data[name], (len(clock), length or 1))
+                if name in data
+                else np.full((len(clock), length or 1), np.nan)
+                for name, length in lengths.items()
+            ]
+
+        observed = np.hstack(columns(self.variables.observed))
+        table = np.hstack([clock, *columns(self.variables.known), observed])
+        return {"observations": np.ascontiguousarray(table), "missing": np.isnan(observed).all(1)}
 
     def __repr__(self) -> str:
         return (
-            f"<Model: {len(self.times)} observations of {', '.join(self._data)}; "
-            f"states {', '.join(self._states)}; parameters {', '.join(self._defaults)}>"
+            f"<Model: {len(self.times)} observations of {', '.join(self.variables.observed)}; "
+            f"states {', '.join(self.variables.states)}; parameters {', '.join(self._defaults)}>"
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle cannot carry functions defined in a script or notebook.
         return _restore, (type(self), cloudpickle.dumps(vars(self)))
-
-    @property
-    def _observed(self) -> dict[str, int | None]:
-        return {name: y.shape[1] if y.ndim == 2 else None for name, y in self._data.items()}
-
-    @functools.cached_property
-    def _is_iid(self) -> bool:
-        return self._program().memoryless and bool(np.all(np.diff(self._schedule.first_step) == 1))
-
-    def _program(self, swarm: tuple[str, ...] = ()) -> Program:
-        if swarm not in self._programs:
-            self._programs[swarm] = Program(
-                self._functions,
-                self._states,
-                self._observed,
-                list(self._defaults),
-                self._covariates,
-                self._accumulators,
-                swarm,
-            )
-        return self._programs[swarm]
-
-    def _plan(self, dt: float, stepping: str, covariates: Covariates | None) -> Schedule:
-        starts, lengths, first_step = plan_steps(self.t0, self.times, dt, stepping)
-        n = len(self.times)
-        clock = [np.r_[self.t0, self.times, starts], np.r_[np.zeros(n + 1), lengths]]
-        if covariates is not None:
-            values = covariates.at(clock[0])
-            clock += [values[name] for name in self._covariates]
-        now = np.column_stack(clock)
-        places = self._program().states
-        rows = [row for name in self._accumulators for row in places[name].indices]
-        return Schedule(
-            start=now[0].copy(),
-            steps=now[n + 1 :].copy(),
-            first_step=first_step,
-            **self._observations(now[1 : n + 1]),
-            accumulators=np.array(rows, dtype=np.int64),
-        )
-
-    def _observations(self, clock: np.ndarray) -> dict[str, np.ndarray]:
-        observed = np.column_stack(list(self._data.values()))
-        return {
-            "observations": np.ascontiguousarray(np.column_stack([clock, observed])),
-            "missing": np.isnan(observed).all(axis=1),
-        }
-
-    def _digest(self) -> str | None:
-        """A hash of all that decides a filter's result, where the functions could be traced."""
-        if not self._program().compiled:
-            return None
-        digest = hashlib.sha256(repr((self._program().source, self._defaults)).encode())
-        for array in self._schedule:
-            digest.update(array.tobytes())
-        return digest.hexdigest()
 
 
 def check_model(model: Any) -> None:
@@ -252,12 +318,10 @@ def _restore(kind: type[Model], pickled: bytes) -> Model:
     return model
 
 
-def _spelt_out(lengths: Mapping[str, int | None]) -> tuple[str, ...]:
-    return tuple(
-        name if length is None else f"{name}{i + 1}"
-        for name, length in lengths.items()
-        for i in range(length or 1)
-    )
+def _checked_covariates(covariates: Any) -> Covariates | None:
+    if covariates is not None and not isinstance(covariates, Covariates):
+        raise ModelError("covariates must be a table: pass Covariates(times, values).")
+    return copy.deepcopy(covariates)
 
 
 def _by_name(argument: str, given: Any) -> dict[str, Any]:

@@ -9,6 +9,8 @@ import numpy as np
 from pomp_models.engine import Engine
 from pomp_models.errors import FilterFailureWarning
 from pomp_models.model import Model, check_model
+from pomp_models.threads import thread_count
+from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, generator, some
 from sbi_meta.core.doubts import warn
 from sbi_meta.core.result import Result, Table
@@ -97,6 +99,7 @@ def pfilter(
     pred_mean: bool = False,
     filter_mean: bool = False,
     save_states: bool = False,
+    workers: int | None = None,
 ) -> FilterResult:
     """Estimate the log-likelihood, piece by piece (Park, Algorithm 2).
 
@@ -112,9 +115,24 @@ def pfilter(
         Further outputs, described in `FilterResult`. They leave the log-likelihood as it is.
         Saved states take 8 bytes for each time, state and particle; without them, memory grows
         with times plus particles.
+    workers
+        Threads for a filter of over 20,000 particles; by default, every core. The result is the
+        same for any number.
+
+    Returns
+    -------
+    FilterResult
+
+    Examples
+    --------
+    >>> import pomp_models as pm
+    >>> model = pm.linear_gaussian([0.5, -1.0, 0.2])
+    >>> run = pm.pfilter(model, particles=10_000, rng=1)
+    >>> abs(run.loglik - pm.kalman(model).loglik) < 0.05
+    True
     """
     check_model(model)
-    engine = Engine(model, particles)
+    engine = Engine(model, particles, threads=thread_count(workers))
     engine.start(params, generator(rng))
     n, n_states, size = len(model.times), len(model.state_names), engine.particles
     wanted = {
@@ -124,10 +142,11 @@ def pfilter(
         "saved_states": (save_states, (n, n_states, size)),
     }
     outputs = {name: np.empty(shape) for name, (asked, shape) in wanted.items() if asked}
-    if outputs:
-        _filter_and_record(engine, outputs)
-    else:
-        engine.filter(0, n)
+    with stopping.on_sigterm():
+        if outputs:
+            _filter_and_record(engine, outputs)
+        else:
+            engine.filter(0, n)
     doubts = failure_doubts(model.times[engine.pieces == -np.inf])
     warn(doubts)
     return FilterResult(
@@ -150,11 +169,9 @@ def failure_doubts(failed_times: np.ndarray) -> tuple[FilterFailureWarning, ...]
 
 
 def _filter_and_record(engine: Engine, outputs: dict[str, np.ndarray]) -> None:
-    weights = engine.buffers.weights[: engine.particles]
-    ancestors = engine.buffers.ancestors[: engine.particles]
     for i in range(len(engine.pieces)):
         engine.filter(i, i + 1)
-        states = engine.predicted(i)
+        states, weights = engine.predicted(i), engine.weights
         if "ess" in outputs:
             failed = engine.pieces[i] == -np.inf
             outputs["ess"][i] = 0.0 if failed else weights.sum() ** 2 / (weights @ weights)
@@ -164,4 +181,4 @@ def _filter_and_record(engine: Engine, outputs: dict[str, np.ndarray]) -> None:
             alive = weights > 0  # A particle of no weight may be infinite.
             outputs["filter_mean"][i] = states[:, alive] @ weights[alive] / weights.sum()
         if "saved_states" in outputs:
-            outputs["saved_states"][i] = states[:, ancestors]
+            outputs["saved_states"][i] = states[:, engine.ancestors]

@@ -1,7 +1,6 @@
 """Pseudo-marginal Metropolis-Hastings (Andrieu and Roberts, 2009; Park, 6)."""
 
 import functools
-import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +13,7 @@ from pomp_models.errors import StuckChainWarning
 from pomp_models.loglik_simulator import loglik_simulator
 from pomp_models.model import Model
 from pomp_models.progress import progress_bar
+from pomp_models.threads import thread_count
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import (
     Seed,
@@ -333,7 +333,7 @@ def pmcmc(
     run = functools.partial(_chain, posterior, root, steps, adapt, progress)
     seed = generator(rng).integers(2**63, size=2)
     streams = np.random.default_rng(seed).spawn(chains)
-    workers = whole_number("workers", os.cpu_count() or 1 if workers is None else workers)
+    workers = thread_count(workers)
     threads = workers if getattr(simulator, "releases_gil", False) else 1
     with stopping.on_sigterm():
         kept = np.array(_run_chains(run, positions, streams, threads))

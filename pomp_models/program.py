@@ -1,152 +1,210 @@
-"""A model's four functions as kernels, and the filter loop built around them."""
+"""A model's functions as routines for `kernels.machine`, and where their values are kept."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import hashlib
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from pomp_models.compiler import cache
-from pomp_models.compiler.codegen import HEADER, KernelSource, generate
-from pomp_models.compiler.contract import Contract, lay_out, requested
-from pomp_models.compiler.fallback import SlowKernel
-from pomp_models.compiler.tracing import trace
-from pomp_models.compiler.values import Untraceable
-from pomp_models.kernels.filtering import Buffers, assimilate
-from pomp_models.kernels.jit import LANES, aligned
-from pomp_models.kernels.samplers import SCRATCH_ROWS
-from pomp_models.kernels.streams import new_stream
+from pomp_models.compiler.codegen import Linked
+from pomp_models.compiler.contract import Contract, Place, lay_out, requested
+from pomp_models.compiler.fallback import Block, SlowRoutine
+from pomp_models.compiler.planning import Plan, plan
+from pomp_models.compiler.tracing import Trace, trace
+from pomp_models.draws import Draws
+from pomp_models.kernels.jit import LANES
+from pomp_models.kernels.machine import STATES
+from sbi_meta.core.space import Coordinates
 
-_FILTER = ("rinit", "rprocess", "dmeasure")
-_LOOPS = """\
-@kernel
-def run(schedule, buffers, size, params, begin, end, pieces):
-    return assimilate(
-        rinit, rprocess, dmeasure, schedule, buffers, size, params, begin, end, pieces
-    )
+Lengths = Mapping[str, int | None]
+"""The length of each vector by name, with None for a number."""
+
+FILTER = ("rinit", "rprocess", "dmeasure")
+_POSITION = "position of the walk"  # No parameter can have this name.
 
 
-@kernel
-def run_independent(schedule, buffers, size, params, begin, end, pieces):
-    return assimilate_independent(rprocess, dmeasure_across, schedule, buffers, params, pieces)
-"""
-# Whole batches run without returning to Python, whose lock threads would queue for.
-_BATCH = """\
-@kernel
-def {loop}_many(schedule, buffers, size, params, seeds, begin, end, pieces):
-    for k in range(len(params)):
-        buffers[-1][2] = k
-        streams.restart(buffers[-2], seeds[k])
-        status = {loop}(schedule, buffers, size, params[k], begin, end, pieces[k])
-        if status:
-            return status
-    return 0
-"""
+def size_of(lengths: Lengths) -> int:
+    return sum(length or 1 for length in lengths.values())
+
+
+@dataclasses.dataclass(frozen=True)
+class Variables:
+    """The names in a model."""
+
+    states: Lengths
+    observed: Lengths
+    known: Lengths
+    params: tuple[str, ...]
+    covariates: tuple[str, ...]
+    accumulators: tuple[str, ...]
+
+    def spelt_out(self, lengths: Lengths) -> tuple[str, ...]:
+        """A name for each number: x1, x2, ... for a vector, or x[1], ... if those would repeat."""
+
+        def spelt(lengths: Lengths, entry: str) -> tuple[str, ...]:
+            return tuple(
+                name if length is None else entry.format(name, i + 1)
+                for name, length in lengths.items()
+                for i in range(length or 1)
+            )
+
+        every = spelt({**self.states, **self.observed, **self.known}, "{}{}")
+        return spelt(lengths, "{}{}" if len(set(every)) == len(every) else "{}[{}]")
 
 
 class Program:
-    """Traces the functions at once, so that mistakes show early; compiles at first use.
+    """Traces and plans the functions. Machine code is made when a `Workbench` first needs it.
 
-    The parameters named in `swarm` differ between particles, as in iterated filtering. They take
-    the rows after the states.
+    The parameters in `swarm` differ between particles. If they take a `walk`, each particle carries
+    its position in those coordinates, and the routine ``perturb`` moves it.
+
+    The rows of a block are the states, any position, the swarm, and a measurement's results.
     """
 
     def __init__(
         self,
         functions: Mapping[str, Callable[..., Any]],
-        states: Mapping[str, int | None],
-        observed: Mapping[str, int | None],
-        params: Sequence[str],
-        covariates: Sequence[str],
-        accumulators: Sequence[str],
-        swarm: Sequence[str] = (),
+        variables: Variables,
+        swarm: tuple[str, ...] = (),
+        walk: Coordinates | None = None,
     ) -> None:
-        self.states = lay_out("work", states)
-        n_states = sum(length or 1 for length in states.values())
-        self.swarm = lay_out("work", dict.fromkeys(swarm), n_states)
-        self.result_row = n_states + len(swarm)
-        self.fault_row = self.result_row + sum(length or 1 for length in observed.values())
-        clock = lay_out("now", dict.fromkeys(["t", "dt", *covariates]))
+        self._arguments = (functions, variables, swarm, walk)
+        self.functions, self.variables, self.walk = dict(functions), variables, walk
+        self.states = lay_out("work", variables.states)
+        self.carried_rows = size_of(variables.states) + (len(swarm) if walk else 0)
+        self.swarm = lay_out("swarm", dict.fromkeys(swarm), self.carried_rows)
+        self.result_row = self.carried_rows + len(swarm)
+        self.rows = self.result_row + size_of(variables.observed)
+        self.contracts = self._contracts()
+        if walk:
+            self.functions["perturb"] = functools.partial(_perturb, walk)
+            self.contracts["perturb"] = self._walking_contract()
+
+        params = STATES + self.rows * LANES
+        now = params + len(variables.params)
+        self.starts = {"work": STATES, "swarm": STATES, "params": params, "now": now}
+        data = size_of(variables.known) + size_of(variables.observed)
+        self.size = now + max(2 + len(variables.covariates) + data, len(swarm))
+        self.now = slice(now, self.size)
+        self.traces: dict[str, Trace] = {}
+        self.plans: dict[str, Plan] = {}
+        self.slow: dict[str, Callable[[Block, int], None]] = {}
+        self.checked: set[str] = set()
+        for name in list(self.functions):
+            self._add(name)
+        if self.is_memoryless and self.is_compiled and not swarm:
+            self._add_across()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A graph is quicker to trace again than to pickle.
+        return Program, self._arguments, {"slow": self.slow, "checked": self.checked}
+
+    def _contracts(self) -> dict[str, Contract]:
+        variables, result_row = self.variables, self.result_row
+        clock = lay_out("now", dict.fromkeys(["t", "dt", *variables.covariates]))
+        known = lay_out("now", variables.known, len(clock))
+        data = lay_out("now", variables.observed, len(clock) + size_of(variables.known))
         step = {"dt": clock.pop("dt")}
-        always = lay_out("params", dict.fromkeys(params)) | self.swarm | clock
-        data = lay_out("now", observed, len(covariates) + 2)
+        always = lay_out("params", dict.fromkeys(variables.params)) | self.swarm | clock
+        measured = lay_out("work", variables.observed, result_row)
         terms = {
             "rinit": (always, self.states),
             "rprocess": (self.states | always | step, self.states),
-            "dmeasure": (data | self.states | always, data),
-            "rmeasure": (self.states | always, lay_out("work", observed, self.result_row)),
+            "dmeasure": (data | known | self.states | always, data),
+            "rmeasure": (known | self.states | always, measured),
         }
-        self.contracts: dict[str, Contract] = {}
-        self.sources: dict[str, KernelSource] = {}
-        self.slow: dict[str, SlowKernel] = {}
-        for name, function in functions.items():
+        contracts = {}
+        for name, function in self.functions.items():
             offered, returns = terms[name]
+            optional = frozenset(variables.accumulators if name == "rinit" else ())
+            rows = (result_row,) if name == "dmeasure" else _rows_of(returns)
             inputs, takes_rng = requested(name, function, offered)
-            optional = frozenset(accumulators if name == "rinit" else ())
-            contract = self.contracts[name] = Contract(
-                name, inputs, takes_rng, returns, optional, self.result_row, self.fault_row
-            )
-            try:
-                self.sources[name] = generate(name, trace(function, contract), contract)
-            except Untraceable as reason:
-                self.slow[name] = SlowKernel(function, contract, str(reason))
-        # Functions that see neither the past nor the clock make the observations iid.
-        self.memoryless = (
-            "dmeasure" in functions
-            and self.contracts["rprocess"].inputs.keys() <= {*params}
-            and self.contracts["dmeasure"].inputs.keys() <= {*params, *states, *observed}
-        )
-        if self.memoryless and self.compiled:
-            usual, rows = self.contracts["dmeasure"], terms["rmeasure"][1]
-            inputs = {name: rows.get(name, place) for name, place in usual.inputs.items()}
-            across = dataclasses.replace(usual, inputs=inputs, returns=rows)
-            traced = trace(functions["dmeasure"], across)
-            self.sources["dmeasure_across"] = generate("dmeasure_across", traced, across)
+            contracts[name] = Contract(name, inputs, takes_rng, returns, optional, rows)
+        return contracts
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_module"}
+    def _walking_contract(self) -> Contract:
+        position = Place("work", self.carried_rows - len(self.swarm), len(self.swarm))
+        inputs = {"position": position, "sd": Place("now", 0, len(self.swarm))}
+        returns = {_POSITION: position, **self.swarm}
+        return Contract("perturb", inputs, True, returns, frozenset(), _rows_of(returns))
 
-    @property
-    def source(self) -> str:
-        """The generated module."""
-        batches = (_BATCH.format(loop=loop) for loop in ("run", "run_independent"))
-        return "\n\n".join([HEADER, *(s.text for s in self.sources.values()), _LOOPS, *batches])
+    def _add(self, name: str) -> None:
+        contract = self.contracts[name]
+        if isinstance(traced := trace(self.functions[name], contract), str):
+            self.slow_down(name, traced)
+            return
+        outputs = [STATES + row * LANES for row in contract.output_rows]
+        self.traces[name] = traced
+        self.plans[name] = plan(traced, outputs, self.starts, self.size)
+        self.size = self.plans[name].end
+
+    def _add_across(self) -> None:
+        usual = self.contracts["dmeasure"]
+        rows = lay_out("work", self.variables.observed, self.result_row)
+        inputs = {name: rows.get(name, place) for name, place in usual.inputs.items()}
+        self.contracts["across"] = dataclasses.replace(usual, inputs=inputs, returns=rows)
+        self.functions["across"] = self.functions["dmeasure"]
+        self._add("across")
+
+    def slow_down(self, name: str, reason: str) -> None:
+        """Run a function without its trace from now on."""
+        function, contract = self.functions[name], self.contracts[name]
+        if name == "perturb":  # A user's own transform, which takes whole arrays
+            self.slow[name] = functools.partial(_perturb_block, function, contract)
+        else:
+            self.slow[name] = SlowRoutine(function, contract, reason)
 
     @functools.cached_property
-    def _module(self) -> Any:
-        return cache.load(self.source)
+    def linked(self) -> Linked:
+        return Linked(x for plan in self.plans.values() for part in plan.instructions for x in part)
 
     @property
-    def compiled(self) -> bool:
-        """Whether the whole filter runs as machine code, without Python's lock."""
-        return all(name in self.sources for name in _FILTER)
-
-    def kernel(self, component: str) -> Callable[..., bool]:
-        return self.slow.get(component) or getattr(self._module, component)
-
-    def filter_loop(self) -> Callable[..., int]:
-        """`assimilate` with this model's kernels filled in."""
-        if self.compiled:
-            return self._module.run
-        return functools.partial(assimilate.py_func, *map(self.kernel, _FILTER))
-
-    def batch_loop(self, independent: bool) -> Callable[..., int]:
-        return self._module.run_independent_many if independent else self._module.run_many
-
-    def buffers(self, particles: int) -> Buffers:
-        width = particles + 10  # Room for a last, partly used vector.
-        rows = max((source.rows for source in self.sources.values()), default=self.fault_row + 2)
-        ancestors = np.zeros(width, np.uint32)
-        ancestors[:particles] = np.arange(particles)
-        return Buffers(
-            states=aligned(2, self.result_row, width + -width % 8),
-            ancestors=ancestors,
-            log_weights=aligned(width),
-            weights=aligned(width),
-            cumulative=np.zeros(width),
-            work=aligned(rows * LANES),
-            scratch=aligned(SCRATCH_ROWS, LANES),
-            stream=new_stream(),
-            position=np.zeros(3, np.int64),
+    def is_memoryless(self) -> bool:
+        """Whether the functions see neither the past nor the clock."""
+        variables = self.variables
+        return (
+            "dmeasure" in self.contracts
+            and self.contracts["rprocess"].inputs.keys() <= {*variables.params}
+            and self.contracts["dmeasure"].inputs.keys()
+            <= {*variables.params, *variables.states, *variables.observed}
+            and not variables.known
         )
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the whole filter runs as machine code, without Python's lock."""
+        return "dmeasure" in self.contracts and not self.slow.keys() & {*FILTER, "perturb"}
+
+    @property
+    def initial_values(self) -> set[str]:
+        """The parameters that only `rinit` takes."""
+        later = {
+            x for name in self.contracts.keys() - {"rinit"} for x in self.contracts[name].inputs
+        }
+        return {name for name in self.variables.params if name not in later}
+
+    @property
+    def fingerprint(self) -> str | None:
+        """A hash of what the filter computes, if it was traced."""
+        if not all(name in self.plans for name in FILTER):
+            return None
+        plans = [self.plans[name] for name in FILTER]
+        text = [([x[:2] for part in p.instructions for x in part], p.constants) for p in plans]
+        return hashlib.sha256(repr(text).encode()).hexdigest()
+
+
+def _rows_of(places: Mapping[str, Place]) -> tuple[int, ...]:
+    return tuple(row for place in places.values() for row in place.indices)
+
+
+def _perturb(walk: Coordinates, position: Any, sd: Any, rng: Draws) -> dict[str, Any]:
+    moved = position + sd * rng.standard_normal(np.shape(position))
+    return {_POSITION: moved, **walk.to_natural(moved)}
+
+
+def _perturb_block(perturb: Any, contract: Contract, block: Block, seed: int) -> None:
+    position, sd = (block.read(place, slice(None)).T for place in contract.inputs.values())
+    for name, values in perturb(position, sd, np.random.default_rng(seed)).items():
+        block.rows[contract.returns[name].indices] = values.T

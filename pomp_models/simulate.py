@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pomp_models.checks import particle_count
-from pomp_models.engine import Engine
+from pomp_models.engine import sample_paths
 from pomp_models.errors import ModelError
-from pomp_models.kernels.jit import LANES
 from pomp_models.model import Model, check_model
+from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, generator
 
 if TYPE_CHECKING:
@@ -21,37 +21,37 @@ def simulate(
 ) -> "pd.DataFrame":
     """Simulate the model at its observation times. The values of its data play no part.
 
-    Returns one row for each simulation and time, with columns ``sim`` (from 0), ``time``, the
-    states, and the observed variables.
+    Returns
+    -------
+    DataFrame
+        One row for each simulation and time, with columns ``sim`` (from 0), ``time``, the states,
+        the observed variables and any known ones.
+
+    Examples
+    --------
+    >>> import pomp_models as pm
+    >>> list(pm.simulate(pm.stochastic_volatility(5), nsim=2, rng=1))
+    ['sim', 'time', 's', 'r']
     """
     import pandas as pd
 
     check_model(model)
     nsim = particle_count(nsim, "nsim")
-    names = ["sim", "time", *model.state_names, *model.observed_names]
+    known = model.variables.spelt_out(model.variables.known)
+    names = ["sim", "time", *model.state_names, *model.observed_names, *known]
     if len(set(names)) < len(names):
         raise ModelError(f"The columns {names} are not distinct. Rename the variable that repeats.")
-    engine = Engine(model, 1)
-    engine.require("rmeasure", "simulate data")
-    engine.start(params, generator(rng))
-    schedule, width = engine.schedule, engine.program.fault_row
-    values = np.empty((nsim, len(model.times), width))
-    for first in range(0, nsim, LANES):
-        n = min(LANES, nsim - first)
-        engine.call("rinit", n, schedule.start)
-        for i, now in enumerate(schedule.observations[:, : len(schedule.start)].copy()):
-            engine.rows[schedule.accumulators] = 0.0
-            for step in schedule.steps[schedule.first_step[i] : schedule.first_step[i + 1]]:
-                engine.call("rprocess", n, step)
-            engine.call("rmeasure", n, now)
-            values[first : first + n, i] = engine.rows[:width, :n].T
+    with stopping.on_sigterm():
+        values = sample_paths(model, params, nsim, generator(rng))
     if np.isnan(values).any():
         sim, i, column = np.argwhere(np.isnan(values))[0]
         raise ModelError(
             f"{names[2 + column]} is NaN at time {model.times[i]:.10g} of simulation {sim}. Look "
             "for a root or logarithm of a negative number, or 0 / 0, in the model's functions."
         )
-    frame = pd.DataFrame(values.reshape(-1, width), columns=names[2:])
+    frame = pd.DataFrame(values.reshape(-1, values.shape[2]), columns=names[2:][: values.shape[2]])
+    for k, name in enumerate(known, len(model.schedule.start)):
+        frame[name] = np.tile(model.schedule.observations[:, k], nsim)
     frame.insert(0, "time", np.tile(model.times, nsim))
     frame.insert(0, "sim", np.repeat(np.arange(nsim), len(model.times)))
     return frame

@@ -1,10 +1,16 @@
-"""Turns a model function, written for one particle, into a kernel for a block of particles.
+"""Turns a model function, written for one particle, into a routine for a block of particles.
 
-contract   what the function may read and must return
-values     stand-ins for numbers, which record the arithmetic done on them
-tracing    calls the function with stand-ins, once for each way through its branches
-graph      the record: a graph of operations
-codegen    writes the graph out as loops that LLVM vectorises
-cache      compiles that source, and keeps it on disk
-fallback   runs a function that cannot be traced, one particle at a time
+contract      what the function may read and must return
+freezing      copies it, with all that it refers to, when the model is built
+vetting       lets that copy reach only what is known to mean the same on stand-ins
+values        the stand-ins, which record the arithmetic done on them
+functions     NumPy's and Python's functions, for stand-ins
+traced_draws  the `rng` of a trace
+tracing       calls the function once for each way through its branches
+graph         the record: a graph of operations
+planning      cuts the graph into instructions, and finds those that repeat
+codegen       compiles those instructions to vector code
+replay        checks the machine code against the function, on the same draws
+fallback      runs a function that cannot be traced, or that failed that check
+jitted        the fallback's fastest way, through numba
 """

@@ -1,15 +1,7 @@
-"""What a model function may read and must return, and where a kernel keeps those values.
-
-Every kernel is called as ``kernel(work, scratch, n, params, now, stream)``:
-
-- `work` is flat, in rows of LANES values, one column a particle. The states come first, then
-  the results of a measurement, then the two rows that describe a fault, then temporaries.
-- `params` holds the parameters. `now` holds t, dt, the covariates, and the observation.
-- It returns whether any of the first `n` particles broke a sampler's rule.
-"""
+"""What a model function may read and must return, and where those values are kept."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,10 +10,16 @@ import numpy as np
 from pomp_models.errors import ModelError
 from sbi_meta.core.checks import with_suggestions
 
+KNOWN_REMEDY = " Name a column that is not random, such as a sample size, in the model's known."
+
 
 @dataclass(frozen=True)
 class Place:
-    """Where a named value is kept: in rows of `work`, in `params` or in `now`."""
+    """Where a named value is kept: in `params`, in `now`, or in rows of `work`.
+
+    `now` holds t, dt, the covariates and the data. A parameter that differs between particles has a
+    row too, under the name `swarm`.
+    """
 
     array: str
     start: int
@@ -42,41 +40,36 @@ def lay_out(array: str, lengths: Mapping[str, int | None], start: int = 0) -> di
 
 @dataclass(frozen=True)
 class Contract:
-    """The terms on which one of the four model functions is called."""
+    """The terms on which a model function is called."""
 
     component: str
     inputs: Mapping[str, Place]  # Only those that the function asks for.
     takes_rng: bool
     returns: Mapping[str, Place]  # For dmeasure, the observations that it may score one by one.
     optional: frozenset[str]  # Names that it may leave out, which are then zero.
-    result_row: int
-    fault_row: int
+    output_rows: tuple[int, ...]
 
-    @property
-    def output_rows(self) -> list[int]:
-        if self.component == "dmeasure":
-            return [self.result_row]
-        return [row for place in self.returns.values() for row in place.indices]
+    def flatten(self, result: Any, as_array: Callable[[Any], Any]) -> list[Any]:
+        """Check what the function returned, and give its numbers.
 
-    def flatten(self, result: Any, read: Callable[[str, int], Any]) -> list[Any]:
-        """Check what the function returned, and give one value for each output row."""
-        if self.component != "dmeasure":
-            return self._by_name(result)
-        observed = [read(place.array, i) for place in self.returns.values() for i in place.indices]
-        if isinstance(result, Mapping):
-            terms = self._by_name(result)
-        else:
-            terms = self._numbers("its log density", result)
-            if len(terms) == 1:
-                return terms
-            if np.shape(result) != (len(observed),):
-                raise ModelError(
-                    f"dmeasure returned values of shape {np.shape(result)}. Return one log "
-                    f"density, or one for each of the {len(observed)} observed variables."
-                )
-        return [sum(np.where(y == y, term, 0.0) for y, term in zip(observed, terms, strict=True))]
+        There is one for each output row, or for dmeasure perhaps one for each observed variable.
+        """
+        if self.component != "dmeasure" or isinstance(result, Mapping):
+            return self._by_name(result, as_array)
+        terms = self._numbers("its log density", result, as_array)
+        observed = sum(len(place.indices) for place in self.returns.values())
+        if terms.size != 1 and terms.shape != (observed,):
+            raise ModelError(
+                f"dmeasure returned values of shape {terms.shape}. Return one log density, or one "
+                f"for each of the {observed} observed variables."
+            )
+        return list(terms.ravel())
 
-    def _by_name(self, result: Any) -> list[Any]:
+    def total(self, terms: Sequence[Any], observed: Sequence[Any]) -> Any:
+        """The sum of the log densities of the variables that are not missing."""
+        return sum(np.where(y == y, term, 0.0) for y, term in zip(observed, terms, strict=True))
+
+    def _by_name(self, result: Any, as_array: Callable[[Any], Any]) -> list[Any]:
         if not isinstance(result, Mapping):
             if len(self.returns) > 1 or result is None:
                 example = ", ".join(f"{name!r}: ..." for name in self.returns)
@@ -93,25 +86,29 @@ class Contract:
             raise ModelError(
                 f"{self.component} {' and '.join(faults)}. "
                 f"Return exactly these names: {', '.join(self.returns)}."
+                + (KNOWN_REMEDY if absent and self.component.endswith("measure") else "")
             )
         values = []
         for name, place in self.returns.items():
             shape = () if place.length is None else (place.length,)
-            value = result.get(name, np.zeros(shape))
-            if np.shape(value) != shape:
+            value = self._numbers(repr(name), result.get(name, np.zeros(shape)), as_array)
+            if value.shape != shape:
                 wanted = f"a vector of {place.length}" if shape else "one number"
                 raise ModelError(
-                    f"{self.component} returned {name!r} with shape {np.shape(value)}. "
+                    f"{self.component} returned {name!r} with shape {value.shape}. "
                     f"Return {wanted}: the function handles one particle."
                 )
-            values += self._numbers(repr(name), value)
+            values += list(value.ravel())
         return values
 
-    def _numbers(self, what: str, value: Any) -> list[Any]:
-        values = list(np.asarray(value, dtype=object).ravel())
-        if any(entry is None or isinstance(entry, str | complex) for entry in values):
+    def _numbers(self, what: str, value: Any, as_array: Callable[[Any], Any]) -> Any:
+        array = as_array(value)
+        if isinstance(array, np.ndarray) and not all(
+            hasattr(entry, "__float__") and not isinstance(entry, str | complex)
+            for entry in array.flat
+        ):
             raise ModelError(f"{self.component} returned {value!r} as {what}. Return a number.")
-        return values
+        return array
 
 
 def requested(

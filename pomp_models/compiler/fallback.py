@@ -1,194 +1,245 @@
-"""Runs a model function that cannot be traced, by the fastest way that works for it.
+"""Runs a model function that is not traced, by the fastest way that gives Python's answer.
 
 In order: compiled by numba for one particle; for a density, called on whole NumPy arrays;
 called in plain Python for one particle at a time.
 """
 
 import contextlib
-import inspect
-import random
-import traceback
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from pomp_models.compiler.contract import Contract
-from pomp_models.compiler.global_state import seeded_globally
+from pomp_models.compiler.contract import Contract, Place
+from pomp_models.compiler.freezing import OwnGeneratorError
+from pomp_models.compiler.global_state import global_states, restore_globally, seeded_globally
+from pomp_models.compiler.lines import raising_line
 from pomp_models.draws import Draws
 from pomp_models.errors import ModelError, SlowModelWarning
-from pomp_models.kernels.jit import LANES
-from pomp_models.kernels.streams import next_seed
+from pomp_models.kernels.jit import announcing
+from sbi_meta.core.doubts import warn
 
-# Each way of running takes (work as rows, n, params, now, rng).
-Way = Callable[[np.ndarray, int, np.ndarray, np.ndarray, Draws], None]
+# Two ways of computing may differ by this much, through rounding alone.
+_RELATIVE, _ABSOLUTE = 1e-8, 1e-10
+
+
+class Block(NamedTuple):
+    """Some particles, a column of `rows` each, and what they share."""
+
+    rows: np.ndarray
+    params: np.ndarray
+    now: np.ndarray
+
+    def copy(self) -> "Block":
+        return self._replace(rows=self.rows.copy())
+
+    def read(self, place: Place, lane: Any) -> np.ndarray:
+        where = slice(place.start, place.indices.stop)
+        is_shared = place.array in ("params", "now")
+        return np.array(getattr(self, place.array)[where] if is_shared else self.rows[where, lane])
+
+
+Way = Callable[[Block, Draws], None]
 
 
 class ParticleError(Exception):
     """A model function raised an error for the particle in column `lane`."""
 
     def __init__(self, lane: int, error: Exception) -> None:
-        if isinstance(error, ModelError):
+        if isinstance(error, OwnGeneratorError):
+            message = f"{raising_line(error)} {error}"
+        elif isinstance(error, ModelError):
             message = str(error).rstrip(".")
         else:
-            frames = traceback.extract_tb(error.__traceback__)
-            line = "".join(f" in line {frame.lineno}" for frame in frames[1:2])
-            message = f"{type(error).__name__}{line}: {error}"
+            message = f"{raising_line(error)} raised {type(error).__name__}: {error}"
         super().__init__(message)
         self.lane = lane
 
 
-class SlowKernel:
-    """Has a kernel's interface. Chooses its way of running at first use, on real values."""
+def agree(first: Any, second: Any) -> np.ndarray:
+    return np.isclose(first, second, rtol=_RELATIVE, atol=_ABSOLUTE, equal_nan=True)
+
+
+class Number(np.float64):
+    """A Python float that divides by zero, and overflows, as vector code does."""
+
+
+def _lenient(name: str) -> Callable[..., Any]:
+    def method(*args: Any) -> Any:
+        result = getattr(np.float64, name)(*args)
+        if not all(type(x) in (Number, float, int, bool) for x in args):
+            return result
+        return bool(result) if isinstance(result, np.bool_) else Number(result)
+
+    return method
+
+
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow"):
+    for _side in ("", "r"):
+        setattr(Number, f"__{_side}{_name}__", _lenient(f"__{_side}{_name}__"))
+for _name in ("neg", "pos", "abs", "lt", "le", "gt", "ge", "eq", "ne"):
+    setattr(Number, f"__{_name}__", _lenient(f"__{_name}__"))
+
+
+def call_plainly(
+    function: Callable[..., Any],
+    contract: Contract,
+    block: Block,
+    lane: int,
+    rng: Any,
+    number: type = float,
+) -> list[Any]:
+    """What the function gives for one particle: a value for each output row."""
+    arguments: dict[str, Any] = {"rng": rng} if contract.takes_rng else {}
+    for name, place in contract.inputs.items():
+        values = block.read(place, lane)
+        arguments[name] = number(values[0]) if place.length is None else values
+    try:
+        terms = contract.flatten(function(**arguments), lambda x: np.asarray(x, dtype=object))
+    except Exception as error:
+        raise ParticleError(lane, error) from error
+    if len(terms) == len(contract.output_rows):
+        return terms
+    observed = [y for place in contract.returns.values() for y in block.read(place, lane)]
+    return [contract.total(terms, observed)]
+
+
+class _Lanes(np.ndarray):
+    """A value for each particle, which allows only what treats each as Python would alone."""
+
+    def __array_ufunc__(self, ufunc: Any, method: Any, *args: Any, **options: Any) -> Any:
+        plain = [np.asarray(x) for x in args]
+        counts_truths = ufunc in (np.add, np.invert) and all(x.dtype == bool for x in plain)
+        if method != "__call__" or options or ufunc.signature or counts_truths:
+            raise TypeError(f"{ufunc.__name__} would mean something else")
+        return ufunc(*plain).view(_Lanes)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if function not in (np.where, np.clip, np.round, np.nan_to_num):
+            raise TypeError(f"{function.__name__} might mix the particles")
+        return function(
+            *(np.asarray(x) if isinstance(x, _Lanes) else x for x in args), **options
+        ).view(_Lanes)
+
+
+class SlowRoutine:
+    """Chooses its way of running at first use, on real values, and keeps checking that choice."""
 
     def __init__(self, function: Callable[..., Any], contract: Contract, reason: str) -> None:
         self.function, self.contract, self.reason = function, contract, reason
         self.told = False
         self._way: Way | None = None
+        self._calls = 0
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_way": None}
 
-    def __call__(
-        self,
-        work: np.ndarray,
-        scratch: np.ndarray,
-        n: int,
-        params: np.ndarray,
-        now: np.ndarray,
-        stream: np.ndarray,
-    ) -> bool:
-        rows = work.reshape(-1, LANES)
+    def __call__(self, block: Block, seed: int) -> None:
         with np.errstate(all="ignore"):
             if self._way is None:
-                with seeded_globally(0):
-                    self._way = self._choose(rows.copy(), n, params, now)
-            rng = Draws(np.random.PCG64(int(next_seed(stream))))
+                self._way = self._choose(block)
+            self._calls += 1
+            # Ever more seldom, so that rare branches are reached at almost no cost.
+            if self._calls.bit_count() == 1 and not self._gives_pythons_answer(self._way, block):
+                self._way, self.told = self._one_by_one, False
+                self._tell("in plain Python, as a faster way has just given another answer,")
+            self._run(self._way, block, seed)
+
+    def _run(self, way: Way, block: Block, seed: int) -> np.ndarray:
+        def attempt(way: Way) -> None:
+            rng = Draws(np.random.PCG64(seed))
             with seeded_globally(int(rng.integers(2**63))):
-                self._way(rows, n, params, now, rng)
+                way(block, rng)
+
+        try:
+            attempt(way)
+        except ParticleError:
+            # Where Python's floats have no answer, as for 0 / 0, go on as vector code does. This
+            # also gives a compiled loop's error in Python's words.
+            attempt(functools.partial(self._one_by_one, lenient=True))
+        return block.rows
+
+    def _gives_pythons_answer(self, way: Way, block: Block) -> bool:
+        def outcome(way: Way) -> np.ndarray | None:
+            with contextlib.suppress(ParticleError):
+                return self._run(way, block.copy(), self._calls)
+            return None
+
+        # If Python fails on these draws, it has no answer to compare with.
+        if (expected := outcome(self._one_by_one)) is None:
+            return True
+        if (found := outcome(way)) is not None and agree(found, expected).all():
+            return True
+        if (again := outcome(self._one_by_one)) is None or not agree(again, expected).all():
+            raise ModelError(
+                f"{self.contract.component} gives different results for the same arguments, and "
+                f"{self.reason}. Draw random numbers from its rng argument, and keep what changes "
+                "in a state."
+            )
         return False
 
-    def _choose(self, rows: np.ndarray, n: int, params: np.ndarray, now: np.ndarray) -> Way:
-        rng = Draws(np.random.PCG64(0))
-        sample = self._call(rows, 0, params, now, rng)
-        self._one_by_one(rows.copy(), 1, params, now, rng)  # Checks the result's names and shapes.
-        way: Way = self._one_by_one
-        how = "in plain Python, which is hundreds of times slower"
-        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-            way, how = self._compiled(sample, rows, params, now), "compiled, but not vectorised"
-        if way == self._one_by_one and self._takes_arrays(rows, n, params, now, rng):
-            way, how = self._on_arrays, "on NumPy arrays, which is slower"
+    def _choose(self, block: Block) -> Way:
+        from pomp_models.compiler.jitted import compile_loop
+
+        with announcing():
+            loop = compile_loop(self.function, self.contract, block)
+        ways: dict[str, Way] = {}
+        if loop is not None:
+            ways["compiled, but not vectorised,"] = loop
+        if self._takes_arrays(block):
+            ways["on NumPy arrays, which is slower,"] = self._on_arrays
+        ways["in plain Python, which is hundreds of times slower,"] = self._one_by_one
+        how = next(how for how, way in ways.items() if self._gives_pythons_answer(way, block))
+        self._run(ways[how], block.copy(), 0)  # A mistake is to be reported, not its speed.
+        self._tell(how)
+        return ways[how]
+
+    def _tell(self, how: str) -> None:
         if not self.told:
             self.told = True
-            warnings.warn(
-                f"{self.contract.component} runs {how}, because {self.reason}. For full speed "
-                "use only arithmetic, if, math, NumPy's elementwise functions, the methods of "
-                "rng and the log densities of pomp_models.",
-                SlowModelWarning,
-                stacklevel=2,
+            message = (
+                f"{self.contract.component} runs {how} because {self.reason}. For full speed use "
+                "only arithmetic, if, math, NumPy's elementwise functions, the methods of rng and "
+                "the log densities of pomp_models."
             )
-        return way
+            warn([SlowModelWarning(message)])
 
-    def _call(
-        self, rows: np.ndarray, lane: Any, params: np.ndarray, now: np.ndarray, rng: Draws
-    ) -> Any:
-        arrays = {"work": rows[:, lane], "params": params, "now": now}
-        arguments: dict[str, Any] = {"rng": rng} if self.contract.takes_rng else {}
-        for name, place in self.contract.inputs.items():
-            values = arrays[place.array][place.start : place.indices.stop].copy()
-            arguments[name] = values[0] if place.length is None else values
-        try:
-            return self.function(**arguments)
-        except Exception as error:
-            raise ParticleError(lane, error) from error
-
-    def _one_by_one(
-        self, rows: np.ndarray, n: int, params: np.ndarray, now: np.ndarray, rng: Draws
-    ) -> None:
-        outputs = self.contract.output_rows
-        for lane in range(n):
-            result = self._call(rows, lane, params, now, rng)
-            rows[outputs, lane] = self.contract.flatten(result, lambda _, i: now[i])
-
-    def _takes_arrays(
-        self, rows: np.ndarray, n: int, params: np.ndarray, now: np.ndarray, rng: Draws
-    ) -> bool:
-        """Whether the density treats an array of distinct particles as it treats each alone."""
-        places = self.contract.inputs.values()
-        if self.contract.component != "dmeasure" or any(place.length for place in places):
-            return False
-        n = min(n, 8)
-        states = [place.start for place in places if place.array == "work"]
-        if n < 2 or not all(np.ptp(rows[state, :n]) > 0 for state in states):
-            return False
-        together, apart = rows.copy(), rows.copy()
-        self._one_by_one(apart, n, params, now, rng)
-        try:
-            self._on_arrays(together, n, params, now, rng)
-        except Exception:
-            return False
-        return np.allclose(together, apart, rtol=1e-12, atol=0, equal_nan=True)
-
-    def _on_arrays(
-        self, rows: np.ndarray, n: int, params: np.ndarray, now: np.ndarray, rng: Draws
-    ) -> None:
-        try:
-            result = self._call(rows, slice(n), params, now, rng)
-        except ParticleError:
-            result = None
-        if isinstance(result, np.ndarray) and result.shape == (n,):
-            rows[self.contract.result_row, :n] = result
-        elif self._way is None:
-            raise TypeError("not one density a particle")
-        else:  # A branch that the trial did not reach may need plain numbers.
-            self._one_by_one(rows, n, params, now, rng)
-
-    def _compiled(self, sample: Any, rows: np.ndarray, params: np.ndarray, now: np.ndarray) -> Way:
-        function = getattr(self.function, "py_func", self.function)
-        is_density = self.contract.component == "dmeasure"
-        # numba's binomial would truncate a fractional size, where ours refuses it.
-        if "binomial" in function.__code__.co_names or (is_density and np.size(sample) != 1):
-            raise TypeError("needs the checks of the Python path")
-        scope: dict[str, Any] = {"np": np, "random": random}
-        scope["function"] = numba.njit(error_model="numpy", boundscheck=True)(function)
-        exec(self._loop_source(isinstance(sample, Mapping)), scope)
-        loop = numba.njit(scope["loop"])
-        loop(rows, 0, params, now, Draws(np.random.PCG64(0)), np.zeros(1, np.int64))
-
-        def way(rows: np.ndarray, n: int, params: np.ndarray, now: np.ndarray, rng: Draws) -> None:
-            lane = np.zeros(1, np.int64)
+    def _one_by_one(self, block: Block, rng: Draws, lenient: bool = False) -> None:
+        results = []
+        for lane in range(block.rows.shape[1]):
+            call = functools.partial(call_plainly, self.function, self.contract, block, lane, rng)
+            before = (rng.bit_generator.state, global_states()) if lenient else None
             try:
-                loop(rows, n, params, now, rng, lane)
-            except Exception as error:
-                raise ParticleError(int(lane[0]), error.with_traceback(None)) from None
+                results.append(call())
+            except ParticleError:
+                if before is None:
+                    raise
+                rng.bit_generator.state = before[0]
+                restore_globally(before[1])
+                results.append(call(Number))
+        block.rows[list(self.contract.output_rows)] = np.array(results, dtype=float).T
 
-        return way
-
-    def _loop_source(self, named: bool) -> str:
-        def entry(array: str, start: int, length: int | None) -> str:
-            index = start if length is None else f"{start}:{start + length}"
-            return f"work[{index}, j]" if array == "work" else f"{array}[{index}]"
-
+    def _takes_arrays(self, block: Block) -> bool:
         contract = self.contract
-        arguments = [
-            f"{name}={entry(p.array, p.start, p.length)}{'.copy()' if p.length else ''}"
-            for name, p in contract.inputs.items()
-            if name in inspect.signature(self.function).parameters
-        ]
-        arguments += ["rng=rng"] if contract.takes_rng else []
-        stores = [f"work[{contract.result_row}, j] = result"]
-        if contract.component != "dmeasure":
-            stores = [
-                f"{entry(p.array, p.start, p.length)} = result{[name] if named else ''}"
-                for name, p in contract.returns.items()
-            ]
-        lines = ["lane[0] = j", f"result = function({', '.join(arguments)})", *stores]
-        return (
-            "def loop(work, n, params, now, rng, lane):\n"
-            # Compiled code has global generators of its own.
-            "    np.random.seed(rng.integers(0, 2**32))\n"
-            "    random.seed(rng.integers(0, 2**32))\n"
-            "    for j in range(n):\n" + "".join(f"        {line}\n" for line in lines)
-        )
+        if contract.component != "dmeasure" or any(x.length for x in contract.inputs.values()):
+            return False
+        return self._densities(block) is not None
+
+    def _densities(self, block: Block) -> np.ndarray | None:
+        """The density of all particles from one call, if the function allows that."""
+        arguments = {}
+        for name, place in self.contract.inputs.items():
+            (values,) = block.read(place, slice(None))
+            arguments[name] = values.view(_Lanes) if values.ndim else float(values)
+        with contextlib.suppress(Exception):
+            result = self.function(**arguments)
+            if isinstance(result, np.ndarray) and result.shape == block.rows.shape[1:]:
+                return np.asarray(result, dtype=float)
+        return None
+
+    def _on_arrays(self, block: Block, rng: Draws) -> None:
+        if (densities := self._densities(block)) is None:  # A branch may need plain numbers.
+            self._one_by_one(block, rng)
+        else:
+            block.rows[self.contract.output_rows[0]] = densities

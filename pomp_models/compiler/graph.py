@@ -1,32 +1,71 @@
-"""A graph of operations on floating-point numbers. Truth values are 1.0 and 0.0."""
+"""A graph of operations on floating-point numbers, under NumPy's names. Truths are 1.0 and 0.0."""
 
 import weakref
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-LEAVES = ("constant", "params", "now", "work", "draw")
+import numpy as np
+from scipy import special
+
+# What a value may change with. One that does not change is computed only once.
+PARTICLE, INTERVAL, STEP = 1, 2, 4
+_LEAVES = {
+    "constant": 0,
+    "params": 0,
+    "now": STEP,
+    "swarm": PARTICLE | INTERVAL,
+    "work": PARTICLE | STEP,
+    "draw": PARTICLE | STEP,
+}
+_DT = ("now", 1)  # The steps between two observations are equally long.
+
+MEANINGS: dict[str, Callable[..., Any]] = {
+    **{
+        name: getattr(np, name)
+        for group in (
+            "add subtract multiply divide remainder floor_divide negative absolute sqrt power",
+            "less less_equal equal not_equal logical_and logical_or where floor ceil rint trunc",
+            "exp expm1 log log1p log2 log10 hypot",
+            "sin cos tan sinh cosh tanh arcsin arccos arctan arctan2",
+        )
+        for name in group.split()
+    },
+    **{name: getattr(special, name) for name in ("gammaln", "erf", "erfc")},
+    "whole": lambda x: x + 0.0,  # An integer has no negative zero.
+    "spread": lambda x: x,  # A shared value, copied to each particle
+    "dot": lambda *x: sum(map(np.multiply, x[: len(x) // 2], x[len(x) // 2 :])),
+}
+
+_LOG_LARGEST, _LOG_SMALLEST = 709.782712893384, -745.1332191019411
 
 
-@dataclass(frozen=True, eq=False)
 class Node:
-    """One operation. Equal operations are one object, so nothing is computed twice."""
+    """One operation. Equal operations are one object, so nothing is computed twice.
 
-    op: str
-    args: tuple["Node", ...]
-    label: Any  # A constant's text, an input's index, or a draw's (position, distribution).
-    shared: bool  # The same for every particle, so computed once for all of them.
+    A leaf's `label` is a constant's value, an input's index, or a draw's (position, distribution).
+    """
+
+    __slots__ = ("__weakref__", "args", "changes", "label", "op")
+
+    def __init__(self, op: str, args: tuple["Node", ...], label: Any, changes: int) -> None:
+        self.op, self.args, self.label, self.changes = op, args, label, changes
+
+    @property
+    def shared(self) -> bool:
+        """Whether it is the same for every particle."""
+        return not self.changes & PARTICLE
 
 
 _nodes: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
 
 
 def leaf(op: str, label: Any) -> Node:
-    return _nodes.setdefault((op, label), Node(op, (), label, op not in ("work", "draw")))
+    changes = INTERVAL if (op, label) == _DT else _LEAVES[op]
+    return _nodes.setdefault((op, repr(label)), Node(op, (), label, changes))
 
 
-def constant(value: float) -> Node:
-    return leaf("constant", repr(float(value)))
+def constant(value: Any) -> Node:
+    return leaf("constant", float(value))
 
 
 ZERO, ONE = constant(0.0), constant(1.0)
@@ -34,25 +73,38 @@ ZERO, ONE = constant(0.0), constant(1.0)
 
 def apply(op: str, *args: Node) -> Node:
     """The node for ``op(*args)``, or a cheaper one that differs by rounding at most."""
+    if op != "spread" and all(arg.op == "constant" for arg in args):
+        with np.errstate(all="ignore"):
+            return constant(MEANINGS[op](*(arg.label for arg in args)))
+    if (cheaper := _simplified(op, args)) is not None:
+        return cheaper
+    changes = PARTICLE if op == "spread" else 0
+    for arg in args:
+        changes |= arg.changes
+    return _nodes.setdefault((op, args), Node(op, args, None, changes))
+
+
+def _simplified(op: str, args: tuple[Node, ...]) -> Node | None:
     first, last = args[0], args[-1]
     if op == "where" and (first.op == "constant" or args[1] is last):
-        return last if first is ZERO else args[1]
+        return last if first.label == 0 and first.op == "constant" else args[1]
     if (op, last) in (("add", ZERO), ("subtract", ZERO), ("multiply", ONE), ("divide", ONE)):
         return first
     if (op, first) in (("add", ZERO), ("multiply", ONE)):
         return last
     if op == "log" and first.op == "exp":
-        return first.args[0]
-    if op == "divide" and last.op == "exp":
-        return apply("multiply", first, apply("exp", apply("negative", last.args[0])))
+        (x,) = first.args
+        kept = apply("where", apply("less", x, constant(_LOG_SMALLEST)), constant(-np.inf), x)
+        return apply("where", apply("less", constant(_LOG_LARGEST), x), constant(np.inf), kept)
+    if op == "divide" and first is ONE and last.op == "exp":
+        return apply("exp", apply("negative", last.args[0]))
     if op == "power" and last.op == "constant":
-        exponent = float(last.label)
-        if exponent == 0.5:
+        if last.label == 0.5:
             return apply("sqrt", first)
-        if exponent in range(1, 9):
-            lower = ONE if exponent == 1 else apply("power", first, constant(exponent - 1))
+        if last.label in range(1, 9):
+            lower = ONE if last is ONE else apply("power", first, constant(last.label - 1))
             return apply("multiply", lower, first)
-    return _nodes.setdefault((op, args), Node(op, args, None, all(a.shared for a in args)))
+    return None
 
 
 def merger(condition: Node) -> Callable[[Node, Node], Node]:
@@ -67,7 +119,7 @@ def merger(condition: Node) -> Callable[[Node, Node], Node]:
         if yes is no:
             return yes
         if (yes, no) not in done:
-            if yes.op == no.op and yes.op not in LEAVES:
+            if yes.op == no.op and yes.args and yes.op != "dot":  # Its weights must stay shared.
                 done[yes, no] = apply(yes.op, *map(merge, yes.args, no.args))
             else:
                 done[yes, no] = apply("where", condition, yes, no)

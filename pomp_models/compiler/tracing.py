@@ -8,11 +8,13 @@ import numpy as np
 
 from pomp_models.compiler import graph
 from pomp_models.compiler.contract import Contract, Place
-from pomp_models.compiler.global_state import seeded_globally
+from pomp_models.compiler.freezing import OwnGeneratorError
+from pomp_models.compiler.functions import as_array
 from pomp_models.compiler.graph import Node
-from pomp_models.compiler.rebinding import rebind
+from pomp_models.compiler.lines import line_of, raising_line
 from pomp_models.compiler.traced_draws import TracedDraws
-from pomp_models.compiler.values import Untraceable, Value, Values, decide, node_of
+from pomp_models.compiler.values import Untraceable, Value, decide, is_traced, nodes_of, plain
+from pomp_models.compiler.vetting import Vetter
 from pomp_models.errors import ModelError
 
 _MOST_DECISIONS = 40
@@ -24,84 +26,80 @@ class Trace:
     """A model function with its branches turned into choices between values."""
 
     outputs: tuple[Node, ...]
-    # A draw is known by its position and distribution alone, so that branches share it.
-    draws: dict[Node, tuple[Node, ...]]
-    broken_rule: Node  # The number of the first rule broken, counted from 1; else 0.
-    broken_value: Node
-    rules: list[str]
+    draws: dict[Node, tuple[Node, ...]]  # Each with its arguments
+    checks: dict[tuple[int, str], tuple[Node, Node]]  # By position and rule: valid?, and the value
 
 
-def trace(function: Callable[..., Any], contract: Contract) -> Trace:
-    """Trace `function`, or raise `Untraceable` with the reason."""
+def trace(function: Callable[..., Any], contract: Contract) -> Trace | str:
+    """Trace `function`, or give the reason why that cannot be done."""
     try:
-        tracer = _Tracer(rebind(function, {}), contract)
-        # A number drawn outside `rng` would be frozen into the trace. Repeating shows it up.
-        first, again, reseeded = (tracer.one_path([], seed)[0] for seed in (1, 1, 2))
-        if first != again:
-            raise ModelError(
-                f"{contract.component} gives different results for the same arguments. Draw "
-                "random numbers from its rng argument, and keep what changes in a state."
-            )
-        if first != reseeded:
-            raise Untraceable("it draws random numbers from a global generator, not from rng")
-        return tracer.all_paths([])
+        with np.errstate(all="ignore"):
+            return _Tracer(function, contract).all_paths([])
+    except Untraceable as refusal:
+        what, *place = refusal.args
+        return f"{line_of(*place[0]) if place else raising_line(refusal)} {what}"
+    except OwnGeneratorError as error:
+        raise ModelError(f"{contract.component} failed: {raising_line(error)} {error}.") from None
     except ModelError:
         raise
-    except NameError as error:
-        raise ModelError(
-            f"{contract.component} failed: {error}. A state, parameter or covariate must be "
-            "listed among the function's arguments."
-        ) from None
     except Exception as error:
+        if type(error) is NameError:
+            raise ModelError(
+                f"{contract.component} failed: {error}. A state, parameter or covariate must be "
+                "listed among the function's arguments, and a constant be defined before the model."
+            ) from None
         # A real mistake fails again with real numbers, where it can be shown in the user's terms.
-        raise Untraceable(f"tracing it raised {type(error).__name__}: {error}") from None
+        return f"{raising_line(error)} cannot be traced ({type(error).__name__}: {error})"
 
 
-def _read(array: str, index: int) -> Value:
-    return Value(graph.leaf(array, index))
+def _read(place: Place) -> Value:
+    nodes = [graph.leaf(place.array, index) for index in place.indices]
+    if place.length is None:
+        return Value(nodes[0], float)
+    return Value(np.array(nodes, dtype=object), np.float64)
 
 
-def _argument(place: Place) -> Any:
-    values = [_read(place.array, index) for index in place.indices]
-    return values[0] if place.length is None else np.array(values, dtype=object).view(Values)
+def _as_array(value: Any) -> Any:
+    return as_array(value, float) if is_traced(value) else np.asarray(plain(value), dtype=object)
 
 
 class _Tracer:
     def __init__(self, function: Callable[..., Any], contract: Contract) -> None:
-        self.function, self.contract = function, contract
-        self.rules: list[str] = []
+        self.vet, self.contract = Vetter(), contract
+        self.function = self.vet(function)
         self.paths = 0
 
-    def one_path(self, choices: list[bool], seed: int = 1) -> tuple[Trace, list[Node]]:
+    def one_path(self, choices: list[bool]) -> tuple[Trace, list[Node]]:
         """Follow `choices`, then the true side of each branch. Also return the conditions met."""
         self.paths += 1
         if self.paths > _MOST_PATHS:
-            raise Untraceable("it has too many branches; np.where makes a choice without one")
+            raise Untraceable("has too many branches; np.where makes a choice without one")
         decided: dict[Node, bool] = {}
 
         def choose(condition: Node) -> bool:
             if condition not in decided:
                 if len(decided) == _MOST_DECISIONS:
-                    raise Untraceable("it loops a number of times that is not fixed in advance")
+                    raise Untraceable(
+                        "loops a number of times that is not fixed, or branches often"
+                    )
                 decided[condition] = len(decided) >= len(choices) or choices[len(decided)]
             return decided[condition]
 
-        rng = TracedDraws(self.rules)
-        arguments = {name: _argument(place) for name, place in self.contract.inputs.items()}
-        if self.contract.takes_rng:
+        contract, rng = self.contract, TracedDraws()
+        arguments: dict[str, Any] = {name: _read(place) for name, place in contract.inputs.items()}
+        if contract.takes_rng:
             arguments["rng"] = rng
         token = decide.set(choose)
         try:
-            with seeded_globally(seed):
-                result = self.function(**arguments)
-            outputs = tuple(map(node_of, self.contract.flatten(result, _read)))
+            result = self.function(**arguments)
         finally:
             decide.reset(token)
-        rule = value = graph.ZERO
-        for valid, number, checked in reversed(rng.checks):
-            rule = graph.apply("where", valid, rule, graph.constant(number))
-            value = graph.apply("where", valid, value, checked)
-        return Trace(outputs, rng.draws, rule, value, self.rules), list(decided)
+        self.vet.check_unchanged()
+        outputs = contract.flatten(result, _as_array)
+        if len(outputs) > len(contract.output_rows):
+            observed = [y for place in contract.returns.values() for y in _read(place).ravel()]
+            outputs = [contract.total(outputs, observed)]
+        return Trace(tuple(np.ravel(nodes_of(outputs))), rng.draws, rng.checks), list(decided)
 
     def all_paths(self, choices: list[bool]) -> Trace:
         result, conditions = self.one_path(choices)
@@ -117,10 +115,8 @@ def _join(condition: Node, yes: Trace, no: Trace) -> Trace:
         draw: tuple(map(merge, yes.draws.get(draw, args), no.draws.get(draw, args)))
         for draw, args in (yes.draws | no.draws).items()
     }
-    return Trace(
-        tuple(map(merge, yes.outputs, no.outputs)),
-        draws,
-        merge(yes.broken_rule, no.broken_rule),
-        merge(yes.broken_value, no.broken_value),
-        yes.rules,
-    )
+    checks = {}
+    for key, (_, value) in (yes.checks | no.checks).items():
+        sides = [side.checks.get(key, (graph.ONE, value)) for side in (yes, no)]
+        checks[key] = (merge(sides[0][0], sides[1][0]), merge(sides[0][1], sides[1][1]))
+    return Trace(tuple(map(merge, yes.outputs, no.outputs)), draws, checks)

@@ -1,154 +1,371 @@
-"""Stand-ins for numbers and arrays that record, in a graph, the arithmetic done on them."""
+"""Stand-ins for numbers and arrays that record, in a graph, the arithmetic done on them.
+
+A stand-in knows the type of what it stands for. Each operation is first carried out for real on
+examples of those types, so Python and NumPy themselves decide the result's type and shape, and
+whether it is an error. Whatever is not listed here or in `functions` raises `Untraceable`.
+"""
 
 import functools
-import numbers
-from collections.abc import Callable
+import math
+import operator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
+from scipy import special
 
 from pomp_models.compiler import graph
-from pomp_models.compiler.operations import COMPOSED, SOURCE
+from pomp_models.compiler.graph import Node
 
-decide: ContextVar[Callable[[graph.Node], bool]] = ContextVar("decide")
+decide: ContextVar[Callable[[Node], bool]] = ContextVar("decide")
 """Chooses which side of a branch the trace in progress takes."""
 
-_TRUTH_OPERATIONS = ("less", "less_equal", "equal", "not_equal", "logical_and", "logical_or")
-_BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+"""For each real function that has one, its form for stand-ins. `functions` fills it."""
+
+_EXAMPLES = {
+    kind: kind(value)
+    for value, kinds in ((1, (bool, np.bool_, int, np.int64, np.int32)), (0.5, (float, np.float64)))
+    for kind in kinds
+}
+_METHODS = "all any clip copy cumprod cumsum dot max mean min prod ravel round std sum var"
 
 
 class Untraceable(BaseException):
-    """The function needs a real number. Not an Exception, so that users' handlers pass it on."""
+    """Says what the function does that cannot be compiled. No ``except Exception`` stops it."""
 
 
-def node_of(value: Any) -> graph.Node:
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, Value):
-        return value.node
-    if isinstance(value, numbers.Real | np.bool_):
-        return graph.constant(float(value))
-    raise Untraceable(f"it computes with a {type(value).__name__}")
+def refusing(what: str) -> Callable[..., NoReturn]:
+    def refuse(*args: Any, **options: Any) -> NoReturn:
+        raise Untraceable(what)
+
+    return refuse
 
 
-def is_traced(value: Any) -> bool:
-    return isinstance(value, Value) or (isinstance(value, np.ndarray) and value.dtype == object)
+class Value:
+    """Stands for a number, with one node, or for an array, with an object array of them.
 
+    `kind` is the number's type, or the entries'. It is `vague` if it depends on the values, as
+    that of ``max(python_float, numpy_float)`` does.
+    """
 
-def _plain(value: Any) -> np.ndarray:
-    return np.asarray(value, dtype=object)
+    def __init__(self, nodes: Any, kind: type, vague: bool = False) -> None:
+        self.nodes, self.kind, self.vague = nodes, kind, vague
 
+    @property
+    def is_array(self) -> bool:
+        return isinstance(self.nodes, np.ndarray)
 
-def _traced(result: Any) -> Any:
-    if isinstance(result, np.ndarray) and result.dtype == object:
-        return result.view(Values) if result.ndim else result.item()
-    return result
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.nodes.shape if self.is_array else ()
 
-
-def elementwise(function: Callable[..., Any], *args: Any) -> Any:
-    """Call `function` on each entry of the broadcast arguments."""
-    return _traced(np.frompyfunc(function, len(args), 1)(*map(_plain, args)))
-
-
-def _operate(ufunc: np.ufunc, *args: Any) -> Any:
-    if not any(isinstance(arg, Value) for arg in args):
-        return ufunc(*args)
-    name = ufunc.__name__
-    if name in _BITWISE:
-        if not all(_is_truth(node_of(arg)) for arg in args):
-            raise Untraceable("it uses &, | or ~ on numbers that are not comparisons")
-        name = _BITWISE[name]
-    if name in COMPOSED:
-        return COMPOSED[name](*args)
-    if name not in SOURCE:
-        raise Untraceable(f"it calls {name}, which has no compiled form")
-    return Value(graph.apply(name, *map(node_of, args)))
-
-
-def _is_truth(node: graph.Node) -> bool:
-    return node.op in _TRUTH_OPERATIONS or node in (graph.ZERO, graph.ONE)
-
-
-def _where(*args: Any) -> "Value":
-    return Value(graph.apply("where", *map(node_of, args)))
-
-
-def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
-    out = options.pop("out", None)
-    if ufunc is np.matmul or (method == "reduce" and ufunc in (np.add, np.multiply)):
-        result = _traced(getattr(ufunc, method)(*map(_plain, args), **options))
-    elif options.get("dtype") is None and method in ("reduce", "accumulate", "outer"):
-        pairwise = np.frompyfunc(functools.partial(_operate, ufunc), 2, 1)
-        if method == "reduce" and options.get("axis") is None:
-            args, options = (np.ravel(args[0]),), {}
-        result = _traced(getattr(pairwise, method)(*map(_plain, args), **options))
-    elif method == "__call__" and options.get("dtype") is None and options.get("where", True):
-        result = elementwise(functools.partial(_operate, ufunc), *args)
-    else:
-        raise Untraceable(f"it calls {ufunc.__name__} in a way that has no compiled form")
-    if out is None:
-        return result
-    if not is_traced(out[0]):
-        raise Untraceable("it writes into a NumPy array of plain numbers")
-    out[0][...] = result
-    return out[0]
-
-
-def _array_function(_: Any, function: Any, types: Any, args: Any, options: Any) -> Any:
-    if function is np.where and len(args) == 3:
-        return elementwise(_where, *args)
-    if function in (np.round, np.around) and len(args) == 1 and not options:
-        return np.rint(args[0])
-    args = [_plain(arg).view(Values) if isinstance(arg, Value) else arg for arg in args]
-    return _traced(function._implementation(*args, **options))
-
-
-class Values(np.ndarray):
-    """An object array of stand-ins, on which NumPy's functions record rather than compute."""
-
-    __array_ufunc__ = _array_ufunc  # type: ignore[assignment]
-    __array_function__ = _array_function  # type: ignore[assignment]
-
-
-class Value(np.lib.mixins.NDArrayOperatorsMixin):
-    """A stand-in for one number."""
-
-    __array_ufunc__ = _array_ufunc  # type: ignore[assignment]
-    __array_function__ = _array_function
-    shape = ()
-    ndim = 0
-
-    def __init__(self, node: graph.Node) -> None:
-        self.node = node
-
-    def __bool__(self) -> bool:
-        return decide.get()(self.node)
-
-    def __float__(self) -> float:
-        raise Untraceable("it calls a function that needs a plain number")
-
-    def __index__(self) -> int:
-        raise Untraceable("it uses a computed value as an index or a number of repeats")
-
-    def __hash__(self) -> int:  # type: ignore[override]
-        raise Untraceable("it uses a computed value as a key")
-
-    def __round__(self, digits: int = 0) -> Any:
-        return np.rint(self * 10.0**digits) / 10.0**digits  # type: ignore[call-overload]
-
-    def __getitem__(self, index: Any) -> Any:
-        return _traced(_plain(self)[index])
+    ndim = property(lambda self: len(self.shape))
+    size = property(lambda self: math.prod(self.shape))
+    dtype = property(lambda self: np.dtype(certain_example(self).dtype))
+    T = property(lambda self: np.transpose(self))
 
     def __getattr__(self, name: str) -> Any:
-        # On a plain object array, np.exp(array) calls each entry's exp method.
-        if isinstance(getattr(np, name, None), np.ufunc):
-            return functools.partial(getattr(np, name), self)
-        raise AttributeError(f"a number has no attribute {name!r}")
+        if name.startswith("__"):
+            raise AttributeError(name)
+        if name not in _METHODS.split():
+            raise Untraceable(f"uses .{name}, which has no compiled form")
+        return functools.partial(FUNCTIONS[getattr(np, name)], self)
 
-    __int__ = __index__
+    def astype(self, dtype: Any) -> Any:
+        return FUNCTIONS[np.array](self, dtype)[... if self.is_array else ()]
+
+    def reshape(self, *shape: Any) -> Any:
+        return np.reshape(self, shape[0] if len(shape) == 1 else shape)  # type: ignore[call-overload]
+
+    def flatten(self) -> Any:
+        return self.ravel().copy()
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter([self[i] for i in range(len(self))])
+
+    def __getitem__(self, index: Any) -> Any:
+        kind = np.dtype(self.kind).type
+        return stand_in(np.asarray(self.nodes)[_constant_index(index)], kind, self.vague)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        new = converted(nodes_of(value), example(value), self.kind)
+        is_mask = isinstance(index, Value) and index.kind is np.bool_ and index.shape == self.shape
+        if is_mask and isinstance(new, Node):
+            index, new = ..., each("where", index.nodes, new, self.nodes)
+        self.nodes[_constant_index(index)] = new
+
+    def __bool__(self) -> bool:
+        bool(example(self))  # An array of several values has no truth value.
+        (node,) = np.ravel(self.nodes)
+        return bool(node.label) if node.op == "constant" else decide.get()(node)
+
+    def __round__(self, digits: Any = None) -> Any:
+        return FUNCTIONS[round](self, digits)
+
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return self // other, self % other  # type: ignore[operator]
+
+    def __invert__(self) -> Any:
+        if self.kind is bool and not self.vague:
+            return _Complement(self)
+        return operate("invert", operator.invert, self)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        if is_traced(self):
+            raise Untraceable("uses a computed value as an index, or where NumPy needs numbers")
+        return np.asarray(plain(self), dtype)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
+        return FUNCTIONS[np.ufunc](ufunc, method, *args, **options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if function not in FUNCTIONS:
+            raise Untraceable(f"calls {function.__name__}, which has no compiled form")
+        return FUNCTIONS[function](*args, **options)
+
+    __float__ = __int__ = refusing("needs a plain number, as a NumPy array of constants does")
+    __index__ = refusing("uses a computed value as an index or a number of repeats")
+    __hash__ = refusing("uses a computed value as a key")
+    __contains__ = refusing("searches an array with `in`")
+    __str__ = __format__ = refusing("turns a computed value into text")
 
 
-# A number is immutable: x += 1 must make a new value, where the mixin would write into x.
-for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or"):
-    setattr(Value, f"__i{_name}__", getattr(Value, f"__{_name}__"))
+def _binary(name: str, real: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
+    def forward(self: Value, other: Any) -> Any:
+        if isinstance(other, _Complement):
+            return NotImplemented
+        return operate(name, real, self, other)
+
+    def in_place(self: Value, other: Any) -> Any:
+        if not self.is_array:
+            return forward(self, other)
+        getattr(operator, "i" + real.__name__.rstrip("_"))(example(self), example(other))
+        self[...] = forward(self, other)
+        return self
+
+    return {"": forward, "r": lambda self, other: operate(name, real, other, self), "i": in_place}
+
+
+_ARITHMETIC = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide"}
+_ARITHMETIC |= {"floordiv": "floor_divide", "mod": "remainder", "pow": "power", "matmul": "matmul"}
+_ARITHMETIC |= {"and": "bitwise_and", "or": "bitwise_or", "xor": "bitwise_xor"}
+_OTHERS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal", "eq": "equal"}
+_OTHERS |= {"ne": "not_equal", "neg": "negative", "pos": "positive", "abs": "absolute"}
+
+
+def _operator(name: str, real: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *args: operate(name, real, *args)
+
+
+for _symbol, _name in _ARITHMETIC.items():
+    for _prefix, _method in _binary(_name, getattr(operator, f"__{_symbol}__")).items():
+        setattr(Value, f"__{_prefix}{_symbol}__", _method)
+for _symbol, _name in _OTHERS.items():
+    setattr(Value, f"__{_symbol}__", _operator(_name, getattr(operator, _symbol)))
+
+_COMPLEMENT = "applies ~ to a Python truth value, which gives -1 or -2: write `not` instead"
+
+
+class _Complement:
+    """``~truth``, which in Python means "not" only where it is joined to another truth by ``&``."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, truth: Value) -> None:
+        self.truth = truth
+
+    def __and__(self, other: Any) -> Any:
+        if isinstance(other, _Complement) or np.asarray(example(other)).dtype != bool:
+            raise Untraceable(_COMPLEMENT)
+        return (1 - self.truth) & other  # type: ignore[operator]
+
+    __rand__ = __and__
+    __bool__ = __eq__ = __ne__ = __or__ = __ror__ = __mul__ = __rmul__ = refusing(_COMPLEMENT)
+
+
+class Disguised:
+    """Takes the place of the constant `real`, of which `vetting` hides the rest."""
+
+    def __init__(self, real: Any) -> None:
+        vars(self)["real_"] = real
+
+
+def _mapped(function: Callable[[Value], Any], thing: Any) -> Any:
+    """`thing` with `function` applied to the stand-ins in it."""
+    if isinstance(thing, Value):
+        return function(thing)
+    if isinstance(thing, _Complement):
+        raise Untraceable(_COMPLEMENT)
+    if isinstance(thing, Disguised):
+        return vars(thing)["real_"]
+    if isinstance(thing, list | tuple):
+        entries = [_mapped(function, entry) for entry in thing]
+        return entries if isinstance(thing, list) else tuple(entries)
+    if isinstance(thing, dict):
+        return {key: _mapped(function, entry) for key, entry in thing.items()}
+    return thing
+
+
+def stand_ins(thing: Any) -> list[Value]:
+    found: list[Value] = []
+    _mapped(found.append, thing)
+    return found
+
+
+def is_traced(thing: Any) -> bool:
+    """Whether anything in `thing` is computed, rather than constant."""
+    return any(node.op != "constant" for x in stand_ins(thing) for node in np.ravel(x.nodes))
+
+
+def plain(thing: Any) -> Any:
+    """The real values in a `thing` that is not traced. Arrays are copies, and so read-only."""
+
+    def constants(value: Value) -> np.ndarray:
+        array = np.array([node.label for node in value.nodes.flat]).astype(value.kind)
+        array.flags.writeable = False
+        return array.reshape(value.shape)
+
+    return _mapped(constants, thing)
+
+
+def _constant_index(index: Any) -> Any:
+    if is_traced(index):
+        raise Untraceable("uses a computed value as an index or a mask")
+    return plain(index)
+
+
+def example(thing: Any) -> Any:
+    """Real values with the types and shapes of those in `thing`."""
+    return _mapped(
+        lambda x: np.full(x.shape, _EXAMPLES[x.kind]) if x.is_array else _EXAMPLES[x.kind], thing
+    )
+
+
+def certain_example(thing: Any) -> Any:
+    if any(value.vague for value in stand_ins(thing)):
+        raise Untraceable("depends on the type of a value that may be Python's or NumPy's")
+    return example(thing)
+
+
+def _node(entry: Any) -> Node:
+    if isinstance(entry, np.ndarray) and not entry.ndim:
+        entry = entry[()]
+    if isinstance(entry, Node):
+        return entry
+    if isinstance(entry, int | float | np.integer | np.floating | np.bool_):
+        return graph.constant(entry)
+    raise Untraceable(f"computes with a {type(entry).__name__}")
+
+
+def nodes_of(thing: Any) -> Any:
+    """The node of a number, or an object array of those of an array or of nested lists."""
+    if isinstance(thing, Value):
+        return thing.nodes
+    nested = _mapped(lambda value: value.nodes, thing)
+    if isinstance(nested, np.ma.MaskedArray | np.matrix):
+        raise Untraceable(f"computes with a {type(nested).__name__}")
+    if isinstance(nested, list | tuple | range | np.ndarray):
+        return as_nodes(np.array(nested, dtype=object))
+    return _node(nested)
+
+
+as_nodes = np.frompyfunc(_node, 1, 1)
+
+
+def each(op: str, *nodes: Any) -> Any:
+    """Apply one of the graph's operations to each entry of the broadcast arguments."""
+    if all(isinstance(node, Node) for node in nodes):
+        return graph.apply(op, *nodes)
+    return np.frompyfunc(functools.partial(graph.apply, op), len(nodes), 1)(*nodes)
+
+
+def converted(nodes: Any, like: Any, kind: Any) -> Any:
+    """The nodes of values such as `like`, once converted to the type `kind`."""
+    change = np.asarray(like).dtype.kind + np.dtype(kind).kind
+    if change == "fi":
+        return each("whole", each("trunc", nodes))
+    return each("not_equal", nodes, graph.ZERO) if change in ("fb", "ib", "ub") else nodes
+
+
+def stand_in(nodes: Any, kind: type, vague: bool = False) -> Any:
+    """A stand-in, or for a constant the number itself."""
+    if kind not in _EXAMPLES:
+        raise Untraceable(f"computes with a {kind.__name__}")
+    if isinstance(nodes, Node) and nodes.op == "constant":
+        return kind(nodes.label)
+    return Value(nodes, kind, vague)
+
+
+def typed(nodes: Any, like: Any, args: Any = ()) -> Any:
+    """A stand-in with the type of `like`, the real result for examples of `args`."""
+    vague = any(value.vague for value in stand_ins(args))
+    if isinstance(like, np.ndarray):
+        return stand_in(np.asarray(nodes, dtype=object).reshape(like.shape), like.dtype.type, vague)
+    return stand_in(_node(nodes), type(like), vague)
+
+
+def as_floats(thing: Any) -> Value:
+    return Value(nodes_of(thing), np.float64)
+
+
+# Functions written in terms of the graph's operations, for arguments that are floats.
+COMPOSED: dict[str, Callable[..., Any]] = {
+    "positive": lambda x: x,
+    "fabs": abs,
+    "square": lambda x: x * x,
+    "float_power": np.power,
+    "exp2": lambda x: 2.0**x,
+    "greater": lambda x, y: np.less(y, x),
+    "greater_equal": lambda x, y: np.less_equal(y, x),
+    "logical_not": lambda x: x == 0,
+    "logical_xor": lambda x, y: (x == 0) != (y == 0),
+    "isnan": lambda x: x != x,
+    "isinf": lambda x: abs(x) == np.inf,
+    "isfinite": lambda x: abs(x) < np.inf,
+    "maximum": lambda x, y: np.where((x > y) | (x != x), x, y),
+    "minimum": lambda x, y: np.where((x < y) | (x != x), x, y),
+    "fmax": lambda x, y: np.where((x > y) | (y != y), x, y),
+    "fmin": lambda x, y: np.where((x < y) | (y != y), x, y),
+    "sign": lambda x: np.where(x > 0, 1.0, np.where(x < 0, -1.0, np.where(x == 0, 0.0, x))),
+    "logaddexp": lambda x, y: (
+        np.maximum(x, y) + np.log1p(np.exp(np.where(x == y, 0.0, -abs(x - y))))
+    ),
+    "expit": lambda x: 1 / (1 + np.exp(-x)),
+    "logit": lambda p: np.log(p / (1 - p)),
+    "ndtr": lambda x: 0.5 * special.erfc(-x * math.sqrt(0.5)),
+    "xlogy": lambda x, y: np.where((x == 0) & (y == y), 0.0, x * np.log(y)),
+    "xlog1py": lambda x, y: np.where((x == 0) & (y == y), 0.0, x * np.log1p(y)),
+}
+# What NumPy's arithmetic means between truths, where Python's own would count them.
+_ON_TRUTHS = {"add": "logical_or", "bitwise_or": "logical_or", "bitwise_and": "logical_and"}
+_ON_TRUTHS |= {"bitwise_xor": "logical_xor", "invert": "logical_not"}
+
+
+def operate(name: str, real: Callable[..., Any], *args: Any) -> Any:
+    """The elementwise function `name`, typed as the function `real` types it."""
+    if name == "matmul":
+        return FUNCTIONS[np.matmul](*args)
+    examples = example(args)
+    like = real(*examples)
+    kind = np.asarray(like).dtype.kind
+    if name in ("add", "invert") and all(np.asarray(x).dtype == bool for x in examples):
+        certain_example(args)
+    name = _ON_TRUTHS.get(name, name) if kind == "b" else name
+    if name in COMPOSED:
+        nodes = nodes_of(COMPOSED[name](*map(as_floats, args)))
+    elif name in graph.MEANINGS:
+        nodes = each(name, *map(nodes_of, args))
+    else:
+        raise Untraceable(f"calls {name}, which has no compiled form for these values")
+    if kind == "i" and name in ("floor_divide", "remainder"):  # NumPy's integers give 0 over 0.
+        nodes = each("where", nodes_of(args[1]), nodes, graph.ZERO)
+    if kind == "i" and name not in ("add", "subtract"):
+        nodes = each("whole", nodes)
+    if name == "positive" and isinstance(nodes, np.ndarray):
+        nodes = nodes.copy()
+    return typed(nodes, like, args)

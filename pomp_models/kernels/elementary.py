@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pomp_models.kernels.instructions import bits_of, from_bits, polynomial, where
+from pomp_models.kernels.intrinsics import bits_of, from_bits, polynomial, where
 from pomp_models.kernels.jit import inlined
 
 # Adding this to a double rounds it to an integer, which then sits in the low bits.

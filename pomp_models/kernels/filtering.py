@@ -1,45 +1,70 @@
-"""The time loop of the bootstrap particle filter (Park, Algorithm 2)."""
+"""The loops over time: the bootstrap particle filter (Park, Algorithm 2), and simulation.
 
-from collections.abc import Callable
+At each observation the filter moves and weighs each group of particles, combines the groups'
+weights, and resamples each group. Any number of threads may run `assimilate` on one `Cloud`: they
+take those tasks by ticket. Each group has its own random stream, so it is no matter who does one.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-from pomp_models.kernels.instructions import copy_vector, set_vector
-from pomp_models.kernels.jit import LANES, inlined, kernel, template
-from pomp_models.kernels.resampling import systematic, weigh
-from pomp_models.kernels.streams import uniform
+from pomp_models.kernels import machine
+from pomp_models.kernels.intrinsics import (
+    call,
+    copy_vector,
+    increment_shared,
+    read_shared,
+    set_vector,
+)
+from pomp_models.kernels.jit import LANES, inlined, kernel
+from pomp_models.kernels.machine import NOW, PARAMS, RESULT, STATES, execute, put
+from pomp_models.kernels.resampling import combine, share_out, systematic, weigh
+from pomp_models.kernels.streams import restart, uniform
 
-DONE, BROKEN_RULE, ILLEGAL_DENSITY = range(3)
-AT_START, AT_OBSERVATION = -1, -2  # In place of a step's index
+DONE, FAULT, ILLEGAL_DENSITY, STOPPED = range(4)
+# Entries of `Cloud.signals`, each on a cache line of its own. YIELD is the address of the system's
+# function that lets another thread run.
+TICKETS, FINISHED, STOP, YIELD = range(0, 32, 8)
+# Entries of `Bench.position`.
+ROUTINE, OBSERVATION, RUN = range(3)
 
 
 class Schedule(NamedTuple):
-    """What a model's kernels read as `now`, worked out once for all runs."""
+    """What a model's routines read at each time, worked out once for all runs."""
 
     start: np.ndarray  # t0, 0, covariates
     steps: np.ndarray  # One row a step: t, dt, covariates
     first_step: np.ndarray  # Steps first_step[i]:first_step[i + 1] lead to observation i.
-    observations: np.ndarray  # One row an observation: t, 0, covariates, observed values
+    observations: np.ndarray  # One row an observation: t, 0, covariates, known and observed data
     missing: np.ndarray  # Whether observation i is wholly missing
     accumulators: np.ndarray  # The state rows that restart after each observation
 
 
-class Buffers(NamedTuple):
-    """The memory of one filter, allocated once."""
+class Cloud(NamedTuple):
+    """The particles of one filter, which its threads share."""
 
     states: np.ndarray  # (2, rows, particles): observation i reads [i % 2] and writes the other.
     ancestors: np.ndarray  # Which particle each new one continues
     log_weights: np.ndarray
     weights: np.ndarray
     cumulative: np.ndarray
+    bounds: np.ndarray  # Group g is particles bounds[g]:bounds[g + 1].
+    tallies: np.ndarray
+    streams: np.ndarray  # One row a group
+    walk: np.ndarray  # One row an observation: the step sizes of parameters that take a walk
+    signals: np.ndarray
+
+
+class Bench(NamedTuple):
+    """What one thread needs in order to run routines."""
+
+    code: np.ndarray
     work: np.ndarray
-    scratch: np.ndarray
-    stream: np.ndarray
-    position: np.ndarray  # The observation, step and run under way, for error messages
+    position: np.ndarray  # What is under way, for error messages
 
 
-@kernel
+@inlined
 def _gather(states: np.ndarray, ancestors: np.ndarray, n: int, work: np.ndarray) -> None:
     for first in range(0, n, 8):
         a, b, c, d, e, f, g, h = ancestors[first : first + 8]
@@ -47,107 +72,243 @@ def _gather(states: np.ndarray, ancestors: np.ndarray, n: int, work: np.ndarray)
         if a == h and first + 8 <= n:
             for row in range(states.shape[0]):
                 y = states[row, a]
-                set_vector(work, row * LANES + first, (y, y, y, y, y, y, y, y))
+                set_vector(work, STATES + row * LANES + first, (y, y, y, y, y, y, y, y))
         else:
             for row in range(states.shape[0]):
                 x = states[row]
-                set_vector(
-                    work, row * LANES + first, (x[a], x[b], x[c], x[d], x[e], x[f], x[g], x[h])
-                )
+                chosen = (x[a], x[b], x[c], x[d], x[e], x[f], x[g], x[h])
+                set_vector(work, STATES + row * LANES + first, chosen)
 
 
 @inlined
-def _copy(source: np.ndarray, target: np.ndarray, first: int, n: int) -> None:
+def _copy(work: np.ndarray, row: int, target: np.ndarray, first: int, n: int) -> None:
     for j in range(0, n, 8):
-        copy_vector(source, j, target, first + j)
+        copy_vector(work, row + j, target, first + j)
 
 
-@kernel
-def _store(work: np.ndarray, states: np.ndarray, first: int, n: int) -> None:
-    for row in range(states.shape[0]):
-        _copy(work[row * LANES :], states[row], first, n)
+@inlined
+def _fails(bench: Bench, routine: int, now: np.ndarray, n: int, stream: np.ndarray) -> bool:
+    code, work, position = bench
+    position[ROUTINE] = routine
+    put(code, NOW, work, now)
+    return execute(code, routine, work, n, stream)
 
 
-@template
-def assimilate(
-    rinit: Callable[..., bool],
-    rprocess: Callable[..., bool],
-    dmeasure: Callable[..., bool],
-    schedule: Schedule,
-    buffers: Buffers,
-    particles: int,
-    params: np.ndarray,
-    begin: int,
-    end: int,
-    pieces: np.ndarray,
+@inlined
+def _advance(
+    bench: Bench, schedule: Schedule, i: int, n: int, stream: np.ndarray, signals: np.ndarray
 ) -> int:
-    """Filter observations ``begin:end``, and write their log-likelihood pieces."""
-    start, steps, first_step, observations, missing, accumulators = schedule
-    states, ancestors, log_weights, weights, cumulative, work, scratch, stream, position = buffers
-    result = work[states.shape[1] * LANES :]
-    for i in range(begin, end):
-        position[0] = i
-        for first in range(0, particles, LANES):
-            n = min(LANES, particles - first)
-            _gather(states[i & 1], ancestors[first:], n, work)
-            position[1] = AT_START
-            if i == 0 and rinit(work, scratch, n, params, start, stream):
-                return BROKEN_RULE
-            for row in accumulators:
-                for j in range(LANES):
-                    work[row * LANES + j] = 0.0
-            for step in range(first_step[i], first_step[i + 1]):
-                position[1] = step
-                if rprocess(work, scratch, n, params, steps[step], stream):
-                    return BROKEN_RULE
-            _store(work, states[1 - (i & 1)], first, n)
-            if not missing[i]:
-                position[1] = AT_OBSERVATION
-                dmeasure(work, scratch, n, params, observations[i], stream)
-                _copy(result, log_weights, first, n)
-        pieces[i] = 0.0 if missing[i] else weigh(log_weights, weights, cumulative, particles)
-        if np.isnan(pieces[i]):
-            return ILLEGAL_DENSITY
-        if missing[i] or pieces[i] == -np.inf:  # Nothing to learn from: every particle goes on.
-            for j in range(particles):
-                ancestors[j] = j
-                weights[j] = 1.0
-        else:
-            uniform(scratch[0], 1, stream)
-            systematic(cumulative, particles, scratch[0, 0], ancestors)
+    """Take a block from the observation before i to observation i."""
+    _, steps, first_step, _, _, accumulators = schedule
+    work = bench[1]
+    for row in accumulators:
+        for j in range(0, n, 8):
+            set_vector(work, STATES + row * LANES + j, (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
+    for step in range(first_step[i], first_step[i + 1]):
+        if read_shared(signals, STOP):
+            return STOPPED
+        if step == first_step[i] and _fails(bench, machine.INTERVAL, steps[step], n, stream):
+            return FAULT
+        if _fails(bench, machine.RPROCESS, steps[step], n, stream):
+            return FAULT
     return DONE
 
 
-@template
-def assimilate_independent(
-    rprocess: Callable[..., bool],
-    dmeasure: Callable[..., bool],
+@inlined
+def _move(bench: Bench, schedule: Schedule, cloud: Cloud, i: int, g: int) -> int:
+    """Take group g to observation i, and weigh it."""
+    start, _, _, observations, missing, _ = schedule
+    states, ancestors, log_weights, weights, sums, bounds, tallies, streams, walk, signals = cloud
+    code, work, _ = bench
+    begin, end, stream = bounds[g], bounds[g + 1], streams[g]
+    for first in range(begin, end, LANES):
+        if read_shared(signals, STOP):
+            return STOPPED
+        n = min(LANES, end - first)
+        _gather(states[i & 1], ancestors[first:], n, work)
+        if len(walk) and _fails(bench, machine.PERTURB, walk[i], n, stream):
+            return FAULT
+        if i == 0 and _fails(bench, machine.RINIT, start, n, stream):
+            return FAULT
+        status = _advance(bench, schedule, i, n, stream, signals)
+        if status != DONE:
+            return status
+        for row in range(states.shape[1]):
+            _copy(work, STATES + row * LANES, states[1 - (i & 1), row], first, n)
+        if not missing[i]:
+            if _fails(bench, machine.DMEASURE, observations[i], n, stream):
+                return FAULT
+            _copy(work, code[RESULT], log_weights, first, n)
+    if not missing[i]:
+        weigh(log_weights[begin:], weights[begin:], sums[begin:], end - begin, tallies[g])
+    return DONE
+
+
+@inlined
+def _may_start(bench: Bench, signals: np.ndarray, earlier: int, stream: np.ndarray) -> bool:
+    """Wait until the `earlier` tasks are finished, unless the run is stopped."""
+    while read_shared(signals, FINISHED) < earlier:
+        if read_shared(signals, STOP):
+            return False
+        call(signals[YIELD], bench[1], bench[0], 0, 0, stream)
+    return True
+
+
+@inlined
+def _next_ticket(signals: np.ndarray, alone: bool) -> int:
+    if alone:
+        signals[FINISHED] += 1
+        return signals[FINISHED]
+    increment_shared(signals, FINISHED)
+    return increment_shared(signals, TICKETS)
+
+
+@inlined
+def _set_up(bench: Bench, params: np.ndarray, stream: np.ndarray) -> None:
+    code, work, _ = bench
+    put(code, PARAMS, work, params)
+    execute(code, machine.SETUP, work, LANES, stream)
+
+
+@kernel
+def assimilate(
+    bench: Bench,
     schedule: Schedule,
-    buffers: Buffers,
+    cloud: Cloud,
     params: np.ndarray,
+    seeds: np.ndarray,
+    begin: int,
+    end: int,
+    pieces: np.ndarray,
+    alone: bool,
+) -> int:
+    """Filter observations ``begin:end`` for each row of `params`, and write the `pieces`.
+
+    Row k starts its streams from ``seeds[k]``, if there are any. Only a thread that is `alone` may
+    be given seeds, or several rows.
+    """
+    _, ancestors, _, _, cumulative, bounds, tallies, streams, _, signals = cloud
+    work, position, missing = bench[1], bench[2], schedule[4]
+    groups, particles = len(streams), bounds[-1]
+    ticket, phase = increment_shared(signals, TICKETS), 0  # `phase` is its first ticket.
+    for k in range(len(params)):
+        position[RUN] = k
+        for g in range(groups if len(seeds) else 0):
+            restart(streams[g], seeds[k, g])
+        _set_up(bench, params[k], streams[0])
+        for i in range(begin, end):
+            position[OBSERVATION] = i
+            while ticket < phase + groups:
+                if not _may_start(bench, signals, phase, streams[0]):
+                    return STOPPED
+                status = _move(bench, schedule, cloud, i, ticket - phase)
+                if status != DONE:
+                    return status
+                ticket = _next_ticket(signals, alone)
+            phase += groups
+
+            if ticket == phase:
+                if not _may_start(bench, signals, phase, streams[0]):
+                    return STOPPED
+                piece, total = (0.0, 0.0) if missing[i] else combine(tallies, particles)
+                pieces[k, i] = piece
+                if np.isnan(piece):
+                    return ILLEGAL_DENSITY
+                if total > 0.0:
+                    uniform(work[machine.SCRATCH :], 1, streams[0])
+                    share_out(tallies, particles, total, work[machine.SCRATCH])
+                ticket = _next_ticket(signals, alone)
+            phase += 1
+
+            while ticket < phase + groups:
+                if not _may_start(bench, signals, phase, streams[0]):
+                    return STOPPED
+                g = ticket - phase
+                first, n = bounds[g], bounds[g + 1] - bounds[g]
+                if missing[i] or pieces[k, i] == -np.inf:  # Nothing to learn: all go on.
+                    for j in range(first, first + n):
+                        ancestors[j] = j
+                else:
+                    systematic(cumulative[first:], first, n, tallies[g:], ancestors)
+                ticket = _next_ticket(signals, alone)
+            phase += groups
+    return DONE
+
+
+@kernel
+def assimilate_independent(
+    bench: Bench,
+    schedule: Schedule,
+    cloud: Cloud,
+    params: np.ndarray,
+    seeds: np.ndarray,
     pieces: np.ndarray,
 ) -> int:
     """One particle for each of many iid observations, which take the place of a block's particles.
 
-    This `dmeasure` finds the observed values in the rows after the states.
+    The routine `across` finds the observed values in the rows where `rmeasure` would put them.
     """
-    start, steps, _, observations, missing, _ = schedule
-    states, _, log_weights, _, _, work, scratch, stream, position = buffers
-    result = work[states.shape[1] * LANES :]
-    for first in range(0, len(pieces), LANES):
-        n = min(LANES, len(pieces) - first)
-        position[0] = position[1] = first
-        if rprocess(work, scratch, n, params, steps[first], stream):
-            return BROKEN_RULE
-        for k in range(observations.shape[1] - len(start)):
+    start, _, _, observations, missing, _ = schedule
+    states, log_weights, stream, signals = cloud[0], cloud[2], cloud[7][0], cloud[9]
+    code, work, position = bench
+    result = work[code[RESULT] :]
+    for k in range(len(params)):
+        position[RUN] = k
+        restart(stream, seeds[k, 0])
+        _set_up(bench, params[k], stream)
+        for first in range(0, len(missing), LANES):
+            n = min(LANES, len(missing) - first)
+            status = _advance(bench, schedule, first, n, stream, signals)
+            if status != DONE:
+                return status
+            for column in range(observations.shape[1] - len(start)):
+                for j in range(n):
+                    result[column * LANES + j] = observations[first + j, len(start) + column]
+            execute(code, machine.ACROSS, work, n, stream)
             for j in range(n):
-                result[k * LANES + j] = observations[first + j, len(start) + k]
-        dmeasure(work, scratch, n, params, start, stream)
-        for j in range(n):
-            pieces[first + j] = 0.0 if missing[first + j] else result[j]
-            if not pieces[first + j] < np.inf:
-                position[0], log_weights[0] = first + j, result[j]
-                for row in range(states.shape[1]):
-                    states[0, row, 0] = states[1, row, 0] = work[row * LANES + j]
-                return ILLEGAL_DENSITY
+                pieces[k, first + j] = 0.0 if missing[first + j] else result[j]
+                if not pieces[k, first + j] < np.inf:
+                    position[OBSERVATION], log_weights[0] = first + j, result[j]
+                    for row in range(states.shape[1]):
+                        states[0, row, 0] = states[1, row, 0] = work[STATES + row * LANES + j]
+                    return ILLEGAL_DENSITY
+    return DONE
+
+
+@kernel
+def sample_paths(
+    bench: Bench,
+    schedule: Schedule,
+    stream: np.ndarray,
+    signals: np.ndarray,
+    params: np.ndarray,
+    initial: np.ndarray,
+    is_fresh: bool,
+    measure: bool,
+    rows: np.ndarray,
+    paths: np.ndarray,
+) -> int:
+    """Fill `paths`, of shape (paths, times, len(rows)), with the values in those rows of `work`.
+
+    A path's first rows start from its row of `initial`, and then, if `is_fresh`, from `rinit`.
+    """
+    start, _, _, observations, _, _ = schedule
+    work = bench[1]
+    _set_up(bench, params, stream)
+    for first in range(0, len(paths), LANES):
+        n = min(LANES, len(paths) - first)
+        for row in range(initial.shape[1]):
+            for j in range(n):
+                work[STATES + row * LANES + j] = initial[first + j, row]
+        if is_fresh and _fails(bench, machine.RINIT, start, n, stream):
+            return FAULT
+        for i in range(len(observations)):
+            status = _advance(bench, schedule, i, n, stream, signals)
+            if status != DONE:
+                return status
+            if measure and _fails(bench, machine.RMEASURE, observations[i], n, stream):
+                return FAULT
+            for j in range(n):
+                for k, row in enumerate(rows):
+                    paths[first + j, i, k] = work[STATES + row * LANES + j]
     return DONE

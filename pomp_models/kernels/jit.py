@@ -2,18 +2,23 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+import sys
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.ccallback import CFunc
+
+from pomp_models.kernels import cache
 
 LANES = 104
 """Particles handled together: few enough that their rows stay in the first-level cache."""
 
 # "contract" allows fused multiply-adds and nothing else, so NaN and infinity keep their meaning.
 # Kernels never allocate, so reference counting (_nrt) would be pure cost.
-_OPTIONS: dict[str, Any] = {
+OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract"},
     "nogil": True,
@@ -21,23 +26,51 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 
+_LONG_WAIT = 2.0  # Seconds
+_NOTICE = "Compiling the model, which takes some seconds at first use."
+_announcement = threading.Lock()
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that allocates nothing, and keep the machine code on disk."""
-    compiled = numba.njit(**_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):  # No writable folder: compile on each start.
-        compiled.enable_caching()
+    compiled = numba.njit(**OPTIONS)(function)
+    cache.keep(compiled, function)
+    return compiled
+
+
+def callback(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a function now, as C would call it. The result has an `address`."""
+    options = {name: OPTIONS[name] for name in ("error_model", "fastmath", "_nrt")}
+    compiled = CFunc(function, (signature.args, signature.return_type), {}, options)
+    cache.keep(compiled, function)
+    compiled.compile()
     return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a scalar function into its callers, so that their loops can be vectorised."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **OPTIONS)(function)
 
 
 def template(function: Callable[..., Any]) -> Any:
-    """Expand a function that takes other kernels as arguments, which numba cannot cache alone."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    """Expand a function that takes others as arguments, which numba cannot cache alone."""
+    return numba.njit(inline="always", **OPTIONS)(function)
+
+
+@contextlib.contextmanager
+def announcing() -> Iterator[None]:
+    """Around work that may compile: say so on standard error, once the wait becomes long."""
+    notice = threading.Timer(_LONG_WAIT, print, [_NOTICE], {"file": sys.stderr, "flush": True})
+    notice.daemon = True
+    is_outermost = _announcement.acquire(blocking=False)
+    try:
+        if is_outermost:
+            notice.start()
+        yield
+    finally:
+        notice.cancel()
+        if is_outermost:
+            _announcement.release()
 
 
 def aligned(*shape: int) -> np.ndarray:

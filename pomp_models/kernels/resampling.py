@@ -1,13 +1,24 @@
-"""Log weights to a likelihood piece, and systematic resampling, with no data-dependent jumps."""
+"""Log weights to a likelihood piece, and systematic resampling, with no data-dependent jumps.
+
+With J particles of weights w_j, the piece is log(sum_j w_j / J) (Park, Algorithm 2, line 9). One
+uniform u then gives child i the particle whose share of [0, J) holds i + u.
+
+The particles come in groups, which threads may weigh and resample side by side. Row g of
+`tallies` describes group g.
+"""
 
 import math
 
 import numpy as np
 
 from pomp_models.kernels.elementary import ROUNDER, exp
-from pomp_models.kernels.instructions import bits_of, from_bits, running_maximum
-from pomp_models.kernels.jit import inlined, kernel, padded
+from pomp_models.kernels.intrinsics import bits_of, from_bits, running_maximum
+from pomp_models.kernels.jit import inlined, padded
 
+# A group's weights are relative to its LARGEST, until multiplied by FACTOR. Its cumulative weight
+# c lies at SCALE c + SHIFT among the children, of which its own start at FIRST_CHILD.
+LARGEST, TOTAL, FACTOR, SCALE, SHIFT, FIRST_CHILD = range(6)
+TALLY_WIDTH = 8
 _MAGNITUDE = 2**63 - 1
 
 
@@ -17,18 +28,16 @@ def _ordered(bits: int) -> int:
     return bits ^ ((bits >> 63) & _MAGNITUDE)
 
 
-@kernel
-def weigh(log_weights: np.ndarray, weights: np.ndarray, cumulative: np.ndarray, n: int) -> float:
-    """Return the log mean of exp(log_weights[:n]) (Park, Algorithm 2, line 9).
-
-    Fills `weights`, scaled so that the largest is 1, and their running sum. The result is
-    ``-inf`` if every weight is zero, and NaN if any log weight is NaN or ``+inf``.
-    """
+@inlined
+def weigh(
+    log_weights: np.ndarray, weights: np.ndarray, cumulative: np.ndarray, n: int, tally: np.ndarray
+) -> None:
+    """Fill one group's `weights`, of which the largest is 1, and their running sum."""
     # An integer maximum vectorises; a floating-point one would have to ignore NaN.
     top = -_MAGNITUDE
     for j in range(n):
         top = max(top, _ordered(bits_of(log_weights[j])))
-    largest = from_bits(_ordered(top))
+    largest = tally[LARGEST] = from_bits(_ordered(top))
     if largest == -np.inf:
         largest = 0.0
     for j in range(padded(n)):
@@ -37,28 +46,68 @@ def weigh(log_weights: np.ndarray, weights: np.ndarray, cumulative: np.ndarray, 
     for j in range(n):
         total += weights[j]
         cumulative[j] = total
-    return largest + math.log(total / n)
+    tally[TOTAL] = total
 
 
-@kernel
-def systematic(cumulative: np.ndarray, n: int, offset: float, ancestors: np.ndarray) -> None:
-    """Give child i the particle whose share of [0, n) holds i + offset, for offset in [0, 1).
+@inlined
+def combine(tallies: np.ndarray, n: int) -> tuple[float, float]:
+    """The piece, and the total weight.
 
-    Both arrays need ten spare entries, and `cumulative` is overwritten.
+    The piece is ``-inf`` if every weight is zero, and NaN if any log weight is NaN or ``+inf``.
     """
-    total = cumulative[n - 1]
+    groups, largest, total = len(tallies) - 1, -np.inf, 0.0
+    for g in range(groups):
+        largest = max(largest, tallies[g, LARGEST])
+    for g in range(groups):
+        own = tallies[g, LARGEST]
+        tallies[g, FACTOR] = 1.0 if own == largest else math.exp(own - largest)
+        total += tallies[g, FACTOR] * tallies[g, TOTAL]
+    return largest + math.log(total / n), total
+
+
+@inlined
+def share_out(tallies: np.ndarray, n: int, total: float, offset: float) -> None:
+    """Give each group its children, for an `offset` in [0, 1)."""
+    groups, scale, before = len(tallies) - 1, n / total, 0.0
+    last = 0
+    for g in range(groups):
+        tallies[g, SCALE] = tallies[g, FACTOR] * scale
+        tallies[g, SHIFT] = before * scale - offset
+        tallies[g, FIRST_CHILD] = min(np.ceil(tallies[g, SHIFT]), n)
+        weight = tallies[g, FACTOR] * tallies[g, TOTAL]
+        before += weight
+        last = g if weight > 0.0 else last
+    for g in range(last + 1, groups + 1):  # Rounding must not give a child to a weightless group.
+        tallies[g, FIRST_CHILD] = n
+
+
+@inlined
+def systematic(
+    cumulative: np.ndarray, first: int, n: int, tallies: np.ndarray, ancestors: np.ndarray
+) -> None:
+    """Find the parents of one group's children, among its `n` particles from `first` on.
+
+    `cumulative` and `tallies` start at that group. `cumulative` is overwritten.
+    """
+    begin, end = int(tallies[0, FIRST_CHILD]), int(tallies[1, FIRST_CHILD])
+    if begin == end:
+        return
     last = n - 1
-    while last > 0 and cumulative[last - 1] == total:  # Trailing particles of no weight.
+    while last > 0 and cumulative[last - 1] == cumulative[n - 1]:  # Particles of no weight.
         last -= 1
-    for i in range(n + 2):
-        ancestors[i] = 0
-    scale = n / total
-    first_child = cumulative.view(np.int64)
+    children, scale, shift = ancestors[begin:end], tallies[0, SCALE], tallies[0, SHIFT]
+    for i in range(len(children)):
+        children[i] = 0
+    next_child = cumulative.view(np.int64)
     for j in range(padded(last)):
-        first_child[j] = bits_of(np.ceil(cumulative[j] * scale - offset) + ROUNDER)
+        next_child[j] = bits_of(np.ceil(cumulative[j] * scale + shift) + ROUNDER)
+    while last > 0 and np.uint32(next_child[last - 1]) >= end:
+        last -= 1
     # Mark each particle's first child. One with no children is overwritten by its successor.
     for j in range(last):
-        ancestors[np.uint32(first_child[j])] = j + 1
-    parent = np.uint32(0)
-    for i in range(0, n, 8):
-        parent = running_maximum(ancestors, i, parent)
+        ancestors[np.uint32(next_child[j])] = first + j + 1
+    parent, whole = np.uint32(first), len(children) & ~7
+    for i in range(0, whole, 8):
+        parent = running_maximum(children, i, parent)
+    for i in range(whole, len(children)):
+        parent = children[i] = max(parent, children[i])

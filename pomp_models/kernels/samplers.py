@@ -24,7 +24,7 @@ from pomp_models.kernels.elementary import (
     log_positive,
     stirling_series,
 )
-from pomp_models.kernels.instructions import copy_vector, where
+from pomp_models.kernels.intrinsics import copy_vector, where
 from pomp_models.kernels.jit import inlined, kernel, padded, template
 from pomp_models.kernels.streams import normal, uniform
 
@@ -198,7 +198,12 @@ def _gamma_accept(shape: float, _: float, z: float, v: float, draw: float) -> bo
 
 @kernel
 def gamma(
-    out: np.ndarray, shape: np.ndarray, n: int, scratch: np.ndarray, stream: np.ndarray
+    out: np.ndarray,
+    shape: np.ndarray,
+    _: np.ndarray,
+    n: int,
+    scratch: np.ndarray,
+    stream: np.ndarray,
 ) -> None:
     """Gamma draws of unit scale. Shape 0 gives 0."""
     boosted = 0
@@ -259,7 +264,12 @@ def _poisson_accept(mean: float, _: float, u: float, v: float, k: float) -> bool
 
 @kernel
 def poisson(
-    out: np.ndarray, mean: np.ndarray, n: int, scratch: np.ndarray, stream: np.ndarray
+    out: np.ndarray,
+    mean: np.ndarray,
+    _: np.ndarray,
+    n: int,
+    scratch: np.ndarray,
+    stream: np.ndarray,
 ) -> None:
     for j in range(padded(n)):
         out[j] = np.nan

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pomp_models.kernels.instructions import bits_of, copy_vector, from_bits, trailing_zeros
+from pomp_models.kernels.intrinsics import bits_of, copy_vector, from_bits, trailing_zeros
 from pomp_models.kernels.jit import aligned, inlined, kernel, template
 
 COPIES = 32
@@ -25,6 +25,7 @@ _UNIFORMS, _NORMALS, _BITS, _TABLE_COPY = range(_LEFT + 8, _LEFT + 8 + 4 * _POOL
 _ONE_BITS = np.float64(1.0).view(np.uint64)
 
 _LAYERS = 1024
+LENGTH = _TABLE_COPY + _LAYERS
 _LAYER_BITS = np.uint64(_LAYERS - 1)
 _TAIL = 4.038849846109504  # Where the tail starts: the value for which the layers end at the mode.
 
@@ -49,25 +50,31 @@ _TABLE = WIDTHS[:-1].view(np.uint64) >> 10 << 10 | (1024 * WIDTHS[1:] / WIDTHS[:
 )
 
 
-def new_stream() -> np.ndarray:
-    """The memory for a stream, which `restart` must then seed."""
-    stream = aligned(_TABLE_COPY + _LAYERS).view(np.uint64)
-    stream[_TABLE_COPY:] = _TABLE
-    return stream
+def new_streams(count: int) -> np.ndarray:
+    """The memory for streams, a row each, which must then be seeded."""
+    streams = aligned(count, LENGTH).view(np.uint64)
+    streams[:, _TABLE_COPY:] = _TABLE
+    return streams
 
 
-def draw_seed(rng: np.random.Generator) -> np.ndarray:
-    """256 bits of `rng` for every copy."""
+def draw_seeds(rng: np.random.Generator, count: int) -> np.ndarray:
+    """For each of `count` streams, 256 bits of `rng` for every copy."""
     if isinstance(rng.bit_generator, np.random.PCG64):  # The same numbers, several times sooner.
-        return rng.bit_generator.random_raw(_LEFT)
-    return rng.integers(2**64, size=_LEFT, dtype=np.uint64)
+        return rng.bit_generator.random_raw((count, _LEFT))
+    return rng.integers(2**64, size=(count, _LEFT), dtype=np.uint64)
 
 
-@kernel
+@inlined
 def restart(stream: np.ndarray, seed: np.ndarray) -> None:
     for i in range(_LEFT):
         stream[i] = seed[i]
     stream[_LEFT] = stream[_LEFT + 1] = 0
+
+
+def seeded_streams(rng: np.random.Generator, streams: np.ndarray) -> np.ndarray:
+    """What `restart` does, for each row of `streams`, from Python."""
+    streams[:, :_LEFT], streams[:, _LEFT : _LEFT + 2] = draw_seeds(rng, len(streams)), 0
+    return streams
 
 
 @inlined
@@ -79,12 +86,6 @@ def next_bits(stream: np.ndarray, copy: int) -> np.uint64:
     stream[2 * COPIES + copy] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + bits
     stream[3 * COPIES + copy] += np.uint64(1)
     return bits
-
-
-@kernel
-def next_seed(stream: np.ndarray) -> np.uint64:
-    """64 bits with which to seed another generator."""
-    return next_bits(stream, 0)
 
 
 @inlined

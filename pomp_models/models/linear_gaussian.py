@@ -1,18 +1,19 @@
 """A vector autoregression observed with noise (Park, Example 1)."""
 
 import inspect
-import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pomp_models.compiler.freezing import freeze
 from pomp_models.densities import normal_logpdf
 from pomp_models.draws import Draws
 from pomp_models.errors import ModelError
 from pomp_models.model import Model
 from pomp_models.models.observations import as_columns
+from pomp_models.triangular import cholesky, inner, is_zero
 from sbi_meta.core.space import Declared
 
 Matrix = ArrayLike | Callable[..., ArrayLike]
@@ -21,20 +22,24 @@ Matrix = ArrayLike | Callable[..., ArrayLike]
 class LinearGaussian(Model):
     """A model whose exact likelihood `kalman` can compute. Built by `linear_gaussian`."""
 
-    _matrices: "_Matrices"
+    matrices: "Matrices"
 
 
-class _Matrices:
+class Matrices:
     """The system's matrices, each a constant or a function of parameters."""
 
     def __init__(self, given: Mapping[str, Matrix], shapes: Mapping[str, tuple[int, ...]]) -> None:
-        self.given, self.shapes = given, shapes
+        self.given, self.shapes = freeze(dict(given)), shapes
+        self.arguments = {name: _arguments(matrix) for name, matrix in given.items()}
 
     def get(self, name: str, params: Mapping[str, Any]) -> np.ndarray:
-        matrix = _evaluate(self.given[name], params)
+        return _evaluate(self.given[name], self.arguments[name], params)
+
+    def checked(self, name: str, params: Mapping[str, float]) -> np.ndarray:
+        matrix = self.get(name, params)
         if matrix.shape != self.shapes[name]:
             raise ModelError(f"{name} has shape {matrix.shape}. Give shape {self.shapes[name]}.")
-        if matrix.dtype != object and name.endswith("_cov"):
+        if name.endswith("_cov"):
             least = np.linalg.eigvalsh(matrix)[0]
             if least < -1e-10 * np.abs(matrix).max() or not np.allclose(matrix, matrix.T):
                 raise ModelError(
@@ -44,52 +49,37 @@ class _Matrices:
         return matrix
 
 
-def _evaluate(matrix: Matrix, params: Mapping[str, Any]) -> np.ndarray:
-    if callable(matrix):
-        names = inspect.signature(matrix).parameters
-        if unknown := [name for name in names if name not in params]:
+def _arguments(matrix: Matrix) -> list[str] | None:
+    return list(inspect.signature(matrix).parameters) if callable(matrix) else None
+
+
+def _evaluate(matrix: Any, arguments: list[str] | None, params: Mapping[str, Any]) -> np.ndarray:
+    if arguments is not None:
+        if unknown := [name for name in arguments if name not in params]:
             raise ModelError(f"A matrix depends on {unknown}. Give their defaults in params.")
-        matrix = matrix(**{name: params[name] for name in names})
-    return np.asanyarray(matrix)
+        matrix = matrix(**{name: params[name] for name in arguments})
+    return np.asarray(matrix, dtype=float)
 
 
-def _times(matrix: np.ndarray, vector: Any) -> list[Any]:
-    """A product that skips constant zeros, which compiled code would have to multiply by."""
-    return [
-        sum(a * x for a, x in zip(row, vector, strict=True) if not _is_zero(a)) for row in matrix
-    ]
-
-
-def _is_zero(entry: Any) -> bool:
-    return isinstance(entry, numbers.Real) and entry == 0
-
-
-def _cholesky(cov: np.ndarray) -> np.ndarray:
-    """A lower triangular root, in arithmetic that compiles. A singular matrix is allowed."""
-    root = np.zeros(cov.shape, dtype=object)
-    for i in range(len(cov)):
-        for j in range(i + 1):
-            rest = cov[i, j] - sum(_times(root[j : j + 1, :j], root[i, :j]))
-            if i == j:
-                root[i, j] = np.sqrt(np.where(abs(rest) <= 1e-12 * abs(cov[i, i]), 0.0, rest))
-            elif not _is_zero(rest):
-                root[i, j] = rest / np.where(root[j, j] > 0, root[j, j], np.inf)
-    return root
+def _times(matrix: Any, vector: Any) -> list[Any]:
+    return [inner(row, vector) for row in matrix]
 
 
 def _log_densities(y: Any, mean: list[Any], cov: np.ndarray) -> list[Any]:
     """The density of each component given the observed ones before it."""
-    cov = cov.astype(object)
-    for i, j in np.ndindex(cov.shape):
-        if i != j and not _is_zero(cov[i, j]):  # A missing component tells nothing of the others.
-            cov[i, j] = cov[i, j] * (np.isfinite(y[i]) & np.isfinite(y[j]))
-    root = _cholesky(cov)
+    seen = np.isfinite(y)  # A missing component tells nothing of the others.
+    root = cholesky(
+        [
+            [x if i == j or is_zero(x) else x * (seen[i] & seen[j]) for j, x in enumerate(row)]
+            for i, row in enumerate(cov)
+        ]
+    )
     scores: list[Any] = []
     densities = []
-    for i in range(len(mean)):
-        centre = mean[i] + sum(_times(root[i : i + 1, :i], scores))
-        densities.append(normal_logpdf(y[i], centre, root[i, i]))
-        scores.append(np.where(np.isnan(y[i]), 0.0, (y[i] - centre) / root[i, i]))
+    for i, row in enumerate(root):
+        centre = mean[i] + inner(row, scores)
+        densities.append(normal_logpdf(y[i], centre, row[i]))
+        scores.append(np.where(seen[i], (y[i] - centre) / row[i], 0.0))
     return densities
 
 
@@ -124,7 +114,7 @@ def linear_gaussian(
     observed = size = columns.shape[1]
     defaults = {**({"theta": 0.02} if transition is None else {}), **(params or {})}
     if observation is not None:
-        size = np.atleast_2d(_evaluate(observation, defaults)).shape[1]
+        size = np.atleast_2d(_evaluate(observation, _arguments(observation), defaults)).shape[1]
     eye = np.eye(size)
     given: dict[str, tuple[Any, Any, tuple[int, ...]]] = {
         "transition": (transition, lambda theta: np.where(eye == 1, -0.3, theta), eye.shape),
@@ -134,15 +124,15 @@ def linear_gaussian(
         "initial_mean": (initial_mean, np.zeros(size), (size,)),
         "initial_cov": (initial_cov, 0 * eye, eye.shape),
     }
-    matrices = _Matrices(
+    matrices = Matrices(
         {name: usual if own is None else own for name, (own, usual, _) in given.items()},
         {name: shape for name, (_, _, shape) in given.items()},
     )
     for name in given:
-        matrices.get(name, defaults)
+        matrices.checked(name, defaults)
 
     def draw(mean: Any, cov: np.ndarray, rng: Draws) -> list[Any]:
-        noise = _times(_cholesky(cov), rng.normal(size=len(cov)))
+        noise = _times(cholesky(cov), rng.normal(size=len(cov)))
         return [centre + error for centre, error in zip(mean, noise, strict=True)]
 
     def rinit(rng: Draws, **p: float) -> dict[str, Any]:
@@ -174,5 +164,5 @@ def linear_gaussian(
         rmeasure=rmeasure,
         particles=200,
     )
-    model._matrices = matrices
+    model.matrices = matrices
     return model

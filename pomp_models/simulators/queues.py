@@ -15,7 +15,7 @@ import numpy as np
 from pomp_models.kernels.elementary import exp, log_positive
 from pomp_models.kernels.jit import LANES, aligned, kernel, padded
 from pomp_models.kernels.samplers import SCRATCH_ROWS, gamma
-from pomp_models.kernels.streams import draw_seed, new_stream, normal, restart, uniform
+from pomp_models.kernels.streams import new_streams, normal, seeded_streams, uniform
 from sbi_meta.core.checks import (
     Seed,
     generator,
@@ -51,7 +51,7 @@ def _draw(
     else:
         for j in range(padded(n)):
             shapes[j] = first
-        gamma(out, shapes, n, scratch, stream)
+        gamma(out, shapes, shapes, n, scratch, stream)
         for j in range(padded(n)):
             out[j] *= second
 
@@ -152,8 +152,8 @@ class Queue:
         width = 1 if averaged else self.customers
         out = np.empty((whole_number("size", size, most=_MOST_VALUES // width), width))
         arrival, service = _KINDS[self.service].laws(values)
-        work, stream = aligned(5 + SCRATCH_ROWS, LANES), new_stream()
-        restart(stream, draw_seed(generator(rng)))
+        work = aligned(5 + SCRATCH_ROWS, LANES)
+        (stream,) = seeded_streams(generator(rng), new_streams(1))
         with_service = self.output.endswith("sojourn")
         _serve(out, arrival, service, self.warmup, self.customers, with_service, work, stream)
         if not np.isfinite(out).all():

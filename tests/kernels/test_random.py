@@ -1,3 +1,7 @@
+import itertools
+import re
+
+import llvmlite.binding
 import numba
 import numpy as np
 import pytest
@@ -5,16 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pomp_models.kernels import resampling, streams
-from pomp_models.kernels.jit import padded
+from pomp_models.kernels import library, resampling, streams
+from pomp_models.kernels.jit import OPTIONS, padded
 
 ALPHA = 1e-4
 
 
 def fresh_stream():
-    stream = streams.new_stream()
-    streams.restart(stream, streams.draw_seed(np.random.default_rng(1)))
-    return stream
+    return streams.seeded_streams(np.random.default_rng(1), streams.new_streams(1))[0]
 
 
 def test_every_copy_is_numpys_sfc64():
@@ -45,12 +47,19 @@ def test_normals_fit_into_the_far_tails_and_are_uncorrelated():
         assert abs(x[lag:] @ x[:-lag]) < 4 * np.sqrt(len(x))
 
 
-def resample(log_weights, offset):
+def resample(log_weights, offset, groups):
     n = len(log_weights)
-    weights, cumulative, ancestors = np.zeros(n + 10), np.zeros(n + 10), np.zeros(n + 10, np.uint32)
-    piece = resampling.weigh(np.r_[log_weights, np.zeros(padded(n) - n)], weights, cumulative, n)
-    resampling.systematic(cumulative, n, offset, ancestors)
-    return piece, ancestors[:n]
+    bounds = np.unique(np.linspace(0, n, groups + 1).astype(int))
+    tallies, ancestors = np.zeros((len(bounds), resampling.TALLY_WIDTH)), np.zeros(n, np.uint32)
+    cumulative = np.zeros((len(bounds), padded(n)))
+    for g, (first, end) in enumerate(itertools.pairwise(bounds)):
+        values = np.r_[log_weights[first:end], np.zeros(8)]
+        resampling.weigh(values, np.zeros(padded(n)), cumulative[g], end - first, tallies[g])
+    piece, total = resampling.combine(tallies, n)
+    resampling.share_out(tallies, n, total, offset)
+    for g, (first, end) in enumerate(itertools.pairwise(bounds)):
+        resampling.systematic(cumulative[g], first, end - first, tallies[g:], ancestors)
+    return piece, ancestors
 
 
 log_weights = st.lists(st.floats(-30, 5) | st.just(-np.inf), min_size=1, max_size=40).filter(
@@ -58,11 +67,11 @@ log_weights = st.lists(st.floats(-30, 5) | st.just(-np.inf), min_size=1, max_siz
 )
 
 
-@given(log_weights)
-def test_mean_offspring_is_the_count_times_the_weight(values):
+@given(log_weights, st.sampled_from([1, 2, 7]))
+def test_mean_offspring_is_the_count_times_the_weight(values, groups):
     n, weights = len(values), np.exp(values) / np.exp(values).sum()
     offsets = np.r_[(np.arange(400) + 0.5) / 400, 0.0, 1 - 2**-53]
-    pieces, ancestors = zip(*(resample(values, u) for u in offsets), strict=True)
+    pieces, ancestors = zip(*(resample(values, u, groups) for u in offsets), strict=True)
     counts = np.array([np.bincount(a, minlength=n) for a in ancestors])
 
     assert counts.shape == (len(offsets), n)  # No index is out of range.
@@ -72,19 +81,10 @@ def test_mean_offspring_is_the_count_times_the_weight(values):
     assert pieces[0] == pytest.approx(np.log(np.exp(values).mean()), abs=1e-12)
 
 
-def test_the_filters_loops_use_vector_instructions():
-    import re
-
-    import llvmlite.binding
-
-    import pomp_models as pm
-
+def test_the_librarys_loops_use_vector_instructions():
     if not llvmlite.binding.get_host_cpu_features().get("avx2"):
         pytest.skip("The instruction names below are those of x86.")
-    program = pm.stochastic_volatility(3)._program()
-    buffers = program.buffers(8)
-    density = program.kernel("dmeasure")
-    fresh = numba.jit(**density.targetoptions)(density.py_func)  # Cached code cannot be inspected.
-    fresh(buffers.work, buffers.scratch, 8, np.ones(3), np.ones(3), buffers.stream)
+    # Compiled afresh, as cached code cannot be inspected.
+    fresh = numba.njit(library.SIGNATURE, **OPTIONS)(library.FUNCTIONS["exp"])
     assembly = fresh.inspect_asm(fresh.signatures[0])
-    assert len(re.findall(r"vfmadd\d+pd\s.*%[yz]mm", assembly)) > 15  # exp and log, both inlined.
+    assert len(re.findall(r"vfn?madd\d+pd\s.*%[yz]mm", assembly)) > 10

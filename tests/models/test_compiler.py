@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import pomp_models as pm
 
+pytestmark = pytest.mark.filterwarnings("error::pomp_models.SlowModelWarning")
 MATRIX = np.array([[1.0, 2.0], [-0.5, 0.25]])
 Y = [0.3, -0.4, 1.2]
 

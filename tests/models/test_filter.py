@@ -11,6 +11,7 @@ from scipy import stats
 
 import pomp_models as pm
 
+pytestmark = pytest.mark.filterwarnings("error::pomp_models.SlowModelWarning")
 EXAMPLE_1 = np.loadtxt(REFERENCE / "pomp/linear_gaussian.csv", delimiter=",", skiprows=1)
 POMP = list(csv.DictReader((REFERENCE / "pomp/loglik.csv").read_text().splitlines()))
 

@@ -6,6 +6,7 @@ from scipy import optimize, stats
 
 import pomp_models as pm
 
+pytestmark = pytest.mark.filterwarnings("error::pomp_models.SlowModelWarning")
 Y = np.loadtxt(REFERENCE / "pomp/linear_gaussian.csv", delimiter=",", skiprows=1)[:100, :2]
 
 

@@ -8,6 +8,7 @@ from scipy import stats
 
 import pomp_models as pm
 
+pytestmark = pytest.mark.filterwarnings("error::pomp_models.SlowModelWarning")
 SIZE = 200_000
 ALPHA = 1e-4  # For each of about 60 tests.
 

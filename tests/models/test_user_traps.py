@@ -18,6 +18,8 @@ from scipy import stats
 import pomp_models as pm
 import sbi_meta as sbi
 
+pytestmark = pytest.mark.filterwarnings("error::pomp_models.SlowModelWarning")
+
 
 def test_a_missing_observation_adds_zero_while_the_state_advances():
     y = [0.5, np.nan, np.nan, 3.0]
