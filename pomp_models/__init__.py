@@ -20,6 +20,7 @@ from pomp_models.loglik_simulator import loglik_simulator
 from pomp_models.logmeanexp import logmeanexp
 from pomp_models.mif import MifResult, mif
 from pomp_models.model import Model
+from pomp_models.models.cholera import CHOLERA_BOX, cholera
 from pomp_models.models.gamma_poisson import gamma_poisson
 from pomp_models.models.linear_gaussian import linear_gaussian
 from pomp_models.models.measles import measles, measles_towns
@@ -31,6 +32,7 @@ from pomp_models.simulate import simulate
 from pomp_models.simulators import gg1, market, mm1
 
 __all__ = [
+    "CHOLERA_BOX",
     "Covariates",
     "Draws",
     "FilterFailureWarning",
@@ -43,6 +45,7 @@ __all__ = [
     "SlowModelWarning",
     "StuckChainWarning",
     "binomial_logpmf",
+    "cholera",
     "data_path",
     "euler_multinomial_logpmf",
     "from_filterpy",

@@ -125,6 +125,14 @@ def test_simulate_is_tidy_and_feeds_back_into_the_model():
     assert np.isnan(model.data["cases"]).all()
 
 
+@pytest.mark.slow
+def test_cholera_has_its_published_log_likelihood():
+    model = pm.cholera()
+    loglik, se = pm.logmeanexp(filter_logliks(model, 10, 5000))
+    assert abs(loglik + 3748.1) < 4 * se + 0.05  # It is published to one decimal.
+    assert set(pm.CHOLERA_BOX) == set(model.params) and len(model.params) == 23
+
+
 def test_the_shipped_data():
     london = pm.measles("London")
     assert len(pm.oil_returns()) == 2263 and len(pm.measles_towns()) == 20
