@@ -249,11 +249,14 @@ def _header(
 
 def _levels(rows: list[list[str]]) -> list[str] | None:
     """Headings in several rows, as pandas writes those of prices by ticker."""
-    index = rows[-1][0] if len(rows) > 2 and not any(rows[-1][1:]) else ""
-    rows = [row for row in (rows[:-1] if index else rows)[-2:] if all(row[1:])]
-    if len(rows) < 2 or not rows[0][1:] or not (index or len(set(rows[1])) < len(rows[1])):
+    has_index = len(rows) > 2 and sum(map(bool, rows[-1])) == 1
+    place = next(k for k, name in enumerate(rows[-1]) if name) if has_index else 0
+    levels = [row[:place] + row[place + 1 :] for row in (rows[:-1] if has_index else rows)[-2:]]
+    if len(levels) < 2 or not all(row and all(row) for row in levels):
         return None
-    return [index or rows[1][0] or rows[0][0], *cells.joined_headings([x[1:] for x in rows])]
+    names = cells.joined_headings(levels)
+    names.insert(place, rows[-1][place])
+    return names if has_index or len(set(levels[1])) < len(levels[1]) else None
 
 
 def _has_row_names(header: Row, body: list[Row], width: int) -> bool:

@@ -75,14 +75,15 @@ def _from_frame(frame: Any, name: str) -> Table:
 
 
 def _sheets(file: IO[bytes], name: str, size: int, openpyxl: Any) -> dict[str, list[Any]]:
-    """The cells of each sheet that has any."""
+    """The cells of each sheet."""
     if openpyxl is None:
         import pandas as pd
 
         with _reading(name):
-            frames = pd.read_excel(file, None, header=None, dtype=object, na_filter=False)
+            book = pd.ExcelFile(file, "xlrd", engine_kwargs={"logfile": io.StringIO()})
+            frames = book.parse(None, header=None, dtype=object, na_filter=False)
         # pandas gives NaN for a cell such as #DIV/0!.
-        return {x: f.fillna("#ERROR!").to_numpy().tolist() for x, f in frames.items() if f.size}
+        return {x: f.fillna("#ERROR!").to_numpy().tolist() for x, f in frames.items()}
     archive = npz.open_archive(file, name)
     if "xl/workbook.xml" not in archive.namelist():
         raise ValueError(
@@ -97,8 +98,7 @@ def _sheets(file: IO[bytes], name: str, size: int, openpyxl: Any) -> dict[str, l
             for row in sheet.iter_rows(values_only=True):
                 check_decompressed(name, 8 * (count := count + len(row) + 50), size)
                 rows.append(row)
-            if any(cell is not None for row in rows for cell in row):
-                found[sheet.title] = rows
+            found[sheet.title] = rows
     return found
 
 
@@ -106,9 +106,14 @@ def _from_sheet(
     sheets: dict[str, list[Any]], name: str, size: int, wanted: str | None, options: TextOptions
 ) -> Table:
     """A sheet has titles, notes and margins as a text table has, so it is read as one."""
+    sheets = {
+        title: rows
+        for title, rows in sheets.items()
+        if any(x not in (None, "") and cells.marks(str(x)) for row in rows for x in row)
+    }
     if wanted not in sheets and (wanted is not None or len(sheets) != 1):
         raise ValueError(
-            f"{name} has the filled sheets: {checks.some(list(sheets), 20) or 'none'}. "
+            f"{name} has numbers in the sheets: {checks.some(list(sheets), 20) or 'none'}. "
             f"Choose one with {option('sheet', 'NAME')}."
         )
     rows = sheets[wanted or next(iter(sheets))]

@@ -86,7 +86,7 @@ def simulations(table: Table, layout: Layout, points: Points | None) -> SimLL:
 
 def _case(table: Table) -> str | None:
     for k in table.having(headings.CASE, list(table.words)):
-        labels = set(table.words[k].values())
+        labels = {word.lower() for word in table.words[k].values()}
         if len(labels) == 1 and labels <= set(CASES) and len(table.words[k]) == len(table.values):
             return labels.pop()
     return None

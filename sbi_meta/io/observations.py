@@ -254,7 +254,11 @@ class ObservedTable:
             if len(table.names) > 1 and len(table.values) > 3 and table.counts_rows(0):
                 aside.add(0)
             chosen = [k for k in self.free if k not in aside and not table.is_text(k)]
-            chosen = chosen or [(self.free or table.columns)[-1]]  # Whose text is then reported.
+            if not (chosen := chosen or self.free[-1:]):  # Its text is then reported.
+                raise ValueError(
+                    f"{table.source} has only times. If a column holds the observations, name it "
+                    "with --column (columns= in Python)."
+                )
         names, values = [table.name(k) for k in chosen], table.numbers(chosen)
         if len(set(names)) < len(names):
             raise ValueError(

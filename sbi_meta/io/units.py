@@ -1,5 +1,7 @@
 """Long tables, in which towns, patients or tickers share the same times."""
 
+import functools
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -59,10 +61,17 @@ def telling_apart(
 def split(table: Table, rows: np.ndarray, columns: Sequence[int]) -> dict[str, np.ndarray]:
     """The rows of each unit, in order of appearance."""
     texts, groups = [table.cells(k) for k in columns], {}  # type: ignore[var-annotated]
+    first_spelling: dict[str, str] = {}
     for row in rows.tolist():
-        # A missing label is read as an empty one, and so is Namibia's.
-        groups.setdefault("/".join(text[row] or "NA" for text in texts), []).append(row)
+        name = "/".join(text[row] or "NA" for text in texts)  # Namibia was read as missing.
+        groups.setdefault(first_spelling.setdefault(_folded(name), name), []).append(row)
     return {name: np.array(group) for name, group in groups.items()}
+
+
+@functools.lru_cache(10_000)
+def _folded(label: str) -> str:
+    """The same for ``London``, ``LONDON.`` and the like, and for 06001 and 6001."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".").lstrip("0")
 
 
 def select(
@@ -72,9 +81,8 @@ def select(
     known: list[str] = []
     for columns in options:
         groups = split(table, rows, columns)
-        for spell in (str, lambda name: name.casefold().lstrip("0")):
-            if len(found := [x for x in groups if spell(x) == spell(wanted)]) == 1:
-                return groups[found[0]], columns
+        if found := [name for name in groups if _folded(name) == _folded(wanted)]:
+            return groups[found[0]], columns
         known = known or list(groups)
     raise ValueError(
         f"{table.source} has no unit {wanted!r}{checks.suggestion(wanted, known)}. "

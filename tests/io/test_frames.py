@@ -61,8 +61,9 @@ def test_a_sheet_may_have_a_title_and_a_margin_and_is_chosen_by_name():
         book.save(copy := io.BytesIO())
         return io.BytesIO(copy.getvalue())
 
-    assert_expected(file())
     book.create_sheet("notes")["A1"] = "Provisional"
+    assert_expected(file())
+    book["notes"]["A2"] = 2020
     with pytest.raises(ValueError, match=r"Sheet1, notes.*--sheet"):
         assert_expected(file())
     assert_expected(file(), sheet="Sheet1")
@@ -74,9 +75,11 @@ def test_a_sheet_may_have_a_title_and_a_margin_and_is_chosen_by_name():
         assert_expected(file(), sheet="Sheet1")
 
 
-def test_an_old_workbook():
+def test_an_old_workbook_is_read_without_a_word_on_standard_output(capfd):
     pytest.importorskip("xlrd")
-    assert_expected(Path(__file__).parent / "published" / "weekly.xls")
+    whole = (Path(__file__).parent / "published" / "weekly.xls").read_bytes()
+    assert_expected(io.BytesIO(whole + bytes(7)))
+    assert not capfd.readouterr().out
 
 
 def npy(array):

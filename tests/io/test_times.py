@@ -284,3 +284,13 @@ def test_a_timeline_goes_on_as_the_calendar_does(step, start, size):
     line, times = Timeline.of(days[5 : size + 5]), np.arange(-4.0, size + 16)
     np.testing.assert_array_equal(line.dates_at(times), days)
     np.testing.assert_allclose(line.times_at(days), times, atol=1e-6)
+
+
+def test_a_label_typed_another_way_is_the_same_unit():
+    rows = ["Malmö,1,5", "Lund,1,1", "MALMO\u0308.,2,7", "Lund,2,2", "malmö,3,6"]
+    assert read("town,week,y\n" + "\n".join(rows) + "\n", unit="Malmö")["y"].tolist() == [5, 7, 6]
+
+
+def test_times_alone_are_no_observations():
+    with pytest.raises(ValueError, match="only times"):
+        read("year,week\n2020,1\n2020,2\n")

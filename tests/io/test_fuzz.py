@@ -1,0 +1,134 @@
+"""Mutated files give data or a clear error, and nothing else.
+
+For a long run: ``python tests/io/test_fuzz.py SECONDS [SEED]``, under ``ulimit -v``.
+"""
+
+import contextlib
+import gzip
+import io
+import random
+import re
+import sys
+import time
+import traceback
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sbi_meta as sbi
+from sbi_meta.io import ReadingWarning, text_table
+
+HERE = Path(__file__).parent
+_CELLS = (
+    "|NA|inf|-inf|1e308|-1e308|1e-320|0|-0|1|53|54|2020|202053|20200229|1600000000|43900|1e19|0.5"
+    "|1,5|2020-W53|2020-13|9999-12-31|0000-00-00|31/12/99|01/02/2020|2020Q4|Jan|25:61|09:30|Week 3"
+    "|2020-01-06T23:59:60+99:99|date|year|week|month|day|hour|time|town|ll|ll_1|piece|sim|case|iid"
+    "|weight|log(a)|logit[1,0](a)|log[a,b](c)|Total|#|\"|'|\N{SUPERSCRIPT TWO}|\u0667|\x1f|\xa0"
+)
+CELLS = _CELLS.split("|")
+OPTIONS = {
+    "columns": [1, 2, "cases"],
+    "unit": ["London", 1],
+    "unit_column": [1, 2],
+    "time_column": [1, 2, [1, 2], [2, 1, 3]],
+    "time_format": ["dmy", "ymd", "month", "iso-week", "52-week"],
+    "gaps": ["missing", "close"],
+    "row_order": ["date", "file"],
+    "empty_rows": ["missing"],
+    "header": [True, False],
+    "decimal": [","],
+}
+
+
+def samples():
+    folders = [HERE / name for name in ("published", "saved_by_r", "stored")]
+    found = [path.read_bytes() for folder in folders for path in sorted(folder.iterdir())]
+    found = [gzip.decompress(x) if x.startswith(b"\x1f\x8b") else x for x in found]
+    frame = pd.read_csv(HERE / "published" / "long_by_date.csv", parse_dates=["date"])
+    found.append(frame.pivot(index="town", columns="date", values="cases").to_csv().encode())
+    np.save(file := io.BytesIO(), np.eye(3))
+    found.append(file.getvalue())
+    for kind in "stata", "parquet", "feather", "excel":
+        with contextlib.suppress(ImportError):
+            getattr(frame, f"to_{kind}")(file := io.BytesIO())
+            found.append(file.getvalue())
+    return found
+
+
+def mutated(data, rng):
+    if data.isascii() and b"\0" not in data and rng.random() < 0.9:
+        rows = [line.split(",") for line in data.decode().splitlines()]
+        for _ in range(rng.randint(1, 4)):
+            row, k, cell = rng.choice(rows[:1] * 5 + rows), rng.randrange(4), rng.choice(CELLS)
+            match rng.randrange(7):
+                case 0:
+                    rows.insert(rng.randrange(len(rows)), list(row))
+                case 1:
+                    rows = rows[: rng.randint(1, len(rows))]
+                case 2:
+                    rows = [x[:k] + x[k + 1 :] or [""] for x in rows]
+                case 3:
+                    form = rng.choice(["{0}", "{0}{1}", "{1}"])
+                    rows = [
+                        [*x[:k], form.format(cell, m) if m else rng.choice(CELLS), *x[k:]]
+                        for m, x in enumerate(rows)
+                    ]
+                case _:
+                    row[k % len(row)] = cell
+        return "".join(",".join(row) + "\n" for row in rows).encode()
+    data = bytearray(data)
+    for _ in range(rng.randint(1, 3)):
+        place = rng.randrange(len(data))
+        data[place : place + rng.choice([1, 1, 1, 9])] = rng.choice([rng.randbytes(1), b"\x7f"])
+    return bytes(data)
+
+
+def attempt(data, reader, options):
+    with warnings.catch_warnings(action="error"):
+        for category in ReadingWarning, ResourceWarning:
+            warnings.simplefilter("ignore", category)
+        try:
+            found = reader(io.BytesIO(data), **options)
+        except ImportError as error:
+            assert "pip install" in str(error)
+        except ValueError as error:
+            assert re.search(r"the stream|--[a-z]", str(error)), f"Unclear: {error}"
+        else:
+            if reader is sbi.read_observations:
+                assert all(len(y) == len(found.times) for y in found.values())
+                assert (np.diff(found.times) > 0).all()
+
+
+def cases(seed):
+    rng, files = random.Random(seed), samples()
+    while True:
+        reader = rng.choice([sbi.read, sbi.read_observations, sbi.read_panel])
+        names = rng.sample(sorted(OPTIONS), rng.choice([0, 0, 1, 2]) * (reader is not sbi.read))
+        yield mutated(rng.choice(files), rng), reader, {x: rng.choice(OPTIONS[x]) for x in names}
+
+
+@pytest.mark.parametrize("bulk_from", [0, 10**9])
+def test_mutated_files(monkeypatch, bulk_from):
+    monkeypatch.setattr(text_table, "BULK_FROM", bulk_from)
+    for _, case in zip(range(400), cases(bulk_from), strict=False):
+        attempt(*case)
+
+
+if __name__ == "__main__":
+    end, seen = time.monotonic() + float(sys.argv[1]), set()
+    for count, case in enumerate(cases(sys.argv[-1])):
+        text_table.BULK_FROM, start = count % 2 * 10**9, time.monotonic()
+        try:
+            attempt(*case)
+            assert time.monotonic() < start + 3, "Slow."
+        except Exception as error:
+            frames = traceback.extract_tb((error.__context__ or error).__traceback__)
+            where = [(x.filename, x.lineno) for x in frames if "sbi_meta" in x.filename][-1:]
+            if str(where) not in seen:
+                seen.add(str(where))
+                print(where, repr(error)[:200], case[1].__name__, case[2], case[0][:200], "\n")
+        if start > end:
+            sys.exit(print(f"{count:,} files, {len(seen)} kinds of fault.") or bool(seen))
