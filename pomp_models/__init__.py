@@ -14,7 +14,13 @@ from pomp_models.densities import (
     t_logpdf,
 )
 from pomp_models.draws import Draws
-from pomp_models.errors import FilterFailureWarning, ModelError, SlowModelWarning, StuckChainWarning
+from pomp_models.errors import (
+    DataWarning,
+    FilterFailureWarning,
+    ModelError,
+    SlowModelWarning,
+    StuckChainWarning,
+)
 from pomp_models.kalman import KalmanResult, kalman
 from pomp_models.loglik_simulator import loglik_simulator
 from pomp_models.logmeanexp import logmeanexp
@@ -26,7 +32,8 @@ from pomp_models.models.linear_gaussian import linear_gaussian
 from pomp_models.models.measles import measles, measles_towns
 from pomp_models.models.normal_normal import normal_normal
 from pomp_models.models.volatility import stochastic_volatility
-from pomp_models.pfilter import FilterResult, pfilter
+from pomp_models.panel import Panel
+from pomp_models.pfilter import FilterResult, PanelFilterResult, pfilter
 from pomp_models.pmcmc import PmcmcResult, pmcmc
 from pomp_models.simulate import simulate
 from pomp_models.simulators import gg1, market, mm1
@@ -34,6 +41,7 @@ from pomp_models.simulators import gg1, market, mm1
 __all__ = [
     "CHOLERA_BOX",
     "Covariates",
+    "DataWarning",
     "Draws",
     "FilterFailureWarning",
     "FilterResult",
@@ -41,6 +49,8 @@ __all__ = [
     "MifResult",
     "Model",
     "ModelError",
+    "Panel",
+    "PanelFilterResult",
     "PmcmcResult",
     "SlowModelWarning",
     "StuckChainWarning",

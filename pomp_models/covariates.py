@@ -1,13 +1,16 @@
 """Known quantities that vary with time."""
 
+import copy
 from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pomp_models.dated import as_times, date_readings
 from pomp_models.errors import ModelError
 from pomp_models.schedule import increasing_times
+from sbi_meta.core.timeline import Timeline
 
 
 class Covariates:
@@ -16,7 +19,7 @@ class Covariates:
     Parameters
     ----------
     times
-        Increasing times that cover the model's `t0` through its last observation.
+        Increasing times or dates that cover the model's `t0` through its last observation.
     values
         One series for each name; a dict or a DataFrame.
     interpolation
@@ -32,7 +35,10 @@ class Covariates:
     ) -> None:
         if interpolation not in ("linear", "step"):
             raise ModelError(f"interpolation is {interpolation!r}. Use 'linear' or 'step'.")
-        self.interpolation = interpolation
+        self.interpolation: Literal["linear", "step"] = interpolation
+        self._dates = copy.deepcopy(times) if (readings := date_readings(times)) else None
+        if readings:  # Until a model says what its clock counts.
+            times = next(iter(readings.values())).astype(float) / 86_400e6
         self.times = increasing_times("The covariates' times", times)
         self.values = {name: np.array(series, dtype=float) for name, series in values.items()}
         for name, series in self.values.items():
@@ -41,6 +47,12 @@ class Covariates:
                     f"Covariate {name!r} has {np.isfinite(series).sum()} finite values in shape "
                     f"{series.shape}. Give one for each of the {len(self.times)} times."
                 )
+
+    def on(self, timeline: Timeline) -> "Covariates":
+        """A copy, with any dates turned into a model's times."""
+        times = self.times if self._dates is None else self._dates
+        times = as_times("The covariates' table", times, timeline)
+        return Covariates(times, self.values, interpolation=self.interpolation)
 
     def at(self, times: ArrayLike) -> dict[str, np.ndarray]:
         """Each covariate at `times`, which must lie within the table."""

@@ -23,3 +23,27 @@ class StuckChainWarning(Doubt):
     """A chain hardly moved, so its draws do not describe the posterior."""
 
     kind = "stuck_chain"
+
+
+class DataWarning(Doubt):
+    """The data were rearranged, or do not look like what the model describes."""
+
+    kind = "data"
+
+
+class FewPathsWarning(Doubt):
+    """Simulated paths stem from so few particles that their bands may be off."""
+
+    kind = "few_paths"
+
+
+class ModelCheckWarning(Doubt):
+    """The data are unlike what the model simulates."""
+
+    kind = "model_check"
+
+
+class NoisyFilterWarning(Doubt):
+    """The filter's log-likelihood varies widely from run to run."""
+
+    kind = "noisy_filter"

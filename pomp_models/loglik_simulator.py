@@ -9,9 +9,11 @@ import numpy as np
 
 from pomp_models.checks import particle_count
 from pomp_models.engine import ONE_GROUP, Engine
-from pomp_models.mif import Swarm
+from pomp_models.mif import PanelSwarm, Swarm
 from pomp_models.model import Model, check_model
+from pomp_models.panel import Panel
 from sbi_meta.core.checks import Seed, generator, whole_number
+from sbi_meta.core.doubts import Doubt
 from sbi_meta.core.space import Declared, ParameterSpace
 
 _MOST_IDLE = 16  # Engines kept for later calls
@@ -24,8 +26,7 @@ class FilterSimulator:
     is_unbiased = True
     """The exponential of the pieces' sum estimates the likelihood without bias."""
 
-    def __init__(self, model: Model, particles: int | None, fixed: Mapping[str, float]) -> None:
-        check_model(model)
+    def __init__(self, model: Any, particles: int | None, fixed: Mapping[str, float]) -> None:
         self.is_adjustable = particles is None
         particles = model.particles if particles is None else particles
         self.model, self.fixed = model, dict(fixed)
@@ -69,13 +70,18 @@ class FilterSimulator:
 
         Parameters that only `rinit` takes are treated as initial values.
         """
-        initial_values, rng = self.model.program().initial_values, generator(rng)
-        swarm = Swarm(
-            self.model, {**self.fixed, **start}, rw_sd, particles, cooling, initial_values
-        )
+        swarm, rng = self._swarm({**self.fixed, **start}, rw_sd, particles, cooling), generator(rng)
         for _ in range(whole_number("iterations", iterations)):
             swarm.iterate(rng)
         return swarm.estimate
+
+    def _swarm(self, *settings: Any) -> Swarm | PanelSwarm:
+        return Swarm(self.model, *settings, self.model.program().initial_values)  # type: ignore[call-arg]
+
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        """The model's doubts about its data, which a fit repeats."""
+        return self.model.doubts
 
     @property
     def precision(self) -> int:
@@ -119,8 +125,43 @@ class FilterSimulator:
         return digest and f"{digest} {self.particles} {sorted(self.fixed.items())}"
 
 
+class PanelSimulator(FilterSimulator):
+    """Filters each unit of a panel, and returns the pieces of one after another."""
+
+    def __init__(self, panel: Panel, particles: int | None, fixed: Mapping[str, float]) -> None:
+        super().__init__(panel, particles, panel.expand(fixed))
+        self._filters = {u: FilterSimulator(x, particles, {}) for u, x in panel.units.items()}
+
+    def batch(
+        self, points: Sequence[Mapping[str, float]], rngs: Sequence[np.random.Generator]
+    ) -> np.ndarray:
+        own = [self.model.split({**self.fixed, **self.model.expand(p)}) for p in points]
+        filters = ((u, f.with_precision(self.particles)) for u, f in self._filters.items())
+        return np.hstack([f.batch([point[unit] for point in own], rngs) for unit, f in filters])
+
+    @property
+    def units(self) -> dict[str, tuple[FilterSimulator, dict[str, str], int]]:
+        """Each unit's simulator, the panel's names for its parameters, and its number of pieces."""
+        return {
+            unit: (f.with_precision(self.particles), self.model.names[unit], len(f.model.times))
+            for unit, f in self._filters.items()
+        }
+
+    def _swarm(self, *settings: Any) -> PanelSwarm:
+        initial = [
+            self.model.names[unit][name]
+            for unit, model in self.model.units.items()
+            for name in model.program().initial_values
+        ]
+        return PanelSwarm(self.model, *settings, initial)  # type: ignore[call-arg]
+
+    @property
+    def releases_gil(self) -> bool:
+        return all(f.releases_gil for f in self._filters.values())
+
+
 def loglik_simulator(
-    model: Model, particles: int | None = None, *, fixed: Mapping[str, float] | None = None
+    model: Model | Panel, particles: int | None = None, *, fixed: Mapping[str, float] | None = None
 ) -> FilterSimulator:
     """Make ``f(params, rng)``, which returns the pieces of one particle-filter run.
 
@@ -142,4 +183,7 @@ def loglik_simulator(
     >>> f({"kappa": 0.9}, rng=1).shape
     (3,)
     """
+    if isinstance(model, Panel):
+        return PanelSimulator(model, particles, fixed or {})
+    check_model(model)
     return FilterSimulator(model, particles, fixed or {})

@@ -8,7 +8,7 @@ maximum of the likelihood. The estimate is its mean on the estimation scale.
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,12 +16,13 @@ from pomp_models.engine import Engine
 from pomp_models.errors import FilterFailureWarning
 from pomp_models.logmeanexp import logmeanexp
 from pomp_models.model import Model, check_model
+from pomp_models.panel import Panel
 from pomp_models.pfilter import pfilter
 from pomp_models.progress import progress_bar
 from pomp_models.threads import thread_count
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, generator, known_names, whole_number
-from sbi_meta.core.doubts import warn
+from sbi_meta.core.doubts import Doubt, warn
 from sbi_meta.core.result import Result, Table
 
 if TYPE_CHECKING:
@@ -80,7 +81,7 @@ class MifResult(Result):
 
 
 def mif(
-    model: Model,
+    model: Model | Panel,
     start: Mapping[str, float] | None = None,
     *,
     rw_sd: Mapping[str, float],
@@ -126,12 +127,13 @@ def mif(
     >>> pm.mif(model, rw_sd={"mu": 0.02}, iterations=5, rng=1).trace.shape
     (6, 1)
     """
-    check_model(model)
+    if not isinstance(model, Panel):
+        check_model(model)
     evaluations, threads = whole_number("evaluations", evaluations), thread_count(workers)
     particles, rng = max(model.particles, 1000) if particles is None else particles, generator(rng)
     initial = [initial_values] if isinstance(initial_values, str) else initial_values
     with stopping.on_sigterm():
-        swarm = Swarm(model, start, rw_sd, particles, cooling, initial, threads)
+        swarm = new_swarm(model, start, rw_sd, particles, cooling, initial, threads)
         trace, perturbed = [[swarm.params[name] for name in swarm.names]], []
         for _ in progress_bar(range(whole_number("iterations", iterations)), progress):
             perturbed.append(swarm.iterate(rng))
@@ -140,7 +142,7 @@ def mif(
             pfilter(model, swarm.estimate, particles=particles, rng=rng, workers=threads)
             for _ in range(evaluations)
         ]
-    doubts = []
+    doubts: list[Doubt] = []
     if failed := perturbed.count(-np.inf):
         message = (
             f"In {failed} of {len(perturbed)} iterations every particle had zero weight at some "
@@ -149,7 +151,10 @@ def mif(
         doubts.append(FilterFailureWarning(message))
     warn(doubts)
     doubts += [doubt for run in runs for doubt in run.doubts][:1]
-    loglik, se = logmeanexp([run.loglik for run in runs])
+    # Independent units are averaged one by one, which has far less bias and noise.
+    logliks = [[x.loglik for x in getattr(run, "units", {"": run}).values()] for run in runs]
+    means, errors = np.transpose([logmeanexp(unit) for unit in zip(*logliks, strict=True)])
+    loglik, se = float(means.sum()), float(np.hypot.reduce(errors))
     return MifResult(
         swarm.estimate,
         loglik,
@@ -201,3 +206,55 @@ class Swarm:
         centre = self.coordinates.to_natural(self.positions.mean(axis=1))
         self.estimate = self.params | {name: float(value) for name, value in centre.items()}
         return float(self.engine.pieces.sum())
+
+
+class PanelSwarm:
+    """A swarm for each unit. They hand the shared parameters on from one to the next.
+
+    A unit's own parameters are resampled only by its own data, so the cost is linear in the number
+    of units.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        start: Mapping[str, float] | None,
+        rw_sd: Mapping[str, float],
+        particles: int,
+        cooling: float,
+        initial_values: Collection[str],
+        threads: int = 1,
+    ) -> None:
+        self.params = self.estimate = panel.resolve(start)
+        sizes, initial = panel.expand(rw_sd), panel.expand(dict.fromkeys(initial_values))
+        known_names("rw_sd", sizes, self.params)
+        known_names("initial_values", initial, self.params)
+        self.names = tuple(name for name in self.params if sizes.get(name))
+        if not self.names:
+            raise ValueError(f"rw_sd is {dict(rw_sd)}. Give at least one positive size.")
+        self.swarms, self.resting = [], []
+        for unit, own in panel.split(self.params).items():
+            model, names = panel.units[unit], panel.names[unit]
+            if steps := {x: sizes[name] for x, name in names.items() if sizes.get(name)}:
+                first = [x for x, name in names.items() if name in initial]
+                swarm = Swarm(model, own, steps, particles, cooling, first, threads)
+                self.swarms.append((swarm, [names[x] for x in swarm.names]))
+            else:
+                self.resting.append((model, own))
+        self.particles, self.positions = particles, {}  # type: ignore[var-annotated]
+
+    def iterate(self, rng: np.random.Generator) -> float:
+        """Filter each unit once more, and return the log-likelihood of the perturbed model."""
+        total = sum(pfilter(*x, particles=self.particles, rng=rng).loglik for x in self.resting)
+        self.estimate = dict(self.estimate)
+        for swarm, names in self.swarms:
+            rows = zip(names, swarm.positions, strict=True)
+            swarm.positions = np.array([self.positions.get(name, row) for name, row in rows])
+            total += swarm.iterate(rng)
+            self.positions |= dict(zip(names, swarm.positions, strict=True))
+            self.estimate |= {x: swarm.estimate[y] for x, y in zip(names, swarm.names, strict=True)}
+        return total
+
+
+def new_swarm(model: Model | Panel, *settings: Any) -> Swarm | PanelSwarm:
+    return PanelSwarm(model, *settings) if isinstance(model, Panel) else Swarm(model, *settings)

@@ -1,10 +1,10 @@
 """A partially observed Markov process: data, and four functions that describe one particle."""
 
-import copy
 import hashlib
 import keyword
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, Literal, Self
 
@@ -12,15 +12,18 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pomp_models import dated
 from pomp_models.checks import particle_count
 from pomp_models.compiler.freezing import freeze
 from pomp_models.covariates import Covariates
-from pomp_models.errors import ModelError
+from pomp_models.errors import DataWarning, ModelError
 from pomp_models.kernels.filtering import Schedule
 from pomp_models.program import Program, Variables
 from pomp_models.schedule import increasing_times, plan_steps
 from sbi_meta.core.checks import known_names, whole_number
+from sbi_meta.core.doubts import Doubt, warn
 from sbi_meta.core.space import Declared, ParameterSpace
+from sbi_meta.core.timeline import Observations, Timeline
 
 
 class Model:
@@ -34,7 +37,8 @@ class Model:
     ----------
     data
         One series for each observed variable, as a dict or DataFrame. A 2-D series is a vector
-        observation. NaN marks a missing value.
+        observation. NaN marks a missing value. A column or index of dates gives the times: rows are
+        put in order, and a date that a regular series lacks becomes a missing observation.
     states
         The names of the states, or a dict from name to length for vectors (None for a number).
     params
@@ -49,9 +53,13 @@ class Model:
     rmeasure
         Returns simulated values of the observed variables. Only `simulate` needs it.
     times
-        The observation times; 1, 2, ... by default.
+        The observation times, as numbers or dates; 1, 2, ... by default.
     t0
-        When the process starts. Required with `times`; 0 otherwise.
+        When the process starts. Required with `times` that are numbers. Otherwise it is one step
+        before the first observation.
+    time_unit : {"year", "quarter", "month", "week", "day", "hour", "minute", "second"}
+        What ``t``, `dt` and rates are measured in, if the times are dates. By default it is the
+        series' own step, such as a week or a trading day, or a day if it has none.
     dt, stepping
         ``"discrete"`` takes steps of exactly `dt`, ``"euler"`` the fewest equal steps of at most
         `dt` that reach the next observation, and ``"once"`` one step however long. The default
@@ -73,6 +81,11 @@ class Model:
     ----------
     space : sbi_meta.ParameterSpace
         The parameters' defaults and transforms.
+    times, dates : ndarray
+        When each observation was made. `dates` is None unless the data had them, and `timeline`
+        converts between the two.
+    doubts : tuple
+        Reasons to think that the data do not suit the model. A fit repeats them.
     variables, schedule
         With `program` and `schedule_for`, all that `pomp_models.engine` needs of a model.
 
@@ -103,7 +116,8 @@ class Model:
         dmeasure: Callable[..., Any] | None = None,
         rmeasure: Callable[..., Any] | None = None,
         times: ArrayLike | None = None,
-        t0: float | None = None,
+        t0: Any = None,
+        time_unit: str | None = None,
         dt: float | None = None,
         stepping: Literal["discrete", "euler", "once"] | None = None,
         covariates: Covariates | None = None,
@@ -112,19 +126,10 @@ class Model:
         transforms: Declared | None = None,
         particles: int = 1000,
     ) -> None:
-        self._data = _checked_data(data)
-        n = len(next(iter(self._data.values())))
-        if times is not None and t0 is None:
-            raise ModelError(
-                "times is given without t0. Give the time at which the process starts."
-            )
-        self.t0 = float(t0 or 0.0)
-        self.times = increasing_times("times", np.arange(1, n + 1) if times is None else times)
+        self._data, self.timeline, self.t0 = _timed(data, times, t0, time_unit)
+        self.times, self.dates = self.timeline.times, self.timeline.dates
         self.times.flags.writeable = False
-        if len(self.times) != n:
-            raise ModelError(
-                f"times has {len(self.times)} entries and data has {n}. Make them agree."
-            )
+        self.doubts: tuple[Doubt, ...] = ()
         self.particles = particle_count(particles)
         state_lengths = {
             name: None if length is None else whole_number(f"The length of {name!r}", length)
@@ -132,7 +137,7 @@ class Model:
         }
         # Sorted, so that the order in which they were written cannot change a seeded result.
         self._defaults = dict(sorted(_by_name("params", params).items()))
-        self._covariates = _checked_covariates(covariates)
+        self.covariates = self._on_clock(covariates)
         covariate_names = tuple(sorted(covariates.values)) if covariates else ()
         _check_names([*self._data, *state_lengths, *self._defaults, *covariate_names])
         accumulators = tuple(_by_name("accumulators", accumulators))
@@ -214,7 +219,7 @@ class Model:
         Known columns that are left out keep their values.
         """
         variables, columns = self.variables, dict(self._data)
-        for name, length in (variables.observed | variables.known).items():
+        for name, length in {**variables.observed, **variables.known}.items():
             parts = variables.spelt_out({name: length})
             absent = [part for part in parts if part not in data]
             if name in data or not absent:
@@ -227,7 +232,11 @@ class Model:
                 )
         other = object.__new__(type(self))
         vars(other).update(vars(self))
-        other._data = _checked_data(columns)
+        if readings := dated.split_dates(data)[1]:
+            line = dated.timeline_of(readings)
+            new = {name: y for name, y in columns.items() if y is not self._data[name]}
+            columns |= {name: line.take(y) for name, y in _checked_data(new).items()}
+        other._data, other.doubts = _checked_data(columns), ()
         shapes, given = ({k: y.shape for k, y in x.data.items()} for x in (self, other))
         if given != shapes:
             raise ModelError(f"data has shapes {given}. Give {shapes}, or build a new model.")
@@ -264,7 +273,7 @@ class Model:
         n = len(times)
         clock = [np.r_[t0, times, starts], np.r_[np.zeros(n + 1), lengths]]
         if names := self.variables.covariates:
-            table = _checked_covariates(covariates) or self._covariates
+            table = self._on_clock(covariates) or self.covariates
             assert table is not None
             known_names("The model's covariates", names, table.values, ModelError)
             values = table.at(clock[0])
@@ -280,6 +289,11 @@ class Model:
             accumulators=np.array(rows, dtype=np.int64),
         )
 
+    def _on_clock(self, covariates: Any) -> Covariates | None:
+        if covariates is not None and not isinstance(covariates, Covariates):
+            raise ModelError("covariates must be a table: pass Covariates(times, values).")
+        return covariates and covariates.on(self.timeline)
+
     def _observations(self, clock: np.ndarray, data: Mapping[str, Any]) -> dict[str, np.ndarray]:
         def columns(lengths: Mapping[str, int | None]) -> list[np.ndarray]:
             return [
@@ -294,8 +308,11 @@ class Model:
         return {"observations": np.ascontiguousarray(table), "missing": np.isnan(observed).all(1)}
 
     def __repr__(self) -> str:
+        what, line = ", ".join(self.variables.observed), self.timeline
+        if self.dates is not None:
+            what += f" from {line.label(0)}, time unit: {line.unit}"
         return (
-            f"<Model: {len(self.times)} observations of {', '.join(self.variables.observed)}; "
+            f"<Model: {len(self.times)} observations of {what}; "
             f"states {', '.join(self.variables.states)}; parameters {', '.join(self._defaults)}>"
         )
 
@@ -309,6 +326,8 @@ def check_model(model: Any) -> None:
         raise TypeError(
             f"model is a {type(model).__name__}. Give a pomp_models.Model, such as "
             "stochastic_volatility(y)."
+            + " For a panel, give one of its units."
+            * hasattr(model, "units")
         )
 
 
@@ -318,10 +337,42 @@ def _restore(kind: type[Model], pickled: bytes) -> Model:
     return model
 
 
-def _checked_covariates(covariates: Any) -> Covariates | None:
-    if covariates is not None and not isinstance(covariates, Covariates):
-        raise ModelError("covariates must be a table: pass Covariates(times, values).")
-    return copy.deepcopy(covariates)
+def _timed(
+    data: Any, times: Any, t0: Any, unit: str | None
+) -> tuple[dict[str, np.ndarray], Timeline, float]:
+    """The checked data in order of time, their timeline, and when the process starts."""
+    rest, readings = dated.split_dates(data)
+    columns, line = _checked_data(rest), None
+    n = len(next(iter(columns.values())))
+    if times is not None and np.size(times) != n:
+        raise ModelError(f"times has {np.size(times)} entries and data has {n}. Make them agree.")
+    if isinstance(data, Observations) and data.dates is not None and len(data.dates) == n:
+        line, readings = replace(data.timeline, rows=np.arange(n)), {"dates": data.dates}
+    if given := dated.date_readings(times):
+        line, readings = None, given
+    elif times is not None:
+        if t0 is None or unit is not None:
+            raise ModelError(
+                "times is given without t0. Give the time at which the process starts."
+                if t0 is None
+                else "time_unit goes with dates, but times are numbers. Leave it out."
+            )
+        line = dated.labelled(increasing_times("times", times), readings)
+        return columns, line, float(dated.as_times("t0", t0, line))
+    if readings and len(next(iter(readings.values()))) != n:
+        raise ModelError(f"data has {n} rows, but not as many dates. Make them agree.")
+    line = line or (dated.timeline_of(readings) if readings else Timeline.as_given(np.arange(n)))
+    step = 1.0
+    if unit is not None:
+        if line.dates is None:
+            raise ModelError("time_unit goes with dates, but the data have none. Leave it out.")
+        days, line = line.days, line.in_units(unit)
+        step = days / line.days
+    elif line.spacing == "irregular" and not isinstance(data, Observations):
+        message = "The dates have no regular step, so t and dt are in days. Confirm with time_unit."
+        warn([DataWarning(message)])
+    start = line.times[0] - step if t0 is None else dated.as_times("t0", t0, line)
+    return _checked_data({x: line.take(y) for x, y in columns.items()}), line, float(start)
 
 
 def _by_name(argument: str, given: Any) -> dict[str, Any]:
@@ -350,6 +401,8 @@ def _checked_data(data: Any) -> dict[str, np.ndarray]:
     checked = {}
     for name, series in data.items():
         try:
+            if np.asarray(series).dtype.kind in "mM":
+                raise TypeError("it holds dates or durations")
             values: np.ndarray = np.ma.filled(np.ma.array(series, dtype=float, copy=True), np.nan)
         except (TypeError, ValueError) as error:
             raise ModelError(f"data[{name!r}] is not numeric ({error}). Give numbers.") from None

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
 from pomp_models.engine import Engine
 from pomp_models.errors import FilterFailureWarning
 from pomp_models.model import Model, check_model
+from pomp_models.panel import Panel
 from pomp_models.threads import thread_count
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, generator, some
@@ -47,6 +48,7 @@ class FilterResult(Result):
     pred_mean: np.ndarray | None = None
     filter_mean: np.ndarray | None = None
     saved_states: np.ndarray | None = None
+    _dates: np.ndarray | None = None
 
     @property
     def loglik(self) -> float:
@@ -68,7 +70,8 @@ class FilterResult(Result):
         ]
 
     def _table(self) -> Table:
-        columns = {"time": self.times, "cond_loglik": self.cond_loglik}
+        columns = {"time": self.times} | ({} if self._dates is None else {"date": self._dates})
+        columns["cond_loglik"] = self.cond_loglik
         if self.ess is not None:
             columns["ess"] = self.ess
         for kind, means in (("pred_mean", self.pred_mean), ("filter_mean", self.filter_mean)):
@@ -86,11 +89,59 @@ class FilterResult(Result):
         for kind, means in (("predicted", self.pred_mean), ("filtered", self.filter_mean)):
             if means is not None:
                 series |= {f"{kind} {x}": means[:, k] for k, x in enumerate(self.state_names)}
+        if self._dates is not None:
+            return against(self._dates, "date", series)
         return against(self.times, "time", series)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class PanelFilterResult(Result):
+    """One particle-filter run for each unit of a panel, in `units`."""
+
+    units: dict[str, FilterResult]
+
+    @property
+    def cond_loglik(self) -> np.ndarray:
+        """The pieces of each unit in turn."""
+        return np.concatenate([run.cond_loglik for run in self.units.values()])
+
+    @property
+    def loglik(self) -> float:
+        return float(self.cond_loglik.sum())
+
+    def _fields(self) -> dict[str, Any]:
+        return {"loglik": self.loglik, "units": {u: x.to_dict() for u, x in self.units.items()}}
+
+    def _report(self) -> list[str | Table]:
+        return [
+            f"Particle filters: log-likelihood {self.loglik:.2f}, over {len(self.units):,} units",
+            {"unit": list(self.units), "loglik": [run.loglik for run in self.units.values()]},
+        ]
+
+    def _table(self) -> Table:
+        tables = [run._table() for run in self.units.values()]
+        shared = [name for name in tables[0] if all(name in table for table in tables)]
+        units = np.repeat(list(self.units), [len(table["time"]) for table in tables])
+        return {"unit": units} | {x: np.concatenate([t[x] for t in tables]) for x in shared}
+
+    def plot(self) -> "Figure":
+        """The pieces of each unit in turn."""
+        from pomp_models.plots import against
+
+        pieces = {"conditional log-likelihood": self.cond_loglik}
+        return against(np.arange(1, len(self.cond_loglik) + 1), "observation, unit by unit", pieces)
+
+
+@overload
 def pfilter(
-    model: Model,
+    model: Model, params: Mapping[str, float] | None = None, **options: Any
+) -> FilterResult: ...
+@overload
+def pfilter(
+    model: Panel, params: Mapping[str, float] | None = None, **options: Any
+) -> PanelFilterResult: ...
+def pfilter(  # type: ignore[misc]
+    model: Model | Panel,
     params: Mapping[str, float] | None = None,
     *,
     particles: int | None = None,
@@ -100,7 +151,7 @@ def pfilter(
     filter_mean: bool = False,
     save_states: bool = False,
     workers: int | None = None,
-) -> FilterResult:
+) -> FilterResult | PanelFilterResult:
     """Estimate the log-likelihood, piece by piece (Park, Algorithm 2).
 
     Parameters
@@ -121,7 +172,7 @@ def pfilter(
 
     Returns
     -------
-    FilterResult
+    FilterResult, or for a panel, PanelFilterResult
 
     Examples
     --------
@@ -131,6 +182,12 @@ def pfilter(
     >>> abs(run.loglik - pm.kalman(model).loglik) < 0.05
     True
     """
+    if isinstance(model, Panel):
+        options = {"particles": particles, "rng": generator(rng), "workers": workers, "ess": ess}
+        options |= {"pred_mean": pred_mean, "filter_mean": filter_mean, "save_states": save_states}
+        runs = {u: pfilter(model.units[u], x, **options) for u, x in model.split(params).items()}
+        named = [type(x)(f"{unit}: {x}") for unit, run in runs.items() for x in run.doubts]
+        return PanelFilterResult(runs, doubts=tuple(named))
     check_model(model)
     engine = Engine(model, particles, threads=thread_count(workers))
     engine.start(params, generator(rng))
@@ -150,7 +207,14 @@ def pfilter(
     doubts = failure_doubts(model.times[engine.pieces == -np.inf])
     warn(doubts)
     return FilterResult(
-        engine.pieces, model.times, size, engine.params, model.state_names, **outputs, doubts=doubts
+        engine.pieces,
+        model.times,
+        size,
+        engine.params,
+        model.state_names,
+        **outputs,
+        _dates=model.dates,
+        doubts=doubts,
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from pomp_models.errors import StuckChainWarning
 from pomp_models.loglik_simulator import loglik_simulator
 from pomp_models.model import Model
+from pomp_models.panel import Panel
 from pomp_models.progress import progress_bar
 from pomp_models.threads import thread_count
 from sbi_meta.core import stopping
@@ -280,7 +281,7 @@ def pmcmc(
     Parameters
     ----------
     simulator
-        A log-likelihood simulator ``f(params, rng)``, or a `Model`.
+        A log-likelihood simulator ``f(params, rng)``, a `Model` or a `Panel`.
     start
         Natural-scale values of the parameters to sample; or a list, one for each chain.
     prior
@@ -300,7 +301,7 @@ def pmcmc(
     workers
         Threads for the chains of a compiled model; by default, every core.
     """
-    simulator = loglik_simulator(simulator) if isinstance(simulator, Model) else simulator
+    simulator = loglik_simulator(simulator) if isinstance(simulator, Model | Panel) else simulator
     starts = [start] if isinstance(start, Mapping) else list(start)
     if not starts or not starts[0] or any(set(x) != set(starts[0]) for x in starts):
         raise ValueError(

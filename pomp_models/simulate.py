@@ -9,6 +9,7 @@ from pomp_models.checks import particle_count
 from pomp_models.engine import sample_paths
 from pomp_models.errors import ModelError
 from pomp_models.model import Model, check_model
+from pomp_models.panel import Panel
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, generator
 
@@ -17,7 +18,11 @@ if TYPE_CHECKING:
 
 
 def simulate(
-    model: Model, params: Mapping[str, float] | None = None, *, nsim: int = 1, rng: Seed = None
+    model: Model | Panel,
+    params: Mapping[str, float] | None = None,
+    *,
+    nsim: int = 1,
+    rng: Seed = None,
 ) -> "pd.DataFrame":
     """Simulate the model at its observation times. The values of its data play no part.
 
@@ -25,7 +30,7 @@ def simulate(
     -------
     DataFrame
         One row for each simulation and time, with columns ``sim`` (from 0), ``time``, the states,
-        the observed variables and any known ones.
+        the observed variables and any known ones. Dated data add ``date``, and a panel ``unit``.
 
     Examples
     --------
@@ -35,6 +40,12 @@ def simulate(
     """
     import pandas as pd
 
+    if isinstance(model, Panel):
+        rng, own = generator(rng), model.split(params)
+        frames = {u: simulate(x, own[u], nsim=nsim, rng=rng) for u, x in model.units.items()}
+        if any("unit" in frame for frame in frames.values()):
+            raise ModelError("A panel's variable cannot be called unit. Rename it.")
+        return pd.concat(frames, names=["unit", None]).reset_index("unit").reset_index(drop=True)
     check_model(model)
     nsim = particle_count(nsim, "nsim")
     known = model.variables.spelt_out(model.variables.known)
@@ -52,6 +63,8 @@ def simulate(
     frame = pd.DataFrame(values.reshape(-1, values.shape[2]), columns=names[2:][: values.shape[2]])
     for k, name in enumerate(known, len(model.schedule.start)):
         frame[name] = np.tile(model.schedule.observations[:, k], nsim)
+    if model.dates is not None and "date" not in names:
+        frame.insert(0, "date", np.tile(model.dates, nsim))
     frame.insert(0, "time", np.tile(model.times, nsim))
     frame.insert(0, "sim", np.repeat(np.arange(nsim), len(model.times)))
     return frame

@@ -12,7 +12,7 @@ from pomp_models.densities import normal_logpdf
 from pomp_models.draws import Draws
 from pomp_models.errors import ModelError
 from pomp_models.model import Model
-from pomp_models.models.observations import as_columns
+from pomp_models.models.observations import as_series
 from pomp_models.triangular import cholesky, inner, is_zero
 from sbi_meta.core.space import Declared
 
@@ -110,8 +110,8 @@ def linear_gaussian(
     params, transforms
         The defaults and transforms of those parameters.
     """
-    columns = as_columns(y, dim, default_dim=10)
-    observed = size = columns.shape[1]
+    data = as_series("y", y, dim, default_dim=10)
+    observed = size = data["y"].shape[1]
     defaults = {**({"theta": 0.02} if transition is None else {}), **(params or {})}
     if observation is not None:
         size = np.atleast_2d(_evaluate(observation, _arguments(observation), defaults)).shape[1]
@@ -154,7 +154,7 @@ def linear_gaussian(
         return {"y": draw(mean, matrices.get("observation_cov", p), rng)}
 
     model = LinearGaussian(
-        {"y": columns},
+        data,
         states={"x": size},
         params=defaults,
         transforms=transforms,

@@ -1,12 +1,16 @@
 """The shapes of data that the built-in models accept."""
 
 import numbers
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pomp_models.dated import one_step_a_row
 from pomp_models.errors import ModelError
 from sbi_meta.core.checks import whole_number
+from sbi_meta.core.timeline import Observations
 
 
 def as_columns(y: ArrayLike, dim: int | None, default_dim: int = 1) -> np.ndarray:
@@ -15,6 +19,8 @@ def as_columns(y: ArrayLike, dim: int | None, default_dim: int = 1) -> np.ndarra
     if isinstance(y, numbers.Integral):
         return np.full((whole_number("The number of observations", y), dim or default_dim), np.nan)
     try:
+        if np.asarray(y).dtype.kind in "mM":
+            raise TypeError("it holds dates")
         values: np.ndarray = np.ma.filled(np.ma.array(y, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise ModelError(f"y is not numeric ({error}). Give the observations alone.") from None
@@ -23,6 +29,16 @@ def as_columns(y: ArrayLike, dim: int | None, default_dim: int = 1) -> np.ndarra
         wanted = "" if dim is None else f" and {dim} column(s)"
         raise ModelError(f"y has shape {values.shape}. Give one row for each time{wanted}.")
     return columns
+
+
+def as_series(
+    name: str, y: Any, dim: int | None, default_dim: int = 1, *, is_vector: bool = True
+) -> Mapping[str, np.ndarray]:
+    """A model's data, in order of any dates that `y` has."""
+    values, timeline = one_step_a_row(y)
+    columns = as_columns(values, dim, default_dim)
+    data = {name: columns if is_vector else columns[:, 0]}
+    return data if timeline is None else Observations(data, timeline)
 
 
 def as_counts(y: ArrayLike) -> np.ndarray:

@@ -2,12 +2,17 @@
 
 from math import exp, sqrt
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from pomp_models.densities import t_logpdf
 from pomp_models.draws import Draws
+from pomp_models.errors import DataWarning
 from pomp_models.model import Model
-from pomp_models.models.observations import as_columns
+from pomp_models.models.observations import as_series
+from sbi_meta.core.doubts import warn
+
+_SURELY_NOT_RETURNS = 12  # So many returns are all positive once in 4,096 times.
 
 
 def _rinit(tau: float, rng: Draws) -> dict[str, float]:
@@ -32,8 +37,8 @@ def stochastic_volatility(y: ArrayLike) -> Model:
     s has autocorrelation `kappa` (0.8) and standard deviation `tau` (1); `mu` (0) is the level.
     `y` holds the returns, or is their number if the model is only to simulate.
     """
-    return Model(
-        {"r": as_columns(y, 1)[:, 0]},
+    model = Model(
+        as_series("r", y, 1, is_vector=False),
         states=["s"],
         params={"kappa": 0.8, "tau": 1.0, "mu": 0.0},
         transforms={"kappa": "logit", "tau": "log"},
@@ -43,3 +48,12 @@ def stochastic_volatility(y: ArrayLike) -> Model:
         rmeasure=_rmeasure,
         particles=100,
     )
+    seen = model.data["r"][~np.isnan(model.data["r"])]
+    if (seen > 0).sum() >= _SURELY_NOT_RETURNS and seen.min() >= 0:
+        message = (
+            'Every "return" is positive, so the data look like prices. Give returns, such as '
+            "100 * numpy.diff(numpy.log(prices))."
+        )
+        model.doubts = (DataWarning(message),)
+        warn(model.doubts)
+    return model

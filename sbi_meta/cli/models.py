@@ -16,9 +16,10 @@ import numpy as np
 from sbi_meta.cli import inputs, options
 from sbi_meta.core import checks
 from sbi_meta.core.space import ParameterSpace
+from sbi_meta.core.timeline import Observations
 from sbi_meta.running.command import CommandSimulator
 
-_WHEN = ("times", "dates")
+_EXTRAS = ("times", "dates", "unit")
 # Each built-in's function in pomp_models, and how many columns of data it takes.
 BUILT_IN = {
     "volatility": ("stochastic_volatility", 1),
@@ -52,6 +53,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--timeout", type=float, metavar="SECONDS", help="for each run of --command"
     )
+    parser.add_argument("--panel", action="store_true", help="fit every unit in DATA together")
+    options.add_many(parser, "--specific", "NAME", "a parameter of which each unit has its own")
     inputs.add_observation_options(parser)
 
 
@@ -88,23 +91,41 @@ def load_object(spec: str) -> Any:
 
 
 def _on_data(build: Callable[..., Any], args: argparse.Namespace, width: int | None) -> Any:
-    """Call `build` on the observations, and on their ``times`` and ``dates`` if it takes them."""
-    found = inputs.load_observations(args, width=width)
+    """The model of DATA, or with --panel, a panel with one model for each unit."""
+    table = inputs.observed_table(args)
+    if not args.panel:
+        return _built(build, inputs.check_width(table.series(), args, width), args)
+    import pomp_models
+
+    units = {u: inputs.check_width(found, args, width) for u, found in table.panel().items()}
+    models = {unit: _built(build, found, args, unit=unit) for unit, found in units.items()}
+    return pomp_models.Panel(models, args.specific)
+
+
+def _built(
+    build: Callable[..., Any],
+    found: Observations,
+    args: argparse.Namespace,
+    unit: str | None = None,
+) -> Any:
+    """Call `build` on the observations, and on whichever of `_EXTRAS` it takes."""
     columns, takes = list(found.values()), inspect.signature(build).parameters
-    when = {x: getattr(found, x) for x in _WHEN if x in list(takes)[1:]}
-    if (
-        "dates" in when
-        and found.dates is None
-        and takes["dates"].default is inspect.Parameter.empty
-    ):
-        raise ValueError(f"{args.model} takes dates, but {args.data} has none that are certain.")
-    if not when and found.timeline.spacing == "irregular":
+    offered = {"times": found.times, "dates": found.dates, "unit": unit or (args.unit or [None])[0]}
+    when = {x: offered[x] for x in _EXTRAS if x in list(takes)[1:] and offered[x] is not None}
+    if lacking := [x for x in _EXTRAS if x not in when and _needs(build, x)]:
+        raise ValueError(f"{args.model} takes {lacking[0]}, which {args.data} does not give.")
+    if not when.keys() - {"unit"} and found.timeline.spacing == "irregular":
         warnings.warn(
             f"The times in {args.data} are unevenly spaced, but {args.model} is given only the "
             "observations. A function of your own gets the times if it has an argument `times`.",
             stacklevel=1,
         )
     return build(columns[0] if len(columns) == 1 else np.column_stack(columns), **when)
+
+
+def _needs(build: Callable[..., Any], name: str) -> bool:
+    later = list(inspect.signature(build).parameters.values())[1:]
+    return any(p.name == name and p.default is p.empty for p in later)
 
 
 def _built_in(args: argparse.Namespace) -> Any:
@@ -120,7 +141,11 @@ def _built_in(args: argparse.Namespace) -> Any:
     import pomp_models
 
     build = getattr(pomp_models, function)
-    return build(args.data) if name == "measles" else _on_data(build, args, width)
+    if name != "measles":
+        return _on_data(build, args, width)
+    if args.panel:
+        return pomp_models.Panel({x: build(x) for x in args.data.split(",")}, args.specific)
+    return build(args.data)
 
 
 def _from_file(args: argparse.Namespace) -> Any:
@@ -128,7 +153,7 @@ def _from_file(args: argparse.Namespace) -> Any:
     required = None
     if callable(found):
         arguments = enumerate(inspect.signature(found).parameters.values())
-        required = sum(p.default is p.empty and not (k and p.name in _WHEN) for k, p in arguments)
+        required = sum(p.default is p.empty and not (k and p.name in _EXTRAS) for k, p in arguments)
     builds = inspect.isfunction(found) or inspect.isclass(found)
     if args.data is not None:
         if not builds or required not in (0, 1):
@@ -163,6 +188,8 @@ def load_simulator(args: argparse.Namespace, varied: list[str]) -> Any:
     fixed = options.settings(args)
     if (args.command is None) == (args.model is None):
         raise ValueError("Give either MODEL or --command, and not both.")
+    if (args.specific and not args.panel) or (args.panel and args.data is None):
+        raise ValueError("--specific goes with --panel, and that with DATA. Add or remove one.")
     if args.command is not None:
         found: Any = CommandSimulator(args.command, timeout=args.timeout)
     elif args.timeout is not None:
@@ -175,7 +202,8 @@ def load_simulator(args: argparse.Namespace, varied: list[str]) -> Any:
         import pomp_models
 
         found = pomp_models.loglik_simulator(found, args.particles, fixed=fixed)
-        checks.known_names("--vary or --set", [*varied, *fixed], list(found.model.params))
+        named = found.model.expand(dict.fromkeys(varied)) if hasattr(found, "units") else varied
+        checks.known_names("--vary or --set", [*named, *found.fixed], list(found.model.params))
         return found
     if args.particles is not None:
         raise ValueError("--particles goes only with a model, not a ready simulator. Leave it out.")

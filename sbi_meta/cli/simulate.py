@@ -32,8 +32,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_running_options(parser)
 
 
-def prepare(args: argparse.Namespace, varied: Mapping[str, str]) -> tuple[Any, ParameterSpace]:
-    """Check all that can be checked before simulating. Return the simulator and its space."""
+def prepare(args: argparse.Namespace, varied: dict[str, str]) -> tuple[Any, ParameterSpace]:
+    """Check all that can be checked before simulating. Return the simulator and its space.
+
+    In `varied`, a panel's specific parameter is replaced by those of all its units.
+    """
     options.check_plot(args)
     options.levels(args)
     if args.output:
@@ -44,7 +47,12 @@ def prepare(args: argparse.Namespace, varied: Mapping[str, str]) -> tuple[Any, P
                 f"--output is {args.output}, which this command also uses. Choose another."
             )
     simulator = models.load_simulator(args, list(varied))
-    return simulator, ParameterSpace.of(simulator, varied, options.transforms(args))
+    declared = options.transforms(args)
+    if hasattr(simulator, "units"):
+        declared, each = simulator.model.expand(declared), simulator.model.expand(varied)
+        varied.clear()
+        varied.update(each)
+    return simulator, ParameterSpace.of(simulator, varied, declared)
 
 
 def estimation_range(name: str, text: str, transform: Transform) -> np.ndarray:
@@ -139,6 +147,8 @@ def run(args: argparse.Namespace) -> None:
     simulator, space = prepare(args, varied)
     s = simulate_over_ranges(args, varied, simulator, space)
     (n, size), failed = s.ll.shape, int(s.failed.sum())
+    for doubt in getattr(simulator, "doubts", ()):
+        print(f"warning: {doubt}", file=sys.stderr)
     if failed:
         print(f"warning: {failed} of {size} simulations are not finite.", file=sys.stderr)
     if args.level:

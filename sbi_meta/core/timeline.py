@@ -192,6 +192,23 @@ class Timeline:
         return np.interp(wanted, _days_since(self.dates[0], self.dates_at(times)), times)
 
 
+class Observations(dict[str, np.ndarray]):
+    """A float array for each column, with NaN for a missing value.
+
+    Attributes
+    ----------
+    times : ndarray
+        Numbers that the table gives as times. Dates are counted from 1: in the steps of the
+        series, such as weeks or trading days, or in days if it has no regular step.
+    dates : ndarray of datetime64, or None
+        The date of each time. A `pomp_models.Model` of these observations takes them up.
+    """
+
+    def __init__(self, columns: dict[str, np.ndarray], timeline: Timeline) -> None:
+        super().__init__(columns)
+        self.timeline, self.times, self.dates = timeline, timeline.times, timeline.dates
+
+
 def is_monotone(values: np.ndarray) -> bool:
     return bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
 

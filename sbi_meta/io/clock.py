@@ -72,7 +72,9 @@ def _holds_dates(table: Table, k: int, headed: bool) -> bool:
         return is_mostly_text and any(map(dates.looks_like_date, list(words.values())[:3]))
     if not headed:
         # With nothing to say so, only a first column of long numbers in order is taken for dates.
-        if k or values.min() < 1e5 or not table.is_whole(k) or not is_monotone(values):
+        if k or not 1e5 < values.min() <= values.max() < 1e19:
+            return False
+        if not (table.is_whole(k) and is_monotone(values)):
             return False
         gaps = np.abs(np.diff(values))
         is_even = len(gaps) > 2 and gaps.any() and np.mean(gaps == np.median(gaps)) >= 0.5

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sbi_meta.core import checks, dates, doubts
-from sbi_meta.core.timeline import Timeline, is_monotone
+from sbi_meta.core.timeline import Observations, Timeline, is_monotone
 from sbi_meta.io import clock, sources, units
 from sbi_meta.io.reading import any_table
 from sbi_meta.io.table import Table
@@ -16,23 +16,6 @@ from sbi_meta.io.text import ReadingWarning, TextOptions, option
 
 Columns = str | int | Sequence[str | int]
 _KEEP = option("row_order", "file")
-
-
-class Observations(dict[str, np.ndarray]):
-    """A float array for each column, with NaN for a missing value.
-
-    Attributes
-    ----------
-    times : ndarray
-        Numbers that the table gives as times. Dates are counted from 1: in the steps of the
-        series, such as weeks or trading days, or in days if it has no regular step.
-    dates : ndarray of datetime64, or None
-        The date of each time. A `pomp_models.Model` of these observations takes them up.
-    """
-
-    def __init__(self, columns: dict[str, np.ndarray], timeline: Timeline) -> None:
-        super().__init__(columns)
-        self.timeline, self.times, self.dates = timeline, timeline.times, timeline.dates
 
 
 def read_observations(

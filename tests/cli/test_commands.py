@@ -232,3 +232,16 @@ def test_a_users_function_gets_the_times_if_it_asks_for_them(cli, tmp_path):
     assert received("timed y.csv --unit A") == [1, 2, 3, 4, 0, 7, 14, 21]
     assert received("timed y.csv --unit A --gaps close") == [1, 3, 4, 0, 14, 21]
     assert "--unit" in cli("simulate own.py:plain y.csv --vary a=0:1 -o s.npz", 2)
+
+
+def test_a_long_table_is_fitted_as_a_panel(cli, tmp_path):
+    y = {"A": [0.5, -1.0, 0.2], "B": [2.0, -3.0, 1.0]}
+    rows = [f"2020-W0{k + 1},{unit},{y[unit][k]}\n" for k in range(3) for unit in y]
+    (tmp_path / "y.csv").write_text("week,town,y\n" + "".join(rows))
+    line = "simulate volatility y.csv --vary mu=-1:1 --points 4 --seed 1 -o s.npz"
+    cli(f"{line} --panel --specific mu")
+    s, panel = sbi.read("s.npz"), pm.Panel({u: pm.stochastic_volatility(y[u]) for u in y}, "mu")
+    assert s.names == ("mu[A]", "mu[B]")
+    expected = sbi.simulate_loglik(pm.loglik_simulator(panel), s.design, rng=1)
+    np.testing.assert_array_equal(s.ll, expected.ll)
+    assert "--panel" in cli(line, 2) and "--panel" in cli(f"{line} --specific mu", 2)

@@ -117,6 +117,10 @@ def test_mutated_files(monkeypatch, bulk_from):
         attempt(*case)
 
 
+def test_a_first_column_of_infinities_is_no_time():
+    attempt(b"a,b\n1e999,0.5\n1e999,0.5\n", sbi.read_observations, {})
+
+
 if __name__ == "__main__":
     end, seen = time.monotonic() + float(sys.argv[1]), set()
     for count, case in enumerate(cases(sys.argv[-1])):
