@@ -72,6 +72,22 @@ class Workbench:
             code.append(0)
         return np.array(code, dtype=np.int64)
 
+    def execute(self, routine: str, n: int, drawn: dict[Any, np.ndarray] | None = None) -> bool:
+        """Run a routine on `n` lanes, and note its draws. Returns whether it met no fault."""
+        work = self.work
+        pointers = work.ctypes.data, self._trial_stream.ctypes.data
+        for address, (_, operands, lanes, draw) in self.routines[routine]:
+            table = (ctypes.c_int64 * len(operands))(*operands)
+            if _C_FUNCTION(address)(pointers[0], table, min(n, lanes), pointers[1]):
+                return False
+            if draw is not None and drawn is not None:
+                drawn[draw] = np.array([work[row : row + n] for row in operands])
+        return True
+
+    @functools.cached_property
+    def _trial_stream(self) -> np.ndarray:
+        return seeded_streams(np.random.default_rng(0), new_streams(1))[0]
+
     def cost(self, routine: str) -> float:
         """Roughly, the nanoseconds that a routine takes for each particle."""
         if routine in self.slow:
@@ -141,7 +157,6 @@ class _Trial:
     ) -> None:
         self.bench, self.program, self.unchecked = bench, bench.program, unchecked
         self.block = bench.block._replace(rows=bench.block.rows[:, :_TRIAL_PARTICLES])
-        (self.stream,) = seeded_streams(np.random.default_rng(0), new_streams(1))
         self.block.params[:] = list(params.values())
         for name, place in self.program.swarm.items():
             self.block.rows[place.start] = params[name]
@@ -149,7 +164,7 @@ class _Trial:
             self.block.rows[self.program.carried_rows - len(position) :][: len(position)].T[:] = (
                 position
             )
-        self._execute("setup", LANES)
+        self.bench.execute("setup", LANES)
 
     def run(self, schedule: Schedule) -> None:
         self._try("perturb", np.full(len(self.program.swarm), _TRIAL_STEP))
@@ -177,7 +192,7 @@ class _Trial:
             return True
         before, drawn = block.copy(), dict[Any, np.ndarray]()
         for routine in ("interval", name) if name == "rprocess" else (name,):
-            if not self._execute(routine, _TRIAL_PARTICLES, drawn):
+            if not self.bench.execute(routine, _TRIAL_PARTICLES, drawn):
                 return False
         if name in self.unchecked and name not in program.slow:
             contract = program.contracts[name]
@@ -185,15 +200,4 @@ class _Trial:
             function, trace = program.functions[name], program.traces[name]
             if reason := disagreement(function, contract, trace, before, outputs, drawn):
                 program.slow_down(name, reason)
-        return True
-
-    def _execute(self, routine: str, n: int, drawn: dict[Any, np.ndarray] | None = None) -> bool:
-        work = self.bench.work
-        pointers = work.ctypes.data, self.stream.ctypes.data
-        for address, (_, operands, lanes, draw) in self.bench.routines[routine]:
-            table = (ctypes.c_int64 * len(operands))(*operands)
-            if _C_FUNCTION(address)(pointers[0], table, min(n, lanes), pointers[1]):
-                return False
-            if draw is not None and drawn is not None:
-                drawn[draw] = np.array([work[row : row + n] for row in operands])
         return True

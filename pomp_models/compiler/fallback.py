@@ -1,6 +1,6 @@
 """Runs a model function that is not traced, by the fastest way that gives Python's answer.
 
-In order: compiled by numba for one particle; for a density, called on whole NumPy arrays;
+In order: compiled by numba for one particle; for a density, on whole NumPy arrays;
 called in plain Python for one particle at a time.
 """
 
@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pomp_models.compiler import graph
+from pomp_models.compiler.tracing import trace
 from pomp_models.compiler.contract import Contract, Place
 from pomp_models.compiler.freezing import OwnGeneratorError
 from pomp_models.compiler.global_state import global_states, restore_globally, seeded_globally
@@ -38,6 +40,10 @@ class Block(NamedTuple):
         where = slice(place.start, place.indices.stop)
         is_shared = place.array in ("params", "now")
         return np.array(getattr(self, place.array)[where] if is_shared else self.rows[where, lane])
+
+    def value(self, node: graph.Node, lane: Any) -> Any:
+        """The input that a leaf of a graph stands for."""
+        return self.read(Place(node.op, node.label), lane)[0]
 
 
 Way = Callable[[Block, Draws], None]
@@ -105,22 +111,18 @@ def call_plainly(
     return [contract.total(terms, observed)]
 
 
-class _Lanes(np.ndarray):
-    """A value for each particle, which allows only what treats each as Python would alone."""
+def on_arrays(function: Callable[..., Any], contract: Contract) -> Way | None:
+    """A density that lacks only compiled forms of SciPy's functions, computed on whole arrays."""
+    if contract.component != "dmeasure":
+        return None
+    if isinstance(traced := trace(function, contract, allow_foreign=True), str):
+        return None
 
-    def __array_ufunc__(self, ufunc: Any, method: Any, *args: Any, **options: Any) -> Any:
-        plain = [np.asarray(x) for x in args]
-        counts_truths = ufunc in (np.add, np.invert) and all(x.dtype == bool for x in plain)
-        if method != "__call__" or options or ufunc.signature or counts_truths:
-            raise TypeError(f"{ufunc.__name__} would mean something else")
-        return ufunc(*plain).view(_Lanes)
+    def way(block: Block, rng: Draws) -> None:
+        density = graph.evaluate(traced.outputs[0], lambda node: block.value(node, slice(None)))
+        block.rows[contract.output_rows[0]] = density
 
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        if function not in (np.where, np.clip, np.round, np.nan_to_num):
-            raise TypeError(f"{function.__name__} might mix the particles")
-        return function(
-            *(np.asarray(x) if isinstance(x, _Lanes) else x for x in args), **options
-        ).view(_Lanes)
+    return way
 
 
 class SlowRoutine:
@@ -142,7 +144,7 @@ class SlowRoutine:
             self._calls += 1
             # Ever more seldom, so that rare branches are reached at almost no cost.
             if self._calls.bit_count() == 1 and not self._gives_pythons_answer(self._way, block):
-                self._way, self.told = self._one_by_one, False
+                self._way, self.told = self.one_by_one, False
                 self._tell("in plain Python, as a faster way has just given another answer,")
             self._run(self._way, block, seed)
 
@@ -157,7 +159,7 @@ class SlowRoutine:
         except ParticleError:
             # Where Python's floats have no answer, as for 0 / 0, go on as vector code does. This
             # also gives a compiled loop's error in Python's words.
-            attempt(functools.partial(self._one_by_one, lenient=True))
+            attempt(functools.partial(self.one_by_one, lenient=True))
         return block.rows
 
     def _gives_pythons_answer(self, way: Way, block: Block) -> bool:
@@ -167,11 +169,11 @@ class SlowRoutine:
             return None
 
         # If Python fails on these draws, it has no answer to compare with.
-        if (expected := outcome(self._one_by_one)) is None:
+        if (expected := outcome(self.one_by_one)) is None:
             return True
         if (found := outcome(way)) is not None and agree(found, expected).all():
             return True
-        if (again := outcome(self._one_by_one)) is None or not agree(again, expected).all():
+        if (again := outcome(self.one_by_one)) is None or not agree(again, expected).all():
             raise ModelError(
                 f"{self.contract.component} gives different results for the same arguments, and "
                 f"{self.reason}. Draw random numbers from its rng argument, and keep what changes "
@@ -184,12 +186,12 @@ class SlowRoutine:
 
         with announcing():
             loop = compile_loop(self.function, self.contract, block)
-        ways: dict[str, Way] = {}
-        if loop is not None:
-            ways["compiled, but not vectorised,"] = loop
-        if self._takes_arrays(block):
-            ways["on NumPy arrays, which is slower,"] = self._on_arrays
-        ways["in plain Python, which is hundreds of times slower,"] = self._one_by_one
+        offered = {
+            "compiled, but not vectorised,": loop,
+            "on NumPy arrays, which is slower,": on_arrays(self.function, self.contract),
+            "in plain Python, which is hundreds of times slower,": self.one_by_one,
+        }
+        ways = {how: way for how, way in offered.items() if way is not None}
         how = next(how for how, way in ways.items() if self._gives_pythons_answer(way, block))
         self._run(ways[how], block.copy(), 0)  # A mistake is to be reported, not its speed.
         self._tell(how)
@@ -205,7 +207,7 @@ class SlowRoutine:
             )
             warn([SlowModelWarning(message)])
 
-    def _one_by_one(self, block: Block, rng: Draws, lenient: bool = False) -> None:
+    def one_by_one(self, block: Block, rng: Draws, lenient: bool = False) -> None:
         results = []
         for lane in range(block.rows.shape[1]):
             call = functools.partial(call_plainly, self.function, self.contract, block, lane, rng)
@@ -219,27 +221,3 @@ class SlowRoutine:
                 restore_globally(before[1])
                 results.append(call(Number))
         block.rows[list(self.contract.output_rows)] = np.array(results, dtype=float).T
-
-    def _takes_arrays(self, block: Block) -> bool:
-        contract = self.contract
-        if contract.component != "dmeasure" or any(x.length for x in contract.inputs.values()):
-            return False
-        return self._densities(block) is not None
-
-    def _densities(self, block: Block) -> np.ndarray | None:
-        """The density of all particles from one call, if the function allows that."""
-        arguments = {}
-        for name, place in self.contract.inputs.items():
-            (values,) = block.read(place, slice(None))
-            arguments[name] = values.view(_Lanes) if values.ndim else float(values)
-        with contextlib.suppress(Exception):
-            result = self.function(**arguments)
-            if isinstance(result, np.ndarray) and result.shape == block.rows.shape[1:]:
-                return np.asarray(result, dtype=float)
-        return None
-
-    def _on_arrays(self, block: Block, rng: Draws) -> None:
-        if (densities := self._densities(block)) is None:  # A branch may need plain numbers.
-            self._one_by_one(block, rng)
-        else:
-            block.rows[self.contract.output_rows[0]] = densities

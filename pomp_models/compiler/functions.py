@@ -232,6 +232,14 @@ def is_missing(real: Any, x: Any) -> Any:
     return _like(real, value != value if real.__name__ == "isna" else value == value, x)
 
 
+def foreign(real: Any, *args: Any, **options: Any) -> Any:
+    """A call of an elementwise function that has no compiled form."""
+    given = [*args, *options.values()]
+    nodes = each(graph.Foreign(real, tuple(options)), *map(nodes_of, given))
+    like = np.full(np.shape(nodes), 0.5)
+    return typed(nodes, like if like.ndim else like[()])
+
+
 # Reductions
 
 

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -39,6 +39,22 @@ MEANINGS: dict[str, Callable[..., Any]] = {
 _LOG_LARGEST, _LOG_SMALLEST = 709.782712893384, -745.1332191019411
 
 
+class Foreign(NamedTuple):
+    """An operation that is a library's elementwise function, and has no compiled form."""
+
+    function: Callable[..., Any]
+    keywords: tuple[str, ...] = ()  # The names of its last arguments
+
+    def __call__(self, *args: Any) -> Any:
+        first = len(args) - len(self.keywords)
+        return self.function(*args[:first], **dict(zip(self.keywords, args[first:], strict=True)))
+
+
+def meaning(op: Any) -> Callable[..., Any]:
+    """The operation, as a function of numbers or arrays."""
+    return op if isinstance(op, Foreign) else MEANINGS[op]
+
+
 class Node:
     """One operation. Equal operations are one object, so nothing is computed twice.
 
@@ -47,7 +63,7 @@ class Node:
 
     __slots__ = ("__weakref__", "args", "changes", "label", "op")
 
-    def __init__(self, op: str, args: tuple["Node", ...], label: Any, changes: int) -> None:
+    def __init__(self, op: Any, args: tuple["Node", ...], label: Any, changes: int) -> None:
         self.op, self.args, self.label, self.changes = op, args, label, changes
 
     @property
@@ -71,11 +87,11 @@ def constant(value: Any) -> Node:
 ZERO, ONE = constant(0.0), constant(1.0)
 
 
-def apply(op: str, *args: Node) -> Node:
+def apply(op: str | Foreign, *args: Node) -> Node:
     """The node for ``op(*args)``, or a cheaper one that differs by rounding at most."""
     if op != "spread" and all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
-            return constant(MEANINGS[op](*(arg.label for arg in args)))
+            return constant(meaning(op)(*(arg.label for arg in args)))
     if (cheaper := _simplified(op, args)) is not None:
         return cheaper
     changes = PARTICLE if op == "spread" else 0
@@ -84,7 +100,7 @@ def apply(op: str, *args: Node) -> Node:
     return _nodes.setdefault((op, args), Node(op, args, None, changes))
 
 
-def _simplified(op: str, args: tuple[Node, ...]) -> Node | None:
+def _simplified(op: Any, args: tuple[Node, ...]) -> Node | None:
     first, last = args[0], args[-1]
     if op == "where" and (first.op == "constant" or args[1] is last):
         return last if first.label == 0 and first.op == "constant" else args[1]
@@ -139,3 +155,20 @@ def in_order(roots: Iterable[Node], needs: Callable[[Node], Sequence[Node]]) -> 
         else:
             ordered[stack.pop()] = None
     return list(ordered)
+
+
+def evaluate(
+    root: Node, read: Callable[[Node], Any], alter: Callable[[Node, Any], Any] = lambda _, x: x
+) -> Any:
+    """Compute `root` with NumPy, from what `read` gives for its inputs and draws.
+
+    Each operation's result passes through `alter`.
+    """
+    values: dict[Node, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in in_order([root], lambda node: node.args):
+            if node.args:
+                values[node] = alter(node, meaning(node.op)(*map(values.get, node.args)) * 1.0)
+            else:
+                values[node] = node.label if node.op == "constant" else read(node)
+    return values[root]

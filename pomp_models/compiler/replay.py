@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pomp_models.compiler import graph
-from pomp_models.compiler.contract import Contract, Place
+from pomp_models.compiler.contract import Contract
 from pomp_models.compiler.fallback import Block, Number, ParticleError, agree, call_plainly
 from pomp_models.compiler.global_state import seeded_globally
 from pomp_models.compiler.graph import Node
@@ -78,19 +78,16 @@ def _is_rounding(
 
     They do in a difference of nearly equal numbers, or in a comparison of them.
     """
-    rng, values = np.random.default_rng(0), dict[Node, Any]()
-    with np.errstate(all="ignore"):
-        for node in graph.in_order([root], lambda node: node.args):
-            if node.args:
-                value = graph.MEANINGS[node.op](*(values[arg] for arg in node.args)) + 0.0
-                may_round = node.op in library.FUNCTIONS or np.floor(value) != value
-                jolts = rng.choice([-_JOLT, 0.0, _JOLT], _JOLTS)
-                values[node] = value * (1 + may_round * jolts)
-            elif node.op in ("constant", "draw"):
-                values[node] = node.label if node.op == "constant" else drawn[node][0, lane]
-            else:
-                (values[node],) = block.read(Place(node.op, node.label), lane)
-        jolted = np.ravel(values[root])
-        if not np.isfinite(jolted).all():  # Rounding may decide between a number and none.
-            return not agree(jolted, jolted[0]).all()
-        return bool(abs(found - expected) <= 4 * np.ptp(jolted))
+    rng = np.random.default_rng(0)
+
+    def read(node: Node) -> float:
+        return drawn[node][0, lane] if node.op == "draw" else block.value(node, lane)
+
+    def jolt(node: Node, value: Any) -> Any:
+        may_round = node.op in library.FUNCTIONS or np.floor(value) != value
+        return value * (1 + may_round * rng.choice([-_JOLT, 0.0, _JOLT], _JOLTS))
+
+    jolted = np.ravel(graph.evaluate(root, read, jolt))
+    if not np.isfinite(jolted).all():  # Rounding may decide between a number and none.
+        return not agree(jolted, jolted[0]).all()
+    return bool(abs(found - expected) <= 4 * np.ptp(jolted))

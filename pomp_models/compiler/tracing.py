@@ -30,11 +30,14 @@ class Trace:
     checks: dict[tuple[int, str], tuple[Node, Node]]  # By position and rule: valid?, and the value
 
 
-def trace(function: Callable[..., Any], contract: Contract) -> Trace | str:
-    """Trace `function`, or give the reason why that cannot be done."""
+def trace(function: Callable[..., Any], contract: Contract, allow_foreign: bool = False) -> Trace | str:
+    """Trace `function`, or give the reason why that cannot be done.
+
+    A trace with `graph.Foreign` operations can be evaluated, but not compiled.
+    """
     try:
         with np.errstate(all="ignore"):
-            return _Tracer(function, contract).all_paths([])
+            return _Tracer(function, contract, Vetter(allow_foreign)).all_paths([])
     except Untraceable as refusal:
         what, *place = refusal.args
         return f"{line_of(*place[0]) if place else raising_line(refusal)} {what}"
@@ -64,8 +67,8 @@ def _as_array(value: Any) -> Any:
 
 
 class _Tracer:
-    def __init__(self, function: Callable[..., Any], contract: Contract) -> None:
-        self.vet, self.contract = Vetter(), contract
+    def __init__(self, function: Callable[..., Any], contract: Contract, vet: Vetter) -> None:
+        self.vet, self.contract = vet, contract
         self.function = self.vet(function)
         self.paths = 0
 

@@ -277,7 +277,7 @@ def nodes_of(thing: Any) -> Any:
 as_nodes = np.frompyfunc(_node, 1, 1)
 
 
-def each(op: str, *nodes: Any) -> Any:
+def each(op: str | graph.Foreign, *nodes: Any) -> Any:
     """Apply one of the graph's operations to each entry of the broadcast arguments."""
     if all(isinstance(node, Node) for node in nodes):
         return graph.apply(op, *nodes)

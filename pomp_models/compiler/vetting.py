@@ -31,7 +31,9 @@ from pomp_models.compiler.freezing import (
     is_numba_function,
     nested_code,
 )
+from pomp_models.compiler.graph import MEANINGS
 from pomp_models.compiler.values import (
+    COMPOSED,
     FUNCTIONS,
     Disguised,
     Untraceable,
@@ -59,6 +61,7 @@ _GENERIC = {
 }
 _WRITTEN_FOR_STAND_INS = ("pomp_models.densities", "pomp_models.draws", "pomp_models.triangular")
 _PURE = ("math", "numpy", "scipy.special", "scipy.linalg", "scipy.interpolate", "pandas")
+_ELEMENTWISE = ("logpdf", "logpmf", "logcdf", "logsf", "pdf", "pmf", "cdf", "sf", "ppf", "isf")
 _IMPURE = ("numpy.random", "sample")
 _OPAQUE = {"numpy", "scipy", "pandas", "numba", *sys.stdlib_module_names}
 _MAKERS = {np.array, np.copy, np.full, np.zeros, np.ones, np.empty, np.eye}
@@ -98,7 +101,8 @@ class _Table(np.ndarray):
 class Vetter:
     """Vets what one model function refers to."""
 
-    def __init__(self) -> None:
+    def __init__(self, allow_foreign: bool) -> None:
+        self.allow_foreign = allow_foreign
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._containers: list[tuple[Any, list[Any]]] = []
 
@@ -186,6 +190,24 @@ def _is_record(kind: Any) -> bool:
     )
 
 
+def _is_distribution(thing: Any) -> bool:
+    """Whether it is one of SciPy's distributions of one variable."""
+    stats = sys.modules.get("scipy.stats")
+    family = getattr(thing, "dist", thing) if type(thing).__name__.endswith("frozen") else thing
+    return stats is not None and isinstance(family, stats.rv_continuous | stats.rv_discrete)
+
+
+class _Distribution:
+    """One of SciPy's distributions, with parameters that may be computed."""
+
+    def __init__(self, family: "_Guard", args: Any, options: Any) -> None:
+        self._family, self._args, self._options = family, args, options
+
+    def __getattr__(self, name: str) -> Any:
+        method = getattr(self._family, name)
+        return lambda *x, **more: method(*x, *self._args, **self._options, **more)
+
+
 class _Guard(Disguised):
     """A module, a library's function or any other object, of which every use is vetted."""
 
@@ -205,6 +227,10 @@ class _Guard(Disguised):
         raise Untraceable(f"changes .{name}, which is not a state")
 
     def _ufunc(self, method: str, *args: Any, **options: Any) -> Any:
+        real, name = self.real_, self.real_.__name__
+        is_foreign = name not in MEANINGS | COMPOSED and not real.signature and "d" * real.nin + "->d" in real.types
+        if is_foreign and self.vet_.allow_foreign and method == "__call__" and not options:
+            return functions.foreign(real, *args)
         if stand_ins((args, options)):
             return FUNCTIONS[np.ufunc](self.real_, method, *args, **options)
         return getattr(self.real_, method)(*plain(args), **plain(options))
@@ -217,6 +243,13 @@ class _Guard(Disguised):
             return self._ufunc("__call__", *args, **options)
         if real is np.errstate:
             return contextlib.nullcontext()
+        if _is_distribution(real):
+            return _Distribution(self, args, options)
+        if _is_distribution(getattr(real, "__self__", None)) and real.__name__ in _ELEMENTWISE:
+            if not is_traced((args, options)):
+                return real(*plain(args), **plain(options))
+            if self.vet_.allow_foreign:
+                return functions.foreign(real, *args, **options)
         if _is_record(real):
             return real(*args, **options)
         name = _full_name(real)

@@ -88,6 +88,18 @@ def power(x: float, y: float) -> float:
 
 
 @inlined
+def remainder(x: float, y: float) -> float:
+    return x % y if y != 0.0 else np.nan
+
+
+@inlined
+def floor_divide(x: float, y: float) -> float:
+    if y == 0.0:
+        return x / y
+    return np.rint((x - x % y) / y) if abs(y) < np.inf else x // y
+
+
+@inlined
 def sincos_turns(turns: float) -> tuple[float, float]:
     """Sine and cosine of 2 pi `turns`, for |turns| below 2^49."""
     shifted = 4.0 * turns + ROUNDER

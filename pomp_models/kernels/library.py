@@ -87,7 +87,7 @@ FUNCTIONS: dict[str, Instruction] = {
     **{name: _of_one(getattr(math, name)) for name in ("sinh", "cosh", "tanh", "log2", "log10")},
     **{name: _of_one(getattr(np, name)) for name in ("arcsin", "arccos", "arctan")},
     **{name: _of_two(getattr(np, name)) for name in ("arctan2", "hypot")},
-    **{name: _of_two(getattr(np, name)) for name in ("remainder", "floor_divide")},
+    **{name: _of_two(getattr(elementary, name)) for name in ("remainder", "floor_divide")},
     "gammaln": _of_one(elementary.lgamma),
     "power": _of_two(elementary.power),
     "dot": _dot,
