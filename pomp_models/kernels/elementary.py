@@ -1,15 +1,15 @@
-"""Elementary functions without branches or library calls, either of which stops vectorisation.
+"""Elementary functions of numbers or vectors, without calls to the C library.
 
 Each reduces its argument to a short interval and sums a Taylor series there. Zeros, infinities
-and NaN give what NumPy gives.
+and NaN give what NumPy gives, and cost time only in a vector that holds one.
 """
 
 import math
 
 import numpy as np
 
-from pomp_models.kernels.intrinsics import bits_of, from_bits, polynomial, where
 from pomp_models.kernels.jit import inlined
+from pomp_models.kernels.vectors import as_float, bits_of, everywhere, floor, fraction_bits, from_bits, polynomial, rint, where
 
 # Adding this to a double rounds it to an integer, which then sits in the low bits.
 ROUNDER = 1.5 * 2.0**52
@@ -33,21 +33,36 @@ def _expm1_near_zero(r: float) -> float:
 
 
 @inlined
-def exp(x: float) -> float:
-    """exp(x) = 2^k exp(r), with |r| at most log(2) / 2."""
-    x = where(x > 710.0, 710.0, where(x < -746.0, -746.0, x))
+def _reduced_exp(x: float) -> tuple[float, int]:
+    """exp(r) and k, where exp(x) = 2^k exp(r) and |r| is at most log(2) / 2."""
     shifted = x * (1 / math.log(2)) + ROUNDER
     k = shifted - ROUNDER
     r = x - k * _LN2_HIGH - k * _LN2_LOW
+    return 1.0 + _expm1_near_zero(r), bits_of(shifted) - bits_of(ROUNDER)
+
+
+@inlined
+def exp(x: float) -> float:
+    if everywhere(abs(x) < 700.0):
+        fraction, k = _reduced_exp(x)
+        return fraction * from_bits((k + 1023) << 52)
+    fraction, k = _reduced_exp(where(x > 710.0, 710.0, where(x < -746.0, -746.0, x)))
     # Two factors, as 2^k alone is out of range where the result overflows or is subnormal.
-    exponent = bits_of(shifted) - bits_of(ROUNDER) + 2046
-    half = exponent >> 1
-    return (1.0 + _expm1_near_zero(r)) * from_bits(half << 52) * from_bits((exponent - half) << 52)
+    half = k >> 1
+    return fraction * from_bits((half + 1023) << 52) * from_bits((k - half + 1023) << 52)
 
 
 @inlined
 def expm1(x: float) -> float:
+    if everywhere(abs(x) < 0.34):
+        return _expm1_near_zero(x)
     return where(abs(x) < 0.34, _expm1_near_zero(x), exp(x) - 1.0)
+
+
+@inlined
+def _log_near_one(s: float) -> float:
+    """log((1 + s) / (1 - s)) = 2 atanh(s), for |s| up to 0.2."""
+    return s * (2.0 + s * s * polynomial(s * s, _ATANH))
 
 
 @inlined
@@ -55,13 +70,35 @@ def log_positive(x: float) -> float:
     """log(2^k m) = k log 2 + 2 atanh((m - 1) / (m + 1)), for finite x of at least 2^-1022."""
     exponent = (bits_of(x) - _SQRT_HALF_BITS) >> 52
     m = from_bits(bits_of(x) - (exponent << 52))
-    k = from_bits(bits_of(ROUNDER) + exponent) - ROUNDER
-    s = (m - 1.0) / (m + 1.0)
-    return k * math.log(2) + s * (2.0 + s * s * polynomial(s * s, _ATANH))
+    return as_float(exponent) * math.log(2) + _log_near_one((m - 1.0) / (m + 1.0))
+
+
+@inlined
+def log_ratio(x: float, y: float) -> float:
+    """log(x / y) for such x and y, in one division, and to full precision where they are close."""
+    bits = fraction_bits(x)
+    exponent = (bits_of(x) - bits_of(y) + (1 << (bits - 1))) >> bits
+    y = from_bits(bits_of(y) + (exponent << bits))
+    return as_float(exponent) * math.log(2) + _log_near_one((x - y) / (x + y))
+
+
+@inlined
+def log1m(p: float) -> float:
+    """log(1 - p), for p from 0 to 1/2."""
+    halve = p > 0.3
+    s = where(halve, 1.0 - 2.0 * p, -p) / where(halve, 3.0 - 2.0 * p, 2.0 - p)
+    return _log_near_one(s) - where(halve, math.log(2), 0.0)
+
+
+@inlined
+def _is_ordinary(x: float) -> bool:
+    return (x >= _SMALLEST_NORMAL) & (x < np.inf)
 
 
 @inlined
 def log(x: float) -> float:
+    if everywhere(_is_ordinary(x)):
+        return log_positive(x)
     tiny = x < _SMALLEST_NORMAL
     value = log_positive(x * where(tiny, 2.0**54, 1.0)) - where(tiny, 54 * math.log(2), 0.0)
     special = where(x == 0.0, -np.inf, where(x < 0.0, np.nan, x))
@@ -79,11 +116,13 @@ def log1p(x: float) -> float:
 @inlined
 def power(x: float, y: float) -> float:
     """x ** y, with a relative error of about |y log x| roundings."""
+    if everywhere(_is_ordinary(x) & (floor(y) < y)):
+        return exp(y * log_positive(x))
     size = where((y == 0.0) | (abs(x) == 1.0), 1.0, exp(y * log(abs(x))))
-    whole = np.floor(y) == y
+    whole = floor(y) == y
     # A whole power of a count is a count.
-    size = where(whole & (y > 0.0) & (np.floor(x) == x), np.rint(size), size)
-    odd = whole & (np.floor(0.5 * y) != 0.5 * y)
+    size = where(whole & (y > 0.0) & (floor(x) == x), rint(size), size)
+    odd = whole & (floor(0.5 * y) != 0.5 * y)
     return where(x < 0.0, where(odd, -size, where(whole | (x == -np.inf), size, np.nan)), size)
 
 
@@ -96,7 +135,7 @@ def remainder(x: float, y: float) -> float:
 def floor_divide(x: float, y: float) -> float:
     if y == 0.0:
         return x / y
-    return np.rint((x - x % y) / y) if abs(y) < np.inf else x // y
+    return rint((x - x % y) / y) if abs(y) < np.inf else x // y
 
 
 @inlined
@@ -131,7 +170,7 @@ def lgamma(x: float) -> float:
     z = where(small, z + 8.0, z)
     stirling = (z - 0.5) * log_positive(z) - z + HALF_LOG_TWO_PI + stirling_series(z)
     factor = where(small, steps, 1.0)
-    sine, _ = sincos_turns(0.5 * (x - np.rint(x)))
+    sine, _ = sincos_turns(0.5 * (x - rint(x)))
     factor = where(negative, abs(sine) / (math.pi * factor), factor)
     value = where(negative, -stirling, stirling) - log(factor)
-    return where((x == 1.0) | (x == 2.0), 0.0, where(abs(x) == np.inf, np.inf, value))
+    return where((x == 1.0) | (x == 2.0), 0.0, where(abs(x) == np.inf, x, value))

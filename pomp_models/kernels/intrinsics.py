@@ -10,79 +10,28 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-_intrinsic: Callable[[Any], Any] = extending.intrinsic
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
-@_intrinsic
-def where(_: Any, condition: Any, yes: Any, no: Any) -> Any:
-    """A choice with no jump."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(*args)
-
-    return types.float64(types.boolean, types.float64, types.float64), emit
-
-
-@_intrinsic
-def bits_of(_: Any, x: Any) -> Any:
-    """A double's bits, as an int64."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], ir.IntType(64))
-
-    return types.int64(types.float64), emit
-
-
-@_intrinsic
-def from_bits(_: Any, bits: Any) -> Any:
-    """The double with these bits."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], ir.DoubleType())
-
-    return types.float64(types.int64), emit
-
-
-@_intrinsic
-def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
-    """Its value at x, from a tuple of coefficients with the constant first."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        # Estrin's scheme: pairs of terms are independent, which shortens the dependency chain.
-        flags = ("contract",)
-        power = args[0]
-        terms = [builder.extract_value(args[1], i) for i in range(coefficients.count)]
-        while len(terms) > 1:
-            pairs = [
-                builder.fadd(low, builder.fmul(high, power, flags=flags), flags=flags)
-                for low, high in zip(terms[::2], terms[1::2], strict=False)
-            ]
-            terms = pairs + terms[2 * len(pairs) :]
-            power = builder.fmul(power, power)
-        return terms[0]
-
-    return types.float64(types.float64, coefficients), emit
-
-
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Any) -> Any:
+def address_of(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
-@_intrinsic
+@intrinsic
 def copy_vector(_: Any, source: Any, start: Any, target: Any, first: Any) -> Any:
     """Copy eight doubles."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = ir.VectorType(ir.DoubleType(), 8)
-        values = builder.load(_address(context, builder, source, args[0], args[1], vector), align=8)
-        builder.store(values, _address(context, builder, target, args[2], args[3], vector), align=8)
+        values = builder.load(address_of(context, builder, source, args[0], args[1], vector), align=8)
+        builder.store(values, address_of(context, builder, target, args[2], args[3], vector), align=8)
         return context.get_dummy_value()
 
     return types.none(source, types.intp, target, types.intp), emit
 
 
-@_intrinsic
+@intrinsic
 def set_vector(_: Any, target: Any, first: Any, values: Any) -> Any:
     """Store a tuple of eight doubles."""
 
@@ -93,19 +42,19 @@ def set_vector(_: Any, target: Any, first: Any, values: Any) -> Any:
             packed = builder.insert_element(
                 packed, builder.extract_value(args[2], k), ir.IntType(32)(k)
             )
-        builder.store(packed, _address(context, builder, target, args[0], args[1], vector), align=8)
+        builder.store(packed, address_of(context, builder, target, args[0], args[1], vector), align=8)
         return context.get_dummy_value()
 
     return types.none(target, types.intp, types.UniTuple(types.float64, 8)), emit
 
 
-@_intrinsic
+@intrinsic
 def running_maximum(_: Any, values: Any, start: Any, carried: Any) -> Any:
     """Of eight uint32 values, in place, continuing from `carried`. Returns the last."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = ir.VectorType(ir.IntType(32), 8)
-        address = _address(context, builder, values, args[0], args[1], vector)
+        address = address_of(context, builder, values, args[0], args[1], vector)
 
         def shuffled(source: Any, lanes: list[int]) -> Any:
             return builder.shuffle_vector(source, source, ir.Constant(vector, lanes))
@@ -123,7 +72,7 @@ def running_maximum(_: Any, values: Any, start: Any, carried: Any) -> Any:
     return types.uint32(values, types.intp, types.uint32), emit
 
 
-@_intrinsic
+@intrinsic
 def trailing_zeros(_: Any, bits: Any) -> Any:
     """The position of the lowest bit that is set."""
 
@@ -133,7 +82,7 @@ def trailing_zeros(_: Any, bits: Any) -> Any:
     return types.int64(types.uint64), emit
 
 
-@_intrinsic
+@intrinsic
 def array_at(_: Any, pointer: Any, offset: Any, shape: Any) -> Any:
     """The array of that shape which starts at ``pointer[offset]``."""
     kind = types.Array(pointer.dtype, len(shape), "C")
@@ -151,7 +100,7 @@ def array_at(_: Any, pointer: Any, offset: Any, shape: Any) -> Any:
     return kind(pointer, types.intp, types.UniTuple(types.intp, len(shape))), emit
 
 
-@_intrinsic
+@intrinsic
 def call(_: Any, address: Any, work: Any, code: Any, first: Any, n: Any, stream: Any) -> Any:
     """Call the C function at `address` with ``(work, code[first:], n, stream)``."""
 
@@ -166,23 +115,23 @@ def call(_: Any, address: Any, work: Any, code: Any, first: Any, n: Any, stream:
     return types.int64(types.int64, work, code, types.intp, types.int64, stream), emit
 
 
-@_intrinsic
+@intrinsic
 def read_shared(_: Any, counters: Any, index: Any) -> Any:
     """An int64 that another thread may write, with all that it wrote before."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, counters, args[0], args[1], ir.IntType(64))
+        address = address_of(context, builder, counters, args[0], args[1], ir.IntType(64))
         return builder.load_atomic(address, "acquire", 8)
 
     return types.int64(counters, types.intp), emit
 
 
-@_intrinsic
+@intrinsic
 def increment_shared(_: Any, counters: Any, index: Any) -> Any:
     """Add one to an int64 that threads share, and return what it was."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, counters, args[0], args[1], ir.IntType(64))
+        address = address_of(context, builder, counters, args[0], args[1], ir.IntType(64))
         return builder.atomic_rmw("add", address, ir.IntType(64)(1), "acq_rel")
 
     return types.int64(counters, types.intp), emit

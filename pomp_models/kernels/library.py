@@ -13,9 +13,10 @@ import numpy as np
 from numba import types
 
 from pomp_models.kernels import elementary, samplers, streams
-from pomp_models.kernels.intrinsics import array_at, from_bits
-from pomp_models.kernels.jit import LANES, callback, padded
+from pomp_models.kernels.intrinsics import array_at
+from pomp_models.kernels.jit import LANES, callback
 from pomp_models.kernels.machine import SCRATCH, SCRATCH_ROWS
+from pomp_models.kernels.vectors import WIDTH, from_bits, load, store
 
 _POINTERS = [types.CPointer(kind) for kind in (types.float64, types.int64, types.uint64)]
 SIGNATURE = types.int64(_POINTERS[0], _POINTERS[1], types.int64, _POINTERS[2])
@@ -23,22 +24,28 @@ _ROW, _SCRATCH, _STREAM = (LANES,), (SCRATCH_ROWS, LANES), (streams.LENGTH,)
 Instruction = Callable[..., int]
 
 
-def _of_one(function: Callable[[float], float]) -> Instruction:
+def _of_vectors(function: Callable[..., Any], arguments: int) -> Instruction:
     def instruction(work: Any, operands: Any, n: int, stream: Any) -> int:
         out, x = array_at(work, operands[0], _ROW), array_at(work, operands[1], _ROW)
-        for j in range(n if n == 1 else padded(n)):
-            out[j] = function(x[j])
+        y = array_at(work, operands[arguments], _ROW)
+        if n == 1:
+            out[0] = function(x[0]) if arguments == 1 else function(x[0], y[0])
+            return 0
+        for j in range(0, n, WIDTH):
+            if arguments == 1:
+                store(out, j, function(load(x, j)))
+            else:
+                store(out, j, function(load(x, j), load(y, j)))
         return 0
 
     return instruction
 
 
-def _of_two(function: Callable[[float, float], float]) -> Instruction:
+def _of_numbers(function: Callable[..., float], arguments: int) -> Instruction:
     def instruction(work: Any, operands: Any, n: int, stream: Any) -> int:
-        out = array_at(work, operands[0], _ROW)
-        x, y = array_at(work, operands[1], _ROW), array_at(work, operands[2], _ROW)
-        for j in range(n if n == 1 else padded(n)):
-            out[j] = function(x[j], y[j])
+        for j in range(n):
+            x, y = work[operands[1] + j], work[operands[arguments] + j]
+            work[operands[0] + j] = function(x) if arguments == 1 else function(x, y)
         return 0
 
     return instruction
@@ -65,12 +72,11 @@ def _sampler(draw: Callable[..., None], arguments: int) -> Instruction:
 def _dot(work: Any, operands: Any, n: int, stream: Any) -> int:
     """A weighted sum of rows. The operands give the number of terms, the weights and the rows."""
     out, terms = array_at(work, operands[0], _ROW), operands[1]
-    for j in range(padded(n)):
-        out[j] = 0.0
-    for k in range(2, 2 + terms):
-        weight, row = work[operands[k]], array_at(work, operands[terms + k], _ROW)
-        for j in range(padded(n)):
-            out[j] += weight * row[j]
+    for j in range(0, n, WIDTH):
+        total = work[operands[2]] * load(array_at(work, operands[terms + 2], _ROW), j)
+        for k in range(3, 2 + terms):
+            total = total + work[operands[k]] * load(array_at(work, operands[terms + k], _ROW), j)
+        store(out, j, total)
     return 0
 
 
@@ -80,16 +86,15 @@ def _seed(work: Any, operands: Any, n: int, stream: Any) -> int:
     return 0
 
 
-# Those from `math` and NumPy call the C library, and do not vectorise.
+_FROM_C = ("sin", "cos", "tan", "erf", "erfc", "sinh", "cosh", "tanh", "log2", "log10")
 FUNCTIONS: dict[str, Instruction] = {
-    **{name: _of_one(getattr(elementary, name)) for name in ("exp", "expm1", "log", "log1p")},
-    **{name: _of_one(getattr(math, name)) for name in ("sin", "cos", "tan", "erf", "erfc")},
-    **{name: _of_one(getattr(math, name)) for name in ("sinh", "cosh", "tanh", "log2", "log10")},
-    **{name: _of_one(getattr(np, name)) for name in ("arcsin", "arccos", "arctan")},
-    **{name: _of_two(getattr(np, name)) for name in ("arctan2", "hypot")},
-    **{name: _of_two(getattr(elementary, name)) for name in ("remainder", "floor_divide")},
-    "gammaln": _of_one(elementary.lgamma),
-    "power": _of_two(elementary.power),
+    **{x: _of_vectors(getattr(elementary, x), 1) for x in ("exp", "expm1", "log", "log1p")},
+    **{x: _of_numbers(getattr(math, x), 1) for x in _FROM_C},
+    **{x: _of_numbers(getattr(np, x), 1) for x in ("arcsin", "arccos", "arctan")},
+    **{x: _of_numbers(getattr(np, x), 2) for x in ("arctan2", "hypot")},
+    **{x: _of_numbers(getattr(elementary, x), 2) for x in ("remainder", "floor_divide")},
+    "gammaln": _of_vectors(elementary.lgamma, 1),
+    "power": _of_vectors(elementary.power, 2),
     "dot": _dot,
 }
 SAMPLERS: dict[str, Instruction] = {

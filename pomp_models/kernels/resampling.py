@@ -12,8 +12,9 @@ import math
 import numpy as np
 
 from pomp_models.kernels.elementary import ROUNDER, exp
-from pomp_models.kernels.intrinsics import bits_of, from_bits, running_maximum
-from pomp_models.kernels.jit import inlined, padded
+from pomp_models.kernels.intrinsics import running_maximum
+from pomp_models.kernels.jit import inlined
+from pomp_models.kernels.vectors import WIDTH, bits_of, ceil, from_bits, load, store
 
 # A group's weights are relative to its LARGEST, until multiplied by FACTOR. Its cumulative weight
 # c lies at SCALE c + SHIFT among the children, of which its own start at FIRST_CHILD.
@@ -40,8 +41,8 @@ def weigh(
     largest = tally[LARGEST] = from_bits(_ordered(top))
     if largest == -np.inf:
         largest = 0.0
-    for j in range(padded(n)):
-        weights[j] = exp(log_weights[j] - largest)
+    for j in range(0, n, WIDTH):
+        store(weights, j, exp(load(log_weights, j) - largest))
     total = 0.0
     for j in range(n):
         total += weights[j]
@@ -99,8 +100,8 @@ def systematic(
     for i in range(len(children)):
         children[i] = 0
     next_child = cumulative.view(np.int64)
-    for j in range(padded(last)):
-        next_child[j] = bits_of(np.ceil(cumulative[j] * scale + shift) + ROUNDER)
+    for j in range(0, last, WIDTH):
+        store(next_child, j, bits_of(ceil(load(cumulative, j) * scale + shift) + ROUNDER))
     while last > 0 and np.uint32(next_child[last - 1]) >= end:
         last -= 1
     # Mark each particle's first child. One with no children is overwritten by its successor.

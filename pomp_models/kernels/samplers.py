@@ -3,7 +3,7 @@
 Each sampler fills ``out[:n]`` from per-particle arguments ``a`` and ``b``. Counts with a small
 mean come by inversion, the rest by rejection. A rejection loop cannot be vectorised as written,
 so it runs in rounds: propose for every waiting particle, run the costly test on the few that the
-cheap one leaves in doubt, and pack the rejected ones together for the next round.
+cheap one leaves in doubt, and list the rejected ones for the next round.
 
 Arguments outside their range give NaN. ``scratch`` has shape (SCRATCH_ROWS, LANES).
 
@@ -13,355 +13,412 @@ the Poisson (PTRS) and the binomial (BTRS).
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from pomp_models.kernels.elementary import (
     HALF_LOG_TWO_PI,
     exp,
-    log,
+    log1m,
     log1p,
     log_positive,
+    log_ratio,
     stirling_series,
 )
-from pomp_models.kernels.intrinsics import copy_vector, where
-from pomp_models.kernels.jit import inlined, kernel, padded, template
+from pomp_models.kernels.jit import inlined, template
 from pomp_models.kernels.streams import normal, uniform
+from pomp_models.kernels.vectors import (
+    WIDTH,
+    everywhere,
+    floor,
+    gather,
+    lanes_of,
+    load,
+    scatter,
+    single,
+    sqrt,
+    store,
+    where,
+)
 
-SCRATCH_ROWS = 8
-# A packed list of particles: where each belongs in `out`, its arguments, and its working values.
-_SLOT, _A, _B, _U, _V, _DRAW, _VERDICT, _KEPT = range(SCRATCH_ROWS)
-_REJECTED, _ACCEPTED, _IN_DOUBT = 0.0, 1.0, 2.0
-
+# Each particle's two random numbers, two lists of particles with a row each to run on into, and
+# the marks from which a list is made.
+_U, _V, _WAITING, _DOUBTFUL, _MARKS, SCRATCH_ROWS = 0, 1, 2, 4, 6, 7
+# For each pattern of marks in a vector: the marked lanes first, and their number.
+_PATTERNS = np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH) & 1
+_MARKED = np.argsort(-_PATTERNS, axis=1, kind="stable").astype(np.uint8).ravel()
+_HOW_MANY = _PATTERNS.sum(axis=1).astype(np.uint8)
 _LEAST_MEAN_FOR_REJECTION = 10.0
 # Inversion stops at a term this small: only rounding in the running sum can lead there.
 _NEGLIGIBLE = 1e-18
-_SMALL_STIRLING = np.array(
-    [math.lgamma(z) - (z - 0.5) * math.log(z) + z - HALF_LOG_TWO_PI for z in range(1, 9)]
+# The costly test is tried in single precision first, and is repeated in double if it comes this
+# close, for each unit of its largest terms: some fifty times their rounding error.
+_SLACK, _EXACT_IN_SINGLE = 2e-5, 2.0**23
+_SMALL_STIRLING = tuple(
+    math.lgamma(z) - (z - 0.5) * math.log(z) + z - HALF_LOG_TWO_PI for z in range(1, 8)
 )
+Doubles = Truths = Any  # Vectors of them
 
 
 @inlined
-def _factorial_correction(k: float) -> float:
-    """log k! less Stirling's approximation at k + 1, for a whole number k."""
-    tabled = _SMALL_STIRLING[np.uint32(where((k >= 0.0) & (k < 7.0), k, 7.0))]
-    return where(k < 7.0, tabled, stirling_series(k + 1.0))
+def _within(first: int, count: int) -> int:
+    """The bits of the lanes from `first` on that come before `count`."""
+    return (1 << min(count - first, WIDTH)) - 1
 
 
 @inlined
-def _one_if(condition: bool) -> np.int64:
-    return np.int64(condition)
+def _list(slots: np.ndarray, marks: np.ndarray, n: int) -> int:
+    """List in `slots` the marked ones of `n` entries, and return their number.
+
+    ``marks[i]`` has a bit for each entry of the vector at i. The list's last vector is filled up
+    by repeating its last entry. Marking and listing are separate loops because a processor may
+    hold back every load until it knows where all earlier stores go.
+    """
+    count = 0
+    for i in range(0, n, WIDTH):
+        lanes = marks[np.uint64(i)] & _within(i, n)
+        store(slots, count, load(_MARKED, WIDTH * lanes) + i)
+        count += _HOW_MANY[np.uint64(lanes)]
+    store(slots, count, slots[np.uint64(max(count - 1, 0))])
+    return count
+
+
+@inlined
+def _sublist(slots: np.ndarray, marks: np.ndarray, source: np.ndarray, n: int) -> int:
+    """The same, for the marked ones among ``source[:n]``."""
+    count = _list(slots, marks, n)
+    for i in range(0, count, WIDTH):
+        store(slots, i, gather(source, slots, i))
+    return count
 
 
 @template
-def _pack(
-    wanted: Callable[..., bool], a: np.ndarray, b: np.ndarray, n: int, scratch: np.ndarray
-) -> int:
-    """List the particles whose arguments are `wanted`, and return their number."""
-    slot, flag = scratch[_SLOT].view(np.int64), scratch[_VERDICT]
-    count = 0
-    for j in range(padded(n)):
-        chosen = wanted(a[j], b[j]) & (j < n)
-        slot[j], flag[j] = j, where(chosen, _IN_DOUBT, _ACCEPTED)
-        count += _one_if(chosen)
-    if count:
-        for j in range(0, n, 8):
-            copy_vector(a, j, scratch[_A], j)
-            copy_vector(b, j, scratch[_B], j)
-    return count if count in (0, n) else _drop_accepted(n, _B + 1, scratch)
-
-
-@kernel
-def _drop_accepted(n: int, rows: int, scratch: np.ndarray) -> int:
-    """Close up the list, in its first `rows` rows, and return its new length."""
-    verdict, kept = scratch[_VERDICT], scratch[_KEPT].view(np.uint64)
-    count = np.uint64(0)
-    for j in range(n):
-        kept[count] = j
-        count += np.uint64(verdict[j] != _ACCEPTED)
-    for row in range(rows):
-        values = scratch[row].view(np.int64)
-        for j in range(np.int64(count)):
-            values[j] = values[kept[j]]
-    return int(np.int64(count))
+def _choose(wanted: Callable[..., Truths], a: Any, b: Any, n: int, scratch: np.ndarray) -> int:
+    """Count the particles whose arguments are `wanted`, and list them unless that is all."""
+    marks, count = scratch[_MARKS].view(np.int64), 0
+    for j in range(0, n, WIDTH):
+        lanes = marks[np.uint64(j)] = lanes_of(wanted(load(a, j), load(b, j))) & _within(j, n)
+        count += _HOW_MANY[np.uint64(lanes)]
+    return count if count in (0, n) else _list(scratch[_WAITING].view(np.int64), marks, n)
 
 
 @inlined
-def _deliver(out: np.ndarray, count: int, scratch: np.ndarray) -> None:
-    slot, draw = scratch[_SLOT].view(np.uint64), scratch[_DRAW]
-    if count and slot[count - 1] == count - 1:  # The list has no gaps.
-        for j in range(count):
-            out[j] = draw[j]
-    else:
-        for j in range(count):
-            out[slot[j]] = draw[j]
+def _hand_out(values: np.ndarray, slots: np.ndarray, count: int) -> None:
+    """Move each listed particle's value from its place in the list to its own."""
+    for i in range((count - 1) & -WIDTH, -1, -WIDTH):
+        scatter(values, slots, i, load(values, i))
 
 
 @template
 def _by_rejection(
+    wanted: Callable[..., Truths],
     noise: Callable[..., None],
-    propose: Callable[..., tuple[float, float]],
-    accept: Callable[..., bool],
+    propose: Callable[..., tuple[Doubles, Truths]],
+    accept: Callable[..., Truths],
     out: np.ndarray,
-    waiting: int,
+    a: np.ndarray,
+    b: np.ndarray,
+    n: int,
     scratch: np.ndarray,
     stream: np.ndarray,
 ) -> None:
-    a, b, u, v = scratch[_A], scratch[_B], scratch[_U], scratch[_V]
-    draw, verdict = scratch[_DRAW], scratch[_VERDICT]
-    while waiting > 0:
-        noise(u, v, waiting, stream)
-        for j in range(padded(waiting)):
-            draw[j], verdict[j] = propose(a[j], b[j], u[j], v[j])
-        _deliver(out, waiting, scratch)  # A later round overwrites the rejected.
-        waiting = _drop_accepted(waiting, _VERDICT + 1, scratch)
-        for j in range(padded(waiting)):
-            passed = (verdict[j] == _IN_DOUBT) & accept(a[j], b[j], u[j], v[j], draw[j])
-            verdict[j] = where(passed, _ACCEPTED, _REJECTED)
-        waiting = _drop_accepted(waiting, _B + 1, scratch)
+    """`propose` gives a draw and whether it is surely accepted; `accept` decides the others."""
+    u, v, marks = scratch[_U], scratch[_V], scratch[_MARKS].view(np.int64)
+    waiting, doubtful = scratch[_WAITING].view(np.int64), scratch[_DOUBTFUL].view(np.int64)
+    count = _choose(wanted, a, b, n, scratch)
+    while count:
+        noise(u, count, stream)
+        uniform(v, count, stream)
+        if count == n:
+            for j in range(0, n, WIDTH):
+                draw, sure = propose(load(a, j), load(b, j), load(u, j), load(v, j))
+                store(out, j, draw)
+                marks[np.uint64(j)] = ~lanes_of(sure)
+            doubts = _list(doubtful, marks, n)
+        else:
+            for i in range(0, count, WIDTH):
+                own_a, own_b = gather(a, waiting, i), gather(b, waiting, i)
+                draw, sure = propose(own_a, own_b, load(u, i), load(v, i))
+                scatter(out, waiting, i, draw)
+                marks[np.uint64(i)] = ~lanes_of(sure)
+            _hand_out(u, waiting, count)
+            _hand_out(v, waiting, count)
+            doubts = _sublist(doubtful, marks, waiting, count)
+        for i in range(0, doubts, WIDTH):
+            own_a, own_b = gather(a, doubtful, i), gather(b, doubtful, i)
+            own_u, own_v = gather(u, doubtful, i), gather(v, doubtful, i)
+            passed = accept(own_a, own_b, own_u, own_v, gather(out, doubtful, i))
+            marks[np.uint64(i)] = ~lanes_of(passed)
+        count = _sublist(waiting, marks, doubtful, doubts)
+
+
+@inlined
+def _climb(u: Doubles, mass: Doubles, ratio: Doubles, fall: Doubles) -> Doubles:
+    """The first k at which the sum of P(0) = `mass`, P(1), ... reaches `u`.
+
+    P(k + 1) = P(k) (ratio - k fall) / (k + 1). To spare that division, `mass` and what is left of
+    `u` are kept multiplied by k!.
+    """
+    draw, k, factorial = 0.0 * u, 0.0, 1.0
+    while True:
+        for _ in range(4):  # Several terms a turn, as the jump back is hard to predict.
+            draw = draw + where(u > mass, 1.0, 0.0)
+            k += 1.0
+            u, mass, ratio, factorial = (u - mass) * k, mass * ratio, ratio - fall, factorial * k
+        if not lanes_of((u > mass) & (mass > _NEGLIGIBLE * factorial)):
+            return draw
 
 
 @template
 def _by_inversion(
-    start: Callable[..., tuple[float, float, float]],
+    wanted: Callable[..., Truths],
+    mean: Callable[..., Doubles],
+    start: Callable[..., tuple[Doubles, Doubles, Doubles]],
     out: np.ndarray,
-    count: int,
+    a: np.ndarray,
+    b: np.ndarray,
+    n: int,
     scratch: np.ndarray,
     stream: np.ndarray,
-) -> None:
-    """`start` gives P(0), and the a and b for which P(k + 1) = P(k) (a - k) b / (k + 1)."""
-    a, b, u, mass, draw = scratch[_A], scratch[_B], scratch[_U], scratch[_V], scratch[_DRAW]
+) -> int:
+    """`start` gives log P(0), and `_climb`'s ratio and fall.
+
+     Returns how many particles were `wanted`."""
+    u, waiting = scratch[_U], scratch[_WAITING].view(np.int64)
+    count = _choose(wanted, a, b, n, scratch)
+    if not count:
+        for j in range(0, n, WIDTH):
+            store(out, j, np.nan)
+        return count
     uniform(u, count, stream)
-    for j in range(padded(count)):
-        zero, a[j], b[j] = start(a[j], b[j])
-        mass[j], draw[j] = where(j < count, zero, 0.0), 0.0
-    k = 0.0
-    climbing = count
-    while climbing:
-        climbing = 0
-        inverse = 1.0 / (k + 1.0)
-        for j in range(padded(count)):
-            following = mass[j] * ((a[j] - k) * b[j] * inverse)
-            onward = (u[j] > mass[j]) & (following > _NEGLIGIBLE)
-            u[j] -= mass[j]
-            mass[j] = where(onward, following, 0.0)
-            draw[j] += where(onward, 1.0, 0.0)
-            climbing |= _one_if(onward)
-        k += 1.0
-    _deliver(out, count, scratch)
+    if count < n:
+        _hand_out(u, waiting, count)
+    # P(0) is at least 1 less the mean, which for a rare event settles nearly every draw.
+    marks = scratch[_MARKS].view(np.int64)
+    for j in range(0, n, WIDTH):
+        is_wanted = wanted(load(a, j), load(b, j))
+        store(out, j, where(is_wanted, 0.0, np.nan))
+        may_climb = load(u, j) > 1.0 - mean(load(a, j), load(b, j))
+        marks[np.uint64(j)] = lanes_of(is_wanted & may_climb)
+    unsettled = _list(waiting, marks, n)
+    masses, ratios, falls = scratch[_V], scratch[_DOUBTFUL], scratch[_DOUBTFUL + 1]
+    for i in range(0, unsettled, WIDTH):  # In short loops, the processor overlaps the turns.
+        log_mass, ratio, fall = start(gather(a, waiting, i), gather(b, waiting, i))
+        store(masses, i, log_mass)
+        store(ratios, i, ratio)
+        store(falls, i, fall)
+    for i in range(0, unsettled, WIDTH):
+        store(masses, i, exp(load(masses, i)))
+    for i in range(0, unsettled, WIDTH):
+        draw = _climb(gather(u, waiting, i), load(masses, i), load(ratios, i), load(falls, i))
+        scatter(out, waiting, i, draw)
+    return count
 
 
 @inlined
-def _verdict(possible: bool, certain: bool) -> float:
-    return where(possible, where(certain, _ACCEPTED, _IN_DOUBT), _REJECTED)
-
-
-@inlined
-def _two_uniforms(u: np.ndarray, v: np.ndarray, n: int, stream: np.ndarray) -> None:
-    uniform(u, n, stream)
-    uniform(v, n, stream)
+def _factorial_correction(k: Doubles) -> Doubles:
+    """log k! less Stirling's approximation at k + 1, for a whole number k."""
+    correction = stirling_series(k + 1.0)
+    if lanes_of(k < len(_SMALL_STIRLING)):
+        for small in range(len(_SMALL_STIRLING)):
+            correction = where(k == small, _SMALL_STIRLING[small], correction)
+    return correction
 
 
 # Gamma, with `shape` raised by one where it is below one.
 
 
 @inlined
-def _gamma_valid(shape: float, _: float) -> bool:
+def _gamma_valid(shape: Doubles, _: Doubles) -> Truths:
     return (shape >= 0.0) & (shape < np.inf)
 
 
 @inlined
-def _gamma_noise(u: np.ndarray, v: np.ndarray, n: int, stream: np.ndarray) -> None:
-    normal(u, n, stream)
-    uniform(v, n, stream)
-
-
-@inlined
-def _gamma_step(shape: float, z: float) -> tuple[float, float]:
+def _gamma_step(shape: Doubles, z: Doubles) -> tuple[Doubles, Doubles]:
     d = where(shape < 1.0, shape + 1.0, shape) - 1 / 3
-    return d, z / math.sqrt(9.0 * d)
+    return d, z / sqrt(9.0 * d)
 
 
 @inlined
-def _gamma_propose(shape: float, _: float, z: float, v: float) -> tuple[float, float]:
+def _gamma_propose(shape: Doubles, _: Doubles, z: Doubles, v: Doubles) -> tuple[Doubles, Truths]:
     d, e = _gamma_step(shape, z)
     cube = (1.0 + e) * (1.0 + e) * (1.0 + e)
-    return d * cube, _verdict(cube > 0.0, v < 1.0 - 0.0331 * (z * z) * (z * z))
+    return d * cube, (cube > 0.0) & (v < 1.0 - 0.0331 * (z * z) * (z * z))
 
 
 @inlined
-def _gamma_accept(shape: float, _: float, z: float, v: float, draw: float) -> bool:
+def _gamma_accept(shape: Doubles, _: Doubles, z: Doubles, v: Doubles, draw: Doubles) -> Truths:
     d, e = _gamma_step(shape, z)
     # d (1 - cube + log cube), arranged so that a huge shape loses no digits.
-    return log_positive(v) < 0.5 * z * z + d * (3.0 * (log1p(e) - e) - e * e * (3.0 + e))
+    bound = 0.5 * z * z + d * (3.0 * (log1p(e) - e) - e * e * (3.0 + e))
+    return (draw > 0.0) & (log_positive(v) < bound)
 
 
-@kernel
-def gamma(
-    out: np.ndarray,
-    shape: np.ndarray,
-    _: np.ndarray,
-    n: int,
-    scratch: np.ndarray,
-    stream: np.ndarray,
-) -> None:
+@inlined
+def gamma(out: Any, shape: Any, _: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
     """Gamma draws of unit scale. Shape 0 gives 0."""
     boosted = 0
-    for j in range(padded(n)):
-        out[j] = np.nan
-        boosted |= _one_if((shape[j] < 1.0) & (j < n))
-    count = _pack(_gamma_valid, shape, shape, n, scratch)
-    _by_rejection(_gamma_noise, _gamma_propose, _gamma_accept, out, count, scratch, stream)
+    for j in range(0, n, WIDTH):
+        store(out, j, np.nan)
+        boosted |= lanes_of(load(shape, j) < 1.0) & _within(j, n)
+    _by_rejection(
+        _gamma_valid, normal, _gamma_propose, _gamma_accept, out, shape, shape, n, scratch, stream
+    )
     if boosted:
         u = scratch[_U]
         uniform(u, n, stream)
-        for j in range(padded(n)):
-            out[j] *= where(shape[j] < 1.0, exp(log_positive(u[j]) / abs(shape[j])), 1.0)
+        for j in range(0, n, WIDTH):
+            store(u, j, log_positive(load(u, j)) / abs(load(shape, j)))
+        for j in range(0, n, WIDTH):
+            store(out, j, load(out, j) * where(load(shape, j) < 1.0, exp(load(u, j)), 1.0))
 
 
 # Poisson
 
 
 @inlined
-def _poisson_small(mean: float, _: float) -> bool:
+def _poisson_small(mean: Doubles, _: Doubles) -> Truths:
     return (mean >= 0.0) & (mean < _LEAST_MEAN_FOR_REJECTION)
 
 
 @inlined
-def _poisson_large(mean: float, _: float) -> bool:
+def _poisson_large(mean: Doubles, _: Doubles) -> Truths:
     return (mean >= _LEAST_MEAN_FOR_REJECTION) & (mean < np.inf)
 
 
 @inlined
-def _poisson_start(mean: float, _: float) -> tuple[float, float, float]:
-    # The binomial's limit: at a size of 2^100, subtracting k changes nothing.
-    return exp(-mean), 2.0**100, mean * 2.0**-100
+def _poisson_mean(mean: Doubles, _: Doubles) -> Doubles:
+    return mean
 
 
 @inlined
-def _poisson_hat(mean: float) -> tuple[float, float]:
-    b = 0.931 + 2.53 * math.sqrt(mean)
+def _poisson_start(mean: Doubles, _: Doubles) -> tuple[Doubles, Any, Doubles]:
+    return -mean, mean, 0.0
+
+
+@inlined
+def _poisson_hat(mean: Doubles) -> tuple[Doubles, Doubles]:
+    b = 0.931 + 2.53 * sqrt(mean)
     return -0.059 + 0.02483 * b, b
 
 
 @inlined
-def _poisson_propose(mean: float, _: float, u: float, v: float) -> tuple[float, float]:
+def _poisson_propose(mean: Doubles, _: Doubles, u: Doubles, v: Doubles) -> tuple[Doubles, Truths]:
     a, b = _poisson_hat(mean)
     edge = 0.5 - abs(u - 0.5)
-    k = np.floor((2.0 * a / edge + b) * (u - 0.5) + mean + 0.43)
-    return k, _verdict(k >= 0.0, (edge >= 0.07) & ((0.9277 - v) * (b - 2.0) >= 3.6224))
+    k = floor((2.0 * a / edge + b) * (u - 0.5) + mean + 0.43)
+    return k, (k >= 0.0) & (edge >= 0.07) & ((0.9277 - v) * (b - 2.0) >= 3.6224)
 
 
 @inlined
-def _poisson_accept(mean: float, _: float, u: float, v: float, k: float) -> bool:
+def _poisson_excess(mean: Doubles, edge: Doubles, v: Doubles, k: Doubles) -> Doubles:
+    """The log of P(k) over the height drawn under the hat."""
     a, b = _poisson_hat(mean)
-    edge = 0.5 - abs(u - 0.5)
-    height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
-    excess = k + 1.0 - mean
-    bulk = k * log1p(-excess / (k + 1.0)) + excess - HALF_LOG_TWO_PI - _factorial_correction(k)
-    return log(height * math.sqrt(k + 1.0)) <= bulk
+    height = v * (1.1239 * (b - 3.4) + 1.1328) * (edge * edge) * sqrt(k + 1.0)
+    log_height = log_ratio(height, (b - 3.4) * (a + b * (edge * edge)))
+    bulk = k * log_ratio(mean, k + 1.0) + (k + 1.0 - mean) - HALF_LOG_TWO_PI
+    return bulk - _factorial_correction(k) - log_height
 
 
-@kernel
-def poisson(
-    out: np.ndarray,
-    mean: np.ndarray,
-    _: np.ndarray,
-    n: int,
-    scratch: np.ndarray,
-    stream: np.ndarray,
-) -> None:
-    for j in range(padded(n)):
-        out[j] = np.nan
-    count = _pack(_poisson_small, mean, mean, n, scratch)
-    _by_inversion(_poisson_start, out, count, scratch, stream)
-    if count < n:
-        count = _pack(_poisson_large, mean, mean, n, scratch)
-        _by_rejection(_two_uniforms, _poisson_propose, _poisson_accept, out, count, scratch, stream)
+@inlined
+def _poisson_accept(mean: Doubles, _: Doubles, u: Doubles, v: Doubles, k: Doubles) -> Truths:
+    edge, possible = 0.5 - abs(u - 0.5), k >= 0.0
+    k = where(possible, k, mean)
+    rough = _poisson_excess(single(mean), single(edge), single(v), single(k))
+    is_clear = abs(rough) > _SLACK * (1.0 + abs(single(k) - single(mean)))
+    if everywhere(is_clear & (single(k + mean) < _EXACT_IN_SINGLE)):
+        return possible & (rough >= 0.0)
+    return possible & (_poisson_excess(mean, edge, v, k) >= 0.0)
+
+
+@inlined
+def poisson(out: Any, mean: Any, _: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
+    if _by_inversion(_poisson_small, _poisson_mean, _poisson_start, out, mean, mean, n, scratch, stream) < n:
+        _by_rejection(_poisson_large, uniform, _poisson_propose, _poisson_accept, out, mean, mean, n, scratch, stream)
 
 
 # Binomial, counting the rarer outcome.
 
 
 @inlined
-def _rarer(p: float) -> float:
+def _rarer(p: Doubles) -> Doubles:
     return where(p > 0.5, 1.0 - p, p)
 
 
 @inlined
-def _binomial_valid(size: float, p: float) -> bool:
-    return (size >= 0.0) & (size < np.inf) & (np.floor(size) == size) & (p >= 0.0) & (p <= 1.0)
+def _binomial_mean(size: Doubles, p: Doubles) -> Doubles:
+    return size * _rarer(p)
 
 
 @inlined
-def _binomial_small(size: float, p: float) -> bool:
-    return _binomial_valid(size, p) & (size * _rarer(p) < _LEAST_MEAN_FOR_REJECTION)
+def _binomial_small(size: Doubles, p: Doubles) -> Truths:
+    is_valid = (floor(abs(size)) == size) & (_rarer(p) >= 0.0)
+    return is_valid & (_binomial_mean(size, p) < _LEAST_MEAN_FOR_REJECTION)
 
 
 @inlined
-def _binomial_large(size: float, p: float) -> bool:
-    return _binomial_valid(size, p) & (size * _rarer(p) >= _LEAST_MEAN_FOR_REJECTION)
+def _binomial_large(size: Doubles, p: Doubles) -> Truths:
+    is_valid = (floor(abs(size)) == size) & (size < np.inf)
+    return is_valid & (_binomial_mean(size, p) >= _LEAST_MEAN_FOR_REJECTION)
 
 
 @inlined
-def _binomial_start(size: float, p: float) -> tuple[float, float, float]:
+def _binomial_start(size: Doubles, p: Doubles) -> tuple[Doubles, Doubles, Doubles]:
     p = _rarer(p)
-    return exp(size * log1p(-p)), size, p / (1.0 - p)
+    odds = p / (1.0 - p)
+    return size * log1m(p), size * odds, odds
 
 
 @inlined
-def _binomial_hat(size: float, p: float) -> tuple[float, float, float]:
-    sd = math.sqrt(size * p * (1.0 - p))
+def _binomial_hat(size: Doubles, p: Doubles) -> tuple[Doubles, Doubles, Doubles]:
+    sd = sqrt(size * p * (1.0 - p))
     b = 1.15 + 2.53 * sd
     return -0.0873 + 0.0248 * b + 0.01 * p, b, sd
 
 
 @inlined
-def _binomial_propose(size: float, p: float, u: float, v: float) -> tuple[float, float]:
+def _binomial_propose(size: Doubles, p: Doubles, u: Doubles, v: Doubles) -> tuple[Doubles, Truths]:
     p = _rarer(p)
     a, b, _ = _binomial_hat(size, p)
     edge = 0.5 - abs(u - 0.5)
-    k = np.floor((2.0 * a / edge + b) * (u - 0.5) + size * p + 0.5)
-    return k, _verdict((k >= 0.0) & (k <= size), (edge >= 0.07) & ((0.92 - v) * b >= 4.2))
+    k = floor((2.0 * a / edge + b) * (u - 0.5) + size * p + 0.5)
+    return k, (k >= 0.0) & (k <= size) & (edge >= 0.07) & ((0.92 - v) * b >= 4.2)
 
 
 @inlined
-def _binomial_accept(size: float, p: float, u: float, v: float, k: float) -> bool:
-    p = _rarer(p)
+def _binomial_excess(
+    size: Doubles, p: Doubles, mode: Doubles, edge: Doubles, v: Doubles, k: Doubles
+) -> Doubles:
+    """The log of P(k) / P(mode) over the height drawn under the hat."""
     a, b, sd = _binomial_hat(size, p)
-    edge = 0.5 - abs(u - 0.5)
-    height = v * (2.83 + 5.1 / b) * sd / (a / (edge * edge) + b)
-    mode = np.floor((size + 1.0) * p)
-    # log P(k) / P(mode), by Stirling's formula with its exact corrections.
-    log_ratio = (
-        (mode + 0.5) * log1p((mode - k) / (k + 1.0))
-        + (size - mode + 0.5) * log1p((k - mode) / (size - k + 1.0))
-        + (k - mode) * log_positive(p * (size - k + 1.0) / ((1.0 - p) * (k + 1.0)))
-        + _factorial_correction(mode)
-        + _factorial_correction(size - mode)
-        - _factorial_correction(k)
-        - _factorial_correction(size - k)
+    log_height = log_ratio(v * (2.83 * b + 5.1) * sd * (edge * edge), b * (a + b * (edge * edge)))
+    bulk = (  # Stirling's formula, with its exact corrections
+        (mode + 0.5) * log_ratio(mode + 1.0, k + 1.0)
+        + (size - mode + 0.5) * log_ratio(size - mode + 1.0, size - k + 1.0)
+        + (k - mode) * log_ratio(p * (size - k + 1.0), (1.0 - p) * (k + 1.0))
+        + (stirling_series(mode + 1.0) + stirling_series(size - mode + 1.0))
     )
-    return log_positive(height) <= log_ratio
+    return bulk - (_factorial_correction(k) + _factorial_correction(size - k) + log_height)
 
 
-@kernel
-def binomial(
-    out: np.ndarray,
-    size: np.ndarray,
-    p: np.ndarray,
-    n: int,
-    scratch: np.ndarray,
-    stream: np.ndarray,
-) -> None:
-    for j in range(padded(n)):
-        out[j] = np.nan
-    count = _pack(_binomial_small, size, p, n, scratch)
-    _by_inversion(_binomial_start, out, count, scratch, stream)
-    if count < n:
-        count = _pack(_binomial_large, size, p, n, scratch)
-        _by_rejection(
-            _two_uniforms, _binomial_propose, _binomial_accept, out, count, scratch, stream
-        )
-    for j in range(padded(n)):
-        out[j] = where(p[j] > 0.5, size[j] - out[j], out[j])
+@inlined
+def _binomial_accept(size: Doubles, p: Doubles, u: Doubles, v: Doubles, k: Doubles) -> Truths:
+    p, edge, possible = _rarer(p), 0.5 - abs(u - 0.5), (k >= 0.0) & (k <= size)
+    mode = floor((size + 1.0) * p)
+    k = where(possible, k, mode)
+    rough = _binomial_excess(single(size), single(p), single(mode), single(edge), single(v), single(k))
+    is_clear = abs(rough) > _SLACK * (1.0 + abs(single(k) - single(mode)))
+    if everywhere(is_clear & (single(size) < _EXACT_IN_SINGLE)):
+        return possible & (rough >= 0.0)
+    return possible & (_binomial_excess(size, p, mode, edge, v, k) >= 0.0)
+
+
+@inlined
+def binomial(out: Any, size: Any, p: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
+    if _by_inversion(_binomial_small, _binomial_mean, _binomial_start, out, size, p, n, scratch, stream) < n:
+        _by_rejection(_binomial_large, uniform, _binomial_propose, _binomial_accept, out, size, p, n, scratch, stream)
+    for j in range(0, n, WIDTH):
+        # Rounding could take an inversion past the last term.
+        rarer = where(load(out, j) > load(size, j), load(size, j), load(out, j))
+        store(out, j, where(load(p, j) > 0.5, load(size, j) - rarer, rarer))

@@ -14,8 +14,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pomp_models.kernels.intrinsics import bits_of, copy_vector, from_bits, trailing_zeros
+from pomp_models.kernels.intrinsics import copy_vector, trailing_zeros
 from pomp_models.kernels.jit import aligned, inlined, kernel, template
+from pomp_models.kernels.vectors import bits_of, from_bits
 
 COPIES = 32
 _POOL = 256
