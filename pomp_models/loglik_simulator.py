@@ -76,7 +76,12 @@ class FilterSimulator:
         return swarm.estimate
 
     def _swarm(self, *settings: Any) -> Swarm | PanelSwarm:
-        return Swarm(self.model, *settings, self.model.program().initial_values)  # type: ignore[call-arg]
+        return Swarm(self.model, *settings, self.initial_values)  # type: ignore[call-arg]
+
+    @property
+    def initial_values(self) -> set[str]:
+        """The parameters that only `rinit` takes."""
+        return self.model.program().initial_values
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
@@ -147,13 +152,16 @@ class PanelSimulator(FilterSimulator):
             for unit, f in self._filters.items()
         }
 
-    def _swarm(self, *settings: Any) -> PanelSwarm:
-        initial = [
+    @property
+    def initial_values(self) -> set[str]:
+        return {
             self.model.names[unit][name]
             for unit, model in self.model.units.items()
             for name in model.program().initial_values
-        ]
-        return PanelSwarm(self.model, *settings, initial)  # type: ignore[call-arg]
+        }
+
+    def _swarm(self, *settings: Any) -> PanelSwarm:
+        return PanelSwarm(self.model, *settings, self.initial_values)  # type: ignore[call-arg]
 
     @property
     def releases_gil(self) -> bool:

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pomp_models.compiler import graph
-from pomp_models.compiler.tracing import trace
 from pomp_models.compiler.contract import Contract, Place
 from pomp_models.compiler.freezing import OwnGeneratorError
 from pomp_models.compiler.global_state import global_states, restore_globally, seeded_globally
 from pomp_models.compiler.lines import raising_line
+from pomp_models.compiler.tracing import trace
 from pomp_models.draws import Draws
 from pomp_models.errors import ModelError, SlowModelWarning
 from pomp_models.kernels.jit import announcing

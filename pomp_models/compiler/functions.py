@@ -119,7 +119,9 @@ for _name in _FROM_MATH.keys() - {"remainder", "fmax", "fmin"}:  # These differ 
         if real is math.log and len(args) == 2:
             return _like(real, np.log(args[0]) / np.log(args[1]), *args)
         if real is math.lgamma:
-            return _like(real, np.where(args[0] == -np.inf, np.inf, special.gammaln(args[0])), *args)
+            return _like(
+                real, np.where(args[0] == -np.inf, np.inf, special.gammaln(args[0])), *args
+            )
         return operate(_FROM_MATH[real.__name__], real, *args)
 
 

@@ -79,14 +79,6 @@ for _name, _arguments in _ARGUMENTS.items():
     _add_method(_name, _arguments)
 
 
-def _extreme(beats: Callable[[Any, Any], bool]) -> Any:
-    """Python's `min` or `max` of two numbers, which is the first if either is NaN."""
-    return numba.njit(lambda a, b: b if beats(b, a) else a)
-
-
-_EXTREMES = {"min": _extreme(operator.lt), "max": _extreme(operator.gt)}
-
-
 class _Compiler:
     def __init__(self) -> None:
         self.copies: dict[int, tuple[Any, Any]] = {}
@@ -109,9 +101,11 @@ class _Compiler:
             for result in function.overloads.values():
                 typed = result.type_annotation
                 for call, signature in typed.calltypes.items():
-                    is_call = getattr(call, "op", None) == "call"
-                    called = typed.typemap[call.func.name] if is_call else None
-                    real = getattr(called, "typing_key", None) or getattr(call, "fn", None)
+                    op, real = getattr(call, "op", None), None
+                    if op == "call":
+                        real = getattr(typed.typemap[call.func.name], "typing_key", None)
+                    elif op in ("unary", "binop", "inplace_binop"):
+                        real = call.fn
                     if signature and _differs(real, signature.args):
                         raise TypeError(f"numba reads {real} otherwise")
 

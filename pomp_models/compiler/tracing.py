@@ -30,7 +30,9 @@ class Trace:
     checks: dict[tuple[int, str], tuple[Node, Node]]  # By position and rule: valid?, and the value
 
 
-def trace(function: Callable[..., Any], contract: Contract, allow_foreign: bool = False) -> Trace | str:
+def trace(
+    function: Callable[..., Any], contract: Contract, allow_foreign: bool = False
+) -> Trace | str:
     """Trace `function`, or give the reason why that cannot be done.
 
     A trace with `graph.Foreign` operations can be evaluated, but not compiled.

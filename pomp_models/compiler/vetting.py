@@ -228,7 +228,11 @@ class _Guard(Disguised):
 
     def _ufunc(self, method: str, *args: Any, **options: Any) -> Any:
         real, name = self.real_, self.real_.__name__
-        is_foreign = name not in MEANINGS | COMPOSED and not real.signature and "d" * real.nin + "->d" in real.types
+        is_foreign = (
+            name not in MEANINGS | COMPOSED
+            and not real.signature
+            and "d" * real.nin + "->d" in real.types
+        )
         if is_foreign and self.vet_.allow_foreign and method == "__call__" and not options:
             return functions.foreign(real, *args)
         if stand_ins((args, options)):

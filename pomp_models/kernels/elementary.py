@@ -9,7 +9,17 @@ import math
 import numpy as np
 
 from pomp_models.kernels.jit import inlined
-from pomp_models.kernels.vectors import as_float, bits_of, everywhere, floor, fraction_bits, from_bits, polynomial, rint, where
+from pomp_models.kernels.vectors import (
+    as_float,
+    bits_of,
+    everywhere,
+    floor,
+    fraction_bits,
+    from_bits,
+    polynomial,
+    rint,
+    where,
+)
 
 # Adding this to a double rounds it to an integer, which then sits in the low bits.
 ROUNDER = 1.5 * 2.0**52

@@ -24,8 +24,12 @@ def copy_vector(_: Any, source: Any, start: Any, target: Any, first: Any) -> Any
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = ir.VectorType(ir.DoubleType(), 8)
-        values = builder.load(address_of(context, builder, source, args[0], args[1], vector), align=8)
-        builder.store(values, address_of(context, builder, target, args[2], args[3], vector), align=8)
+        values = builder.load(
+            address_of(context, builder, source, args[0], args[1], vector), align=8
+        )
+        builder.store(
+            values, address_of(context, builder, target, args[2], args[3], vector), align=8
+        )
         return context.get_dummy_value()
 
     return types.none(source, types.intp, target, types.intp), emit
@@ -42,7 +46,9 @@ def set_vector(_: Any, target: Any, first: Any, values: Any) -> Any:
             packed = builder.insert_element(
                 packed, builder.extract_value(args[2], k), ir.IntType(32)(k)
             )
-        builder.store(packed, address_of(context, builder, target, args[0], args[1], vector), align=8)
+        builder.store(
+            packed, address_of(context, builder, target, args[0], args[1], vector), align=8
+        )
         return context.get_dummy_value()
 
     return types.none(target, types.intp, types.UniTuple(types.float64, 8)), emit

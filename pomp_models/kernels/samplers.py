@@ -184,7 +184,7 @@ def _by_inversion(
 ) -> int:
     """`start` gives log P(0), and `_climb`'s ratio and fall.
 
-     Returns how many particles were `wanted`."""
+    Returns how many particles were `wanted`."""
     u, waiting = scratch[_U], scratch[_WAITING].view(np.int64)
     count = _choose(wanted, a, b, n, scratch)
     if not count:
@@ -334,8 +334,24 @@ def _poisson_accept(mean: Doubles, _: Doubles, u: Doubles, v: Doubles, k: Double
 
 @inlined
 def poisson(out: Any, mean: Any, _: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
-    if _by_inversion(_poisson_small, _poisson_mean, _poisson_start, out, mean, mean, n, scratch, stream) < n:
-        _by_rejection(_poisson_large, uniform, _poisson_propose, _poisson_accept, out, mean, mean, n, scratch, stream)
+    if (
+        _by_inversion(
+            _poisson_small, _poisson_mean, _poisson_start, out, mean, mean, n, scratch, stream
+        )
+        < n
+    ):
+        _by_rejection(
+            _poisson_large,
+            uniform,
+            _poisson_propose,
+            _poisson_accept,
+            out,
+            mean,
+            mean,
+            n,
+            scratch,
+            stream,
+        )
 
 
 # Binomial, counting the rarer outcome.
@@ -407,7 +423,9 @@ def _binomial_accept(size: Doubles, p: Doubles, u: Doubles, v: Doubles, k: Doubl
     p, edge, possible = _rarer(p), 0.5 - abs(u - 0.5), (k >= 0.0) & (k <= size)
     mode = floor((size + 1.0) * p)
     k = where(possible, k, mode)
-    rough = _binomial_excess(single(size), single(p), single(mode), single(edge), single(v), single(k))
+    rough = _binomial_excess(
+        single(size), single(p), single(mode), single(edge), single(v), single(k)
+    )
     is_clear = abs(rough) > _SLACK * (1.0 + abs(single(k) - single(mode)))
     if everywhere(is_clear & (single(size) < _EXACT_IN_SINGLE)):
         return possible & (rough >= 0.0)
@@ -416,8 +434,24 @@ def _binomial_accept(size: Doubles, p: Doubles, u: Doubles, v: Doubles, k: Doubl
 
 @inlined
 def binomial(out: Any, size: Any, p: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
-    if _by_inversion(_binomial_small, _binomial_mean, _binomial_start, out, size, p, n, scratch, stream) < n:
-        _by_rejection(_binomial_large, uniform, _binomial_propose, _binomial_accept, out, size, p, n, scratch, stream)
+    if (
+        _by_inversion(
+            _binomial_small, _binomial_mean, _binomial_start, out, size, p, n, scratch, stream
+        )
+        < n
+    ):
+        _by_rejection(
+            _binomial_large,
+            uniform,
+            _binomial_propose,
+            _binomial_accept,
+            out,
+            size,
+            p,
+            n,
+            scratch,
+            stream,
+        )
     for j in range(0, n, WIDTH):
         # Rounding could take an inversion past the last term.
         rarer = where(load(out, j) > load(size, j), load(size, j), load(out, j))

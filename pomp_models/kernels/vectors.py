@@ -30,7 +30,9 @@ class Vector(types.Type):
 @extending.register_model(Vector)
 class _VectorModel(data_models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager[kind.element].get_value_type(), WIDTH))
+        super().__init__(
+            manager, kind, ir.VectorType(manager[kind.element].get_value_type(), WIDTH)
+        )
 
 
 def _kind(*kinds: Any) -> Any:
@@ -58,7 +60,9 @@ def _operator(function: Any, for_floats: Any, for_others: Any, compares: bool = 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = _kind(*signature.args)
         values = [_as(context, builder, *x, kind) for x in zip(args, signature.args, strict=True)]
-        return (for_floats if isinstance(kind.element, types.Float) else for_others)(builder, *values)
+        return (for_floats if isinstance(kind.element, types.Float) else for_others)(
+            builder, *values
+        )
 
     extending.type_callable(function)(lambda context: result)
     for plain in (types.Number, types.Boolean):
@@ -72,11 +76,26 @@ def _instruction(name: str, *first: str, **options: Any) -> Callable[..., Any]:
 
 
 for _name in ("add", "sub", "mul"):
-    _operator(getattr(operator, _name), _instruction(f"f{_name}", flags=_FUSED), _instruction(_name))
+    _operator(
+        getattr(operator, _name), _instruction(f"f{_name}", flags=_FUSED), _instruction(_name)
+    )
 _operator(operator.truediv, _instruction("fdiv", flags=_FUSED), None)
-for _name, _llvm in {"and_": "and_", "or_": "or_", "xor": "xor", "lshift": "shl", "rshift": "ashr"}.items():
+for _name, _llvm in {
+    "and_": "and_",
+    "or_": "or_",
+    "xor": "xor",
+    "lshift": "shl",
+    "rshift": "ashr",
+}.items():
     _operator(getattr(operator, _name), None, _instruction(_llvm))
-for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+for _name, _symbol in {
+    "lt": "<",
+    "le": "<=",
+    "gt": ">",
+    "ge": ">=",
+    "eq": "==",
+    "ne": "!=",
+}.items():
     _floats = _instruction("fcmp_unordered" if _name == "ne" else "fcmp_ordered", _symbol)
     _operator(getattr(operator, _name), _floats, _instruction("icmp_signed", _symbol), True)
 
@@ -92,7 +111,9 @@ def _call(name: str) -> Callable[..., Any]:
 
 
 def _unary(function: Any, emit: Callable[..., Any]) -> None:
-    extending.type_callable(function)(lambda context: lambda x: x if isinstance(x, Vector) else None)
+    extending.type_callable(function)(
+        lambda context: lambda x: x if isinstance(x, Vector) else None
+    )
     extending.lower_builtin(function, Vector)(lambda _, builder, __, args: emit(builder, *args))
 
 
@@ -151,7 +172,9 @@ def as_float(_: Any, whole: Any) -> Any:
             return builder.sitofp(args[0], target)
         # Most processors convert no 64-bit vectors, so set the low bits of a large number.
         offset = args[0].type(0x4338000000000000)
-        return builder.fsub(*(builder.bitcast(x, target) for x in (builder.add(args[0], offset), offset)))
+        return builder.fsub(
+            *(builder.bitcast(x, target) for x in (builder.add(args[0], offset), offset))
+        )
 
     return (kind if isinstance(whole, Vector) else types.float64)(whole), emit
 
@@ -251,7 +274,9 @@ def store(_: Any, row: Any, first: Any, values: Any) -> Any:
 def _listed(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
     """The addresses of the entries ``row[slots[first + k]]``."""
     row, slots = (context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 1))
-    places = [builder.gep(slots.data, [builder.add(args[2], args[2].type(k))]) for k in range(WIDTH)]
+    places = [
+        builder.gep(slots.data, [builder.add(args[2], args[2].type(k))]) for k in range(WIDTH)
+    ]
     return [builder.gep(row.data, [builder.load(place)]) for place in places]
 
 

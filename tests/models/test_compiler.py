@@ -126,9 +126,9 @@ def test_a_function_that_cannot_be_vectorised_runs_and_says_why_once(way):
     np.testing.assert_array_equal(np.random.get_state()[1], before)
 
 
-def test_a_density_that_would_mix_particles_is_not_given_arrays():
+def test_a_density_on_arrays_does_not_mix_particles():
     model = random_walk(Y, dmeasure=lambda y, x: stats.norm.logpdf(y, x - np.mean(x) + x))
-    with pytest.warns(pm.SlowModelWarning, match="plain Python"):
+    with pytest.warns(pm.SlowModelWarning, match="on NumPy arrays"):
         assert_unbiased(filter_logliks(model, 40, 30), exact_random_walk(Y).loglik)
 
 

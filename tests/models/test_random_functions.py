@@ -29,8 +29,11 @@ def pythons_answers(function, inputs, vectors):
     for row in inputs:
         try:
             with np.errstate(all="ignore"):
-                answers.append(float(function(*row[:2].tolist(), *[row[2:].copy()] * vectors)))
-            kept.append(row)
+                answer = function(*row[:2].tolist(), *[row[2:].copy()] * vectors)
+            # NumPy takes a function of a truth, which max may return, in half precision.
+            if np.asarray(answer).dtype not in (np.float16, np.float32):
+                answers.append(float(answer))
+                kept.append(row)
         except (ArithmeticError, TypeError, ValueError, IndexError):
             pass
     return np.array(kept), np.array(answers)
@@ -106,7 +109,9 @@ def test_whole_arrays_equal_python():
 @pytest.mark.slow
 def test_numbas_loop_equals_python():
     def numba_may_know(form):
-        return not any(word in form for word in ("pd.", "special.", "stats.", "guarded", "Settings", "TABLE"))
+        return not any(
+            word in form for word in ("pd.", "special.", "stats.", "guarded", "Settings", "TABLE")
+        )
 
     faults, compiled = [], 0
     for vectors in (True, False):
