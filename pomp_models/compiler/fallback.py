@@ -194,7 +194,8 @@ class SlowRoutine:
         ways = {how: way for how, way in offered.items() if way is not None}
         how = next(how for how, way in ways.items() if self._gives_pythons_answer(way, block))
         self._run(ways[how], block.copy(), 0)  # A mistake is to be reported, not its speed.
-        self._tell(how)
+        if not (ways[how] is loop and getattr(self.function, "is_event_by_event", False)):
+            self._tell(how)  # For Gillespie's steps, there is no faster way to suggest.
         return ways[how]
 
     def _tell(self, how: str) -> None:

@@ -5,10 +5,12 @@ the types, each operation is looked over for the few that numba reads otherwise 
 """
 
 import builtins
+import functools
 import inspect
 import operator
+import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numba
@@ -18,7 +20,7 @@ from numba import types as numba_types
 
 from pomp_models.compiler.contract import Contract, Place
 from pomp_models.compiler.fallback import Block, ParticleError, Way
-from pomp_models.compiler.freezing import copy_function, is_numba_function
+from pomp_models.compiler.freezing import copy_function, is_numba_function, names_in
 from pomp_models.compiler.vetting import hazards, is_users
 from pomp_models.draws import AMOUNT, POSITIVE, POSITIVE_CHANCE, RULES, Draws
 
@@ -84,7 +86,12 @@ class _Compiler:
         self.copies: dict[int, tuple[Any, Any]] = {}
         self.compiled: dict[int, Any] = {}
 
-    def convert(self, thing: Any) -> Any:
+    def convert(self, thing: Any, names: Collection[str] = ()) -> Any:
+        if isinstance(thing, types.ModuleType):  # Its helpers, as in pm.helper(x), compile too.
+            helpers = {x: f for x in names if is_users(f := vars(thing).get(x))}
+            if helpers:
+                thing, members = types.ModuleType(thing.__name__), vars(thing)
+                vars(thing).update(members | {x: self.convert(f) for x, f in helpers.items()})
         thing = thing.py_func if is_numba_function(thing) else thing
         if not is_users(thing):
             return thing
@@ -92,7 +99,8 @@ class _Compiler:
             if id(thing) in self.copies or any(hazards(thing.__code__)):
                 raise TypeError("it calls itself, or has a statement that numba reads otherwise")
             scope = {"__builtins__": vars(builtins), "__name__": thing.__module__}
-            copy = copy_function(thing, scope, self.convert, self.copies)
+            convert = functools.partial(self.convert, names=names_in(thing.__code__))
+            copy = copy_function(thing, scope, convert, self.copies)
             self.compiled[id(thing)] = numba.njit(error_model="numpy", boundscheck=True)(copy)
         return self.compiled[id(thing)]
 
