@@ -70,6 +70,15 @@ def against_peers():
             None,
         ),
         ("Measles, London, 5,110 steps", 1000, 1, 5110, london, peers.pypomp_london(london), None),
+        (
+            "Cholera, Dacca, 12,000 steps",
+            1000,
+            3,
+            12_000,
+            pm.cholera(),
+            peers.pypomp_cholera(),
+            None,
+        ),
     ]
     heading(
         "Model",
@@ -84,7 +93,7 @@ def against_peers():
         means = ", ".join(f"{job().mean():.1f}" for job in jobs)
         if second_rival:
             jobs.append(lambda x=second_rival, j=size: peers.run_particles(x, j, 1))
-        mine, pypomp, *others = take_turns(*jobs, rounds=3 if runs == 1 else 9)
+        mine, pypomp, *others = take_turns(*jobs, rounds=5 if runs <= 3 else 9)
         each = float(np.median(mine)) / (runs * size * steps) * 1e9
         row(
             name,

@@ -78,6 +78,20 @@ def pypomp_london(model):
     return pomp
 
 
+def pypomp_cholera():
+    return pypomp.models.dacca()
+
+
+def run_pypomp_mif(pomp, size, iterations):
+    """The last perturbed log-likelihood of a search in cholera's 18 regular parameters."""
+    start = pomp.theta
+    fixed = ("rho", "c", "alpha", "delta", "S_0", "I_0", "Y_0", "R1_0", "R2_0", "R3_0")
+    steps = {name: 0.0 if name in fixed else 0.02 for name in pomp.canonical_param_names}
+    pomp.mif(J=size, M=iterations, rw_sd=pypomp.RWSigma(steps), key=jax.random.key(1))
+    pomp.theta = start
+    return float(pomp.results_history[-1].traces()["logLik"].iloc[-1])
+
+
 def run_pypomp(pomp, size, runs):
     """The log-likelihoods of `runs` filters, in one batched call."""
     pomp.pfilter(J=size, key=jax.random.key(1), reps=runs)
