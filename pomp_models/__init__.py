@@ -1,6 +1,8 @@
 """Latent Markov models, their particle filter, and output-only simulators."""
 
+from pomp_models import probes
 from pomp_models.adapters import from_filterpy, from_particles, from_statsmodels
+from pomp_models.check import CheckResult, check
 from pomp_models.covariates import Covariates
 from pomp_models.datasets import data_path, oil_returns
 from pomp_models.densities import (
@@ -16,11 +18,16 @@ from pomp_models.densities import (
 from pomp_models.draws import Draws
 from pomp_models.errors import (
     DataWarning,
+    FewPathsWarning,
     FilterFailureWarning,
+    ModelCheckWarning,
     ModelError,
+    NoisyFilterWarning,
     SlowModelWarning,
     StuckChainWarning,
 )
+from pomp_models.forecast import ForecastResult, forecast
+from pomp_models.gillespie import gillespie
 from pomp_models.kalman import KalmanResult, kalman
 from pomp_models.loglik_simulator import loglik_simulator
 from pomp_models.logmeanexp import logmeanexp
@@ -35,29 +42,41 @@ from pomp_models.models.volatility import stochastic_volatility
 from pomp_models.panel import Panel
 from pomp_models.pfilter import FilterResult, PanelFilterResult, pfilter
 from pomp_models.pmcmc import PmcmcResult, pmcmc
+from pomp_models.runge_kutta import runge_kutta
 from pomp_models.simulate import simulate
 from pomp_models.simulators import gg1, market, mm1
+from pomp_models.smooth import SmoothResult, smooth
+from pomp_models.splines import periodic_bspline_basis
+from pomp_models.synthetic_likelihood import synthetic_likelihood
 
 __all__ = [
     "CHOLERA_BOX",
+    "CheckResult",
     "Covariates",
     "DataWarning",
     "Draws",
+    "FewPathsWarning",
     "FilterFailureWarning",
     "FilterResult",
+    "ForecastResult",
     "KalmanResult",
     "MifResult",
     "Model",
+    "ModelCheckWarning",
     "ModelError",
+    "NoisyFilterWarning",
     "Panel",
     "PanelFilterResult",
     "PmcmcResult",
     "SlowModelWarning",
+    "SmoothResult",
     "StuckChainWarning",
     "binomial_logpmf",
+    "check",
     "cholera",
     "data_path",
     "euler_multinomial_logpmf",
+    "forecast",
     "from_filterpy",
     "from_particles",
     "from_statsmodels",
@@ -65,6 +84,7 @@ __all__ = [
     "gamma_poisson",
     "gamma_white_noise_logpdf",
     "gg1",
+    "gillespie",
     "kalman",
     "linear_gaussian",
     "loglik_simulator",
@@ -78,10 +98,15 @@ __all__ = [
     "normal_logpdf",
     "normal_normal",
     "oil_returns",
+    "periodic_bspline_basis",
     "pfilter",
     "pmcmc",
     "poisson_logpmf",
+    "probes",
+    "runge_kutta",
     "simulate",
+    "smooth",
     "stochastic_volatility",
+    "synthetic_likelihood",
     "t_logpdf",
 ]

@@ -1,9 +1,11 @@
 """Diagnostic figures. Matplotlib loads only when this module does."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib import pyplot
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 _STYLES = (("#123c69", "-"), ("#d9822b", "--"), ("0.45", ":"), ("#6fb1d9", "-."))
@@ -11,11 +13,8 @@ _STYLES = (("#123c69", "-"), ("#d9822b", "--"), ("0.45", ":"), ("#6fb1d9", "-.")
 
 def against(x: np.ndarray, label: str, series: Mapping[str, np.ndarray]) -> Figure:
     """One panel for each series, above one another. A 2-D series is a line for each column."""
-    size = (7.0, 0.6 + 1.6 * len(series))
-    figure, panels = pyplot.subplots(
-        len(series), sharex=True, squeeze=False, figsize=size, layout="constrained"
-    )
-    for axes, (name, values) in zip(panels[:, 0], series.items(), strict=True):
+    figure, panels = _stacked(list(series), label)
+    for axes, values in zip(panels, series.values(), strict=True):
         for k, column in enumerate(values.reshape(len(x), -1).T):
             colour, dashes = _STYLES[k % len(_STYLES)]
             axes.plot(x, column, color=colour, linestyle=dashes, linewidth=0.9)
@@ -23,6 +22,50 @@ def against(x: np.ndarray, label: str, series: Mapping[str, np.ndarray]) -> Figu
             axes.plot(
                 failed, np.full(len(failed), 0.05), "kx", transform=axes.get_xaxis_transform()
             )
+    return figure
+
+
+def bands(
+    x: np.ndarray,
+    paths: Mapping[str, np.ndarray],
+    data: tuple[np.ndarray, Mapping[str, np.ndarray]] | None = None,
+    below: Mapping[str, np.ndarray] | None = None,
+    marked: np.ndarray | None = None,
+) -> Figure:
+    """Quantiles of each variable's paths with any `data`, then a panel for each line `below`."""
+    figure, panels = _stacked([*paths, *(below or {})], "date" if x.dtype.kind == "M" else "time")
+    colour = _STYLES[0][0]
+    for axes, (name, values) in zip(panels, paths.items(), strict=False):
+        low, lower, median, upper, high = np.percentile(values, [5, 25, 50, 75, 95], axis=0)
+        axes.fill_between(x, low, high, color=colour, alpha=0.18, lw=0, label="90%")
+        axes.fill_between(x, lower, upper, color=colour, alpha=0.3, lw=0, label="50%")
+        axes.plot(x, median, color=colour, lw=0.9, label="median")
+        if len(x) == 1:
+            axes.errorbar(x, median, [median - low, high - median], fmt="o", color=colour)
+        if data is not None and name in data[1]:
+            axes.plot(data[0], data[1][name], "k.", markersize=3, label="data")
+            if marked is not None and marked.any():
+                style = {"color": _STYLES[1][0], "fillstyle": "none", "label": "flagged"}
+                axes.plot(x[marked], data[1][name][marked], "o", **style)
+    for axes, values in zip(panels[len(paths) :], (below or {}).values(), strict=True):
+        axes.plot(x, values, color=colour, lw=0.9)
+        axes.axhline(0, color="0.45", lw=0.6)
+    labelled = {
+        y: z for axes in panels for z, y in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=5, frameon=False)
+    return figure
+
+
+def _stacked(names: list[str], label: str) -> tuple[Figure, list[Any]]:
+    size = (7.0, 0.9 + 1.6 * len(names))
+    figure, panels = pyplot.subplots(
+        len(names), sharex=True, squeeze=False, figsize=size, layout="constrained"
+    )
+    for axes, name in zip(panels[:, 0], names, strict=True):
         axes.set_ylabel(name.replace(" ", "\n", len(name) > 16), parse_math=False)
     axes.set_xlabel(label)
-    return figure
+    if label == "date":
+        axes.xaxis.set_major_locator(locator := AutoDateLocator())
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return figure, list(panels[:, 0])

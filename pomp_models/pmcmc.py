@@ -4,7 +4,7 @@ import functools
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,11 +48,14 @@ class PmcmcResult(Result):
     loglik : ndarray
         The estimate carried with each draw. The chain favours lucky estimates, so it is too high.
     accepted : ndarray of bool
+    fixed : dict
+        The values that the simulator was given in place of the model's defaults.
     """
 
     samples: dict[str, np.ndarray]
     loglik: np.ndarray
     accepted: np.ndarray
+    fixed: dict[str, float] = field(default_factory=dict)
 
     @property
     def acceptance_rate(self) -> np.ndarray:
@@ -343,4 +346,5 @@ def pmcmc(
     loglik, accepted = kept[..., -2].copy(), kept[..., -1] == 1
     doubts = _doubts(loglik, accepted, starts * (chains // len(starts)))
     warn(doubts)
-    return PmcmcResult(samples, loglik, accepted, doubts=doubts)
+    fixed = {name: posterior.space.defaults[name] for name in posterior.space.fixed}
+    return PmcmcResult(samples, loglik, accepted, fixed, doubts=doubts)
