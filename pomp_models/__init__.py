@@ -34,6 +34,7 @@ from pomp_models.logmeanexp import logmeanexp
 from pomp_models.mif import MifResult, mif
 from pomp_models.model import Model
 from pomp_models.models.cholera import CHOLERA_BOX, cholera
+from pomp_models.models.consett import consett
 from pomp_models.models.gamma_poisson import gamma_poisson
 from pomp_models.models.linear_gaussian import linear_gaussian
 from pomp_models.models.measles import measles, measles_towns
@@ -74,6 +75,7 @@ __all__ = [
     "binomial_logpmf",
     "check",
     "cholera",
+    "consett",
     "data_path",
     "euler_multinomial_logpmf",
     "forecast",

@@ -8,9 +8,11 @@ from sbi_meta.io import read, read_observations, read_panel
 from sbi_meta.mcap import McapResult, mcap
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.opt_design import DesignResult, opt_design
+from sbi_meta.read_fit import read_fit
 from sbi_meta.results.inference import InferResult
 from sbi_meta.results.metamodel import IntervalResult, TestResult
 from sbi_meta.results.moments import MomentsResult
+from sbi_meta.results.profile import ProfileResult
 from sbi_meta.running.command import CommandError, CommandSimulator
 from sbi_meta.running.simulate import simulate_loglik
 from sbi_meta.scl import pscl, qscl, rscl
@@ -28,6 +30,7 @@ __all__ = [
     "IntervalResult",
     "McapResult",
     "MomentsResult",
+    "ProfileResult",
     "SimLL",
     "TestResult",
     "ci",
@@ -41,6 +44,7 @@ __all__ = [
     "pscl",
     "qscl",
     "read",
+    "read_fit",
     "read_observations",
     "read_panel",
     "rscl",

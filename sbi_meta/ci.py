@@ -4,8 +4,8 @@ from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks
 from sbi_meta.core.aliases import accepts_r_names
+from sbi_meta.metamodel.analyses import Analyses, announce
 from sbi_meta.metamodel.analysis import Options
-from sbi_meta.metamodel.methods import analyse, announce
 from sbi_meta.metamodel.sample import checked_simll
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.results.metamodel import IntervalResult, check_shapes, interval_columns
@@ -40,6 +40,21 @@ def ci(
     ci
         ``"parameter"`` allows for the randomness of data and simulation, and ``"MESLE"`` for
         simulation alone. The other options are those of `ht`.
+
+    Returns
+    -------
+    IntervalResult
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sbi_meta as sbi
+    >>> y = np.linspace(-2, 2, 100)
+    >>> def f(params, rng):
+    ...     return -((y - params["a"]) ** 2) / 2 + rng.normal(0, 0.1, 100)
+    >>> s = sbi.simulate_loglik(f, {"a": np.linspace(-1, 1, 50)}, rng=1, workers=1)
+    >>> np.round(sbi.ci(s, case="iid").interval("a"), 1)
+    array([-0.2,  0.2])
     """
     s, levels = checked_simll(simll, weights), checks.levels(level)
     target = checks.choice("ci", ci, ("parameter", "MESLE"))
@@ -55,10 +70,11 @@ def ci(
         degree,
         rng,
     )
-    analysis = analyse(s, options, for_interval=True)
-    ends = [analysis.slope.interval(k, levels) for k in range(len(s.names))]
+    analyses = Analyses(s, options, for_interval=True)
+    found = analyses.holding().doubts
+    ends = [analysis.slope.interval(k, levels) for analysis, k in map(analyses.of, s.names)]
     columns = interval_columns(s.names, levels, ends)
-    result = IntervalResult(analysis, **columns, doubts=(*analysis.doubts, *check_shapes(columns)))
+    result = IntervalResult(analyses, **columns, doubts=(*found, *check_shapes(columns)))
     announce(result.doubts, options)
     if checks.flag("plot_acf", plot_acf):
         result.plot("acf")

@@ -1,6 +1,5 @@
 """Hypothesis tests."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,14 +7,18 @@ from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks
 from sbi_meta.core.aliases import accepts_r_names
+from sbi_meta.core.space import NaturalValues
 from sbi_meta.metamodel import moments
+from sbi_meta.metamodel.analyses import Analyses, announce
 from sbi_meta.metamodel.analysis import Options, expansion
-from sbi_meta.metamodel.methods import analyse, announce
+from sbi_meta.metamodel.nulls import check_scale, read_nulls
 from sbi_meta.metamodel.quadratic import fit_quadratic
 from sbi_meta.metamodel.sample import Sample, checked_simll, usable
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.results.metamodel import TestResult
 from sbi_meta.results.moments import MomentsResult
+
+_SCALES = ("estimation", "natural")
 
 
 @accepts_r_names
@@ -25,6 +28,7 @@ def ht(
     test: str | None = None,
     case: str | None = None,
     *,
+    scale: str | None = None,
     method: str = "quadratic",
     type: str | None = None,
     weights: ArrayLike | None = None,
@@ -42,7 +46,7 @@ def ht(
     Parameters
     ----------
     null_value
-        On the estimation scale: one point, or one row for each null. A dict by name may leave
+        One point, or one row for each null. A dict by name may leave
         parameters out, which are then profiled out. For the moments test, (a, b, c, sigma_sq),
         or (mean, variance) at a single point, or a list of either.
     test
@@ -51,6 +55,9 @@ def ht(
     case
         ``"stationary"``, or ``"iid"`` if the observations are independent. The default is the
         one that `simll` holds, else stationary.
+    scale
+        ``"natural"`` or ``"estimation"``: that of `null_value`. The default is the estimation
+        scale, as in R, unless `null_value` is a result's `estimate`.
     method
         ``"quadratic"`` is the paper's and gives R's numbers. ``"robust"`` keeps its level where
         the log-likelihood is not quadratic.
@@ -73,6 +80,21 @@ def ht(
         ``"Wishart"`` allows for the error in K1, with 100,000 draws from `rng` (Park, S6).
     degree
         Of the robust fit; by default 4, or less if there are under three points a coefficient.
+
+    Returns
+    -------
+    TestResult, or MomentsResult for the moments test
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sbi_meta as sbi
+    >>> y, rng = np.linspace(-2, 2, 100), np.random.default_rng(1)
+    >>> def f(params, rng):
+    ...     return -((y - params["a"]) ** 2) / 2 + rng.normal(0, 0.1, 100)
+    >>> s = sbi.simulate_loglik(f, {"a": np.linspace(-1, 1, 50)}, rng=1, workers=1)
+    >>> sbi.ht(s, [0, 0.5], case="iid").pvalue < 0.05
+    array([False,  True])
     """
     s = checked_simll(simll, weights)
     test = ("moments" if s.params is None else "parameter") if test is None else test
@@ -87,37 +109,19 @@ def ht(
         return (_point_test if at_one_point else _regression_test)(s, null_value, options)
     if at_one_point and s.params is not None:
         raise ValueError(f"type='point' goes only with test='moments', not {test!r}.")
-    analysis = analyse(s, options)
-    nulls, tested = _nulls(null_value, s.names)
-    pvalues = analysis.slope.pvalues(nulls, [s.names.index(name) for name in tested])
-    result = TestResult(analysis, nulls, tested, pvalues, doubts=tuple(analysis.doubts))
+    analyses = Analyses(s, options)
+    found = analyses.holding().doubts
+    if scale is None and isinstance(null_value, NaturalValues):
+        scale = "natural"
+    natural = checks.choice("scale", scale or "estimation", _SCALES) == "natural"
+    nulls, tested = read_nulls(null_value, s.space.transforms, natural=natural)
+    found = found + (check_scale(s, nulls, tested) if scale is None else [])
+    pvalues = analyses.pvalues(nulls, tested)
+    result = TestResult(analyses, nulls, tested, pvalues, doubts=tuple(found))
     announce(result.doubts, options)
     if checks.flag("plot_acf", plot_acf):
         result.plot("acf")
     return result
-
-
-def _nulls(null_value: Any, names: tuple[str, ...]) -> tuple[np.ndarray, tuple[str, ...]]:
-    columns = getattr(null_value, "columns", getattr(null_value, "index", None))
-    labelled = not callable(columns) and columns is not None and isinstance(columns[0], str)
-    if isinstance(null_value, Mapping) or labelled:
-        given = dict(null_value)
-        checks.known_names("null_value", given, names)
-        tested = tuple(name for name in names if name in given)
-        values = [checks.finite(f"null_value[{x!r}]", given[x]).ravel() for x in tested]
-        if not values or len({len(v) for v in values} - {1}) > 1:
-            raise ValueError(
-                f"null_value is {null_value!r}. Give equally many values for each name."
-            )
-        return np.column_stack(np.broadcast_arrays(*values)), tested
-    nulls = checks.finite("null_value", null_value)
-    nulls = nulls.reshape(-1, 1) if len(names) == 1 and nulls.ndim < 2 else np.atleast_2d(nulls)
-    if nulls.ndim > 2 or nulls.shape[1] != len(names):
-        raise ValueError(
-            f"null_value has shape {np.shape(null_value)}. Give {len(names)} value(s), for "
-            f"{', '.join(names)}, or one such row for each null."
-        )
-    return nulls, names
 
 
 def _point_test(s: SimLL, null_value: Any, options: Options) -> MomentsResult:

@@ -1,45 +1,38 @@
 """From a simulator and a rough start to intervals, in one call."""
 
-import copy
-import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_meta.core import checks, doubts, limits
-from sbi_meta.core.space import ParameterSpace
-from sbi_meta.core.transforms import TRANSFORMS
+from sbi_meta.core import checks, limits
+from sbi_meta.core.space import Declared, ParameterSpace
 from sbi_meta.metamodel.analysis import Options
-from sbi_meta.metamodel.basis import n_terms
-from sbi_meta.metamodel.methods import analyse
-from sbi_meta.metamodel.robust import noise_covariance
-from sbi_meta.results.inference import InferResult, whole_line
-from sbi_meta.results.metamodel import check_shapes, interval_columns
-from sbi_meta.running.runner import Runner, describe_error
-from sbi_meta.running.simulate import attach_finished
+from sbi_meta.results.inference import InferResult
+from sbi_meta.running.runner import Runner
 from sbi_meta.running.work import Simulator
-from sbi_meta.search.advice import advise
-from sbi_meta.search.explorer import Explorer, least_budget
-from sbi_meta.search.steering import USUAL_BUDGET
-from sbi_meta.search.verdict import (
-    check_collapse,
-    check_failures,
-    check_reach,
-    judge,
-    not_settled,
-    without_flat_directions,
-)
-from sbi_meta.search.window import Window
+from sbi_meta.search import effort
+from sbi_meta.search.explorer import least_budget
+from sbi_meta.search.ledger import Ledger
+from sbi_meta.search.outcome import Outcome
+from sbi_meta.search.plan import Search
+from sbi_meta.search.problem import Problem
+from sbi_meta.search.targets import Derived, choose_targets
+
+_TRANSFORMED_REACH = 0.5
+_PLAIN_REACH = 0.25  # Of the start.
 
 
 def infer(
     simulator: Simulator,
-    start: Mapping[str, float],
+    start: Mapping[str, float | tuple[float, float]],
     *,
-    transform: Mapping[str, str | None] | None = None,
+    transform: Declared | None = None,
+    derived: Derived | None = None,
+    intervals: Sequence[str] | str | None = None,
+    method: str = "auto",
     budget: int | None = None,
     case: str | None = None,
     level: ArrayLike = 0.95,
@@ -51,25 +44,39 @@ def infer(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> InferResult:
-    """Find the maximum, choose a window around it, and give robust intervals.
+    """Find the maximum of a simulated log-likelihood, and give an interval for each parameter.
 
-    Simulations that return ``-inf`` or NaN, or raise an error, push the window away and are
-    counted in the result. The search is local: it climbs to the maximum nearest the start.
+    Simulations that return ``-inf`` or NaN, or raise an error, push the search away and are
+    counted in the result.
 
     Parameters
     ----------
     simulator
-        ``f(params, rng)``, which returns one log-likelihood piece for each observation.
+        ``f(params, rng)``, which returns one log-likelihood piece for each observation, or only
+        their sum.
     start
-        A rough natural-scale value for each parameter to estimate.
+        A rough natural-scale value for each parameter to estimate. A range ``(low, high)`` asks for
+        a global search, which starts all over the ranges and may leave them.
     transform
-        ``"log"``, ``"logit"`` or ``"none"`` by name. The default is the simulator's own, if any.
+        By name: ``"log"``, ``"logit"``, ``"none"``, bounds such as ``(-1, 1)``, or a pair of
+        functions ``(forward, inverse)``; or ``"simplex"`` for a tuple of names. The default is the
+        simulator's own, if any.
+    derived
+        Further quantities by name, each a function of the dict of natural-scale parameters.
+    intervals
+        The parameters and derived quantities that get intervals; by default, all.
+    method
+        ``"metamodel"`` fits one polynomial about the top, and allows for a wrong model.
+        ``"profile"`` follows each ridge to the likelihood ratio's cut-off. ``"auto"`` uses the
+        metamodel where its checks pass, and otherwise the profile.
     budget
-        How many simulations to run; by default, 400 for each parameter.
+        The most simulations to run. Without it, the search goes on until each end's Monte Carlo
+        error is about 5% of its interval's width, up to 4,000 simulations for each parameter; more
+        with over ten parameters or a global search. The metamodel alone takes 400 for each.
     case
         ``"stationary"`` or ``"iid"``. The default is the simulator's own, else stationary.
     level
-        For the summary; `InferResult.interval` takes any level afterwards.
+        For the summary. `InferResult.interval` takes other levels afterwards.
     scale
         The first window's half-width on the estimation scale, by name. The default is 0.5 under
         a transform, and otherwise a quarter of the start, or 1 if that is 0.
@@ -77,32 +84,53 @@ def infer(
         Observations in a block, for stationary data.
     rng, workers, executor, checkpoint, progress
         As in `simulate_loglik`.
+
+    Returns
+    -------
+    InferResult
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sbi_meta as sbi
+    >>> y = np.linspace(-2, 2, 100)
+    >>> def f(params, rng):
+    ...     return -((y - params["a"]) ** 2) / 2 + rng.normal(0, 0.01, 100)
+    >>> fit = sbi.infer(f, {"a": 3.0}, method="profile", rng=1, workers=1)
+    >>> np.round(fit.interval("a"), 1)
+    array([-0.2,  0.2])
     """
-    if (
-        not hasattr(start, "keys")
-        or not len(start)
-        or not all(isinstance(x, str) for x in dict(start))
-    ):
-        raise ValueError(f"start is {start!r}. Give a dict such as {{'kappa': 0.5}}.")
-    # Sorted, so that the order in which they were written cannot change a seeded result.
-    names = sorted(dict(start))
-    space = ParameterSpace.of(simulator, names, transform)
-    transforms = {name: space.transforms[name].name for name in names}
-    least = least_budget(len(names))
-    usual = max(USUAL_BUDGET * len(names), 2 * least)
-    budget = usual if budget is None else checks.whole_number("budget", budget)
-    limits.check_size(budget, len(names))
-    if budget < least:
-        raise ValueError(
-            f"budget is {budget}, too small to search in {len(names)} parameter(s). The least that "
-            f"would do is {least}; {usual} is usual."
-        )
+    values, box = _read_start(start)
+    space = ParameterSpace.of(simulator, values, transform)
+    if hasattr(simulator, "space"):
+        checks.known_names("start", values, simulator.space.names)
+    values = _inside(space, values, box)
+    targets = choose_targets(space, values, derived)
+    wanted = (
+        [intervals]
+        if isinstance(intervals, str)
+        else list(targets if intervals is None else intervals)
+    )
+    checks.known_names("intervals", wanted, targets)
+    if not wanted:
+        raise ValueError(f"intervals is empty. Name at least one of: {', '.join(targets)}.")
     case = getattr(simulator, "case", "stationary") if case is None else case
-    options = Options(method="robust", case=case, batch_size=batch_size)
-    window = _first_window(start, transforms, scale or {})
+    problem = Problem(
+        space,
+        values,
+        _first_reach(space, values, box, scale or {}),
+        box,
+        targets,
+        tuple(name for name in targets if name in wanted),
+        checks.choice("method", method, ("auto", "metamodel", "profile")),
+        Options(method="robust", case=case, batch_size=batch_size),
+        checks.levels(level),
+    )
+    coordinates = problem.coordinates
+    kinds = {name: kind.name for name, kind in coordinates.transforms.items()}
     identity = {
-        "start": [transforms, window.centre.tolist(), window.reach.tolist()],
-        "budget": budget,
+        "start": [kinds, problem.centre.tolist(), problem.reach.tolist()],
+        "budget": _checked_budget(budget, problem),
     }
     runner = Runner(
         simulator,
@@ -115,101 +143,67 @@ def infer(
         progress=progress,
         tolerant=True,
     )
-    search = _Search(Explorer(transforms, window), runner, options, checks.levels(level))
-    return search.spend(budget)
+    ledger = Ledger(coordinates, runner, problem.options.case)
+    return Outcome(Search(problem, ledger, effort.Precision.of(simulator))).extend(budget)
 
 
-def _first_window(
-    start: Mapping[str, float], transforms: Mapping[str, str], scale: Mapping[str, float]
-) -> Window:
-    checks.known_names("scale", scale, list(transforms))
-    centre, reach = [], []
-    for name, kind in transforms.items():
-        if np.ndim(start[name]):
-            raise ValueError(f"start[{name!r}] is {start[name]!r}. Give one number.")
-        centre.append(float(TRANSFORMS[kind].to_estimation(name, start[name])))
-        reach.append(scale.get(name, 0.5 if kind != "none" else abs(centre[-1]) / 4 or 1.0))
+def _read_start(start: Any) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
+    """Each parameter's value, which is NaN if it has a range instead; and the ranges."""
+    if not (hasattr(start, "keys") and len(start) and all(isinstance(x, str) for x in dict(start))):
+        raise ValueError(f"start is {start!r}. Give a dict such as {{'kappa': 0.5}}.")
+    values, box = {}, {}
+    # Sorted, so that the order in which they were written cannot change a seeded result.
+    for name in sorted(dict(start)):
+        given = checks.finite(f"start[{name!r}]", start[name])
+        if given.ndim and not (given.shape == (2,) and given[0] < given[1]):
+            raise ValueError(
+                f"start[{name!r}] is {start[name]!r}. Give one number, or a range (low, high)."
+            )
+        values[name] = np.nan if given.ndim else float(given)
+        if given.ndim:
+            box[name] = (float(given[0]), float(given[1]))
+    return values, box
+
+
+def _inside(
+    space: ParameterSpace, values: dict[str, float], box: Mapping[str, tuple[float, float]]
+) -> dict[str, float]:
+    """`values`, with the middle of each range."""
+    for name, ends in box.items():
+        for end in ends:
+            space.check({name: end})
+    return space.normalised(values | {name: sum(ends) / 2 for name, ends in box.items()}, box)
+
+
+def _first_reach(
+    space: ParameterSpace,
+    values: Mapping[str, float],
+    box: Mapping[str, tuple[float, float]],
+    scale: Mapping[str, float],
+) -> np.ndarray:
+    checks.known_names("scale", scale, values)
+    reach = []
+    for name in space.coordinates(values).names:
+        plain = np.ptp(box[name]) / 8 if name in box else _PLAIN_REACH * abs(values[name]) or 1.0
+        is_plain = space.transforms[name].name == "none"
+        reach.append(scale.get(name, plain if is_plain else _TRANSFORMED_REACH))
         if not 0 < reach[-1] < np.inf:
             raise ValueError(f"scale[{name!r}] is {reach[-1]!r}. Give a positive number.")
-    return Window(np.array(centre), np.diag(np.array(reach, dtype=float)))
+    return np.array(reach, dtype=float)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Search:
-    """All that is needed to carry on. Spending leaves it as it was."""
-
-    explorer: Explorer
-    runner: Runner
-    options: Options
-    levels: np.ndarray
-
-    def spend(self, budget: int, **running: Any) -> InferResult:
-        budget = checks.whole_number("budget", budget)
-        explorer, runner = copy.copy(self.explorer), self.runner.continued(budget, **running)
-        with runner:
-            try:
-                explorer.spend(budget, runner)
-            except BaseException as error:
-                count = int(runner.count - np.sum(~runner.finished))
-                worked = count > len(runner.errors)
-                attach_finished(error, explorer.simll(runner) if worked else None, count * worked)
-                raise
-        runner.executor = None
-        result = dataclasses.replace(self, explorer=explorer, runner=runner)._conclude()
-        doubts.warn(result.doubts)
-        return result
-
-    def _conclude(self) -> InferResult:
-        explorer, s = self.explorer, self.explorer.simll()
-        try:
-            analysis = analyse(s, self.options)
-        except ValueError as cause:
-            enough = np.count_nonzero(s.weights) > n_terms(explorer.dim, 2)
-            error = (
-                cause
-                if enough
-                else ValueError(
-                    f"{explorer.failed.sum()} of {len(explorer.failed)} simulations failed, "
-                    "leaving too few in the final window for a fit. Use more particles, or another "
-                    "start."
-                )
-            )
-            attach_finished(error, s, len(explorer.failed))
-            raise error from None
-        noise_cov = noise_covariance(analysis.fit)
-        undetermined, found = judge(explorer, analysis, noise_cov)
-        if undetermined.any():
-            analysis.slope = without_flat_directions(analysis, undetermined)
-        ends = [
-            whole_line(self.levels) if undetermined[k] else analysis.slope.interval(k, self.levels)
-            for k in range(explorer.dim)
-        ]
-        columns = interval_columns(s.names, self.levels, ends)
-        advice = advise(analysis, noise_cov, ~undetermined)
-        collapse = check_collapse(explorer, analysis.fit)
-        if not undetermined.any():
-            found = [*analysis.doubts, *check_shapes(columns), *check_reach(analysis, ends)]
-        elif collapse:  # Through such noise, nothing can be said of the likelihood's shape.
-            found = [not_settled()]
-        found += collapse + check_failures(explorer)
-        if biased := [name for name, entry in advice.items() if entry["more_particles"]]:
-            found.append(
-                doubts.JensenBiasWarning(
-                    f"The simulation noise changes with {', '.join(biased)} enough to shift the "
-                    "estimate by over a tenth of its interval. Use more particles."
-                )
-            )
-        errors = self.runner.errors
-        return InferResult(
-            analysis,
-            **columns,
-            undetermined=tuple(
-                name for name, bad in zip(s.names, undetermined, strict=True) if bad
-            ),
-            n_failed=int(explorer.failed.sum()),
-            n_plunged=int(explorer.window.holds(explorer.points[explorer.plunged]).sum()),
-            advice=advice,
-            _first_error=describe_error(errors[min(errors)]) if errors else None,
-            _extend=self.spend,
-            doubts=tuple(found),
+def _checked_budget(budget: int | None, problem: Problem) -> int:
+    dim, usual = problem.coordinates.dim, problem.usual_budget
+    limits.check_size(1, dim)
+    if budget is None:
+        return usual
+    budget = checks.whole_number("budget", budget)
+    limits.check_size(budget)
+    least = least_budget(dim) if problem.uses_window else effort.least_for_profiles(dim)
+    least *= 2 if problem.box else 1
+    if budget < least:
+        raise ValueError(
+            f"budget is {budget}, too small to search in {dim} parameter(s). The least that "
+            f"would do is {least}; leave it out, and infer chooses."
         )
+    return budget

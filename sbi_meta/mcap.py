@@ -1,13 +1,14 @@
 """The Monte Carlo adjusted profile of Ionides, Breto, Park, Smith and King (2017)."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from scipy.special import chdtri
 
 from sbi_meta.core import checks, doubts
 from sbi_meta.core.result import Result, Table
+from sbi_meta.core.space import NaturalValues
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.sample import checked_simll, usable
 from sbi_meta.metamodel.simll import SimLL
@@ -45,6 +46,9 @@ class McapResult(Result):
     se_mc: float
     grid: np.ndarray
     smoothed: np.ndarray
+    se: ClassVar[float]
+    ci: ClassVar[list[float]]
+    natural_interval: ClassVar[dict[str, Any]]
 
     def _natural(self, value: float) -> float:
         return float(self.simll.space.transforms[self.parameter].to_natural(value))
@@ -52,7 +56,7 @@ class McapResult(Result):
     @property
     def estimate(self) -> dict[str, float]:
         """The estimate on the natural scale, by name."""
-        return {self.parameter: self._natural(self.mle)}
+        return NaturalValues({self.parameter: self._natural(self.mle)})
 
     def interval(self, name: str | None = None) -> tuple[float, float]:
         """The interval on the natural scale."""
@@ -84,9 +88,19 @@ class McapResult(Result):
 
     def plot(self) -> "Figure":
         """The profile points, their smooth, the cutoff and the interval."""
-        from sbi_meta.plots.metamodel import profile
+        from sbi_meta.plots.curves import Curve, draw
 
-        return profile(self)
+        s, kept = self.simll, self.simll.weights > 0
+        assert s.params is not None
+        curve = Curve(
+            self.parameter,
+            s.space.transforms[self.parameter],
+            dots={"simulation": (s.params[kept, s.names.index(self.parameter)], s.loglik[kept])},
+            line={"smooth": (self.grid, self.smoothed)},
+            marks={f"{100 * self.level:g}% interval": [self.lb, self.ub]},
+            cutoffs={"cut-off": self.smoothed.max() - self.delta},
+        )
+        return draw([curve])
 
 
 def _tricube(distances: np.ndarray, neighbours: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Where to simulate next."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from sbi_meta.metamodel.adjust import adjust_weights, discount
 from sbi_meta.metamodel.analysis import plain
 from sbi_meta.metamodel.fit import Fit, Quadratic
 from sbi_meta.metamodel.sample import Sample, checked_simll
-from sbi_meta.metamodel.simll import SimLL
+from sbi_meta.metamodel.simll import SimLL, simulations_plot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,6 +33,9 @@ class DesignResult(Result):
     simll: SimLL
     points: np.ndarray
     _r_fields: dict[str, Any]
+    par: ClassVar[Any]
+    logSTV: ClassVar[float]
+    refgap: ClassVar[float]
 
     @property
     def design(self) -> dict[str, np.ndarray]:
@@ -56,9 +59,7 @@ class DesignResult(Result):
 
     def plot(self) -> "Figure":
         """The simulations so far, with the proposed points marked."""
-        from sbi_meta.plots.metamodel import simulations
-
-        return simulations(self.simll, proposed=self.points)
+        return simulations_plot(self.simll, proposed=self.points)
 
 
 class _Variation:

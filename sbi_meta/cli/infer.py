@@ -2,14 +2,19 @@
 
 import argparse
 import contextlib
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 import sbi_meta as sbi
 from sbi_meta.cli import fitting, models, options, simulate
+from sbi_meta.cli.formula import Formula
 from sbi_meta.core.space import ParameterSpace
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.basis import n_terms
+from sbi_meta.search.keeping import check_fit_path
+
+_SEARCH_METHODS = ("auto", "metamodel", "profile")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--vary",
         "NAME[=LOW:HIGH]",
         "a parameter to estimate. If each has a range, the ranges are filled evenly and fitted by "
-        "--method. Otherwise a search starts from the default, or from --set",
+        "--method, unless --global is given. Otherwise a search starts from the default, or from "
+        "--set",
         required=True,
     )
     parser.add_argument(
@@ -28,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         dest="points",
         type=int,
         metavar="M",
-        help="simulations (default: 400 a parameter; with ranges, 100)",
+        help="most simulations (default: until the ends are steady; with ranges, 100 a parameter)",
     )
     parser.add_argument(
         "--extend",
@@ -38,7 +44,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="then continue the search with more; with --checkpoint, only those are run",
     )
+    parser.add_argument(
+        "--global",
+        dest="is_global",
+        action="store_true",
+        help="search from all over the ranges, and beyond them",
+    )
+    options.add_many(
+        parser, "--derived", "NAME=FORMULA", "a function of the parameters: 'R0=beta/gamma'"
+    )
+    options.add_many(parser, "--intervals", "NAME", "those that get intervals (default: all)")
+    parser.add_argument("--diagnostics", action="store_true", help="also say how the search went")
     parser.add_argument("-o", "--output", metavar="FILE", help="also save the simulations")
+    parser.add_argument("--save-fit", metavar="FILE", help="also save the whole fit, as .npz")
     options.add_report_options(parser)
     fitting.add_fit_options(parser)
     options.add_running_options(parser)
@@ -48,7 +66,9 @@ def run(args: argparse.Namespace) -> None:
     varied = options.named(args.vary, "--vary", form=None)
     simulator, space = simulate.prepare(args, varied)
     chosen = {"case": getattr(simulator, "case", "stationary"), **fitting.fit_options(args)}
-    route = _over_ranges if all(varied.values()) else _by_search
+    needs_search = args.is_global or args.derived or args.intervals or args.save_fit
+    is_search = needs_search or chosen.get("method") in _SEARCH_METHODS or not all(varied.values())
+    route = _by_search if is_search else _over_ranges
     options.report(
         route(args, varied, simulator, space, chosen), args, **fitting.plot_options(args)
     )
@@ -78,18 +98,25 @@ def _by_search(
     space: ParameterSpace,
     chosen: dict[str, Any],
 ) -> sbi.IntervalResult:
-    if chosen.get("method") == "robust":
-        del chosen["method"]
-    if unfit := [name for name in chosen if name not in ("case", "batch_size")]:
+    method = chosen.pop("method", "auto")
+    unfit = [name for name in chosen if name not in ("case", "batch_size")]
+    if unfit := unfit + ["method"] * (method == "quadratic"):
         raise ValueError(
             f"--{unfit[0].replace('_', '-')} does not go with a search, which uses the robust "
-            "method. Leave it out, or give every parameter a range."
+            "metamodel or profiles. Leave it out, or give every parameter a range."
         )
+    if args.is_global and not any(varied.values()):
+        raise ValueError("--global needs a range to search. Give one: --vary NAME=LOW:HIGH.")
+    if args.save_fit:
+        check_fit_path(args.save_fit)
+    formulas = options.named(args.derived, "--derived", "NAME=FORMULA")
     start: dict[str, Any] = {}
     scale = {}
     for name, text in varied.items():
         start[name] = getattr(simulator, "defaults", {}).get(name)
-        if text:  # A range is only the first window.
+        if text and args.is_global:
+            start[name] = tuple(options.value_range(name, text))
+        elif text:  # A range is only the first window.
             low, high = simulate.estimation_range(name, text, space.transforms[name])
             start[name] = space.transforms[name].to_natural((low + high) / 2)
             scale[name] = (high - low) / 2
@@ -100,6 +127,9 @@ def _by_search(
             simulator,
             start,
             transform=space.declared,
+            derived={name: Formula(text, space.names) for name, text in formulas.items()},
+            intervals=args.intervals or None,
+            method="metamodel" if method == "robust" else method,
             budget=args.points,
             level=options.levels(args),
             scale=scale,
@@ -108,6 +138,11 @@ def _by_search(
         )
         for more in args.extend:
             result = result.extend(more, executor=running["executor"])
+    if args.diagnostics:
+        print(result.diagnostics(), end="\n\n", file=sys.stderr if args.json else sys.stdout)
+    if args.save_fit:
+        with simulate.keeping_work(args, result.simll):
+            result.save(args.save_fit)
     if args.output:
         with simulate.keeping_work(args, result.simll):
             result.simll.save(args.output)

@@ -91,6 +91,30 @@ class CollapseWarning(Doubt):
     kind = "collapse"
 
 
+class ScaleWarning(Doubt):
+    """A null value seems to be on the natural scale, but was taken on the estimation scale."""
+
+    kind = "scale"
+
+
+class SeveralPeaksWarning(Doubt):
+    """Another maximum is high enough to belong in the confidence set."""
+
+    kind = "several_peaks"
+
+
+class ImpreciseWarning(Doubt):
+    """The simulations ran out before an interval's ends were steady."""
+
+    kind = "imprecise"
+
+
+class FewBlocksWarning(Doubt):
+    """Too few observations inform a parameter for their scatter to show its uncertainty."""
+
+    kind = "few_blocks"
+
+
 def warn(doubts: Iterable[Warning]) -> None:
     """Issue each as a warning that points at the user's own line."""
     frame, level = sys._getframe(), 1

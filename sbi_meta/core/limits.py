@@ -3,6 +3,7 @@
 MAX_PARAMETERS = 50
 MAX_POINTS = 10**7
 MAX_VALUES = 2 * 10**9  # Pieces times points: 16 GB.
+MAX_KEPT_BYTES = 150 * 10**6  # Of pieces, past which infer keeps only its window's simulations.
 MAX_FILE_BYTES = 50 * 10**9  # MAX_VALUES numbers as text.
 MAX_DECOMPRESSED_BYTES = 8 * 10**9
 MAX_EXPANSION = 200  # Decompressed over compressed size. Real simulations stay under 10.

@@ -12,13 +12,14 @@ import numpy as np
 
 from sbi_meta.core.checks import suggestion
 from sbi_meta.core.doubts import Doubt
+from sbi_meta.core.space import NaturalValues
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 Table = Mapping[str, Sequence[Any] | np.ndarray]
-_MOST_ROWS = 40
+_MOST_ROWS = 60
 
 
 def plain_values(value: Any) -> Any:
@@ -43,7 +44,8 @@ def _strict(value: Any) -> Any:
 def _frozen(value: Any) -> Any:
     """A copy of the containers, around read-only arrays."""
     if isinstance(value, dict):
-        return {key: _frozen(entry) for key, entry in value.items()}
+        kind = NaturalValues if isinstance(value, NaturalValues) else dict
+        return kind({key: _frozen(entry) for key, entry in value.items()})
     if isinstance(value, np.ndarray):
         value.flags.writeable = False
     return value
@@ -64,6 +66,19 @@ def _cells(table: Table) -> list[list[str]]:
     ]
     cut = any(len(column) > _MOST_ROWS for column in table.values())
     return [*rows, ["..."] * len(table)] if cut else rows
+
+
+def as_text(sections: Sequence[str | Table]) -> str:
+    """Paragraphs and tables, laid out for a terminal."""
+    parts = []
+    for section in sections:
+        if isinstance(section, str):
+            parts.append(textwrap.fill(show(section), 96, break_on_hyphens=False))
+        else:
+            rows = _cells(section)
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            parts.append("\n".join("  ".join(map(str.rjust, row, widths)) for row in rows))
+    return "\n\n".join(parts)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -153,15 +168,7 @@ class Result:
 
     def summary(self) -> str:
         """The result in words, with any reason not to trust it."""
-        parts = []
-        for section in self._sections():
-            if isinstance(section, str):
-                parts.append(textwrap.fill(show(section), 96, break_on_hyphens=False))
-            else:
-                rows = _cells(section)
-                widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-                parts.append("\n".join("  ".join(map(str.rjust, row, widths)) for row in rows))
-        return "\n\n".join(parts)
+        return as_text(self._sections())
 
     def __repr__(self) -> str:
         return self.summary()

@@ -116,11 +116,33 @@ class ParameterSpace:
         self.check(values)
         return values
 
+    def normalised(self, values: Mapping[str, Any], loose: Iterable[str]) -> dict[str, Any]:
+        """`values`, with the `loose` shares scaled to fit in their simplex."""
+        values = dict(values)
+        for group in self.simplexes:
+            if scaled := [name for name in group if name in loose]:
+                held = [x for x in group if x not in scaled and (x in values or x in self.fixed)]
+                room = 1 - sum((self.defaults | values)[name] for name in held)
+                total = sum(values[name] for name in scaled)
+                if len(scaled) + len(held) < len(group):  # Leave some for the other members.
+                    room = np.minimum(total, room * len(scaled) / (len(scaled) + 0.1))
+                values |= {name: values[name] * room / total for name in scaled}
+        return values
+
+    def completed(self, varied: Mapping[str, float]) -> dict[str, float]:
+        """`varied`, and every other parameter that has a default, without any check."""
+        values = {name: x for name, x in self.defaults.items() if x is not None} | dict(varied)
+        self._complete_simplexes(values, {*varied, *self.fixed})
+        return values
+
     def _complete_simplexes(self, values: dict[str, float], given: set[str]) -> None:
         """Let a simplex's members that were not given share, in proportion, what is left."""
         for group in self.simplexes:
             rest = [name for name in group if name not in given]
-            if 0 < len(rest) < len(group) and (held := sum(values[name] for name in rest)) > 0:
+            if (
+                0 < len(rest) < len(group)
+                and (held := sum(values.get(name, 0) for name in rest)) > 0
+            ):
                 left = max(0.0, 1 - sum(values[name] for name in group if name in given))
                 values.update({name: values[name] * left / held for name in rest})
 
@@ -251,7 +273,7 @@ class Coordinates:
         self._shares = [
             x for x in shares if not (x.has_remainder and len(x.names) == x.total == 1) or x.implied
         ]
-        self._joint = {name for group in self._shares for name in (*group.names, group.implied)}
+        self._joint = {x for group in self._shares for x in (*group.names, group.implied) if x}
         limits = [transforms[name].limit for name in self.names]
         self.limits = np.array(limits)
 
@@ -273,6 +295,16 @@ class Coordinates:
         for group in self._shares:
             values |= group.to_natural([columns[name] for name in group.names])
         return {name: values[name] for name in self.transforms}
+
+    def to_own_scales(self, points: np.ndarray) -> dict[str, Any]:
+        """Each parameter under its own transform, which for a share is not its coordinate."""
+        columns = {name: points[..., k] for k, name in enumerate(self.names)}
+        if self._shares:
+            natural = self.to_natural(points)
+            for name in self._joint:
+                inside = np.clip(natural[name], 1e-300, 1 - 2**-53)
+                columns[name] = self.transforms[name].forward(inside)
+        return {name: columns[name] for name in self.transforms}
 
     def log_jacobian(self, natural: Mapping[str, float]) -> float:
         """log |d natural / d coordinates|, up to a constant."""

@@ -70,6 +70,11 @@ class Analysis:
     fields: dict[str, Any]  # Under R's names, on the estimation scale.
     doubts: list[Doubt] = field(default_factory=list)
     anchor: np.ndarray | None = None  # Where the pieces' slopes are taken; else at z = 0.
+    nudged: list[Slope] | None = None  # The refits behind the ends' errors, once they are made.
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.sample.simll.names
 
     def piece_slopes(self) -> np.ndarray:
         at = np.zeros(self.sample.dim) if self.anchor is None else self.anchor
@@ -81,7 +86,7 @@ class Analysis:
         outside = (estimate < points.min(axis=0)) | (estimate > points.max(axis=0))
         if not outside.any():
             return []
-        names = ", ".join(np.array(self.sample.simll.names)[outside])
+        names = ", ".join(np.array(self.names)[outside])
         return [
             ExtrapolationWarning(
                 f"The estimate of {names} lies outside the simulated range, where the fit is a "

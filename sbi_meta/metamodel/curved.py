@@ -74,6 +74,10 @@ class CurvedSlope(Slope):
             best = np.where((self.fit(z) > self.fit(best))[:, None], z, best)
         return best
 
+    def path(self, k: int, values: np.ndarray) -> np.ndarray:
+        straight = super().path(k, values)
+        return straight if self.fit.dim == 1 else self._on_profile(straight, [k])
+
     def _statistic(self, which: Sequence[int]) -> Callable[[np.ndarray], np.ndarray]:
         """g' Var(g)^-1 g, as a function of the chosen parameters' offsets from the estimate."""
         fit, A, ridge = self.fit, self.fit.coefficients, self.ridge(which)

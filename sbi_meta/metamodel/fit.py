@@ -73,6 +73,13 @@ class Fit:
     def leverage(self) -> np.ndarray:
         return np.einsum("ij,ij->i", self._q, self._q)
 
+    @functools.cached_property
+    def noise_covariance(self) -> np.ndarray:
+        """The coefficients' covariance from simulation alone, for any variances (HC2)."""
+        errors = self.weighted_residuals / np.sqrt(self.w * (1 - self.leverage).clip(1e-12))
+        scores = self.influence(np.eye(len(self.basis))) * errors[:, None]
+        return scores.T @ scores
+
     def influence(self, rows: np.ndarray) -> np.ndarray:
         """L, of shape (M, k), for which ``y @ L`` is ``rows @ coefficients`` for any y."""
         return self._q @ (rows @ self._inverse).T * self._root_w[:, None]

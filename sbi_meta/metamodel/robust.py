@@ -46,13 +46,6 @@ def block_size(n: int, dim: int, options: Options) -> int:
     return options.batch_size or max(1, min(dependence.default_batch_size(n), n // (5 * dim)))
 
 
-def noise_covariance(fit: Fit) -> np.ndarray:
-    """The coefficients' covariance from simulation alone, for any pattern of variances (HC2)."""
-    errors = fit.weighted_residuals / np.sqrt(fit.w * (1 - fit.leverage).clip(1e-12))
-    scores = fit.influence(np.eye(len(fit.basis))) * errors[:, None]
-    return scores.T @ scores
-
-
 def independent_noise(fit: Fit, squares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Each point's squared residual if the blocks' errors were independent.
 
@@ -109,7 +102,7 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
     if cubic is not None:
         fields["pval_cubic"] = cubic.pvalue
     size = block_size(sample.n, sample.dim, options)
-    noise_cov = noise_covariance(fit)
+    noise_cov = fit.noise_covariance
     law: Callable[[np.ndarray], Law]
     if options.target == "MESLE":
         cov, law = noise_cov, functools.partial(f_law, fit.df)
@@ -156,7 +149,7 @@ def refits(analysis: Analysis, weights: np.ndarray) -> Iterator[Analysis]:
         cov = sample.n * deviations.T @ deviations + shared
         law = functools.partial(hotelling_law, deviations)
         if isinstance(analysis.slope, CurvedSlope) and is_trusted(fit, top):
-            slope: Slope = CurvedSlope(sample, fit, top, cov, law, noise_covariance(fit))
+            slope: Slope = CurvedSlope(sample, fit, top, cov, law, fit.noise_covariance)
         else:
             slope = Slope(sample, fit, top, cov, law)
         yield dataclasses.replace(analysis, fit=fit, slope=slope, anchor=top)

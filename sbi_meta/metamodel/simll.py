@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks, limits
 from sbi_meta.core.space import ParameterSpace
+from sbi_meta.core.transforms import TRANSFORMS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -113,15 +114,34 @@ class SimLL:
 
     def plot(self) -> "Figure":
         """The log-likelihoods against each parameter."""
-        from sbi_meta.plots.metamodel import simulations
-
-        return simulations(self)
+        return simulations_plot(self)
 
     def __repr__(self) -> str:
         n, size = self.ll.shape
         at = ", ".join(self.labels) or "one point"
         failed = f"; {self.failed.sum()} failed" if self.failed.any() else ""
         return f"<SimLL: {size} simulations of {n} pieces, over {at}{failed}>"
+
+
+def simulations_plot(s: SimLL, proposed: np.ndarray | None = None) -> "Figure":
+    from sbi_meta.plots.curves import Curve, draw
+
+    totals, failed = s.loglik, s.failed
+    points = np.arange(len(totals))[:, None] if s.params is None else s.params
+    return draw(
+        [
+            Curve(
+                name,
+                transform,
+                dots={"simulation": (points[~failed, k], totals[~failed])},
+                marks={} if proposed is None else {"proposed": proposed[:, k]},
+                failed=points[failed, k],
+            )
+            for k, (name, transform) in enumerate(
+                s.space.transforms.items() or [("simulation", TRANSFORMS["none"])]
+            )
+        ]
+    )
 
 
 def from_owned(

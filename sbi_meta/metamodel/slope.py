@@ -106,6 +106,11 @@ class Slope:
         towards = np.linalg.solve(self._guide, chosen.T / lengths)
         return towards @ np.linalg.inv(chosen / lengths[:, None] @ towards) / lengths
 
+    def path(self, k: int, values: np.ndarray) -> np.ndarray:
+        """The points z at which parameter k has these values, and the rest are at their best."""
+        top = self.sample.to_z(self.estimate)
+        return top + np.outer(values - self.estimate[k], self.ridge([k]))
+
     def along(self, which: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows of G along the ridge at the estimate, their derivative, and the curvature."""
         ridge = self.ridge(which)

@@ -2,196 +2,363 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sbi_meta.core.doubts import CollapseWarning
-from sbi_meta.core.result import Table
-from sbi_meta.results.metamodel import IntervalResult
-from sbi_meta.search.advice import TOLERABLE_SHIFT
-from sbi_meta.search.precision import simulation_errors
+from sbi_meta.core import checks, doubts
+from sbi_meta.core.result import Table, as_text
+from sbi_meta.core.space import Coordinates
+from sbi_meta.core.transforms import Transform
+from sbi_meta.results.metamodel import Ends, IntervalResult
+from sbi_meta.results.profile import ProfileResult
 
-_STEADY = 0.01  # Of an interval's width: a smaller error of its ends is not worth a sentence.
+TOLERABLE_SHIFT = 0.1  # Of the 95% interval's width, at which its coverage is down to 93%.
+_WORTH_SAYING = 0.1  # Of an interval's width or variance.
+
+
+class Answer(Protocol):
+    """One quantity's interval, by either method. Its numbers are on the estimation scale."""
+
+    method: str
+    transform: Transform
+    estimate: float
+
+    def ends(self, levels: np.ndarray) -> Ends: ...
+
+    def parts(self, level: float) -> list[tuple[float, float]]: ...
+
+    def errors(self, levels: np.ndarray) -> np.ndarray:
+        """Rows of standard errors for the estimate, the lower ends and the upper ends."""
+
+    def unsteadiness(self, level: float) -> float: ...
+
+    def pvalues(self, nulls: np.ndarray) -> np.ndarray: ...
+
+    def profile(self, levels: np.ndarray) -> ProfileResult: ...
+
+
+class Resumable(Protocol):
+    """The search behind a result."""
+
+    def extend(self, budget: int | None, **options: Any) -> "InferResult": ...
+
+    def save(self, path: str | os.PathLike[str]) -> None: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class InferResult(IntervalResult):
-    """Estimates and robust intervals, with advice on what to do next.
+    """Estimates and intervals. `estimate`, `interval`, `test` and `profile` use the natural scale.
 
-    `simll` holds every simulation. Those that failed, plunged or lie outside the window have weight
-    zero, and where the noise is clearly uneven the noisier have less than one. So
-    ``ci(result.simll, method="robust")`` repeats the intervals.
+    `simll` holds the simulations. Only those in the metamodel's last window have weight, so
+    ``ci(result.simll, method="robust")`` repeats the intervals that the metamodel gave.
 
     Attributes
     ----------
+    params : dict
+        Every parameter of the model at the estimate, with those that were fixed.
+    methods : dict
+        ``"metamodel"`` or ``"profile"``, for each quantity that has an interval.
+    reasons : dict
+        Why ``method="auto"`` chose the profile, where it did.
+    loglik, loglik_se : float
+        The log-likelihood at the estimate, from simulations that played no part in choosing it.
+        With ``method="metamodel"``, it is read from the polynomial.
+    peaks : list of dict
+        The distinct maxima, highest first: each one's ``params``, ``loglik``, ``loglik_se``, and
+        how many ``starts`` reached it.
+    rounds : list of dict
+        Each round's ``phase``, its number of ``simulations`` and ``particles``, how many
+        ``failed``, and the ``best`` log-likelihood.
+    budget, trajectories : int
+        How many simulations were run, and the sum of their particles, if that is known.
     undetermined : tuple of str
-        The parameters with no ordinary interval; `doubts` says why. `interval` gives their whole
+        The quantities with no ordinary interval; `doubts` says why. `interval` gives their whole
         range.
     n_failed : int
         How many simulations gave ``-inf``, NaN or an error.
     n_plunged : int
-        How many in the final window lay so far below the rest that they were given weight zero.
+        How many in the last window lay so far below the rest that they were given weight zero.
     advice : dict
-        For each other parameter: ``noise_share``, the share of the interval's variance that is
-        simulation noise; ``budget_for_a_tenth``, the total budget that would bring it to 0.1;
-        ``narrowing``, the share of the 95% interval's width that endless simulation would remove;
-        ``jensen_shift``, the estimated distance from the estimate to the likelihood's maximum on
-        the estimation scale, with its ``_se``, its size ``_over_width`` of the 95% interval, and
-        whether it is ``_reliable``; and ``more_particles``.
-    simulation_error : dict
-        How far another seed would move each figure: standard errors of ``estimate``, ``lb`` and
-        ``ub`` on the natural scale, by ``parameter`` and ``level``. They are rough, and can be
-        too small in a result with `doubts`. An unbounded end, or an undetermined parameter, has
-        NaN.
+        For each quantity that the metamodel gave: ``noise_share``, the share of the interval's
+        variance that is simulation noise; ``budget_for_a_tenth``, the total budget that would bring
+        it to 0.1; ``narrowing``, the share of the 95% interval's width that endless simulation
+        would remove; ``jensen_shift``, the estimated distance from the estimate to the likelihood's
+        maximum on the estimation scale, with its ``_se``, its size ``_over_width`` of the 95%
+        interval, and whether it is ``_reliable``; and ``more_particles``.
     """
 
+    params: dict[str, float]
+    methods: dict[str, str]
+    reasons: dict[str, str]
+    loglik: float
+    loglik_se: float
+    peaks: list[dict[str, Any]]
+    rounds: list[dict[str, Any]]
+    budget: int
+    trajectories: int | None
     undetermined: tuple[str, ...]
     n_failed: int
     n_plunged: int
     advice: dict[str, dict[str, Any]]
+    _answers: Mapping[str, Answer]
+    _top: Mapping[str, tuple[float, Transform]]  # Every quantity, with or without an interval.
+    _ascents: Sequence[np.ndarray]  # Each start's log-likelihood, step by step.
+    _approximation: tuple[Coordinates, np.ndarray, np.ndarray]
     _first_error: str | None
-    _extend: Callable[..., "InferResult"]
+    _search: Resumable
+    n_used: ClassVar[int]
 
-    def extend(self, budget: int, **running: Any) -> "InferResult":
-        """Spend `budget` more simulations, and return a new result from old and new together.
+    def extend(self, budget: int | None = None, **options: Any) -> "InferResult":
+        """Run at most `budget` more simulations, and return a new result from old and new together.
 
-        `workers`, `executor`, `checkpoint` and `progress` may be given anew. An executor is not
-        remembered.
+        Without a `budget`, it goes on until the ends are steady. `workers`, `executor`,
+        `checkpoint` and `progress` may be given anew; an executor is not remembered. A fit that
+        `read_fit` gave needs its `simulator` and any `derived` again.
         """
-        return self._extend(budget, **running)
+        return self._search.extend(budget, **options)
 
-    def _ends(self, k: int, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        if self.simll.names[k] in self.undetermined:
-            return whole_line(levels)
-        return super()._ends(k, levels)
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its simulations to an ``.npz`` file, which `read_fit` opens."""
+        self._search.save(path)
 
-    def _pvalues(self, nulls: np.ndarray, which: Sequence[int]) -> np.ndarray:
-        if any(self.simll.names[k] in self.undetermined for k in which):
-            return np.ones(len(nulls))
-        return super()._pvalues(nulls, which)
+    def profile(self, name: str | None = None, level: ArrayLike | None = None) -> ProfileResult:
+        """One quantity's profile log-likelihood, its cut-off, and the ridge's path."""
+        levels = self._levels if level is None else checks.levels(level)
+        return self._answers[self._named(name)].profile(levels)
+
+    @property
+    def approximation(self) -> tuple[Coordinates, np.ndarray, np.ndarray]:
+        """The search's coordinates, the top in them, and a root of its rough covariance."""
+        return self._approximation
+
+    def confidence_set(
+        self, name: str | None = None, level: float = 0.95
+    ) -> list[tuple[float, float]]:
+        """The stretches that make up the set, which a rival peak can split."""
+        answer = self._answers[self._named(name)]
+        parts = answer.parts(checks.one_level(level))
+        return sorted(tuple(answer.transform.natural_ends(*part).tolist()) for part in parts)  # type: ignore[misc]
+
+    def plot(self, kind: str = "fit", *, level: ArrayLike | None = None) -> Any:
+        """Draw the result.
+
+        ``"fit"`` shows each profile with its cut-off and interval, and ``"starts"`` how the starts
+        of a global search converged. ``"region"``, ``"residuals"`` and ``"acf"`` are the
+        metamodel's, as for `ci`.
+        """
+        if checks.choice("kind", kind, ("fit", "starts", "region", "residuals", "acf")) != "starts":
+            return super().plot(kind, level=level)
+        if not self._ascents:
+            raise ValueError("There was one start. Give ranges in `start` for a global search.")
+        from sbi_meta.plots.curves import ascents
+
+        return ascents(self._ascents, [peak["loglik"] for peak in self.peaks])
 
     @functools.cached_property
-    def _errors(self) -> np.ndarray:
-        """Rows for the estimate, `lb` and `ub`. On demand, since they take a dozen more fits."""
-        undetermined = np.isin(self.simll.names, self.undetermined)
-        ends = np.where(self.inverted, np.inf, [self.lb, self.ub]).reshape(2, len(undetermined), -1)
-        errors = simulation_errors(self._analysis, undetermined, np.hstack(list(ends)))
-        lower, upper = np.hsplit(errors[:, 1:], 2)
-        return np.array([errors[:, 0].repeat(len(self._levels)), lower.ravel(), upper.ravel()])
+    def simulation_error(self) -> dict[str, Any]:
+        """How far another seed would move each figure.
 
-    def _error_table(self) -> dict[str, Any]:
-        which = [self._index(name) for name in self.parameter]
-        values = np.array([self._analysis.slope.estimate[which], self.lb, self.ub])
-        rows = zip(which, values.T, self._errors.T, strict=True)
-        with np.errstate(invalid="ignore"):  # A far end may overflow on the natural scale.
-            spans = [self._natural(k, x + se) - self._natural(k, x - se) for k, x, se in rows]
-        estimate, lower, upper = np.transpose(spans) / 2
-        return {
-            "parameter": self.parameter,
-            "level": self.level,
-            "estimate": estimate,
-            "lb": lower,
-            "ub": upper,
-        }
+        These are standard errors of ``estimate``, ``lb`` and ``ub`` on the natural scale, by
+        ``parameter`` and ``level``. An end at a bound has NaN.
+        """
+        spans = []
+        for answer in self._answers.values():
+            x = np.array(
+                [np.full(len(self._levels), answer.estimate), *answer.ends(self._levels)[:2]]
+            )
+            errors, natural = answer.errors(self._levels), answer.transform.to_natural
+            with np.errstate(invalid="ignore"):  # A far end may overflow on the natural scale.
+                spans.append(np.abs(natural(x + errors) - natural(x - errors)) / 2)
+        columns = dict(zip(("estimate", "lb", "ub"), np.hstack(spans), strict=True))
+        return {"parameter": self.parameter, "level": self.level, **columns}
+
+    @property
+    def _estimate(self) -> dict[str, float]:  # type: ignore[override]
+        return {name: value for name, (value, _) in self._top.items()}
+
+    @property
+    def _transforms(self) -> dict[str, Transform]:
+        return {name: transform for name, (_, transform) in self._top.items()}
+
+    @property
+    def _reported(self) -> tuple[str, ...]:
+        return tuple(self._answers)
+
+    def _named(self, name: str | None) -> str:
+        if name in self._top and name not in self._answers:
+            raise ValueError(f"{name} has no interval, as `intervals` left it out. Name it there.")
+        return super()._named(name)
+
+    def _ends(self, name: str, levels: np.ndarray) -> Ends:
+        answer = self._answers[name]
+        if levels.max() > self._levels.max() and getattr(
+            answer, "is_past_stations", lambda _: False
+        )(levels.max()):
+            message = (
+                f"The profile of {name} was not followed as far as the {levels.max():.4g} level, "
+                "so that interval is extrapolated. Give infer that level."
+            )
+            doubts.warn([doubts.ExtrapolationWarning(message)])
+        return answer.ends(levels)
+
+    def _pvalues(self, nulls: np.ndarray, tested: Sequence[str]) -> np.ndarray:
+        if len(tested) == 1:
+            return self._answers[self._named(tested[0])].pvalues(nulls[:, 0])
+        checks.known_names("A joint test", tested, self.simll.names)
+        if any(name in self.undetermined for name in tested):
+            return np.ones(len(nulls))
+        if profiled := [name for name in tested if self.methods.get(name) == "profile"]:
+            message = (
+                "A joint test or region rests on a polynomial about the top, which was not shown "
+                f"to hold for {', '.join(profiled)}. Take it as rough, or test one quantity at a "
+                "time."
+            )
+            doubts.warn([doubts.MisfitWarning(message)])
+        return super()._pvalues(nulls, tested)
+
+    @functools.cached_property
+    def _fit_fields(self) -> dict[str, Any]:  # type: ignore[override]
+        try:
+            return self._analysis.fields
+        except ValueError:  # As with a single piece, which only profiles can use.
+            return {}
 
     def _fields(self) -> dict[str, Any]:
+        own = (
+            "params",
+            "methods",
+            "reasons",
+            "loglik",
+            "loglik_se",
+            "peaks",
+            "budget",
+            "trajectories",
+        )
         return {
             **super()._fields(),
-            "budget": self.simll.ll.shape[1],
-            "n_used": self._analysis.sample.size,
+            "method": "robust" if "metamodel" in self.methods.values() else "profile",
+            **{name: getattr(self, name) for name in own},
+            "n_used": int(np.count_nonzero(self.simll.weights)),
             "n_failed": self.n_failed,
             "n_plunged": self.n_plunged,
             "undetermined": list(self.undetermined),
             "advice": self.advice,
-            "simulation_error": self._error_table(),
+            "simulation_error": self.simulation_error,
+            "rounds": self.rounds,
         }
 
+    def _table(self) -> Table:
+        return {**super()._table(), "method": [self.methods[name] for name in self.parameter]}
+
     def _report(self) -> list[str | Table]:
-        analysis, budget = self._analysis, self.simll.ll.shape[1]
-        title = (
-            f"Robust intervals ({analysis.options.case}, degree {analysis.fit.basis.degree}) from "
-            f"{budget} simulations of {analysis.sample.n} pieces; {analysis.sample.size} lie in "
-            "the final window."
-        )
+        title = f"Log-likelihood {self.loglik:.2f} (error {self.loglik_se:.2g})"
+        title += f", from {self.budget} simulations"
+        if counts := sorted({row["particles"] for row in self.rounds} - {None}):
+            title += (
+                f" of {'up to ' * (len(counts) > 1)}{counts[-1]} particle{'s' * (counts[-1] > 1)}"
+            )
+        title += "."
         if self.n_plunged:
-            title += f" {self.n_plunged} more there plunged far below the rest, and are left out."
+            title += f" {self.n_plunged} plunged far below the rest, and are left out."
         if self.n_failed:
             example = f", the first error being {self._first_error}" if self._first_error else ""
             title += f" {self.n_failed} failed{example.rstrip('.')}."
-        table = {
-            name: self._natural_table()[name]
-            for name in ("parameter", "level", "estimate", "lb", "ub")
-        }
-        if self.undetermined or self.inverted.any():
-            odd = np.isin(self.parameter, self.undetermined) | (self.inverted == 1)
-            for end in ("lb", "ub"):
-                table[end] = [
-                    "none" if hide else x for hide, x in zip(odd, table[end], strict=True)
-                ]
-        if not self.advice:
-            return [title, table]
-        errors = self._error_table()
+        return [title, self._interval_table(), *self._next_step()]
+
+    def _interval_table(self) -> Table:
+        table = {x: list(column) for x, column in self.natural_interval.items() if x != "inverted"}
+        is_odd = np.isin(self.parameter, self.undetermined) | (self.inverted == 1)
+        bounds = [(self._transforms[x].low, self._transforms[x].high) for x in self.parameter]
         for end in ("lb", "ub"):
-            table[f"{end} error"] = ["none" if np.isnan(x) else f"{x:.2g}" for x in errors[end]]
-        return [title, table, *self._error_report(), *self._advice_report(budget)]
+            rows = zip(table[end], self.simulation_error[end], bounds, strict=True)
+            table[f"{end} error"] = [
+                "bound" if x in edges else "none" if np.isnan(se) else f"{se:.2g}"
+                for x, se, edges in rows
+            ]
+            for row in np.flatnonzero(is_odd):
+                table[end][row] = table[f"{end} error"][row] = "none"
+        return table | {"method": [self.methods[name] for name in self.parameter]}
 
-    @property
-    def _unsteadiness(self) -> float:
-        """The largest error of an end, as a share of its interval's width."""
-        shares = self._errors[1:] / (self.ub - self.lb).clip(1e-300)
-        return float(np.nan_to_num(shares).max())
-
-    def _error_report(self) -> list[str]:
-        if (most := self._unsteadiness) < _STEADY:
-            return []
-        size = f"{most:.0%} of" if most < 1 else "more than"
-        words = (
-            "An end's error estimates its standard deviation from seed to seed. The largest is "
-            f"{size} its interval's width."
+    def _next_step(self) -> list[str]:
+        """A line of advice, if there is something to do that no caution names."""
+        rows, words = list(self.advice.values()), []
+        noisy = [x for x, row in self.advice.items() if row["narrowing"] > _WORTH_SAYING]
+        unsteady = max(
+            (self._answers[x].unsteadiness(self._levels.max()) for x in self.advice), default=0
         )
-        if self.doubts:  # The refits keep the window, which another seed may then put elsewhere.
-            words += " With a caution below, the errors can be too small: try a second seed."
-        return [words]
-
-    def _advice_report(self, budget: int) -> list[str | Table]:
-        rows = list(self.advice.values())
-        table = {
-            "parameter": list(self.advice),
-            "simulation noise": [f"{row['noise_share']:.0%}" for row in rows],
-            "budget for 10%": [row["budget_for_a_tenth"] for row in rows],
-            "Jensen shift / width": [f"{row['jensen_shift_over_width']:.2f}" for row in rows],
-        }
-        wanted = max(row["budget_for_a_tenth"] for row in rows) - budget
-        steady = "" if self._unsteadiness < _STEADY else "steady the ends, but "
-        words = f"Next: more simulations would {steady}hardly narrow the intervals."
-        if max(row["noise_share"] for row in rows) > 0.15:
-            words = (
-                f"Next: {wanted} more simulations would bring the noise to a tenth of the variance."
+        if any(row["noise_share"] > 1.5 * _WORTH_SAYING for row in rows):
+            wanted = max(row["budget_for_a_tenth"] for row in rows) - self.budget
+            words.append(
+                f"{wanted} more simulations would bring the noise to a tenth of the variance."
             )
-        elif (most := max(row["narrowing"] for row in rows)) > 0.1:
-            names = ", ".join(name for name, row in self.advice.items() if row["narrowing"] > 0.1)
-            gain = "bound it" if most == 1 else f"narrow it by up to {most:.0%}"
-            words = (
-                f"Next: noise in the curvature widens the interval for {names}; more simulations "
-                f"could {gain}."
-            )
-        if any(isinstance(doubt, CollapseWarning) for doubt in self.doubts):
-            words += " Use more particles."
-        elif not rows[0]["jensen_shift_reliable"]:
-            words += (
-                " Single pieces are too noisy for the Jensen shift to be reliable. The intervals "
-                "are for the simulation-based proxy; to check it, repeat with more particles."
-            )
-        elif any(row["more_particles"] for row in rows):
+        elif noisy:
+            words.append(f"More simulations would narrow the interval for {', '.join(noisy)}.")
+        elif unsteady > _WORTH_SAYING:
+            words.append("More simulations would steady the ends.")
+        if any(row["more_particles"] for row in rows):
             worst = max(row["jensen_shift_over_width"] for row in rows)
-            words += f" Use about {math.ceil(2 * worst / TOLERABLE_SHIFT)} times as many particles."
-        else:
-            words += " More particles are not needed."
-        return [table, words]
+            words.append(
+                f"Use about {math.ceil(2 * worst / TOLERABLE_SHIFT)} times as many particles."
+            )
+        if rows and any(
+            isinstance(
+                doubt,
+                doubts.CollapseWarning | doubts.ExtrapolationWarning | doubts.FlatDirectionWarning,
+            )
+            for doubt in self.doubts
+        ):
+            words.append(
+                "With the caution below, the ends' errors can be too small: try a second seed."
+            )
+        return [f"Next: {' '.join(words)}"] if words else []
 
-
-def whole_line(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return np.full(len(levels), -np.inf), np.full(len(levels), np.inf), np.zeros(len(levels), bool)
+    def diagnostics(self) -> str:
+        """How the search went: its phases, why each method was chosen, and the noise."""
+        phases: dict[str, list[dict[str, Any]]] = {}
+        for row in self.rounds:
+            phases.setdefault(row["phase"], []).append(row)
+        sections: list[str | Table] = [
+            {
+                "phase": list(phases),
+                "rounds": [len(rows) for rows in phases.values()],
+                "simulations": [sum(x["simulations"] for x in rows) for rows in phases.values()],
+                "most particles": [
+                    max(x["particles"] or 0 for x in rows) or "" for rows in phases.values()
+                ],
+            }
+        ]
+        sections += [f"{name} is profiled, as {why}." for name, why in self.reasons.items()]
+        if rows := list(self.advice.values()):
+            analysis = self._analysis
+            sections += [
+                f"The metamodel ({analysis.options.case}, degree {analysis.fit.basis.degree}) "
+                f"rests on {analysis.sample.size} simulations of {analysis.sample.n} pieces.",
+                {
+                    "parameter": list(self.advice),
+                    "simulation noise": [f"{row['noise_share']:.0%}" for row in rows],
+                    "budget for 10%": [row["budget_for_a_tenth"] for row in rows],
+                    "Jensen shift / width": [
+                        f"{row['jensen_shift_over_width']:.2f}" for row in rows
+                    ],
+                },
+            ]
+            if not rows[0]["jensen_shift_reliable"]:
+                sections.append(
+                    "Single pieces are too noisy for the Jensen shift to be reliable. The "
+                    "intervals are for the simulation-based proxy; to check it, repeat with more "
+                    "particles."
+                )
+        if len(self.peaks) > 1:
+            sections.append(
+                {
+                    key: [peak[key] for peak in self.peaks]
+                    for key in ("loglik", "loglik_se", "starts")
+                }
+                | {x: [peak["params"][x] for peak in self.peaks] for x in self.peaks[0]["params"]}
+            )
+        return as_text(sections)

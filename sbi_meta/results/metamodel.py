@@ -1,8 +1,10 @@
 """The results of `ht` and `ci`."""
 
-from collections.abc import Sequence
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,40 +12,76 @@ from numpy.typing import ArrayLike
 from sbi_meta.core import checks
 from sbi_meta.core.doubts import Doubt, InvertedIntervalWarning, UnboundedIntervalWarning
 from sbi_meta.core.result import Result, Table
+from sbi_meta.core.space import NaturalValues
+from sbi_meta.core.transforms import Transform
+from sbi_meta.metamodel.analyses import Analyses
 from sbi_meta.metamodel.analysis import Analysis, plain
+from sbi_meta.metamodel.nulls import read_nulls
 from sbi_meta.metamodel.simll import SimLL
+from sbi_meta.results.moments import residual_plot
+from sbi_meta.results.profile import ProfileResult, fitted_profile
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Ends = tuple[np.ndarray, np.ndarray, np.ndarray]  # Lower, upper and inverted, for each level.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MetamodelResult(Result):
     """What tests and intervals for the parameter or the MESLE share."""
 
-    _analysis: Analysis
+    _analyses: Analyses
+
+    # Fields of `to_dict` that are not attributes above. Those under R's names are on the
+    # estimation scale, and exist where R gives them.
+    method: ClassVar[str]
+    names: ClassVar[list[str]]
+    transforms: ClassVar[dict[str, str]]
+    meta_model_MLE_for_parameter: ClassVar[Any]
+    meta_model_MLE_for_MESLE: ClassVar[Any]
+    regression_estimates: ClassVar[dict[str, Any]]
+    updated_weights: ClassVar[np.ndarray]
+    pval_cubic: ClassVar[float]
+    K1: ClassVar[Any]
+    K2: ClassVar[Any]
+    error_variance: ClassVar[float]
+    max_lag: ClassVar[int]
+    degree: ClassVar[int]
+    blocks: ClassVar[int]
 
     @property
     def simll(self) -> SimLL:
         """The simulations, with the weights that were given."""
-        return self._analysis.sample.simll
+        return self._analyses.simll
 
     @property
     def estimate(self) -> dict[str, float]:
         """The estimate on the natural scale, by name."""
-        natural = self.simll.to_natural(self._analysis.slope.estimate)
-        return {name: float(value) for name, value in natural.items()}
+        found = self._estimate.items()
+        return NaturalValues({k: float(self._transforms[k].to_natural(x)) for k, x in found})
 
     def interval(self, name: str | None = None, level: float = 0.95) -> tuple[float, float]:
         """One parameter's interval on the natural scale, with any others profiled out.
 
         Where the confidence set is two rays, this is the parameter's whole range.
         """
-        k = self._index(name)
-        (lower,), (upper,), (inverted,) = self._ends(k, np.array([checks.one_level(level)]))
-        ends = np.array([-np.inf, np.inf] if inverted else [lower, upper])
-        lower, upper = self._natural(k, ends).tolist()
+        name = self._named(name)
+        (lower,), (upper,), (inverted,) = self._ends(name, np.array([checks.one_level(level)]))
+        ends = (-np.inf, np.inf) if inverted else (lower, upper)
+        lower, upper = self._transforms[name].natural_ends(*ends).tolist()
         return lower, upper
+
+    def test(self, null_value: Mapping[str, ArrayLike]) -> "TestResult":
+        """Test natural-scale values by name, with any other parameters profiled out."""
+        nulls, tested = read_nulls(null_value, self._transforms, natural=True)
+        pvalues = self._pvalues(nulls, tested)
+        return TestResult(self._analyses, nulls, tested, pvalues, doubts=self.doubts)
+
+    def profile(self, name: str | None = None, level: ArrayLike | None = None) -> ProfileResult:
+        """One parameter's profile log-likelihood, its cut-off, and the ridge's path."""
+        name, levels = self._named(name), self._levels if level is None else checks.levels(level)
+        return fitted_profile(self._analyses.holding(name), name, levels, self._ends(name, levels))
 
     def region(self, first: str, second: str, *, size: int = 81) -> dict[str, np.ndarray]:
         """Joint p-values for two parameters on a grid, with any others profiled out.
@@ -51,73 +89,104 @@ class MetamodelResult(Result):
         Returns `size` by `size` arrays: the two natural-scale values under their names, and
         ``"pvalue"``. The region at a level is where the p-value exceeds 1 - level.
         """
-        pair = [self._index(first), self._index(second)]
+        pair = (self._named(first), self._named(second))
         if first == second:
             raise ValueError(f"Both parameters are {first!r}. Name two different ones.")
         size = checks.whole_number("size", size, 2)
-        grid = np.meshgrid(*(np.linspace(*self._span(k), size) for k in pair))
+        grid = np.meshgrid(*(np.linspace(*self._span(name), size) for name in pair))
         pvalues = self._pvalues(np.column_stack([axis.ravel() for axis in grid]), pair)
-        return {
-            first: self._natural(pair[0], grid[0]),
-            second: self._natural(pair[1], grid[1]),
-            "pvalue": pvalues.reshape(size, size),
-        }
+        natural = {x: self._transforms[x].to_natural(z) for x, z in zip(pair, grid, strict=True)}
+        return {**natural, "pvalue": pvalues.reshape(size, size)}
 
     def plot(self, kind: str = "fit", *, level: ArrayLike | None = None) -> "Figure":
         """Draw the result.
 
-        ``"fit"`` shows the simulations with the fitted curve and intervals, ``"region"`` the
-        joint region of each pair of parameters, ``"residuals"`` the fit's residuals, and
-        ``"acf"`` the autocorrelation of the pieces' slopes.
+        ``"fit"`` shows each profile with its interval, ``"region"`` the joint region of each pair
+        of parameters, ``"residuals"`` the fit's residuals, and ``"acf"`` the autocorrelation of
+        the pieces' slopes.
         """
-        from sbi_meta.plots import metamodel
+        from sbi_meta.plots import curves, diagnostics
 
         kind = checks.choice("kind", kind, ("fit", "region", "residuals", "acf"))
-        if kind in ("residuals", "acf"):
-            return getattr(metamodel, kind)(self)
-        return getattr(metamodel, kind)(
-            self, self._levels if level is None else checks.levels(level)
-        )
+        if kind == "fit":
+            return curves.draw([self.profile(name, level)._curve() for name in self._reported])
+        if kind == "acf":
+            return diagnostics.acf(self._analysis.names, self._analysis.piece_slopes())
+        if kind == "residuals":
+            return residual_plot(self._analysis.sample, self._analysis.fit.weighted_residuals)
+        if len(self.simll.names) < 2:
+            raise ValueError("A region needs two parameters, and there is one. Use kind='fit'.")
+        axes = [
+            diagnostics.Axis(name, self._transforms[name], np.linspace(*self._span(name), 81))
+            for name in self.simll.names
+        ]
+        pairs = itertools.combinations(axes, 2)
+        grids = [(x, y, self.region(x.name, y.name)["pvalue"]) for x, y in pairs]
+        levels = self._levels if level is None else checks.levels(level)
+        return diagnostics.regions(grids, self._estimate, levels)
+
+    @property
+    def _analysis(self) -> Analysis:
+        return self._analyses.holding()
+
+    @functools.cached_property
+    def _estimate(self) -> dict[str, float]:
+        """On the estimation scale."""
+        return self._analyses.estimate
+
+    @property
+    def _transforms(self) -> dict[str, Transform]:
+        return self.simll.space.transforms
+
+    @property
+    def _reported(self) -> tuple[str, ...]:
+        """The names that have an interval."""
+        return self.simll.names
 
     @property
     def _levels(self) -> np.ndarray:
         return np.array([0.95])
 
-    def _ends(self, k: int, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._analysis.slope.interval(k, levels)
+    def _ends(self, name: str, levels: np.ndarray) -> Ends:
+        analysis, k = self._analyses.of(name)
+        return analysis.slope.interval(k, levels)
 
-    def _pvalues(self, nulls: np.ndarray, which: Sequence[int]) -> np.ndarray:
-        return self._analysis.slope.pvalues(nulls, which)
+    def _pvalues(self, nulls: np.ndarray, tested: Sequence[str]) -> np.ndarray:
+        return self._analyses.pvalues(nulls, tested)
 
-    def _span(self, k: int) -> tuple[float, float]:
+    def _span(self, name: str) -> tuple[float, float]:
         """A range that shows a joint region whole, or as far out as the simulations can speak."""
-        (lower,), (upper,), (inverted,) = self._ends(k, np.array([0.998]))
-        points = self._analysis.sample.points[:, k]
+        analysis, k = self._analyses.of(name)
+        (lower,), (upper,), (inverted,) = analysis.slope.interval(k, np.array([0.998]))
+        points = analysis.sample.points[:, k]
         least, most = points.min() - np.ptp(points) / 2, points.max() + np.ptp(points) / 2
         if inverted or lower >= most or upper <= least:
             return least, most
         return max(lower, least), min(upper, most)
 
-    def _index(self, name: str | None) -> int:
-        names = self.simll.names
+    def _named(self, name: str | None) -> str:
+        names = self._reported
         if name is None and len(names) > 1:
             raise ValueError(f"Name the parameter: one of {', '.join(names)}.")
-        checks.known_names("name", [name or names[0]], names)
-        return names.index(name or names[0])
-
-    def _natural(self, k: int, values: Any) -> Any:
-        return self.simll.space.transforms[self.simll.names[k]].to_natural(values)
+        chosen = names[0] if name is None else name
+        checks.known_names("name", [str(chosen)], names)
+        return chosen
 
     def _fields(self) -> dict[str, Any]:
-        analysis, options = self._analysis, self._analysis.options
+        options, names = self._analyses.options, self.simll.names
+        estimate = np.array([self._estimate[name] for name in names])
         return {
-            f"meta_model_MLE_for_{options.target}": plain(analysis.slope.estimate),
-            **analysis.fields,
+            f"meta_model_MLE_for_{options.target}": plain(estimate),
+            **self._fit_fields,
             "method": options.method,
-            "names": list(self.simll.names),
+            "names": list(names),
             "transforms": self.simll.transforms,
             "estimate": self.estimate,
         }
+
+    @property
+    def _fit_fields(self) -> dict[str, Any]:
+        return self._analysis.fields
 
     def _heading(self, what: str) -> str:
         analysis, options = self._analysis, self._analysis.options
@@ -161,30 +230,33 @@ class TestResult(MetamodelResult):
     null_value: np.ndarray
     tested: tuple[str, ...]
     pvalue: np.ndarray
+    Hypothesis_Tests: ClassVar[dict[str, np.ndarray]]
 
-    def _natural_nulls(self) -> dict[str, np.ndarray]:
+    @property
+    def natural_null(self) -> dict[str, np.ndarray]:
+        """The nulls on the natural scale, by name."""
         columns = zip(self.tested, self.null_value.T, strict=True)
-        return {name: self._natural(self._index(name), values) for name, values in columns}
+        return {name: self._transforms[name].to_natural(values) for name, values in columns}
 
     def _fields(self) -> dict[str, Any]:
         nulls = self.null_value[:, 0] if len(self.tested) == 1 else self.null_value
-        tests = {f"{self._analysis.options.target}_null": nulls, "pvalue": self.pvalue}
+        tests = {f"{self._analyses.options.target}_null": nulls, "pvalue": self.pvalue}
         return {
             "Hypothesis_Tests": tests,
             **super()._fields(),
-            "natural_null": self._natural_nulls(),
+            "natural_null": self.natural_null,
         }
 
     def _table(self) -> Table:
-        labels = [self.simll.labels[self._index(name)] for name in self.tested]
-        columns = dict(zip(labels, self.null_value.T, strict=True)) | self._natural_nulls()
+        labels = [self._transforms[name].label(name) for name in self.tested]
+        columns = dict(zip(labels, self.null_value.T, strict=True)) | self.natural_null
         return {
             **{f"{name} null": values for name, values in columns.items()},
             "pvalue": self.pvalue,
         }
 
     def _report(self) -> list[str | Table]:
-        values = dict(zip(self.simll.labels, self._analysis.slope.estimate, strict=True))
+        values = {self._transforms[name].label(name): x for name, x in self._estimate.items()}
         estimates = ", ".join(f"{name} = {x:.6g}" for name, x in (values | self.estimate).items())
         return [
             self._heading("Tests"),
@@ -203,9 +275,11 @@ class IntervalResult(MetamodelResult):
     parameter : tuple of str
     level : ndarray
     lb, ub : ndarray
-        The ends on the estimation scale. `interval` gives the natural scale.
+        The ends on the estimation scale, as in R.
     inverted : ndarray of 0 and 1
         1 where the set is the two rays outside `lb` and `ub`.
+    natural_lb, natural_ub : ndarray
+        The ends on the natural scale, as `interval` and the summary give them.
     """
 
     parameter: tuple[str, ...]
@@ -213,6 +287,15 @@ class IntervalResult(MetamodelResult):
     lb: np.ndarray
     ub: np.ndarray
     inverted: np.ndarray
+    confidence_interval: ClassVar[dict[str, np.ndarray]]
+
+    @property
+    def natural_lb(self) -> np.ndarray:
+        return self.natural_interval["lb"]
+
+    @property
+    def natural_ub(self) -> np.ndarray:
+        return self.natural_interval["ub"]
 
     def interval(self, name: str | None = None, level: float | None = None) -> tuple[float, float]:
         """One parameter's interval on the natural scale, with any others profiled out.
@@ -225,11 +308,13 @@ class IntervalResult(MetamodelResult):
 
     @property
     def _levels(self) -> np.ndarray:
-        return self.level[: len(self.level) // len(self.simll.names)]
+        return self.level[: len(self.level) // len(self._reported)]
 
-    def _natural_table(self) -> dict[str, Any]:
-        rows = zip(map(self._index, self.parameter), self.lb, self.ub, strict=True)
-        lower, upper = np.array([self._natural(k, np.array(ends)) for k, *ends in rows]).T
+    @property
+    def natural_interval(self) -> dict[str, Any]:
+        """The table of estimates and ends, on the natural scale."""
+        rows = zip(self.parameter, self.lb, self.ub, strict=True)
+        lower, upper = np.array([self._transforms[x].natural_ends(*ends) for x, *ends in rows]).T
         estimate = self.estimate
         return {
             "parameter": self.parameter,
@@ -243,24 +328,24 @@ class IntervalResult(MetamodelResult):
     def _fields(self) -> dict[str, Any]:
         fields = super()._fields()
         table = {"level": self.level, "lb": self.lb, "ub": self.ub, "inverted": self.inverted}
-        if len(self.simll.names) > 1:
+        if len(self._transforms) > 1:
             table = {"parameter": np.array(self.parameter), **table}
-        if self._analysis.options.target == "parameter":  # R's ci nests these; its ht does not.
+        if self._analyses.options.target == "parameter":  # R's ci nests these; its ht does not.
             nested = {
                 name: fields[name] for name in ("K1", "K2", "error_variance") if name in fields
             }
             key = "meta_model_MLE_for_parameter"
             fields[key] = {"parameter": fields[key], **nested}
-        return {"confidence_interval": table, **fields, "natural_interval": self._natural_table()}
+        return {"confidence_interval": table, **fields, "natural_interval": self.natural_interval}
 
     def _table(self) -> Table:
-        return {**self._natural_table(), "estimation_lb": self.lb, "estimation_ub": self.ub}
+        return {**self.natural_interval, "estimation_lb": self.lb, "estimation_ub": self.ub}
 
     def _interval_table(self) -> Table:
-        table = self._natural_table()
+        table = self.natural_interval
         del table["inverted"]
         if self.simll.labels != self.simll.names:
-            labels = [self.simll.labels[self._index(name)] for name in self.parameter]
+            labels = [self._transforms[name].label(name) for name in self.parameter]
             table |= {"fitted as": labels, "from": self.lb, "to": self.ub}
         if self.inverted.any():
             table["set"] = np.where(self.inverted, "OUTSIDE the ends", "between the ends")

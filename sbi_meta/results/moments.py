@@ -1,7 +1,7 @@
 """The result of a moments test."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -31,6 +31,9 @@ class MomentsResult(Result):
     _nulls: dict[str, np.ndarray]
     _extras: dict[str, Any]
     _fit: tuple[Sample, Fit] | None
+    meta_model_MLE_for_moments: ClassVar[dict[str, Any]]
+    Hypothesis_Tests: ClassVar[dict[str, np.ndarray]]
+    pvalue_numerical_error_size: ClassVar[float]
 
     def _table(self) -> Table:
         return {**{f"{name}_null": x for name, x in self._nulls.items()}, "pvalue": self.pvalue}
@@ -53,10 +56,17 @@ class MomentsResult(Result):
 
     def plot(self) -> "Figure":
         """The residuals, beside the normal law that the test assumes."""
-        from sbi_meta.plots.metamodel import residual_panels
+        from sbi_meta.plots.diagnostics import residuals
 
         if self._fit is not None:
-            return residual_panels(self.simll, self._fit[0].points, self._fit[1].weighted_residuals)
+            return residual_plot(self._fit[0], self._fit[1].weighted_residuals)
         kept = self.simll.weights > 0
         errors = self.simll.loglik[kept] - self._estimates["mu"]
-        return residual_panels(self.simll, None, errors * np.sqrt(self.simll.weights[kept]))
+        return residuals([], errors * np.sqrt(self.simll.weights[kept]))
+
+
+def residual_plot(sample: Sample, errors: np.ndarray) -> "Figure":
+    from sbi_meta.plots.diagnostics import Axis, residuals
+
+    columns = zip(sample.simll.space.transforms.items(), sample.points.T, strict=True)
+    return residuals([Axis(name, transform, x) for (name, transform), x in columns], errors)

@@ -17,6 +17,14 @@ from sbi_meta.running.backends import Serial, check_placement, open_backend
 from sbi_meta.running.checkpoint import Checkpoint
 from sbi_meta.running.work import Chunk, Outcome, run_chunk
 
+_BRANCH = 2**32  # Added to the simulations' numbers, once a search has left its checkpoint's path.
+_SIMULATOR = "model, data set or setting"
+_RERUNS = 3  # Stored simulations that must repeat, for a changed fingerprint to be accepted.
+
+
+def _is_rounding(first: np.ndarray, second: np.ndarray) -> bool:
+    return np.allclose(first, second, rtol=1e-6, atol=0)
+
 
 def digest(*arrays: np.ndarray) -> str:
     """A short stand-in for arrays, in a run's `identity`."""
@@ -70,6 +78,9 @@ class Runner:
         self.errors: dict[int, BaseException | str] = {}
         self._identity, self._seeded, self.checkpoint = dict(identity), rng is not None, checkpoint
         self._seconds_each: float | None = None
+        self._precision: int | None = None
+        self._branch = 0
+        self.is_from_first_release = False  # Whether the checkpoint is.
         self._warned: set[tuple[type[Warning], str]] = set()
 
     def __enter__(self) -> Self:
@@ -77,7 +88,7 @@ class Runner:
 
         self._backend: Serial | None = None
         self._log: Checkpoint | None = None
-        self._verified = self._strayed = False
+        self._reruns, self._strayed = 0, False
         with contextlib.ExitStack() as stack:
             stack.enter_context(stopping.on_sigterm())
             if self.checkpoint is not None:
@@ -104,6 +115,26 @@ class Runner:
         check_placement(other.workers, other.executor)
         return other
 
+    def state(self) -> dict[str, Any]:
+        """What `restored` needs, as JSON values."""
+        counts = {"count": self.count, "width": self.width, "branch": self._branch}
+        return {"seed": self.entropy.tolist(), "identity": self._identity, **counts}
+
+    @classmethod
+    def restored(
+        cls, simulator: Any, state: Mapping[str, Any], like: "Runner | None" = None
+    ) -> Self:
+        """A tolerant runner that goes on from `state`, where and how `like` ran."""
+        runner = cls(
+            simulator, identity=state["identity"], total=state["count"], rng=0, tolerant=True
+        )
+        runner.entropy = np.array(state["seed"], dtype=np.uint32)
+        runner.count, runner.width, runner._branch = state["count"], state["width"], state["branch"]
+        if like is not None:
+            runner.workers, runner.progress = like.workers, like.progress
+            runner.checkpoint, runner.errors = like.checkpoint, dict(like.errors)
+        return runner
+
     def generator(self, purpose: int = 0) -> np.random.Generator:
         """A stream for the caller's own choices, apart from every simulation's."""
         entropy: Any = self.entropy
@@ -117,47 +148,82 @@ class Runner:
         header = {
             **self._identity,
             "seed": self.entropy.tolist(),
-            "model, data set or setting": fingerprint,
+            _SIMULATOR: fingerprint,
         }
         if log.header is None:
-            log.begin(header)
+            log.begin(header | {"search": 2})
             return
+        self.is_from_first_release = "search" not in log.header
         for what, value in header.items():
-            if log.header.get(what) != value:
+            if log.header.get(what) != value and what != _SIMULATOR:
                 raise log.refusal(what)
+        # A compiled model's fingerprint also changes with the compiler, so try it out instead.
+        stored = log.header.get(_SIMULATOR)
+        if stored != fingerprint and str(stored).split()[1:] != str(fingerprint).split()[1:]:
+            raise log.refusal(_SIMULATOR)
+        self._reruns = _RERUNS if stored != fingerprint else int(fingerprint is None)
 
     def as_stored(
-        self, design: Mapping[str, np.ndarray], chosen: Collection[str]
+        self,
+        design: Mapping[str, np.ndarray],
+        chosen: Collection[str],
+        precision: int | None = None,
+        *,
+        loosely: bool = True,
     ) -> dict[str, np.ndarray]:
         """A search's next `design`, moved to any points that the checkpoint holds for it.
 
         Another processor's rounding, or another release, steers a search along another path, and
-        must not cost the finished simulations. Only the `chosen` parameters may differ.
+        must not cost the finished simulations. Only the `chosen` parameters may differ, and unless
+        `loosely`, only by rounding. Otherwise the search goes on under new numbers, beside them.
         """
-        columns = {name: np.array(design[name]) for name in sorted(design)}
-        stored = self._log.stored if self._log else {}
-        for k, (name, column) in enumerate(columns.items()):
-            for row in range(len(column) if stored and name in chosen else 0):
-                if self.count + row in stored:
-                    column[row] = stored[self.count + row][0][k]
-        if not self._strayed and any(np.any(columns[name] != design[name]) for name in chosen):
+        names = sorted(design)
+        planned = np.column_stack([design[name] for name in names])
+        while (points := self._stored_points(planned, precision, loosely)) is None:
+            self._branch += _BRANCH
+        if not self._strayed and (self._branch or not _is_rounding(points, planned)):
             self._strayed = True
             message = (
                 f"The checkpoint {self.checkpoint} holds other points than this search would "
-                "choose, as happens on another machine or release. They are used, so the result "
-                "is sound, but it differs from an unbroken run's."
+                "choose, as happens on another machine or release. They are used as far as they "
+                "can be, so the result is sound, but it differs from an unbroken run's."
             )
             doubts.warn([UserWarning(message)])
-        return {name: columns[name] for name in design}
+        return {x: points[:, names.index(x)] if x in chosen else design[x] for x in design}
 
-    def __call__(self, design: Mapping[str, np.ndarray]) -> np.ndarray:
+    def _stored_points(
+        self, planned: np.ndarray, precision: int | None, loosely: bool
+    ) -> np.ndarray | None:
+        """`planned` with the checkpoint's points in their places, or None if they will not do."""
+        points, dim = planned.copy(), planned.shape[1]
+        stored = self._log.stored if self._log else {}
+        for row in range(len(points) if stored else 0):
+            if (record := stored.get(self._branch + self.count + row)) is not None:
+                if record[0][dim:].tolist() != ([precision] if precision else []):
+                    return None
+                points[row] = record[0][:dim]
+        return points if loosely or _is_rounding(points, planned) else None
+
+    def expect(self, more: int) -> None:
+        """Make sure that the progress bar has room for `more` simulations."""
+        self._bar.total = self.total = max(self.total, self.count + more)
+
+    def announce(self, phase: str) -> None:
+        self._bar.set_description(phase, refresh=False)
+
+    def __call__(
+        self, design: Mapping[str, np.ndarray], precision: int | None = None
+    ) -> np.ndarray:
         """Simulate at each point of `design`, and return one row for each.
 
-        After an error, `rows` and `finished` hold what was done.
+        `precision` is passed to the simulator's ``with_precision``. After an error, `rows` and
+        `finished` hold what was done.
         """
         self._names = sorted(design)
         self._columns = [np.asarray(design[name]) for name in self._names]
-        self._first, size = self.count, len(self._columns[0])
+        self._first, size = self._branch + self.count, len(self._columns[0])
+        if precision != self._precision:
+            self._precision, self._seconds_each = precision, None
         self.count += size
         self.finished = np.zeros(size, dtype=bool)
         self.rows = np.full((size, self.width or 1), np.nan)
@@ -168,15 +234,22 @@ class Runner:
             self._run(waiting)
         return self.rows
 
+    def number_of(self, row: int) -> int:
+        """The number, and so the stream, of a simulation in the last design."""
+        return self._first + row
+
     def _point(self, row: int) -> dict[str, Any]:
         return {name: c.item(row) for name, c in zip(self._names, self._columns, strict=True)}
 
     def _vector(self, row: int) -> np.ndarray:
-        return np.array([column[row] for column in self._columns], dtype=float)
+        precision = [self._precision] if self._precision else []
+        return np.array([column[row] for column in self._columns] + precision, dtype=float)
 
     def _chunk(self, rows: list[int]) -> Chunk:
         indices = [self._first + row for row in rows]
-        return Chunk(self.entropy, indices, list(map(self._point, rows)), self.tolerant)
+        return Chunk(
+            self.entropy, indices, list(map(self._point, rows)), self.tolerant, self._precision
+        )
 
     def _restore(self, log: Checkpoint) -> None:
         for row in range(len(self.finished)):
@@ -184,22 +257,25 @@ class Runner:
                 point, result = stored
                 if not np.array_equal(point, self._vector(row)):
                     raise log.refusal("design")
-                if not self._verified and not isinstance(result, str) and np.isfinite(result).all():
+                if self._reruns and not isinstance(result, str) and np.isfinite(result).all():
                     self._verify(log, row, result)
                 self._keep(row, result)
         self._bar.update(int(self.finished.sum()))
 
     def _verify(self, log: Checkpoint, row: int, stored: np.ndarray) -> None:
         """Without a fingerprint, the only way to recognise a simulator is to run it again."""
-        self._verified = True
-        if getattr(self.simulator, "fingerprint", None) is None:
-            (again,) = run_chunk(self.simulator, self._chunk([row])).results
-            if isinstance(again, BaseException):
-                raise again
-            if again.size != stored.size or not np.allclose(
-                again.ravel(), stored, rtol=1e-12, atol=0
-            ):
-                raise log.refusal("model or data set, or the simulator draws outside its rng")
+        self._reruns -= 1
+        (again,) = run_chunk(self.simulator, self._chunk([row])).results
+        if isinstance(again, BaseException):
+            raise again
+        is_known = getattr(self.simulator, "fingerprint", None) is not None
+        rtol = 1e-9 if is_known else 1e-12  # New machine code may round differently.
+        if again.size != stored.size or not np.allclose(again.ravel(), stored, rtol, 0):
+            raise log.refusal(
+                _SIMULATOR
+                if is_known
+                else "model or data set, or the simulator draws outside its rng"
+            )
 
     def _run(self, waiting: deque[int]) -> None:
         if self._backend is None:

@@ -31,6 +31,7 @@ class Chunk:
     indices: list[int]
     points: list[dict[str, float]]
     go_on: bool  # Whether to continue past a simulation that raises.
+    precision: int | None = None  # In place of the simulator's own.
 
 
 @dataclass
@@ -51,6 +52,8 @@ def _values(result: Any) -> np.ndarray:
 def run_chunk(simulator: Any, chunk: Chunk) -> Outcome:
     outcome, started = Outcome(), time.perf_counter()
     entropy: Any = chunk.entropy
+    if chunk.precision is not None:
+        simulator = simulator.with_precision(chunk.precision)
     if hasattr(simulator, "batch") and len(chunk.points) > 1:
         # On an error, going through them one by one finds which it was.
         with contextlib.suppress(Exception):

@@ -7,20 +7,19 @@ import numpy as np
 
 from sbi_meta.metamodel.analysis import Analysis
 from sbi_meta.metamodel.curved import CurvedSlope
-from sbi_meta.metamodel.robust import noise_covariance
 from sbi_meta.metamodel.slope import Slope
+from sbi_meta.results.inference import TOLERABLE_SHIFT
 from sbi_meta.search.noise import log_variance
 from sbi_meta.search.steering import NOISE_SHARE
 
-TOLERABLE_SHIFT = 0.1  # Of the 95% interval's width, at which its coverage is down to 93%.
 _MOST_NOISE_PER_PIECE = 1.0
 
 
-def noise_shares(analysis: Analysis, noise_cov: np.ndarray) -> np.ndarray:
-    """The share of each profile slope's variance that more simulations would remove."""
-    rows = np.vstack([analysis.slope.along([k])[0] for k in range(analysis.fit.dim)])
-    noise, total = (np.sum(rows @ cov * rows, axis=1) for cov in (noise_cov, analysis.slope.cov))
-    return (noise / total.clip(1e-300)).clip(0, 0.99)
+def noise_share(analysis: Analysis, k: int) -> float:
+    """The share of the profile slope's variance that more simulations would remove."""
+    (row,), _, _ = analysis.slope.along([k])
+    noise, total = (row @ cov @ row for cov in (analysis.fit.noise_covariance, analysis.slope.cov))
+    return float(np.clip(noise / max(total, 1e-300), 0, 0.99))
 
 
 def narrowing(slope: Slope, k: int, width: float) -> float:
@@ -46,33 +45,26 @@ def jensen_shifts(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     slopes = np.exp(variance(analysis.anchor)) * variance.basis.gradient(analysis.anchor)
     rows = analysis.sample.scale @ np.linalg.solve(analysis.slope.hessian, slopes) / -2
     # On such skewed values the sandwich is often too small; normal noise would give 2 U.
-    spreads = [
-        np.sum(rows @ x * rows, axis=1) for x in (noise_covariance(variance), 2 * variance.U)
-    ]
+    spreads = [np.sum(rows @ x * rows, axis=1) for x in (variance.noise_covariance, 2 * variance.U)]
     return rows @ variance.coefficients, np.sqrt(np.maximum(*spreads).clip(0))
 
 
-def advise(analysis: Analysis, noise_cov: np.ndarray, determined: np.ndarray) -> dict[str, Any]:
-    """One entry for each parameter that has an interval."""
-    sample = analysis.sample
-    shares = noise_shares(analysis, noise_cov)
-    needed = sample.size * shares / (1 - shares) * (1 / NOISE_SHARE - 1)
-    shifts, errors = jensen_shifts(analysis)
+def advise(analysis: Analysis, k: int) -> dict[str, Any]:
+    """The advice on parameter k, as `InferResult.advice` describes it."""
+    sample, share = analysis.sample, noise_share(analysis, k)
+    needed = sample.size * share / (1 - share) * (1 / NOISE_SHARE - 1)
+    shift, error = (float(x[k]) for x in jensen_shifts(analysis))
     # Shifts go by the second cumulant alone, which fails when single pieces are very noisy.
-    reliable = analysis.fit.sigma_sq / sample.n < _MOST_NOISE_PER_PIECE
-    advice = {}
-    for k in np.flatnonzero(determined):
-        (lower,), (upper,), _ = analysis.slope.interval(int(k), np.array([0.95]))
-        relative = abs(shifts[k]) / max(upper - lower, 1e-300)
-        matters = relative > TOLERABLE_SHIFT and abs(shifts[k]) > 3 * errors[k]
-        advice[sample.simll.names[k]] = {
-            "noise_share": float(shares[k]),
-            "budget_for_a_tenth": len(sample.kept) + max(0, math.ceil(needed[k]) - sample.size),
-            "narrowing": narrowing(analysis.slope, int(k), upper - lower),
-            "jensen_shift": float(shifts[k]),
-            "jensen_shift_se": float(errors[k]),
-            "jensen_shift_over_width": float(relative),
-            "jensen_shift_reliable": bool(reliable),
-            "more_particles": bool(matters and reliable),
-        }
-    return advice
+    reliable = bool(analysis.fit.sigma_sq / sample.n < _MOST_NOISE_PER_PIECE)
+    (lower,), (upper,), _ = analysis.slope.interval(k, np.array([0.95]))
+    relative = abs(shift) / max(float(upper - lower), 1e-300)
+    return {
+        "noise_share": share,
+        "budget_for_a_tenth": len(sample.kept) + max(0, math.ceil(needed) - sample.size),
+        "narrowing": narrowing(analysis.slope, k, upper - lower),
+        "jensen_shift": shift,
+        "jensen_shift_se": error,
+        "jensen_shift_over_width": relative,
+        "jensen_shift_reliable": reliable,
+        "more_particles": relative > TOLERABLE_SHIFT and abs(shift) > 3 * error and reliable,
+    }

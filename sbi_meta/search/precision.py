@@ -18,19 +18,16 @@ _MOST_LEVERAGE = 0.9
 _STEP = 1e-3  # Of the way from an end to the estimate, for a derivative.
 
 
-def simulation_errors(analysis: Analysis, undetermined: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Standard errors of the estimate and of each end, in a row for each parameter.
-
-    `ends` has such rows too. All are on the estimation scale, and an infinite end's error is NaN.
-    """
-    errors = np.full((len(ends), 1 + ends.shape[1]), np.nan)
-    if undetermined.all():
-        return errors
-    slope, others = analysis.slope, _nudged_slopes(analysis, undetermined)
-    for k in np.flatnonzero(~undetermined).tolist():
-        errors[k, 0] = _size(np.array([other.estimate[k] for other in others]) - slope.estimate[k])
-        if (finite := np.isfinite(ends[k])).any():
-            errors[k, 1:][finite] = _size(_moves(slope, others, k, ends[k, finite]))
+def simulation_errors(
+    analysis: Analysis, undetermined: np.ndarray, k: int, ends: np.ndarray
+) -> np.ndarray:
+    """Standard errors of parameter k's estimate, then of each end; NaN for an infinite one."""
+    if analysis.nudged is None:
+        analysis.nudged = _nudged_slopes(analysis, undetermined)
+    slope, others, errors = analysis.slope, analysis.nudged, np.full(1 + len(ends), np.nan)
+    errors[0] = _size(np.array([other.estimate[k] for other in others]) - slope.estimate[k])
+    if (finite := np.isfinite(ends)).any():
+        errors[1:][finite] = _size(_moves(slope, others, k, ends[finite]))
     return errors
 
 

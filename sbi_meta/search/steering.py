@@ -5,10 +5,10 @@ import numpy as np
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.robust import affordable_degree
 from sbi_meta.metamodel.summit import ascent_step, climb
+from sbi_meta.search.effort import USUAL_BUDGET
 from sbi_meta.search.survey import Survey, with_floor
 from sbi_meta.search.window import Window, design_variances
 
-USUAL_BUDGET = 400  # For each parameter.
 NOISE_SHARE = 0.1  # Of the slope's variance, in a final fit of at most the usual size.
 _CURVATURE_ERROR = 0.12  # Relative, in such a fit.
 _STANDARD_ERRORS = 3.0  # That the window should span on each side.

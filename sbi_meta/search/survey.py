@@ -22,6 +22,14 @@ def plunged(totals: np.ndarray) -> np.ndarray:
     return (middle - totals > 30 * (best - middle)) & (best > middle)
 
 
+def coherence(differences: np.ndarray, sizes: np.ndarray) -> float:
+    """How much more pairs of replicates differ in total than their blocks would explain."""
+    totals = differences.sum(axis=0)
+    scatter = 1 / sizes @ (differences - np.outer(sizes / sizes.sum(), totals)) ** 2
+    ratios = totals**2 / np.maximum(scatter * sizes.sum() / (len(sizes) - 1), 1e-200)
+    return float(np.clip(ratios.mean(), 1, 1e100)) if len(ratios) else 1.0
+
+
 class Survey:
     """Fits to the successful simulations in a window, in that window's units.
 
@@ -91,6 +99,20 @@ class Survey:
             inner = squares[~rim].mean() * count / self.fit.df
             self.has_noisy_rim = squares[rim].mean() > 4 * inner > 1e-4 * self.variation
             self.noise = min(self.noise, max(1.5 * inner, 1e-3 * self.noise))
+
+    @property
+    def central_noise(self) -> float:
+        """The variance of a simulation in the inner half of the points, without any misfit."""
+        fit = self.fit
+        radii = np.linalg.norm(fit.z, axis=1)
+        squares = (fit.weighted_residuals**2 / fit.w)[radii <= np.median(radii)]
+        return self.noise if self.misfit else float(squares.mean() * fit.size / fit.df)
+
+    @property
+    def error_axes(self) -> np.ndarray:
+        """Directions in which a step is one standard error, or reaches the rim if that is less."""
+        values, vectors = np.linalg.eigh(self.curvature)
+        return vectors / np.sqrt(values.clip(1.0))
 
     @property
     def is_strained(self) -> bool:

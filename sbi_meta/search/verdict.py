@@ -7,19 +7,20 @@ import numpy as np
 from sbi_meta.core import doubts
 from sbi_meta.metamodel.analysis import Analysis
 from sbi_meta.metamodel.fit import Fit
+from sbi_meta.metamodel.robust import block_size
 from sbi_meta.metamodel.slope import Slope
 from sbi_meta.search.explorer import Explorer
 from sbi_meta.search.noise import has_long_lower_tail
 from sbi_meta.search.survey import with_floor
 
 FLAT = 0.1  # In the window's units, a curvature below this share of the largest is unresolved.
+FEW_BLOCKS = 4.0  # With fewer, fitting the top leaves next to no scatter in their slopes.
+RARE_PLUNGES = 0.01  # A share of the simulations that can be left out without a doubt.
 _NEAR = 0.8  # Of the window's radius. Trouble further out is the edge of the usable range.
 _CLEAR = 3.0  # Standard errors by which the fit must fall.
 
 
-def _falls(
-    explorer: Explorer, analysis: Analysis, noise_cov: np.ndarray, found: bool
-) -> np.ndarray:
+def _falls(explorer: Explorer, analysis: Analysis, found: bool) -> np.ndarray:
     """How clearly each parameter's profile falls to either edge of the window, as z scores."""
     sample, fit, window = analysis.sample, analysis.fit, explorer.window
     u = window.to_unit(sample.points)
@@ -39,20 +40,20 @@ def _falls(
         ends = sample.to_z(window.from_unit(np.vstack([top, top + np.outer(steps, ridge)])))
         values = fit.basis.values(ends)
         x = values[0] - values[1:]
-        errors = np.sqrt(np.sum(x @ noise_cov * x, axis=1).clip(0)).reshape(2, 2) + rounding
+        errors = (
+            np.sqrt(np.sum(x @ fit.noise_covariance * x, axis=1).clip(0)).reshape(2, 2) + rounding
+        )
         # Beside a cliff, a polynomial ripples over level ground by a few percent of the drop.
         falls = (x @ fit.coefficients).reshape(2, 2)
         scores[k] = (falls / (errors + 0.02 * falls[0, ::-1].clip(0))).max(axis=0)
     return scores
 
 
-def judge(
-    explorer: Explorer, analysis: Analysis, noise_cov: np.ndarray
-) -> tuple[np.ndarray, list[doubts.Doubt]]:
+def judge(explorer: Explorer, analysis: Analysis) -> tuple[np.ndarray, list[doubts.Doubt]]:
     """Which parameters have no ordinary interval, and why."""
     window, names = explorer.window, np.array(explorer.names)
     found = not any(isinstance(doubt, doubts.NoMaximumWarning) for doubt in analysis.doubts)
-    scores = _falls(explorer, analysis, noise_cov, found)
+    scores = _falls(explorer, analysis, found)
     open_ended = scores.min(axis=1) < _CLEAR
     if found and not open_ended.any():
         return open_ended, []
@@ -101,30 +102,32 @@ def not_settled() -> doubts.Doubt:
     )
 
 
+def failures(count: int) -> doubts.Doubt:
+    return doubts.FailedSimulationsWarning(
+        f"{count} simulation(s) failed near the maximum and are left out, which biases the fit if "
+        "failure depends on the parameters. Use more particles."
+    )
+
+
+def collapse() -> doubts.Doubt:
+    return doubts.CollapseWarning(
+        "Near the maximum, some simulations lie far below the rest, as when a filter loses track "
+        "of the data. That can shift the estimate, or hide the maximum. Use several times as many "
+        "particles."
+    )
+
+
 def check_failures(explorer: Explorer) -> list[doubts.Doubt]:
     """A doubt if simulations failed near the maximum."""
-    if not (count := explorer.window.holds(explorer.points[explorer.failed], _NEAR).sum()):
-        return []
-    return [
-        doubts.FailedSimulationsWarning(
-            f"{count} simulation(s) failed near the maximum and are left out, which biases the "
-            "fit if failure depends on the parameters. Use more particles."
-        )
-    ]
+    count = int(explorer.window.holds(explorer.points[explorer.failed], _NEAR).sum())
+    return [failures(count)] if count else []
 
 
 def check_collapse(explorer: Explorer, fit: Fit) -> list[doubts.Doubt]:
     """A doubt if plunges are common near the maximum, whether or not they could be left out."""
     plunged = explorer.window.holds(explorer.points[explorer.plunged], _NEAR).sum()
-    if plunged < max(2, 0.01 * fit.size) and not has_long_lower_tail(fit):
-        return []
-    return [
-        doubts.CollapseWarning(
-            "Near the maximum, some simulations lie far below the rest, as when a filter loses "
-            "track of the data. That can shift the estimate, or hide the maximum. Use several "
-            "times as many particles."
-        )
-    ]
+    is_common = plunged >= max(2, RARE_PLUNGES * fit.size)
+    return [collapse()] if is_common or has_long_lower_tail(fit) else []
 
 
 def without_flat_directions(analysis: Analysis, undetermined: np.ndarray) -> Slope:
@@ -144,19 +147,49 @@ def without_flat_directions(analysis: Analysis, undetermined: np.ndarray) -> Slo
     return slope
 
 
-def check_reach(analysis: Analysis, ends: Sequence[tuple[np.ndarray, ...]]) -> list[doubts.Doubt]:
-    """A doubt about intervals that end outside the simulated points."""
-    columns = zip(analysis.sample.simll.names, analysis.sample.points.T, ends, strict=True)
-    beyond = [
-        name
-        for name, x, (lower, upper, _) in columns
-        if -np.inf < lower.min() < x.min() or x.max() < upper.max() < np.inf
-    ]
-    if not beyond:
-        return []
-    return [
-        doubts.ExtrapolationWarning(
-            f"The interval for {', '.join(beyond)} reaches past the window in which a polynomial "
-            "fits, so that end is extrapolated, and is too near if the likelihood levels off."
+def is_beyond(analysis: Analysis, k: int, ends: tuple[np.ndarray, ...]) -> bool:
+    """Whether an interval ends outside the simulated points."""
+    x, (lower, upper, _) = analysis.sample.points[:, k], ends
+    return bool(-np.inf < lower.min() < x.min() or x.max() < upper.max() < np.inf)
+
+
+def check_reach(beyond: Sequence[str]) -> list[doubts.Doubt]:
+    message = (
+        f"The interval for {', '.join(beyond)} reaches past the window in which a polynomial "
+        "fits, so that end is extrapolated, and is too near if the likelihood levels off."
+    )
+    return [doubts.ExtrapolationWarning(message)] if beyond else []
+
+
+def informing_blocks(analysis: Analysis, k: int) -> float:
+    """How many blocks share the curvature c along a ridge: (sum c)^2 / sum c^2, without noise."""
+    sample, fit = analysis.sample, analysis.fit
+    _, ((change,),), _ = analysis.slope.along([k])
+    influence = fit.influence(change[None])[:, 0]
+    size = block_size(sample.n, sample.dim, analysis.options)
+    squares, total, blocks = 0.0, 0.0, 0
+    for sums in sample.block_sums(size):
+        each = sums @ influence
+        noise = fit.residuals_of(sums) ** 2 @ (influence**2 / fit.w / (1 - fit.leverage).clip(0.05))
+        squares, total, blocks = (
+            squares + each @ each - noise.sum(),
+            total + each.sum(),
+            blocks + len(each),
         )
-    ]
+    return float(total**2 / max(squares, total**2 / blocks, 1e-300))
+
+
+def check_blocks(names: Sequence[str]) -> list[doubts.Doubt]:
+    message = (
+        f"Few observations inform {', '.join(names)}, so the metamodel's interval may be far too "
+        "narrow. Use method='profile', or leave out the budget."
+    )
+    return [doubts.FewBlocksWarning(message)] if names else []
+
+
+def check_jensen(biased: Sequence[str]) -> list[doubts.Doubt]:
+    message = (
+        f"The simulation noise changes with {', '.join(biased)} enough to shift its interval by "
+        "about a tenth of the width or more. Use more particles."
+    )
+    return [doubts.JensenBiasWarning(message)] if biased else []

@@ -13,10 +13,11 @@ from sbi_meta import doubts
 N = 300
 Z = np.random.default_rng(0).normal(size=N)
 HALF_WIDTH = critical_value(Z) * stats.sem(Z)
+USUAL = {"method": "metamodel", "case": "iid", "rng": 1, "workers": 1}
 
 
 def infer(simulator, start, **options):
-    return sbi.infer(simulator, start, **{"case": "iid", "rng": 1, "workers": 1} | options)
+    return sbi.infer(simulator, start, **USUAL | options)
 
 
 def noisy(pieces):
@@ -39,7 +40,7 @@ def test_coverage_and_width_on_fresh_gamma_poisson_data():
     ends = []
     for _ in range(runs):
         f = pm.loglik_simulator(model.with_data({"y": rng.geometric(0.5, 200) - 1}))
-        ends.append(np.log(infer(f, {"rate": 20}, rng=rng).interval("rate")))
+        ends.append(np.log(infer(f, {"rate": 20}, rng=rng, method="auto").interval("rate")))
     lower, upper = np.transpose(ends)
     assert np.mean((lower < 0) & (upper > 0)) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
     assert np.isinf(upper - lower).mean() <= 0.01
@@ -80,9 +81,7 @@ def test_an_exact_simulator_needs_no_more_budget_or_particles():
     found = infer(NormalMean(Z, noise=0), {"a": 3})
     np.testing.assert_allclose(found.interval(), Z.mean() + np.array([-1, 1]) * HALF_WIDTH, 1e-6)
     assert found.simulation_error["lb"] < 1e-6 and "seed" not in str(found)
-    assert found.advice["a"]["noise_share"] < 1e-6 and "particles are not needed" in " ".join(
-        str(found).split()
-    )
+    assert found.advice["a"]["noise_share"] < 1e-6 and "Next" not in str(found)
 
 
 def test_extending_adds_simulations_and_leaves_the_first_result_alone():
@@ -217,7 +216,7 @@ def test_runs_that_collapse_are_left_out_counted_and_doubted(seed):
     assert_interval(found, "a", Z.mean(), HALF_WIDTH)
     in_window = found["n_used"] + found.n_plunged
     assert abs(found.n_plunged - 0.1 * in_window) < 4 * np.sqrt(0.09 * in_window)
-    assert f"{found.n_plunged} more there plunged" in " ".join(str(found).split())
+    assert f"{found.n_plunged} plunged" in " ".join(str(found).split())
 
 
 def positive_only(a):

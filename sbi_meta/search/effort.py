@@ -1,0 +1,63 @@
+"""How hard a search works: its simulations, and its particles.
+
+A filter's log-likelihood is too low by about half its variance, and the variance falls as one
+over the particles. At a variance of 1 that bias is small and can be removed, and collapses are
+rare. Since variance times cost is constant, the particles take the place of simulations.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtri
+
+USUAL_BUDGET = 400  # Simulations for each parameter, in the metamodel's window.
+STEADY = 0.04  # The Monte Carlo error of an end that a search aims at, in widths of its interval.
+UNSTEADY = 0.06  # An error above it is worth more work: 5%, and room for its own error.
+WANTED_NOISE = 1.0  # The variance of one simulated log-likelihood.
+TOLERABLE_NOISE = 1.5  # So that a variance measured a little high does not double the cost.
+MOST_BOOST = 64  # The largest multiple of the model's own number of particles.
+_BOOST_AT_ONCE = 8  # A collapsing filter's variance falls much faster than one over the particles.
+
+
+def ceiling(dim: int, n_intervals: int, *, is_global: bool) -> int:
+    """Where a search without a budget ends. Each profile costs in proportion to `dim`."""
+    return 10 * USUAL_BUDGET * max(dim, n_intervals, dim * dim // 10) + is_global * for_starts(dim)
+
+
+def for_starts(dim: int) -> int:
+    """What a global search may spend before it settles on its peaks."""
+    return 3 * USUAL_BUDGET * dim
+
+
+def least_for_profiles(dim: int) -> int:
+    """About ten of the smallest looks."""
+    return 40 * dim + 16
+
+
+def chi_squared_fall(level: float) -> float:
+    return float(ndtri((1 + level) / 2) ** 2 / 2)
+
+
+@dataclass(frozen=True)
+class Precision:
+    """What a simulator says about its particles."""
+
+    is_adjustable: bool = False
+    is_unbiased: bool = False  # Whether exp of a total estimates the likelihood without bias.
+
+    @classmethod
+    def of(cls, simulator: Any) -> Self:
+        # A model that asks for one particle is a one-draw simulator by design.
+        has_many = getattr(simulator, "precision", 2) > 1
+        return cls(
+            has_many and bool(getattr(simulator, "is_adjustable", False)),
+            has_many and bool(getattr(simulator, "is_unbiased", False)),
+        )
+
+    def boosted(self, boost: int, noise: float) -> int:
+        """The multiple of the particles to use next, when `boost` gave this variance."""
+        if not self.is_adjustable or noise <= TOLERABLE_NOISE:
+            return boost
+        factor = 2 ** int(np.ceil(np.log2(min(noise / WANTED_NOISE, _BOOST_AT_ONCE))))
+        return min(boost * factor, MOST_BOOST)

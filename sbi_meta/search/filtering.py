@@ -1,0 +1,126 @@
+"""The first stages of a global search, by iterated filtering (Ionides and others, 2015).
+
+Far from the top, one pass with perturbed parameters gains as much as hundreds of plain filters.
+Near it the perturbations blur the model, so Newton's method takes over.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sbi_meta.running.runner import Runner
+from sbi_meta.search.ledger import Ledger, Request, totals_of
+from sbi_meta.search.problem import Problem
+
+_STAGES = 3  # Each keeps half of the starts, and halves the perturbations.
+_SHARE = 0.4  # Of the simulations that are left.
+_PASS_COST = 3  # In plain filters.
+_ITERATIONS = (5, 100)  # The range for a stage.
+_WALK = 0.5  # How far a parameter's random walk spreads in the first pass, under a transform.
+_RANGE_UNITS = 4  # Without one, its range counts as this many such units.
+_LEAST_PARTICLES = 500  # With fewer, the swarm of parameters is too thin to select from.
+_REPLICATES = 3
+_STAGE = "(stage)"  # A column of the design that no parameter can be named.
+
+
+@dataclass(frozen=True)
+class _Improver:
+    """A simulator for `Runner` that returns the parameters after one stage."""
+
+    simulator: Any
+    steps: dict[str, float]
+    iterations: int
+    particles: int
+
+    @property
+    def releases_gil(self) -> bool:
+        return bool(getattr(self.simulator, "releases_gil", False))
+
+    def __call__(self, params: dict[str, float], rng: np.random.Generator) -> list[float]:
+        start = {name: params[name] for name in self.steps}
+        steps = {name: x / 2 ** params[_STAGE] for name, x in self.steps.items()}
+        cooling = 0.5 ** (50 / self.iterations)
+        end = self.simulator.iterated_filter(
+            start, steps, self.iterations, self.particles, cooling, rng
+        )
+        return [end[name] for name in self.steps]
+
+
+def _steps(problem: Problem, simulator: Any, n_times: int) -> dict[str, float]:
+    """Each parameter's step at an observation, on the scale that the simulator itself declares."""
+    steps = {}
+    for name, value in problem.start.items():
+        unit = 1.0
+        if simulator.space.transforms[name].name == "none":
+            unit = (
+                np.ptp(problem.box[name]) / _RANGE_UNITS
+                if name in problem.box
+                else abs(value) / 4 or 1.0
+            )
+        is_initial = name in getattr(simulator, "initial_values", ())  # It steps once in a pass.
+        steps[name] = float(_WALK * unit / (1 if is_initial else np.sqrt(n_times)))
+    return steps
+
+
+def race_filters(
+    problem: Problem, ledger: Ledger, points: np.ndarray, ascents: list[list[float]], boost: int
+) -> tuple[np.ndarray, list[int]]:
+    """The improved points, and which of them are still in the race. It adds to `ascents`."""
+    main, coordinates = ledger.runner, problem.coordinates
+    simulator, racing, points = main.simulator, list(range(len(points))), points.copy()
+    passes = _SHARE * ledger.left / _PASS_COST / (2 * len(points))
+    if passes < _ITERATIONS[0]:
+        return points, racing
+    improver = _Improver(
+        simulator,
+        _steps(problem, simulator, main.width or 1),
+        int(min(passes, _ITERATIONS[1])),
+        max(simulator.precision * boost, _LEAST_PARTICLES),
+    )
+    runner = Runner(
+        improver,
+        identity={"start": list(improver.steps.values()), "budget": improver.iterations},
+        total=0,
+        rng=main.generator(2**31 + 1),
+        workers=main.workers,
+        executor=main.executor,
+        checkpoint=main.checkpoint and f"{main.checkpoint}.starts",
+        progress=main.progress,
+        tolerant=True,
+    )
+    heights = np.array([ascent[-1] for ascent in ascents])
+    with runner:
+        runner.announce("iterated filtering")
+        for stage in range(_STAGES):
+            planned = coordinates.to_natural(points[racing])
+            runner.expect(len(racing))
+            ends = runner(
+                runner.as_stored(planned | {_STAGE: np.full(len(racing), stage)}, planned)
+            )
+            ledger.spent_elsewhere(
+                "iterated filtering",
+                _PASS_COST * improver.iterations * len(racing),
+                improver.particles,
+            )
+            moved = points[racing]
+            for row, end in enumerate(ends):
+                try:
+                    moved[row] = coordinates.to_estimation(
+                        dict(zip(improver.steps, end, strict=True))
+                    )
+                except ValueError:  # It failed, or left a range that only the user declared.
+                    continue
+            main.expect(_REPLICATES * len(racing))
+            _, rows = ledger.simulate(Request(moved.repeat(_REPLICATES, axis=0), boost), "race")
+            found = np.median(
+                np.nan_to_num(totals_of(rows), nan=-np.inf).reshape(-1, _REPLICATES), axis=1
+            )
+            for k, point, height in zip(racing, moved, found, strict=True):
+                if height > heights[k] or (stage and np.isfinite(height)):
+                    points[k], heights[k] = point, height
+                ascents[k].append(float(heights[k]))
+            racing = sorted(racing, key=lambda k: -heights[k])[
+                : max(len(racing) // 2, min(len(racing), 4))
+            ]
+    return points, racing

@@ -1,0 +1,232 @@
+"""A search in a file: its simulations as any ``.npz`` holds them, and its state as plain data.
+
+Version 1 adds three members to those of the simulations: ``sbi_meta_fit``, the version; ``state``,
+JSON; and ``numbers``, one vector that holds every array of the state. Nothing in it is code, so a
+simulator and derived functions must be given again before the search can go on.
+"""
+
+import copy
+import json
+import math
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import IO, Any
+
+import numpy as np
+
+from sbi_meta.core import doubts
+from sbi_meta.core.atomic import check_writable, replacing
+from sbi_meta.core.space import ParameterSpace
+from sbi_meta.metamodel.analysis import Options
+from sbi_meta.running.runner import Runner, describe_error
+from sbi_meta.running.work import Chunk, run_chunk
+from sbi_meta.search.effort import Precision
+from sbi_meta.search.explorer import Explorer
+from sbi_meta.search.ledger import Batch, Ledger, Round
+from sbi_meta.search.plan import Search
+from sbi_meta.search.problem import Problem
+from sbi_meta.search.ridge.curve import Curve
+from sbi_meta.search.ridge.cutoff import Cutoff
+from sbi_meta.search.ridge.peak import Peak
+from sbi_meta.search.ridge.place import Place
+from sbi_meta.search.ridge.side import Station
+from sbi_meta.search.starts import Summit
+from sbi_meta.search.targets import Derived, Target, choose_targets
+from sbi_meta.search.window import Window
+from sbi_meta.storage import npz
+from sbi_meta.storage.integrity import check_version, damaged
+from sbi_meta.storage.simulations import Simulations
+
+VERSION = 1
+_RECORDS = {kind.__name__: kind for kind in (Place, Station, Summit, Precision, Window)}
+_EXPLORER = (
+    *("window", "widest", "error_axes", "phase", "climbed", "growth", "n_rounds", "boost"),
+    *("points", "positions", "replicates", "failed", "plunged"),
+)
+_PEAK = ("place", "precision", "starts", "top", "is_settled", "slope_weight")
+_SEARCH = ("precision", "summits", "ascents", "columns", "profiled", "height", "is_as_released")
+_DOUBTS = {kind.kind: kind for kind in doubts.Doubt.__subclasses__()}
+
+
+def _absent(params: Any, rng: Any) -> Any:
+    raise NotImplementedError("Stands in for the simulator of a fit that was read from a file.")
+
+
+def _picked(thing: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(thing, name) for name in names}
+
+
+def _state(search: Search) -> dict[str, Any]:
+    problem, ledger, runner = search.problem, search.ledger, search.ledger.runner
+    return {
+        **_picked(problem, ("start", "reach", "box", "wanted", "method", "levels")),
+        **_picked(search, _SEARCH),
+        **_picked(ledger, ("rounds", "witness", "elsewhere")),
+        "space": problem.space.to_json(),
+        "targets": list(problem.targets),
+        "options": _picked(problem.options, ("case", "batch_size")),
+        "estimate": search.estimate(),
+        "doubts": [(doubt.kind, str(doubt)) for doubt in ledger.doubts],
+        "batches": [(batch.points, batch.phase) for batch in ledger.batches],
+        "runner": runner.state(),
+        "errors": [(k, describe_error(error)) for k, error in runner.errors.items()],
+        "explorer": search.explorer and _picked(search.explorer, _EXPLORER),
+        "peaks": [
+            _picked(peak, _PEAK) | {"curves": {x: _curve(c) for x, c in peak.curves.items()}}
+            for peak in search.peaks
+        ],
+    }
+
+
+def _curve(curve: Curve) -> dict[str, Any]:
+    plain = _picked(curve, ("top", "stations", "cutoff", "deficit", "top_error"))
+    return plain | {"limits": list(curve.limits.items())}
+
+
+def check_fit_path(path: str | os.PathLike[str]) -> None:
+    check_writable(os.path.expanduser(path))
+    if not os.fspath(path).lower().endswith(".npz"):
+        raise ValueError(f"A fit's file is {path}. End it in .npz; `simll.save` has other formats.")
+
+
+def save(search: Search, weights: np.ndarray, path: str | os.PathLike[str]) -> None:
+    check_fit_path(path)
+    arrays: list[np.ndarray] = [np.empty(0)]
+    size = 0
+
+    def encode(value: Any) -> Any:
+        nonlocal size
+        if isinstance(value, np.ndarray):
+            arrays.append(value.astype(float).ravel())
+            size += value.size
+            return {"$array": [size - value.size, value.shape, value.dtype.kind]}
+        return (
+            value.item()
+            if isinstance(value, np.generic)
+            else {f"${type(value).__name__}": vars(value)}
+        )
+
+    state, s = json.dumps(_state(search), default=encode), search.ledger.simll(weights)
+    assert s.params is not None
+    members: dict[str, Any] = npz.as_arrays(
+        Simulations(s.ll, s.params, s.weights, s.space.transforms, s.case)
+    )
+    with replacing(os.path.expanduser(path)) as file:
+        text = np.frombuffer(state.encode(), np.uint8)
+        np.savez(file, **members, sbi_meta_fit=VERSION, state=text, numbers=np.concatenate(arrays))
+
+
+def load(file: IO[bytes], name: str) -> Search:
+    with npz.open_archive(file, name) as archive:
+        if "sbi_meta_fit.npy" not in archive.namelist():
+            raise ValueError(f"{name} was not written by a fit's save. For simulations, use read.")
+        check_version(name, npz.read_member(archive, "sbi_meta_fit", "i", name).tolist(), VERSION)
+        ll = npz.read_simulations(archive, name).ll
+        text = npz.read_member(archive, "state", "u", name).tobytes()
+        numbers = npz.read_member(archive, "numbers", "f", name)
+
+    def decode(entry: dict[str, Any]) -> Any:
+        key = next(iter(entry), "")
+        value: Any = entry.get(key)
+        if len(entry) == 1 and key == "$array":
+            first, shape, kind = value
+            kinds: dict[str, Any] = {"f": float, "i": int, "u": int, "b": bool}
+            return numbers[first : first + math.prod(shape)].reshape(shape).astype(kinds[kind])
+        is_record = len(entry) == 1 and key.startswith("$") and key[1:] in _RECORDS
+        return _RECORDS[key[1:]](**value) if is_record else entry
+
+    try:
+        return _restored(json.loads(text, object_hook=decode), ll)
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        raise damaged(name, repr(error)) from None
+
+
+def _restored(state: dict[str, Any], ll: np.ndarray) -> Search:
+    space = ParameterSpace.from_json(state["space"])
+    coordinates = space.coordinates(state["start"])
+    problem = Problem(
+        space,
+        state["start"],
+        state["reach"],
+        state["box"],
+        {name: Target(name, space, coordinates) for name in state["targets"]},
+        tuple(state["wanted"]),
+        state["method"],
+        Options(method="robust", **state["options"]),
+        state["levels"],
+    )
+    runner = Runner.restored(_absent, state["runner"])
+    runner.errors = dict(state["errors"])
+    ledger = Ledger(coordinates, runner, problem.options.case)
+    ledger.rounds, ledger.elsewhere = [Round(*row) for row in state["rounds"]], state["elsewhere"]
+    ledger.witness = state["witness"]
+    ledger.doubts = tuple(_DOUBTS.get(kind, doubts.Doubt)(text) for kind, text in state["doubts"])
+    rows = np.split(ll.T, np.cumsum([len(points) for points, _ in state["batches"]])[:-1])
+    ledger.batches = [
+        Batch(x, y, phase) for (x, phase), y in zip(state["batches"], rows, strict=True)
+    ]
+    search = Search(problem, ledger, **{name: state[name] for name in _SEARCH})
+    search.stored_estimate = state["estimate"]
+    if state["explorer"]:
+        search.explorer = Explorer(coordinates, state["explorer"]["window"])
+        vars(search.explorer).update({name: state["explorer"][name] for name in _EXPLORER})
+        search.explorer.add_blocks(ll.T[search.explorer.positions])
+    for stored in state["peaks"]:
+        peak = Peak(stored["place"], stored["precision"])
+        vars(peak).update({name: stored[name] for name in _PEAK})
+        for name, curve in stored["curves"].items():
+            typed = {"limits": dict(curve["limits"]), "cutoff": Cutoff(*curve["cutoff"])}
+            peak.curves[name] = Curve(problem.targets[name].transform, **curve | typed)
+        search.peaks.append(peak)
+    return search
+
+
+def with_functions(
+    search: Search, simulator: Callable[..., Any] | None, derived: Derived | None
+) -> Search:
+    """The search with its simulator and derived functions, each checked against what was stored."""
+    problem = search.problem
+    if simulator is not None:
+        ledger = copy.copy(search.ledger)
+        ledger.runner = Runner.restored(simulator, ledger.runner.state(), like=ledger.runner)
+        _recognise(ledger)
+        search = replace(search, ledger=ledger)
+    if derived is not None:
+        given, stored = choose_targets(problem.space, problem.start, derived), search.estimate()
+        for name in derived:
+            if name not in stored or not np.isclose(given[name](search.top), stored[name], 1e-5):
+                raise ValueError(
+                    f"derived[{name!r}] is not a quantity of this fit. Give the functions that it "
+                    "had; a new quantity needs a new call to infer."
+                )
+        search = replace(search, problem=replace(problem, targets=problem.targets | given))
+    return search
+
+
+def _recognise(ledger: Ledger) -> None:
+    assert ledger.witness is not None
+    number, point, precision, total = ledger.witness
+    simulator = ledger.runner.simulator
+    if precision is None or hasattr(simulator, "with_precision"):
+        chunk = Chunk(ledger.runner.entropy, [number], [point], False, precision)
+        (again,) = run_chunk(simulator, chunk).results
+        if isinstance(again, BaseException):
+            raise again
+        if np.isclose(again.sum(), total, rtol=1e-9, atol=0):
+            return
+    raise ValueError(
+        "The simulator does not repeat this fit's stored simulations. Give the same model, data "
+        "and particles as before, and draw only from the rng that is passed in."
+    )
+
+
+def check_functions(search: Search) -> None:
+    if search.ledger.runner.simulator is _absent:
+        raise ValueError("A fit from a file has no simulator. Give it: extend(..., simulator=f).")
+    targets = search.problem.targets
+    if absent := [name for name in search.problem.wanted if not targets[name].is_computable]:
+        raise ValueError(
+            f"A fit from a file has no function for {', '.join(absent)}. Give it again: "
+            "extend(..., derived={...})."
+        )

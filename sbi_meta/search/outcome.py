@@ -1,0 +1,166 @@
+"""Runs a search, and turns what it has found into a result."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sbi_meta.core import checks, doubts
+from sbi_meta.core.space import NaturalValues
+from sbi_meta.metamodel.analyses import Analyses
+from sbi_meta.results.inference import InferResult
+from sbi_meta.results.metamodel import interval_columns
+from sbi_meta.running.simulate import attach_finished
+from sbi_meta.search import keeping
+from sbi_meta.search.fitted import Fitted
+from sbi_meta.search.plan import Search
+from sbi_meta.search.profiled import Profiled, check_profiles
+from sbi_meta.search.ridge.curve import Curve
+from sbi_meta.search.ridge.side import Station
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A search at rest. Extending it leaves it as it was."""
+
+    search: Search
+
+    def extend(
+        self, budget: int | None, *, simulator: Any = None, derived: Any = None, **running: Any
+    ) -> InferResult:
+        budget = None if budget is None else checks.whole_number("budget", budget)
+        search = keeping.with_functions(self.search, simulator, derived).continued(
+            budget, **running
+        )
+        keeping.check_functions(search)
+        ledger = search.ledger
+        try:
+            with ledger.runner:
+                search.run(is_open=budget is None)
+            ledger.runner.executor = None
+            result = Outcome(search).result()
+        except BaseException as error:
+            count = ledger.finished
+            worked = count > len(ledger.runner.errors)
+            attach_finished(error, ledger.simll() if worked else None, count * worked)
+            raise
+        doubts.warn(result.doubts)
+        return result
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        keeping.save(self.search, self._weights(), path)
+
+    def result(self) -> InferResult:
+        search = self.search
+        problem, ledger = search.problem, search.ledger
+        fitted = {name: search.window.answer(name) for name in search.fitted}
+        profiled = {name: self._profiled(name) for name in search.profiled}
+        both: dict[str, Fitted | Profiled] = {**fitted, **profiled}
+        answers = {name: both[name] for name in problem.wanted}
+        found = list(ledger.doubts)
+        if fitted:
+            found += search.window.doubts(fitted, problem.levels)
+        if profiled:
+            is_biased = not search.peaks[0].precision.is_unbiased
+            found += check_profiles(profiled, problem.level, is_biased=is_biased)
+        top = {name: (x, problem.targets[name].transform) for name, x in search.estimate().items()}
+        loglik, variance = search.height or self._fitted_height()
+        loglik_se = float(np.sqrt(variance))
+        plunged = 0
+        if fitted:
+            final = search.window.explorer
+            plunged = int(final.window.holds(final.points[final.plunged]).sum())
+        natural = {x: float(y) for x, y in problem.coordinates.to_natural(search.top).items()}
+        ends = [answer.ends(problem.levels) for answer in answers.values()]
+        return InferResult(
+            Analyses(ledger.simll(self._weights()), problem.options),
+            **interval_columns(problem.wanted, problem.levels, ends),
+            params=NaturalValues(problem.space.completed(natural)),
+            methods={name: answer.method for name, answer in answers.items()},
+            reasons={name: why for name, why in search.profiled.items() if why},
+            loglik=loglik,
+            loglik_se=loglik_se,
+            peaks=self._peaks(loglik, loglik_se),
+            rounds=[done._asdict() for done in ledger.rounds],
+            budget=ledger.count,
+            trajectories=sum(x.simulations * (x.particles or 0) for x in ledger.rounds) or None,
+            undetermined=tuple(name for name, x in answers.items() if not x.is_determined),
+            n_failed=sum(done.failed for done in ledger.rounds),
+            n_plunged=plunged,
+            advice={x: search.window.advice[x] for x in fitted if fitted[x].is_determined},
+            _answers=answers,
+            _top=top | {name: (x.estimate, x.transform) for name, x in answers.items()},
+            _ascents=search.ascents,
+            _approximation=(problem.coordinates, search.top, search.error_axes),
+            _first_error=ledger.first_error,
+            _search=self,
+            doubts=tuple(found),
+        )
+
+    def _profiled(self, name: str) -> Profiled:
+        search = self.search
+        target, peak = search.problem.targets[name], search.peaks[0]
+        curves = [x.curves[name] for x in search.peaks if name in x.curves]
+        if name not in peak.curves:
+            value = search.estimate()[name]
+            curves = [
+                Curve(target.transform, Station(value, np.nan, np.nan, peak.place, np.empty(0), 0))
+            ]
+        return Profiled(
+            name, curves, target.coordinates, is_settled=peak.is_settled and name in peak.curves
+        )
+
+    def _weights(self) -> np.ndarray:
+        """The last window's, or without one, 1 for the largest look at the top."""
+        search = self.search
+        weights = np.zeros(search.ledger.kept)
+        if search.explorer is not None:
+            final = search.window.explorer if search.fitted else search.explorer.finished()
+            weights[final.positions] = final.weights
+        else:
+            weights[search.ledger.last_look("top")] = 1.0
+        return weights
+
+    def _fitted_height(self) -> tuple[float, float]:
+        search = self.search
+        if search.peaks:
+            top = search.peaks[0].top
+            return (np.nan, np.nan) if top is None else (top.height, top.variance)
+        analysis = search.window.analysis
+        fit = analysis.fit
+        terms = fit.basis.values(analysis.sample.to_z(analysis.slope.estimate))
+        jensen = search.precision.is_unbiased * search.window.explorer.central_noise() / 2
+        return float(terms @ fit.coefficients + jensen), fit.rss / fit.df * terms @ fit.U @ terms
+
+    def _peaks(self, loglik: float, loglik_se: float) -> list[dict[str, Any]]:
+        search = self.search
+        coordinates = search.problem.coordinates
+
+        def row(point: np.ndarray, height: float, se: float, starts: int) -> dict[str, Any]:
+            params = {name: float(x) for name, x in coordinates.to_natural(point).items()}
+            return {
+                "params": params,
+                "loglik": float(height),
+                "loglik_se": float(se),
+                "starts": starts,
+            }
+
+        starts = (
+            search.peaks[0].starts
+            if search.peaks
+            else search.summits[0].starts
+            if search.summits
+            else 1
+        )
+        rivals = [
+            (x.place.point, x.top.height, x.top.variance**0.5, x.starts)
+            for x in search.peaks[1:]
+            if x.top
+        ]
+        lower = search.summits[max(1, len(search.peaks)) :]
+        others = rivals + [(x.place.point, x.height, x.variance**0.5, x.starts) for x in lower]
+        return [
+            row(search.top, loglik, loglik_se, starts),
+            *(row(*x) for x in sorted(others, key=lambda x: -x[1])),
+        ]

@@ -1,0 +1,338 @@
+"""The phases of `infer`, in order.
+
+1. **Starts.** Given ranges, climb from many points, and keep the distinct peaks.
+2. **Window.** With few parameters, fit the metamodel about the top.
+3. **Choice.** Hand each quantity for which it does not hold to the profiles.
+4. **Profiles.** Climb, walk each ridge out to its cut-off, and steady the ends.
+5. **Height.** Measure the log-likelihood at the estimate afresh.
+"""
+
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sbi_meta.core.transforms import TRANSFORMS
+from sbi_meta.metamodel.dependence import block_sizes
+from sbi_meta.metamodel.robust import block_size
+from sbi_meta.metamodel.simll import SimLL
+from sbi_meta.search import choice, effort
+from sbi_meta.search.explorer import Explorer, least_budget, nothing_worked
+from sbi_meta.search.fitted import WindowFit
+from sbi_meta.search.ledger import Ledger, Request, totals_of
+from sbi_meta.search.problem import Problem
+from sbi_meta.search.ridge.climb import Climber
+from sbi_meta.search.ridge.look import average, without_plunges
+from sbi_meta.search.ridge.peak import Peak, Profiler, look_allowance
+from sbi_meta.search.ridge.place import Place
+from sbi_meta.search.starts import Summit, find_summits
+from sbi_meta.search.window import Window
+
+_LEAST_PIECES = 8  # With fewer, the blocks' scatter could not pass the checks.
+_DECIDE_AT = 0.55  # The share of a given budget that is left when the methods are chosen.
+_LAST_BOOST = 0.45  # And when the window can no longer afford to start afresh.
+_FIRST_BOOST = 0.75  # Before that, only a window about the top shows the noise that matters.
+_FRESH = (40, 2, 16)  # One simulation in 40 measures the height, within these bounds.
+_FINEST = 0.005  # In widths. A given budget is spent until the ends are this steady.
+_STARTS_SHARE = 0.5  # Of a given budget.
+_CLIMB_SHARE = 0.6
+_PLATEAU = 3.0  # How far from its start a window may have drifted on a transform's plateau.
+_WINDOW_ERRORS = 3.0  # Standard errors from a window's centre to its rim.
+_RIVAL_MARGIN = 1.0  # Below the cut-off, since a climber's height is rough.
+_RUNAWAY = 1e10  # First windows from the start: the likelihood rises without end.
+_MOST_BLOCKS = 500
+
+
+@dataclass
+class Search:
+    """All that a search has found, and all that is needed to carry it on.
+
+    Attributes
+    ----------
+    summits : list of Summit
+        What a global search found, highest first.
+    peaks : list of Peak
+        The peak that is profiled, then its rivals.
+    profiled : dict
+        The quantities that are profiled, with the reason.
+    columns : dict
+        The values, at the explorer's points, of the quantities that are not coordinates.
+    height : (float, float) or None
+        The fresh log-likelihood, and its variance.
+    is_as_released : bool
+        Whether the window must spend a budget exactly as the metamodel alone would.
+    """
+
+    problem: Problem
+    ledger: Ledger
+    precision: effort.Precision
+    summits: list[Summit] = field(default_factory=list)
+    ascents: list[np.ndarray] = field(default_factory=list)
+    explorer: Explorer | None = None
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    peaks: list[Peak] = field(default_factory=list)
+    profiled: dict[str, str] = field(default_factory=dict)
+    height: tuple[float, float] | None = None
+    is_as_released: bool = False
+    stored_estimate: dict[str, float] = field(default_factory=dict)
+    _window: WindowFit | None = None
+
+    def continued(self, budget: int | None, **running: Any) -> Self:
+        """A copy that can spend more, leaving this one as it is."""
+        return replace(
+            self,
+            ledger=self.ledger.continued(budget or self.problem.ceiling, **running),
+            explorer=copy.copy(self.explorer),
+            peaks=[peak.copy() for peak in self.peaks],
+            profiled=dict(self.profiled),
+        )
+
+    @property
+    def fitted(self) -> list[str]:
+        return [name for name in self.problem.wanted if name not in self.profiled]
+
+    def run(self, *, is_open: bool) -> None:
+        """Spend what the ledger allows. If `is_open`, that is a ceiling and not a budget."""
+        problem, ledger = self.problem, self.ledger
+        self.is_as_released |= problem.method == "metamodel" or ledger.runner.is_from_first_release
+        if not ledger.count:
+            self._begin(is_open)
+        is_fresh = not self.is_as_released or (is_open and problem.method == "auto")
+        share, least, most = _FRESH
+        size = min(problem.usual_budget if is_open else ledger.left, ledger.left)
+        reserve = is_fresh * min(int(np.clip(size // share, least, most)), size // 4)
+        ledger.limit -= reserve
+        if self.fitted:
+            self._fill_window(size - reserve * (not self.is_as_released), is_open)
+        if self.profiled:
+            self._profile(effort.STEADY if is_open else _FINEST)
+        ledger.limit += reserve
+        self._measure_height(reserve)
+
+    def _begin(self, is_open: bool) -> None:
+        problem, ledger = self.problem, self.ledger
+        window = Window(problem.centre, np.diag(problem.reach))
+        if problem.box:
+            allowance = (
+                effort.for_starts(problem.coordinates.dim)
+                if is_open
+                else int(_STARTS_SHARE * ledger.left)
+            )
+            self.summits, self.ascents = find_summits(problem, ledger, self.precision, allowance)
+            best = self.summits[0].place
+            window = Window(best.point, _WINDOW_ERRORS * best.axes)
+        if len(self._rivals()) and problem.method != "metamodel":
+            self.profiled = dict.fromkeys(problem.wanted, "another maximum is nearly as high")
+        elif problem.uses_window:
+            self.explorer = Explorer(problem.coordinates, window)
+        else:
+            reason = "there are too many parameters for a polynomial" * (problem.method == "auto")
+            self.profiled = dict.fromkeys(problem.wanted, reason)
+
+    def _rivals(self) -> list[Summit]:
+        """The other summits that may lie within the cut-off."""
+        fall = effort.chi_squared_fall(self.problem.level) + _RIVAL_MARGIN
+        return [
+            summit
+            for summit in self.summits[1:]
+            if self.summits[0].height - summit.height
+            < fall + 3 * np.sqrt(summit.variance + self.summits[0].variance)
+        ]
+
+    def _fill_window(self, budget: int, is_open: bool) -> None:
+        problem, ledger = self.problem, self.ledger
+        is_auto = problem.method == "auto"
+        if (
+            self.explorer is not None
+            and self.explorer.blocks is not None
+            and is_auto
+            and (is_open or not self.is_as_released)
+        ):
+            self._choose(is_open)
+            if self.profiled or (is_open and self._is_steady()):
+                return
+        while budget:
+            self._explore(budget, may_switch=is_auto and not is_open and not self.is_as_released)
+            if not (is_open and is_auto) or self.explorer is None:
+                return
+            self._choose(is_open)
+            if self.profiled or self._is_steady():
+                return
+            budget = min(
+                len(self.explorer.points), ledger.left
+            )  # Doubles the window's simulations.
+
+    def _is_steady(self) -> bool:
+        window, level = self.window, self.problem.level
+        shares = [window.answer(name).unsteadiness(level) for name in self.fitted]
+        return not window.undetermined.any() and max(shares) <= effort.UNSTEADY
+
+    def _explore(self, budget: int, *, may_switch: bool) -> None:
+        explorer, ledger, problem = self.explorer, self.ledger, self.problem
+        assert explorer is not None
+        least_pieces = max(_LEAST_PIECES, explorer.dim + 1) * (problem.method == "auto")
+        ledger.runner.expect(budget)
+        for left in explorer.spend(budget, ledger, least_pieces):
+            self._window = None
+            if not self.is_as_released and left >= max(
+                _LAST_BOOST * budget, least_budget(explorer.dim)
+            ):
+                self._boost_window(is_late=left <= _FIRST_BOOST * budget)
+            elif may_switch and left <= _DECIDE_AT * budget and explorer.blocks is not None:
+                may_switch = False
+                self._choose(is_open=False)
+                if self.profiled:
+                    return
+        self._window = None
+        if explorer.blocks is None:
+            self.explorer = None
+            self.profiled = dict.fromkeys(problem.wanted, "the simulator returns few pieces")
+
+    def _boost_window(self, *, is_late: bool) -> None:
+        explorer = self.explorer
+        assert explorer is not None
+        if explorer.survey is not None and (
+            explorer.phase == "settled" or (is_late and explorer.is_near_top)
+        ):
+            boost = self.precision.boosted(explorer.boost, explorer.central_noise())
+            if boost > explorer.boost:
+                explorer.start_afresh(boost)
+
+    @property
+    def window(self) -> WindowFit:
+        """The metamodel's fit to the window as it stands."""
+        if self._window is None:
+            assert self.explorer is not None
+            problem, final = self.problem, self.explorer.finished()
+            coordinates = problem.coordinates
+            others = {x: problem.targets[x] for x in problem.targets if not coordinates.is_own(x)}
+            self.columns = {
+                name: target(final.points) if target.is_computable else self.columns[name]
+                for name, target in others.items()
+                if name in problem.wanted or name in coordinates.transforms
+            }
+            points, ll = self.ledger.stacked()
+            own = {
+                x: coordinates.transforms[x] if coordinates.is_own(x) else TRANSFORMS["none"]
+                for x in coordinates.names
+            }
+            weights = np.zeros(len(points))
+            weights[final.positions] = final.weights
+            s = SimLL(ll, points, weights, coordinates.names, own, self.ledger.case)
+            columns = {name: (x, others[name].transform) for name, x in self.columns.items()}
+            self._window = WindowFit(final, s, problem.options, columns)
+        return self._window
+
+    def _choose(self, is_open: bool) -> None:
+        """Move to the profiles each quantity for which they would be the better answer."""
+        problem, explorer = self.problem, self.explorer
+        assert explorer is not None
+        objections: dict[str, choice.Objection | None]
+        try:
+            window = self.window
+            objections = {
+                x: choice.objection(window, x, problem.level, self.precision, wants_steady=is_open)
+                for x in self.fitted
+            }
+            spreads = {x: choice.spread(window.answer(x), problem.level) for x in self.fitted}
+        except ValueError:  # Too few simulations lie in the window, or too few blocks.
+            objections, spreads = (
+                dict.fromkeys(self.fitted, choice.NO_INTERVAL),
+                dict.fromkeys(self.fitted, 1.0),
+            )
+        failing = {name: x for name, x in objections.items() if x is not None}
+        most = look_allowance(self.ledger.left, len(failing) + len(self.profiled))
+        noise = explorer.finished().central_noise()
+        if self.precision.is_adjustable:
+            noise = min(noise, effort.WANTED_NOISE)
+        blur = np.sqrt(noise * explorer.dim / max(most, 1e-9))
+        for name, objection in failing.items():
+            is_forced = is_open and objection is choice.NO_INTERVAL
+            if is_forced or (
+                most >= 2 * explorer.dim + 1 and blur <= objection.blur * spreads[name]
+            ):
+                self.profiled[name] = objection.reason
+
+    def _first_place(self) -> Place:
+        """Where the climb to the profiles' top begins."""
+        problem, explorer = self.problem, self.explorer and self.explorer.finished()
+        if explorer is None or explorer.survey is None:
+            return (
+                self.summits[0].place
+                if self.summits
+                else problem.place(problem.centre, np.diag(problem.reach))
+            )
+        window = explorer.window
+        home = self.summits[0].place.point if self.summits else problem.centre
+        is_adrift = np.isfinite(explorer.limits) & (window.reach > 1)
+        point = np.where(
+            is_adrift, np.clip(window.centre, home - _PLATEAU, home + _PLATEAU), window.centre
+        )
+        place = problem.place(point, explorer.error_axes)
+        return replace(place, noise=explorer.central_noise(), noise_df=1.0, boost=explorer.boost)
+
+    def _profile(self, tolerance: float) -> None:
+        problem, ledger = self.problem, self.ledger
+        if not self.peaks or self.peaks[0].top is None:
+            place = self.peaks[0].place if self.peaks else self._first_place()
+            climber = Climber(
+                place,
+                self.precision,
+                ledger.runner.generator(ledger.count),
+                look_allowance(ledger.left, len(self.profiled)),
+            )
+            limit, ledger.limit = ledger.limit, ledger.count + int(_CLIMB_SHARE * ledger.left)
+            ledger.run(climber.climb(), "climb")
+            ledger.limit = limit
+            if ledger.runner.width is None:
+                raise nothing_worked(ledger.count, ledger.runner.errors)
+            self.peaks = [
+                Peak(climber.place, self.precision, self.summits[0].starts if self.summits else 1)
+            ]
+            self.peaks += [Peak(x.place, self.precision, x.starts) for x in self._rivals()]
+        if (np.abs(self.top - problem.centre) > _RUNAWAY * problem.reach).any():
+            return  # With no curves, the answers say that the search did not settle.
+        n, dim = ledger.runner.width or 1, problem.coordinates.dim
+        profiler = Profiler(
+            {name: problem.targets[name] for name in self.profiled},
+            ledger,
+            level=problem.level,
+            sizes=block_sizes(
+                n, max(block_size(n, dim, problem.options), n // _MOST_BLOCKS), least=1
+            ),
+            home=problem.centre,
+            is_robust=problem.method == "auto",
+            tolerance=tolerance,
+        )
+        self.peaks = profiler.profile(self.peaks)
+
+    @property
+    def top(self) -> np.ndarray:
+        """The estimate, in the search's coordinates."""
+        return self.peaks[0].place.point if self.peaks else self.window.top
+
+    @property
+    def error_axes(self) -> np.ndarray:
+        """Moves from the top of about one standard error each."""
+        return self.peaks[0].place.axes if self.peaks else self.window.explorer.error_axes
+
+    def estimate(self) -> dict[str, float]:
+        """Every quantity at the top, on its estimation scale."""
+        targets = self.problem.targets.items()
+        return self.stored_estimate | {x: float(f(self.top)) for x, f in targets if f.is_computable}
+
+    def _measure_height(self, count: int) -> None:
+        if not count:
+            self.height = None
+            return
+        boost = self.peaks[0].place.boost if self.peaks else self.explorer.boost  # type: ignore[union-attr]
+        self.ledger.runner.expect(count)
+        _, rows = self.ledger.simulate(Request(np.tile(self.top, (count, 1)), boost), "height")
+        totals = totals_of(rows)
+        if np.isnan(totals).all():
+            self.height = (-np.inf, np.nan)
+            return
+        totals = without_plunges(totals, 0.0)
+        noise = float(np.nanvar(totals, ddof=1)) if np.sum(~np.isnan(totals)) > 1 else np.nan
+        self.height = average(totals, noise, is_unbiased=self.precision.is_unbiased)

@@ -1,0 +1,216 @@
+"""The answers that profiles give, from the highest peak and any rival within the cut-off."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from sbi_meta.core import doubts
+from sbi_meta.core.space import Coordinates
+from sbi_meta.results.metamodel import Ends
+from sbi_meta.results.profile import ProfileResult, interval_marks
+from sbi_meta.search import verdict
+from sbi_meta.search.combinations import constant_combinations
+from sbi_meta.search.ridge.curve import SIGNS, Curve
+from sbi_meta.search.ridge.side import End
+
+_ROUGH = 0.1  # An end's error, in widths, that deserves a caution.
+_FAR_PAST = 1.15  # Times the root of the last station's fall: a level further out is a guess.
+_JENSEN_GAP = 1.0  # Of variances between top and end, which moves the end by 7% of the width.
+_CLEAR_RATIO = 3.0  # Of such variances, each measured with about ten degrees of freedom.
+
+
+class Profiled:
+    """One quantity's interval, from its `curves`: the highest peak's first."""
+
+    method = "profile"
+
+    def __init__(
+        self, name: str, curves: Sequence[Curve], coordinates: Coordinates, *, is_settled: bool
+    ) -> None:
+        self.name, self.curves, self.coordinates = name, curves, coordinates
+        self.main, self.is_settled = curves[0], is_settled
+        self.transform, self.estimate = self.main.transform, self.main.top.value
+
+    @property
+    def is_determined(self) -> bool:
+        return self.is_settled and self.kinds(0.95) != ["bound", "bound"]
+
+    def kinds(self, level: float) -> list[str]:
+        return [end.kind for end in self._outermost(level)]
+
+    def _spans(self, level: float) -> list[tuple[End, End]]:
+        if not self.is_settled:
+            return [(End(-np.inf, "open"), End(np.inf, "open"))]
+        high = [curve for curve in self.curves if curve.root(level) > 0]
+        return sorted((curve.end(-1, level), curve.end(1, level)) for curve in high)
+
+    def _outermost(self, level: float) -> tuple[End, End]:
+        spans = self._spans(level)
+        return spans[0][0], max(upper for _, upper in spans)
+
+    def parts(self, level: float) -> list[tuple[float, float]]:
+        parts: list[tuple[float, float]] = []
+        for lower, upper in self._spans(level):
+            if parts and lower.value <= parts[-1][1]:
+                parts[-1] = (parts[-1][0], max(parts[-1][1], upper.value))
+            else:
+                parts.append((lower.value, upper.value))
+        return parts
+
+    def ends(self, levels: np.ndarray) -> Ends:
+        lower, upper = np.array([[end.value for end in self._outermost(x)] for x in levels]).T
+        return lower, upper, np.zeros(len(levels), dtype=bool)
+
+    def errors(self, levels: np.ndarray) -> np.ndarray:
+        rows = [
+            [end.error if end.kind in ("cutoff", "wall") else np.nan for end in self._outermost(x)]
+            for x in levels
+        ]
+        return np.vstack([np.full(len(levels), self.main.top_error), np.transpose(rows)])
+
+    def unsteadiness(self, level: float) -> float:
+        return float(self.main.unsteadiness(level).max()) if self.is_settled else 0.0
+
+    def is_past_stations(self, level: float) -> bool:
+        """Whether an end at this level is a guess from well inside it."""
+        main = self.main
+        return self.is_settled and any(
+            main.end(sign, level).kind == "open"
+            and main.root(level) > _FAR_PAST * main.side(sign).roots[-1]
+            for sign in SIGNS
+        )
+
+    def pvalues(self, nulls: np.ndarray) -> np.ndarray:
+        if not self.is_settled:
+            return np.ones(len(nulls))
+        return np.max([curve.pvalues(nulls) for curve in self.curves], axis=0)
+
+    def profile(self, levels: np.ndarray) -> ProfileResult:
+        main, natural = self.main, self.transform.to_natural
+        each = [s for c in self.curves for s in [*c.side(-1).stations, *c.side(1).stations[1:]]]
+        stations = sorted((s for s in each if np.isfinite(s.height)), key=lambda s: s.value)
+        x, heights, variances = np.array([(s.value, s.height, s.variance) for s in stations]).T
+        ends = self.ends(levels)
+        lower, upper = self.transform.natural_ends(*ends[:2])
+        dots = {"best simulated height, with its error": (x, heights, np.sqrt(variances))}
+        grid = np.linspace(x[0], x[-1], 200)
+        falls = np.min([curve.falls(grid) for curve in self.curves], axis=0)
+        return ProfileResult(
+            parameter=self.name,
+            method=self.method,
+            value=natural(x),
+            loglik=heights,
+            loglik_se=np.sqrt(variances),
+            path=self.coordinates.to_natural(np.array([s.place.point for s in stations])),
+            estimate=float(natural(self.estimate)),
+            level=levels,
+            lb=lower,
+            ub=upper,
+            cutoff=main.top.height - np.array([main.root(level) for level in levels]) ** 2 / 2,
+            _transforms=self.coordinates.transforms | {self.name: self.transform},
+            _drawn={
+                "dots": dots,
+                "line": {"fit": (grid, np.maximum(main.top.height - falls, heights.min()))},
+                "marks": interval_marks(levels, ends),
+            },
+        )
+
+
+def check_profiles(
+    answers: Mapping[str, Profiled], level: float, *, is_biased: bool
+) -> list[doubts.Doubt]:
+    """The doubts about profiled intervals. `is_biased` says that heights keep their Jensen bias."""
+    if not all(answer.is_settled for answer in answers.values()):
+        return [verdict.not_settled()]
+    flat = [name for name, x in answers.items() if not x.is_determined]
+    walled = [name for name, x in answers.items() if "wall" in x.kinds(level)]
+    short = [name for name, x in answers.items() if x.is_past_stations(level)]
+    rough = {
+        name: share for name, x in answers.items() if (share := x.unsteadiness(level)) > _ROUGH
+    }
+    split = [name for name, x in answers.items() if len(x._spans(level)) > 1]
+    found: list[doubts.Doubt] = []
+    if flat:
+        found.append(
+            doubts.FlatDirectionWarning(
+                f"The likelihood is flat in {', '.join(flat)}: with the other parameters at their "
+                "best, it stays above the cut-off over the whole "
+                f"range.{_combination(answers, flat)}"
+            )
+        )
+    if walled:
+        found.append(
+            doubts.BoundaryWarning(
+                f"The interval for {', '.join(walled)} ends where simulations begin to fail. If "
+                "that is a bound of the model, declare it as a transform; if not, use more "
+                "particles."
+            )
+        )
+    if short:
+        found.append(
+            doubts.ExtrapolationWarning(
+                f"The simulations ran out before the profile of {', '.join(short)} reached its "
+                "cut-off, so that end is a guess, or is left unbounded. Extend the fit."
+            )
+        )
+    if rough:
+        found.append(
+            doubts.ImpreciseWarning(
+                f"Another seed would move an end for {', '.join(rough)} by about "
+                f"{max(rough.values()):.0%} of the interval's width. Extend the fit, or use more "
+                "particles."
+            )
+        )
+    if split:
+        gaps = [name for name in split if len(answers[name].parts(level)) > 1]
+        found.append(
+            doubts.SeveralPeaksWarning(
+                "Another maximum lies within the cut-off, and the intervals take it in: see "
+                "`peaks`."
+                + (
+                    f" The set for {', '.join(gaps)} has a gap: see `confidence_set`."
+                    if gaps
+                    else ""
+                )
+            )
+        )
+    uneven = [name for name, x in answers.items() if is_biased and _has_uneven_noise(x.main, level)]
+    if is_biased:  # Otherwise they count in the mean likelihood, as they should.
+        inside = [
+            station.mishaps
+            for curve in (answer.main for answer in answers.values())
+            for station in [curve.top, *curve.stations]
+            if curve.top.height - station.height < curve.root(level) ** 2 / 2
+        ]
+        failed, plunged, count = np.sum(inside, axis=0)
+        found += [verdict.failures(failed)] * bool(failed)
+        found += [verdict.collapse()] * bool(plunged > max(1, verdict.RARE_PLUNGES * count))
+    return found + verdict.check_jensen(uneven)
+
+
+def _has_uneven_noise(curve: Curve, level: float) -> bool:
+    for side in map(curve.side, SIGNS):
+        near = side.stations[int(np.abs(side.roots - curve.root(level)).argmin())]
+        less, more = sorted([near.place.noise, curve.top.place.noise])
+        if more - less > _JENSEN_GAP * curve.cutoff.factor and more > _CLEAR_RATIO * less:
+            return True
+    return False
+
+
+def _combination(answers: Mapping[str, Profiled], flat: Sequence[str]) -> str:
+    """The combination of the flat parameters that stays constant along all their ridges."""
+    coordinates = answers[flat[0]].coordinates
+    names = [name for name in flat if coordinates.is_own(name)]
+    remedy = " Fix it, or leave it out of the model."
+    if len(names) < 2:
+        return remedy
+    stations = [s for name in names for s in answers[name].main.stations if np.isfinite(s.height)]
+    natural = coordinates.to_natural(np.array([s.place.point for s in stations]))
+    words = constant_combinations(
+        {x: natural[x] for x in names}, [coordinates.transforms[x] for x in names]
+    )
+    if not words:
+        return " Fix them, or leave them out of the model."
+    return (
+        f" The data determine only {' and '.join(words)}: name it in `derived`, or fix one of them."
+    )

@@ -1,0 +1,1 @@
+"""Profile-likelihood intervals from a noisy log-likelihood, by following its ridges."""

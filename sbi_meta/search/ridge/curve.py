@@ -1,0 +1,88 @@
+"""One quantity's profile: its stations, and the interval that they give."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sbi_meta.core.transforms import Transform
+from sbi_meta.search.ridge.cutoff import Cutoff
+from sbi_meta.search.ridge.side import End, Side, Station
+
+SIGNS = (-1, 1)
+
+
+@dataclass
+class Curve:
+    """The stations on both sides of `top`.
+
+    Attributes
+    ----------
+    limits : dict
+        For a side that was followed to the edge of the range, that edge.
+    deficit : float
+        How far this peak lies below the highest.
+    top_error : float
+        The Monte Carlo error of the quantity's value at the top.
+    """
+
+    transform: Transform
+    top: Station
+    stations: list[Station] = field(default_factory=list)
+    limits: dict[int, float] = field(default_factory=dict)
+    cutoff: Cutoff = Cutoff()  # noqa: RUF009
+    deficit: float = 0.0
+    top_error: float = np.nan
+
+    def side(self, sign: int) -> Side:
+        is_transformed = np.isfinite(self.transform.limit)
+        return Side(self.top, self.stations, sign, is_transformed=bool(is_transformed))
+
+    def root(self, level: float) -> float:
+        """The root of twice the fall from this peak to the cut-off; 0 if the peak is below it."""
+        return float(np.sqrt(max(self.cutoff.root(level) ** 2 - 2 * self.deficit, 0.0)))
+
+    def end(self, sign: int, level: float) -> End:
+        side, root = self.side(sign), max(self.root(level), 1e-6)
+        if sign in self.limits and side.roots[-1] < root:
+            return End(self.limits[sign], "bound")
+        return side.crossing(root)
+
+    def unsteadiness(self, level: float) -> np.ndarray:
+        """Each end's error in widths of the interval, on whichever scale shows the more."""
+        ends = [self.end(sign, level) for sign in SIGNS]
+        values, errors = np.array([(end.value, end.error) for end in ends]).T
+        shares = np.zeros(2)
+        for scale in (np.positive, self.transform.to_natural):
+            with np.errstate(invalid="ignore"):
+                distances = np.abs(scale(values) - scale(self.top.value))
+                spans = np.abs(scale(values + errors) - scale(values - errors)) / 2
+                width = distances.sum()
+                if np.isinf(width) and scale is np.positive and self.transform.name != "none":
+                    continue
+                # Beside an unbounded end, twice the distance from the top stands for the width.
+                width = width if np.isfinite(width) else 2 * distances
+                shares = np.fmax(shares, spans / np.maximum(width, 1e-300))
+        return shares
+
+    def pvalues(self, nulls: np.ndarray) -> np.ndarray:
+        """For estimation-scale values of the quantity. They agree with the ends at every level."""
+        return self.cutoff.pvalues(np.sqrt(2 * self.falls(nulls)))
+
+    def falls(self, nulls: np.ndarray) -> np.ndarray:
+        """How far the smoothed profile lies below the highest peak."""
+        roots = np.zeros(len(nulls))
+        for sign in SIGNS:
+            side = self.side(sign)
+            highest = side.roots[np.isfinite(side.roots)].max()
+            grid = np.linspace(0, max(highest, 1e-3), 41)[1:] * (1 - 1e-9)
+            x = np.maximum.accumulate([side.x[0], *(sign * side.crossing(r).value for r in grid)])
+            grid, x = np.r_[0, grid][np.isfinite(x)], x[np.isfinite(x)]
+            outward = sign * nulls
+            found = np.interp(outward, x, grid)
+            if sign not in self.limits and len(x) > 4 and x[-1] > x[-4]:
+                slope = (grid[-1] - grid[-4]) / (x[-1] - x[-4])
+                found += slope * (outward - x[-1]).clip(0)
+            if np.isinf(side.roots[-1]):
+                found[outward >= side.x[np.isinf(side.roots)][0]] = np.inf
+            roots = np.where(outward > side.x[0], found, roots)
+        return roots**2 / 2 + self.deficit

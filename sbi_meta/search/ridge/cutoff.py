@@ -1,0 +1,68 @@
+"""How far a profile must fall, when the log-likelihood may not be a right model's.
+
+Let D_k be block k's share of the fall F from the top to an end. Under a right model the sum of
+the D_k has variance 2F from one data set to another, and the cut-off is chi-squared's. In general
+the variance is 2F times a factor, which the blocks' scatter estimates:
+
+    factor = sum (D_k - mean D)^2 / 2F.
+
+That estimate has about 2 (sum D^2)^2 / sum D^4 degrees of freedom: two for an initial value, and
+hundreds for a long series. Simulation noise and a bent ridge make it less sure still. So the factor
+is taken as 1 until the blocks contradict that, and as the estimate once they clearly do.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, ndtr, ndtri, stdtr, stdtrit
+
+from sbi_meta.search.ridge.side import Station
+
+_NOT_QUADRATIC = (0.08, 0.25)  # The factor's relative error, for an even and a lopsided profile.
+_EVIDENCE = (2.2, 3.7)  # The normal scores at which the estimate starts to count, and is all.
+_LEAST_DF = 10.0  # As in the robust method: one outlier already widens the interval.
+_DF_TO_NARROW = 30.0  # A small scatter among few blocks is no evidence of anything.
+_NOISY_PIECE = 0.25  # A variance for each piece that marks a one-draw simulator.
+
+
+class Cutoff(NamedTuple):
+    factor: float = 1.0
+    df: float = np.inf
+
+    def root(self, level: float) -> float:
+        """The root of twice the fall at an interval's ends."""
+        tail = (1 + level) / 2
+        quantile = ndtri(tail) if np.isinf(self.df) else stdtrit(self.df, tail)
+        return float(np.sqrt(self.factor) * quantile)
+
+    def pvalues(self, roots: np.ndarray) -> np.ndarray:
+        scores = -roots / np.sqrt(self.factor)
+        return 2 * (ndtr(scores) if np.isinf(self.df) else stdtr(self.df, scores))
+
+
+def calibrate(
+    top: Station, fallen: Sequence[Station], sizes: np.ndarray, lopsidedness: float
+) -> Cutoff:
+    """From stations well below the top. `lopsidedness` is the log ratio of the ends' distances."""
+    if not fallen or len(sizes) < 3:
+        return Cutoff()
+    shares = np.array([top.pieces - station.pieces for station in fallen])
+    falls, blocks = shares.sum(axis=1), len(sizes)
+    squares = np.sum((shares - np.outer(falls, sizes / sizes.sum())) ** 2, axis=0)
+    own_noise = sum(station.pieces_noise for station in fallen)
+    noise, total, fall = own_noise + len(fallen) * top.pieces_noise, squares.sum(), falls.sum()
+    if fall <= 0 or total <= 0:
+        return Cutoff()
+    factor = max(total * blocks / (blocks - 1) - noise, total / 10) / (2 * fall)
+    df = min(blocks - 1, 2 / max(squares @ squares / total**2 - 1 / blocks, 1e-300))
+    # At a bound the fall has a linear part, which has no scatter.
+    if factor < 1 and (df < _DF_TO_NARROW or lopsidedness > 1):
+        return Cutoff()
+    doubt = (own_noise + len(fallen) ** 2 * top.pieces_noise) / fall**2
+    doubt += np.interp(lopsidedness, (0, 1), _NOT_QUADRATIC) ** 2
+    firm_df = 2 / (2 / df + doubt)
+    weight = float(np.interp(abs(ndtri(chdtrc(firm_df, firm_df * factor))), _EVIDENCE, (0, 1)))
+    if top.place.noise > _NOISY_PIECE * sizes.sum() and df >= _LEAST_DF:
+        weight = 1.0
+    return Cutoff(float(factor**weight), float(max(df, _LEAST_DF) / weight)) if weight else Cutoff()

@@ -1,0 +1,290 @@
+"""One batch of simulations around a place, and what it says of the maximum nearby.
+
+The batch has replicates at the centre, with mean y0, and opposite pairs y+ and y- at distance r
+along the directions u of some random orthonormal frames. Then
+
+    (y+ - y-) / 2r         measures the slope g'u,
+    (2 y0 - y+ - y-) / r^2  measures the curvature u'Ku,
+
+and the maximum lies higher than y0 by g'K^-1 g / 2. Noise of variance v in each slope inflates
+that gain by v tr(K^-1) / 2, which is taken off. So the height rests on fresh simulations at one
+point, and never on the best of several noisy ones.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from sbi_meta.search.ledger import Request, Task, totals_of
+from sbi_meta.search.ridge import curvature
+from sbi_meta.search.ridge.constraint import Constraint
+from sbi_meta.search.ridge.place import Place
+
+_LEAST_REPLICATES = 3
+_REPLICATE_SHARE = 0.7  # Of a height's variance. The gain's error is the rest.
+_INHERITED_DF = 6.0  # What the variance at the last place is worth at this one.
+_PLUNGE = 10.0  # Log-likelihood units, and twice as many standard deviations as are usual.
+_LEAST_SPAN = 1.3  # A squared radius covers three axes at one standard error, and at least this.
+_SQUARED_RADII = (0.1, 1.5)  # For each unit of span: without noise, and with a variance near 1.
+_TRUSTED = 2.5  # Radii, over which the quadratic is believed; or standard errors, where it curves.
+_CURVED = 0.3
+_FLATTEST = (0.02, 0.5)  # A step takes curvatures as at least their own error, kept within these.
+_RESCALING = (1 / 9, 900.0)  # An axis grows at most threefold at a look, and shrinks thirtyfold.
+_WALL_CURVATURE = 4.0  # Given to a direction with a failure, so that its axis is halved.
+_ROUND = 3.0  # The factor within which curvatures must agree with the axes.
+_GAIN_ERROR = 0.3  # Relative, from the curvature's own error.
+
+
+class Size(NamedTuple):
+    replicates: int
+    frames: int
+    radius: float
+
+    def simulations(self, dim: int) -> int:
+        return self.replicates + 2 * dim * self.frames
+
+    def loss(self, place: Place) -> float:
+        """How far below the maximum the slopes' noise will leave the next place."""
+        return place.axes.shape[1] * place.noise / (4 * self.radius**2 * self.frames)
+
+
+def size_for(place: Place, blur: float, most: float, *, least_frames: int = 2) -> Size:
+    """The batch that measures a height to about `blur`, cut down to `most` simulations.
+
+    The radius is the least at which the curvature stands out of the noise, since a larger one
+    brings bias. So it grows when the batch is cut down.
+    """
+    dim = place.axes.shape[1]
+    squared = max(_LEAST_SPAN, dim / 3) * np.clip(5 * np.sqrt(place.noise), *_SQUARED_RADII)
+    replicates = place.noise / (_REPLICATE_SHARE * blur**2)
+    # What the slopes' noise costs in height is known, and the better the more axes there are.
+    loss = blur * min(1.0, np.sqrt(dim) / 4)
+    frames = dim * place.noise / (2 * squared * loss) if dim else 0.0
+    share = min(1.0, max(most, 1) / max(replicates + 2 * dim * frames, 1e-9))
+    return Size(
+        max(round(share * replicates), _LEAST_REPLICATES),
+        max(round(share * frames), min(least_frames, int(most / max(2 * dim, 1))), 1),
+        float(np.sqrt(squared / np.sqrt(share))),
+    )
+
+
+@dataclass(frozen=True)
+class Look:
+    """What one batch showed. Steps and slopes are in units of `origin.axes`.
+
+    Attributes
+    ----------
+    origin : Place
+        The centre, with the noise that was measured there.
+    totals : ndarray
+        The replicates' log-likelihoods, with NaN for failures.
+    pieces : ndarray
+        Their mean pieces.
+    gain, gain_variance : float
+        How much higher the nearby maximum is than the centre.
+    slope_noise : float
+        v, the variance of each slope.
+    values, vectors : ndarray
+        The eigendecomposition of K.
+    best : (float, ndarray)
+        The highest total of the pairs, and its w.
+    mishaps : tuple
+        How many replicates failed, how many plunged, and how many there were.
+    """
+
+    origin: Place
+    totals: np.ndarray
+    pieces: np.ndarray
+    gain: float
+    gain_variance: float
+    slopes: np.ndarray
+    slope_noise: float
+    values: np.ndarray
+    vectors: np.ndarray
+    value_error: float
+    radius: float
+    best: tuple[float, np.ndarray]
+    mishaps: tuple[int, int, int] = (0, 0, 0)
+
+    @property
+    def mean(self) -> float:
+        return float(np.nanmean(self.totals))
+
+    @property
+    def firm_values(self) -> np.ndarray:
+        """The curvatures that a step goes by. A clearly negative one stays, so as to be left."""
+        floor = np.clip(self.value_error, *_FLATTEST)
+        is_minimum = self.values < -2 * self.value_error - self.values.max(initial=0.1) / 4
+        return np.where(is_minimum, self.values, np.maximum(self.values, floor))
+
+    @property
+    def loss(self) -> float:
+        """The height that a full step loses to noise, on average."""
+        return float(self.slope_noise * np.sum(1 / np.abs(self.firm_values)) / 2)
+
+    @property
+    def step(self) -> np.ndarray:
+        """Newton's step along each eigenvector, as far as the quadratic is believed."""
+        slopes, firm = self.slopes @ self.vectors, self.firm_values
+        reach = _TRUSTED * np.where(firm > _CURVED, max(self.radius, 1.0), self.radius / 2)
+        steps = np.where(firm > 0, slopes / firm, np.copysign(reach, slopes))
+        return np.clip(steps, -reach, reach)
+
+    def is_round(self, slack: float = 0.0) -> bool:
+        """Whether the axes fit the curvature, apart from any that are as wide as they may be.
+
+        Curvatures may be off by `slack` errors.
+        """
+        origin, margin = self.origin, slack * self.value_error
+        spread = self.radius / np.sqrt(max(len(self.values), 1))
+        capped = np.sum(origin.errors * spread > origin.widest / 2)
+        too_flat = np.sum(self.values + margin < 1 / _ROUND) > capped
+        return not too_flat and self.values.max(initial=0.0) - margin < _ROUND
+
+    def height(self, *, is_unbiased: bool) -> tuple[float, float]:
+        """The nearby maximum's height, and its variance."""
+        centre, variance = average(self.totals, self.origin.noise, is_unbiased=is_unbiased)
+        return centre + self.gain, variance + self.gain_variance + (_GAIN_ERROR * self.gain) ** 2
+
+    def moved(self, w: np.ndarray) -> Place:
+        """The place at `w`, with axes that follow the measured curvature."""
+        # Beside a far steeper direction, a flat one cannot be told from the fit's own error.
+        floor = min(self.values.max(initial=0.0) / (15 * _ROUND), 1.0)
+        scales = np.clip(np.maximum(self.values, floor), *_RESCALING) ** -0.5
+        return replace(self.origin, axes=self.origin.axes @ self.vectors * scales).at(w)
+
+    def improved(self, constraint: Constraint | None, share: float | None = None) -> Place:
+        """The place after a `share` of the step; by default, the share that is not noise."""
+        origin = self.origin
+        if share is None:
+            share = max(self.gain, 0.0) / max(max(self.gain, 0.0) + self.loss, 1e-300)
+        w = origin.w + origin.shortened(share * origin.axes @ self.vectors @ self.step)
+        if constraint is not None:
+            w = constraint.project(origin, w[None])[0]
+        return self.moved(w if np.isfinite(w).all() else origin.w)
+
+
+def average(totals: np.ndarray, noise: float, *, is_unbiased: bool) -> tuple[float, float]:
+    """The log-likelihood from replicates whose variance is `noise`, and its own variance.
+
+    If their exponentials are unbiased, the log of their mean has no Jensen bias.
+    """
+    worked = totals[~np.isnan(totals)]
+    if not is_unbiased:
+        return float(worked.mean()), noise / len(worked)
+    variance = max(noise, np.expm1(min(noise, 2.0))) / len(totals)
+    return float(logsumexp(worked) - np.log(len(totals)) + min(variance, 1.0) / 2), variance
+
+
+def without_plunges(totals: np.ndarray, noise: float) -> np.ndarray:
+    """Replicates, with NaN for any that lies far below the rest, as when a filter collapses."""
+    worked = totals[~np.isnan(totals)]
+    middle = np.median(worked)
+    sd = max(np.sqrt(noise), 1.48 * np.median(np.abs(worked - middle)))
+    return np.where(totals < middle - _PLUNGE * max(1.0, sd), np.nan, totals)
+
+
+def _frames(count: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+    return np.linalg.qr(rng.standard_normal((count, dim, dim)))[0].reshape(count * dim, dim)
+
+
+def look(
+    place: Place, size: Size, rng: np.random.Generator, constraint: Constraint | None = None
+) -> Task[Look | None]:
+    """Simulate around `place`, on the constraint's surface. None if its centre always failed."""
+    dim, radius = place.axes.shape[1], size.radius
+    place = place if constraint is None else constraint.aligned(place)
+    place = place.prepared(radius / np.sqrt(max(dim, 1)))
+    u = _frames(size.frames, dim, rng)
+    w = place.w + radius * np.vstack([u, -u]) @ place.axes.T
+    if constraint is not None:
+        w = constraint.project(place, w)
+    is_possible = np.isfinite(w).all(axis=1)
+    points = np.vstack(
+        [np.tile(place.point, (size.replicates, 1)), place.to_points(w[is_possible])]
+    )
+    rows = yield Request(points, place.boost)
+
+    totals = totals_of(rows[: size.replicates])
+    if np.isnan(totals).all():
+        return None
+    failed, totals = int(np.isnan(totals).sum()), without_plunges(totals, place.noise)
+    worked = ~np.isnan(totals)
+    df, inherited = worked.sum() - 1, min(place.noise_df, _INHERITED_DF)
+    squares = np.nansum((totals - np.nanmean(totals)) ** 2)
+    noise = (squares + inherited * place.noise) / max(df + inherited, 1.0)
+    place = replace(place, noise=float(noise), noise_df=float(df + inherited))
+
+    pairs = np.full((len(w), rows.shape[1]), np.nan)
+    pairs[is_possible] = rows[size.replicates :]
+    # A failure or a plunge may be a wall, or bad luck. It is believed only if it repeats.
+    around = totals_of(pairs)
+    is_odd = is_possible & (np.isnan(without_plunges(np.r_[around, totals], noise))[: len(w)])
+    if noise > 0 and 0 < is_odd.sum() <= len(w) / 4:
+        again = yield Request(place.to_points(w[is_odd]), place.boost)
+        pairs[is_odd] = again
+    seen = _measure(
+        place, totals, rows[: size.replicates][worked].mean(axis=0), u, w, pairs, radius
+    )
+    return replace(seen, mishaps=(failed, int(np.sum(~worked)) - failed, len(totals)))
+
+
+def _measure(
+    place: Place,
+    totals: np.ndarray,
+    pieces: np.ndarray,
+    u: np.ndarray,
+    w: np.ndarray,
+    pairs: np.ndarray,
+    radius: float,
+) -> Look:
+    (count, dim), centre, noise = u.shape, np.nanmean(totals), place.noise
+    if not dim:
+        empty = np.empty(0)
+        return Look(
+            place,
+            totals,
+            pieces,
+            0.0,
+            0.0,
+            empty,
+            0.0,
+            empty,
+            np.empty((0, 0)),
+            0.0,
+            radius,
+            (-np.inf, place.w),
+        )
+    frames, around = count // dim, totals_of(pairs) - centre
+    plus, minus = around.reshape(2, count)
+    is_walled = np.isnan(plus + minus)
+    one_sided = (np.nan_to_num(plus).clip(0) - np.nan_to_num(minus).clip(0)) / radius
+    odd = np.where(is_walled, one_sided, (plus - minus) / (2 * radius))
+    even = np.where(is_walled, _WALL_CURVATURE, -(plus + minus) / radius**2)
+
+    each = (odd[:, None] * u).reshape(frames, dim, dim).sum(axis=1)
+    slopes, slope_noise = each.mean(axis=0), noise / (2 * radius**2 * frames)
+    if frames > 1:  # Cubic terms make the frames disagree, as noise does.
+        disagreement = each.var(axis=0, ddof=1).mean() / frames
+        slope_noise = max(slope_noise, disagreement / (1 + 2 * np.sqrt(2 / (dim * (frames - 1)))))
+    differences = pairs[:count][~is_walled] - pairs[count:][~is_walled]
+    shared = 4 * noise / np.sum(~np.isnan(totals)) / radius**4
+    matrix, error = curvature.estimate(
+        u, even, 2 * noise / radius**4, shared, differences.T @ u[~is_walled]
+    )
+    values, vectors = np.linalg.eigh(matrix)
+    highest = np.nan_to_num(around, nan=-np.inf).argmax()
+    best = (float(np.nan_to_num(centre + around[highest], nan=-np.inf)), w[highest])
+    found = Look(
+        place, totals, pieces, 0.0, 0.0, slopes, slope_noise, values, vectors, error, radius, best
+    )
+
+    firm, step = found.firm_values, found.step
+    raw = slopes @ vectors * step - firm * step**2 / 2
+    losses = np.minimum(slope_noise / np.abs(firm) / 2, _TRUSTED * radius * np.sqrt(slope_noise))
+    gain = float(np.sum(raw - losses))
+    # The true gain is unknown, and may be as large as the losses even if none shows.
+    variance = 2 * losses @ losses + 4 * (max(gain, 0.0) + losses.mean() / 2) * losses.mean()
+    return replace(found, gain=gain, gain_variance=float(variance))

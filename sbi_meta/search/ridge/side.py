@@ -1,0 +1,144 @@
+"""One side of a profile: where it crosses the cut-off, and how surely.
+
+A station j has a value x_j and a height h_j below the top's H. The root of its fall,
+
+    r_j = sqrt(2 (H - h_j)),
+
+is nearly linear in x, and an end is where it reaches the normal quantile. A line is fitted to the
+roots, with weights that allow for each station's noise and for the bend between it and the end.
+The end is linear in the heights, which gives its Monte Carlo error.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sbi_meta.search.ridge.place import Place, fold, unfold
+
+_BEND = 0.25  # How far the root may depart from a line, over the distance from top to end.
+_CLEARLY = 3.0  # Standard errors.
+_BASELINE = 0.25  # Of the end's root: stations nearer than this say little about the slope.
+
+
+@dataclass(frozen=True)
+class Station:
+    """The highest log-likelihood at one value of a quantity.
+
+    `pieces` are the sums over blocks of observations, whose total has the variance `pieces_noise`.
+    `mishaps` counts the replicates that failed, those that plunged, and all of them. A station at
+    which every simulation failed has the height ``-inf``.
+    """
+
+    value: float
+    height: float
+    variance: float
+    place: Place
+    pieces: np.ndarray
+    pieces_noise: float
+    mishaps: Sequence[int] = (0, 0, 0)
+
+
+class End(NamedTuple):
+    """On the estimation scale. `kind` says what ends the interval.
+
+    It is ``"cutoff"``, ``"bound"``, ``"wall"`` where simulations fail, or ``"open"`` if no station
+    lies beyond the cut-off. The error has a part from the top's height, and a part from the rest.
+    """
+
+    value: float
+    kind: str
+    top_error: float = 0.0
+    own_error: float = 0.0
+
+    @property
+    def error(self) -> float:
+        return float(np.hypot(self.top_error, self.own_error))
+
+
+class Side:
+    """The top, then the stations in the direction `sign`, going outwards."""
+
+    def __init__(
+        self, top: Station, stations: Sequence[Station], sign: int, *, is_transformed: bool
+    ) -> None:
+        self.top, self.sign, self._is_transformed = top, sign, is_transformed
+        beyond = [s for s in stations if sign * (s.value - top.value) > 0]
+        beyond.sort(key=lambda s: sign * s.value)
+        self.stations = [top, *_without_dips(beyond, top.value)]
+        self.x = sign * np.array([s.value for s in self.stations])
+        self.roots = np.sqrt(2 * np.array([top.height - s.height for s in self.stations]).clip(0))
+        self.variances = np.array([0.0, *(s.variance for s in self.stations[1:])])
+
+    def last_within(self, root: float) -> int:
+        return int(np.flatnonzero(self.roots < root)[-1])
+
+    def crossing(self, root: float) -> End:
+        """Where the root of the fall reaches `root`, as far as the stations show."""
+        inner, roots = self.last_within(root), self.roots
+        is_open = inner == len(roots) - 1
+        if not is_open and np.isinf(roots[inner + 1]):
+            return End(
+                self.sign * self.x[inner], "wall", 0.0, (self.x[inner + 1] - self.x[inner]) / 2
+            )
+        usable = np.isfinite(roots)
+        first = self.last_within(
+            min((1 - _BASELINE) * root, max(roots[inner] - _BASELINE * root, 1e-9))
+            if is_open
+            else (1 - _BASELINE) * root
+        )
+        far = np.flatnonzero(usable & (roots > (1 + _BASELINE) * root) & (self.x > self.x[inner]))
+        last = far[0] if far.size else np.flatnonzero(usable)[-1]
+        if roots[last] <= roots[first]:
+            return End(self.sign * np.inf, "open")
+        # A transform's plateau would put the top endlessly far from the end.
+        middle = self.x[min(inner + 1, last)] if self._is_transformed else np.nan
+        x = fold(self.x, middle)
+        slope = (roots[last] - roots[first]) / max(x[last] - x[first], 1e-300)
+        pair = [first, last] if is_open else [inner, inner + 1]
+        end = x[pair[0]] + np.ptp(x[pair]) * (root - roots[pair[0]]) / np.ptp(roots[pair])
+        reach = max(min(end - x[0], root / slope), 1e-9 * np.ptp(x[usable]))
+        end, top_error, own_error = self._fit_line(x, usable, root, end, reach)
+        if self._is_transformed and end >= np.pi:
+            return End(self.sign * np.inf, "open")
+        stretch = 1 / np.cos(end / 2) if self._is_transformed else 1.0
+        value = self.sign * float(unfold(end, middle))
+        return End(value, "open" if is_open else "cutoff", stretch * top_error, stretch * own_error)
+
+    def _fit_line(
+        self, x: np.ndarray, usable: np.ndarray, root: float, end: float, reach: float
+    ) -> tuple[float, float, float]:
+        """The end, refined from a first guess, and the two parts of its error."""
+        x, roots, variances = x[usable], self.roots[usable], self.variances[usable]
+        both = variances + self.top.variance
+        # d root / d height. Where the fall is lost in noise, the noise sets the scale.
+        gains = np.r_[0.0, np.maximum(roots**2, 2 * np.sqrt(both) + 1e-12)[1:] ** -0.5]
+        for _ in range(2):
+            t = (x - end) / reach
+            bends = _BEND * root * t**2
+            weights = 1 / (both * gains**2 + bends**2 + (1e-4 * root) ** 2)
+            # The guess at the slope counts a little, in case every station is at one value.
+            prior = 1 / root**2
+            moments = np.array(
+                [[weights.sum(), weights @ t], [weights @ t, weights @ t**2 + prior]]
+            )
+            inverse = np.linalg.inv(moments)
+            level, slope = inverse @ [weights @ roots, weights @ (t * roots) + prior * root]
+            slope = max(slope, root / 4)
+            shift = np.clip((root - level) / slope, -0.5, 0.5)
+            influence = (inverse @ [1, shift] @ [np.ones(len(t)), t]) * weights * reach / slope
+            end += shift * reach
+        own = (influence * gains) ** 2 @ variances + (influence @ bends / 2) ** 2
+        return end, abs(influence @ gains) * np.sqrt(self.top.variance), float(np.sqrt(own))
+
+
+def _without_dips(stations: list[Station], top: float) -> list[Station]:
+    """Leave out any station far below one further out: it had lost the ridge, or is a valley."""
+    distances = np.array([abs(s.value - top) for s in stations])
+    heights = np.array([s.height for s in stations])
+    margins = _CLEARLY * np.sqrt([s.variance for s in stations]) + 0.01
+    is_beyond = distances >= distances[:, None]
+    floors = np.where(is_beyond, heights - margins, -np.inf)
+    is_kept = heights + margins >= floors.max(axis=1, initial=-np.inf)
+    return [s for s, keep in zip(stations, is_kept, strict=True) if keep]
