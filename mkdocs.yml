@@ -23,6 +23,7 @@ nav:
       - methods.md
       - models.md
       - filtering.md
+      - analysis.md
       - command-line.md
       - files.md
       - long-runs.md
