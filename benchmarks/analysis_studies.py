@@ -153,13 +153,13 @@ def gompertz(y):
     """log X is autoregressive and seen with noise, so Kalman's filter gives the exact answer."""
     return pm.Model(
         {"y": y},
-        states=["X"],
+        states=["log_X"],
         params={"r": 0.1, "sigma": 0.1, "tau": 0.1},
         transforms=dict.fromkeys(["r", "sigma", "tau"], "log"),
-        rinit=lambda: 1.0,
-        rprocess=lambda X, r, sigma, rng: X ** np.exp(-r) * np.exp(sigma * rng.normal()),
-        dmeasure=lambda y, X, tau: pm.normal_logpdf(np.log(y), np.log(X), tau) - np.log(y),
-        rmeasure=lambda X, tau, rng: X * np.exp(tau * rng.normal()),
+        rinit=lambda: 0.0,
+        rprocess=lambda log_X, r, sigma, rng: np.exp(-r) * log_X + sigma * rng.normal(),
+        dmeasure=lambda y, log_X, tau: pm.normal_logpdf(np.log(y), log_X, tau) - np.log(y),
+        rmeasure=lambda log_X, tau, rng: np.exp(log_X + tau * rng.normal()),
         particles=500,
     )
 
@@ -236,10 +236,10 @@ def panel(runs, rng):
 
 def panel_cost(runs, rng):
     pm.pfilter(gompertz(np.ones(100)))  # Compiles.
-    heading("Units", "Intervals", "CPU s", "CPU s a unit", "Particle trajectories a unit")
+    heading("Units", "Intervals", "CPU s", "CPU s a unit", "Simulations of the panel")
     for size in 20, 200:
         _, fit, seconds = fit_panel(size, rng)
-        row(size, len(fit.methods), seconds, seconds / size, fit.trajectories / size)
+        row(size, len(fit.methods), seconds, seconds / size, fit.budget)
 
 
 if __name__ == "__main__":

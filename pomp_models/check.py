@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from pomp_models.benchmark import benchmark_pieces
 from pomp_models.engine import Engine
@@ -212,19 +213,17 @@ def check(
 
 def _strongest_cycle(y: np.ndarray) -> tuple[np.ndarray, float]:
     """The statistic of each data set, and the period at which the data's is reached."""
-    is_seen, n = ~np.isnan(y[0]), y.shape[1]
-    # Ranks within a series keep an outlier, or one large outbreak, from drowning the rest.
-    scores = np.zeros_like(y)
-    scores[:, is_seen] = _ranks(y[:, is_seen]) - (is_seen.sum() + 1) / 2
-    power = np.abs(np.fft.rfft(scores, 4 * n)[:, 4:]) ** 2
-    ratios = power / np.maximum(power.mean(axis=0), 1e-300)
-    return ratios.max(axis=1), float(4 * n / (4 + ratios[0].argmax()))
-
-
-def _ranks(y: np.ndarray) -> np.ndarray:
     from scipy.stats import rankdata
 
-    return rankdata(np.nan_to_num(y), axis=1)
+    is_seen, n = ~np.isnan(y[0]), y.shape[1]
+    # Normal scores keep an outlier, or one large outbreak, from drowning the rest.
+    seen, scores = np.nan_to_num(y[:, is_seen]), np.zeros_like(y)
+    seen = ndtri(rankdata(seen).reshape(seen.shape) / (seen.size + 1))
+    scores[:, is_seen] = seen - seen.mean(axis=1, keepdims=True)
+    power = np.abs(np.fft.rfft(scores, 4 * n)[:, 4:]) ** 2
+    ratios = power / np.maximum(power.mean(axis=0), 1e-300)
+    ratios /= np.maximum(np.median(ratios, axis=1, keepdims=True), 1.0)  # Not just more noise.
+    return ratios.max(axis=1), float(4 * n / (4 + ratios[0].argmax()))
 
 
 def _filter_each(

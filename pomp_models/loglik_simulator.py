@@ -145,10 +145,10 @@ class PanelSimulator(FilterSimulator):
         return np.hstack([f.batch([point[unit] for point in own], rngs) for unit, f in filters])
 
     @property
-    def units(self) -> dict[str, tuple[FilterSimulator, dict[str, str], int]]:
-        """Each unit's simulator, the panel's names for its parameters, and its number of pieces."""
+    def units(self) -> dict[str, tuple[FilterSimulator, dict[str, str]]]:
+        """Each unit's simulator, and the panel's names for its parameters."""
         return {
-            unit: (f.with_precision(self.particles), self.model.names[unit], len(f.model.times))
+            unit: (f.with_precision(self.particles), self.model.names[unit])
             for unit, f in self._filters.items()
         }
 

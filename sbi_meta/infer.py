@@ -17,6 +17,7 @@ from sbi_meta.search import effort
 from sbi_meta.search.explorer import least_budget
 from sbi_meta.search.ledger import Ledger
 from sbi_meta.search.outcome import Outcome
+from sbi_meta.search.panel import fit as panel
 from sbi_meta.search.plan import Search
 from sbi_meta.search.problem import Problem
 from sbi_meta.search.targets import Derived, choose_targets
@@ -126,6 +127,11 @@ def infer(
         Options(method="robust", case=case, batch_size=batch_size),
         checks.levels(level),
     )
+    if home := panel.homes(problem, simulator):
+        running = {"workers": workers, "executor": executor, "checkpoint": checkpoint}
+        return panel.fit_panel(
+            problem, simulator, home, infer, budget, rng=rng, progress=progress, **running
+        )
     coordinates = problem.coordinates
     kinds = {name: kind.name for name, kind in coordinates.transforms.items()}
     identity = {

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import sbi_meta as sbi
@@ -88,7 +89,8 @@ def _over_ranges(
         raise ValueError(f"--points is {args.points}, too few for a fit. Give {terms + 1} or more.")
     s = simulate.simulate_over_ranges(args, varied, simulator, space)
     with contextlib.nullcontext() if args.output else simulate.keeping_work(args, s):
-        return sbi.ci(fitting.to_fit(s, args), options.levels(args), rng=args.seed, **chosen)
+        result = sbi.ci(fitting.to_fit(s, args), options.levels(args), rng=args.seed, **chosen)
+    return replace(result, doubts=(*getattr(simulator, "doubts", ()), *result.doubts))
 
 
 def _by_search(
@@ -107,6 +109,8 @@ def _by_search(
         )
     if args.is_global and not any(varied.values()):
         raise ValueError("--global needs a range to search. Give one: --vary NAME=LOW:HIGH.")
+    if args.save_fit and args.specific:
+        raise ValueError("A fit with --specific cannot be saved whole. Keep what --json prints.")
     if args.save_fit:
         check_fit_path(args.save_fit)
     formulas = options.named(args.derived, "--derived", "NAME=FORMULA")

@@ -27,6 +27,8 @@ BUILT_IN = {
     "gamma-poisson": ("gamma_poisson", 1),
     "normal-normal": ("normal_normal", None),
     "measles": ("measles", None),
+    "consett": ("consett", 1),
+    "cholera": ("cholera", None),
 }
 
 
@@ -45,7 +47,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         "log, logit, none, bounds LOW:HIGH, or A,B,C=simplex (default: the model's)",
     )
     parser.add_argument(
-        "--particles", type=int, metavar="N", help="in each filter (default: the model's)"
+        "--particles", type=int, metavar="N", help="in each filter (default: chosen)"
     )
     parser.add_argument(
         "--command", help="a program to run in place of MODEL: 'Rscript sim.R {kappa} {seed}'"
@@ -132,7 +134,9 @@ def _built_in(args: argparse.Namespace) -> Any:
     spellings = {function.replace("_", "-"): name for name, (function, _) in BUILT_IN.items()}
     given = args.model.replace("_", "-")
     name = checks.choice("MODEL (or file.py:object)", spellings.get(given, given), list(BUILT_IN))
-    if args.data is None:
+    if name == "cholera" and args.data is not None:
+        raise ValueError("cholera comes with its data, those of Dacca. Leave DATA out.")
+    if args.data is None and name not in ("consett", "cholera"):
         raise ValueError(
             f"{name} needs DATA. Give "
             f"{'a town' if name == 'measles' else 'a file of observations'}."
@@ -141,6 +145,8 @@ def _built_in(args: argparse.Namespace) -> Any:
     import pomp_models
 
     build = getattr(pomp_models, function)
+    if args.data is None:
+        return build()
     if name != "measles":
         return _on_data(build, args, width)
     if args.panel:

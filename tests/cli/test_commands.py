@@ -2,6 +2,7 @@ import json
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -245,3 +246,18 @@ def test_a_long_table_is_fitted_as_a_panel(cli, tmp_path):
     expected = sbi.simulate_loglik(pm.loglik_simulator(panel), s.design, rng=1)
     np.testing.assert_array_equal(s.ll, expected.ll)
     assert "--panel" in cli(line, 2) and "--panel" in cli(f"{line} --specific mu", 2)
+
+
+def test_prices_given_as_returns_are_doubted(cli):
+    prices = Path(__file__).parents[1] / "io" / "published" / "yfinance.csv"
+    line = f"infer volatility {shlex.quote(str(prices))} --column Close --seed 1 --json"
+    for vary in "mu=3:6 --points 30", "mu --budget 100":
+        assert "look like prices" in str(cli(f"{line} --vary {vary}")["doubts"])
+
+
+def test_consett_has_its_own_data_or_takes_a_file(cli):
+    line = "--vary beta=3:4 --points 2 --particles 50 --seed 1 -o"
+    cli(f"simulate consett {line} own.npz")
+    cli(f"simulate consett {shlex.quote(str(pm.data_path('consett.csv')))} {line} read.npz")
+    np.testing.assert_array_equal(sbi.read("own.npz").ll, sbi.read("read.npz").ll)
+    assert "Leave DATA out" in cli(f"simulate cholera OIL {line} s.npz", 2)

@@ -118,7 +118,9 @@ def test_gillespie_compiles_with_splines_and_names_a_bad_rate():
     found = population([(seasonal, {"births": 1, "N": 0})], 5000, dt=0.125)
     assert abs(found.births.mean() - 0.5) < 4 * np.sqrt(0.5 / 5000)
     with pytest.raises(pm.ModelError, match="rate of event loss must be finite"):
-        population(BIRTH_AND_DEATH | {"loss": (lambda N: 1 - N, {"N": -1})}, 50, stepping="once")
+        population(
+            BIRTH_AND_DEATH | {"loss": (lambda N: N * (1 - N), {"N": -1})}, 50, stepping="once"
+        )
 
 
 def test_a_faulty_table_is_refused():

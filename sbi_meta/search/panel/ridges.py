@@ -1,0 +1,159 @@
+"""Finds every unit's ridge at once.
+
+A panel's log-likelihood is a sum of l_u(phi, psi_u), and each simulation gives every term. So each
+unit gets a small polynomial of its own, with gradient g and Hessian H at its window's centre. Its
+best psi moves with phi at the slope S = -H_psi,psi^-1 H_psi,phi, and along that ridge it has the
+gradient g_phi + S' g_psi and the curvature H_phi,phi + H_phi,psi S. Their sums give a Newton step
+in phi. The number of simulations of the panel does not depend on the number of units.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sbi_meta.core.space import Coordinates
+from sbi_meta.metamodel.basis import basis, n_terms
+from sbi_meta.running.runner import Runner
+from sbi_meta.search import effort
+from sbi_meta.search.panel.units import Unit, paired
+
+MOST_ROUNDS = 10
+_MOST_CUBIC_TERMS = 60  # Past it, the polynomials are quadratic.
+_POINTS_A_TERM, _LEAST_POINTS = 3, 80
+_LONGEST_STEP = 2.5  # In a window's standard deviations.
+_FLAT = 0.25  # A curvature in those units, under which a direction is taken to have this much.
+_RESIZE = (0.4, 1.6)  # From one round to the next.
+_WIDEST = 0.5  # On a log or logit scale.
+_SHARED_WIDTH = 0.5  # In the standard errors that an average unit alone would give.
+_NOISE = 0.5  # The variance of one unit's filter, up to which the pairs remove its bias.
+_SETTLED = 0.15  # The log-likelihood that a step may promise: for phi, and for the average unit.
+
+
+class EachUnit:
+    """A simulator of each unit's log-likelihood and variance. Particles come with the design."""
+
+    def __init__(self, units: Sequence[Unit], fixed: Mapping[str, float], whole: Any) -> None:
+        self.units, self.fixed = units, fixed
+        self.releases_gil, self.fingerprint = whole.releases_gil, whole.fingerprint
+
+    def __call__(self, params: Mapping[str, float], rng: np.random.Generator) -> np.ndarray:
+        found, params = np.full((len(self.units), 2), np.nan), {**self.fixed, **params}
+        for row, unit in zip(found, self.units, strict=True):
+            simulator = unit.simulator.with_precision(params[f"particles of {unit.label}"])
+            try:
+                pieces, row[1] = paired(simulator, unit.own(params), rng)
+                row[0] = pieces.sum()
+            except ValueError:  # The model is not defined there.
+                continue
+        return found.ravel()
+
+
+def round_size(shared: int, units: Sequence[Unit]) -> int:
+    dim = shared + max(len(unit.centre) for unit in units)
+    return 2 * (max(_LEAST_POINTS, _POINTS_A_TERM * n_terms(dim, _degree(dim))) // 2)
+
+
+def _degree(dim: int) -> int:
+    return 3 if n_terms(dim, 3) <= _MOST_CUBIC_TERMS else 2
+
+
+def find_ridges(
+    units: Sequence[Unit], shared: Coordinates, axes: np.ndarray, runner: Runner, rounds: int
+) -> bool:
+    """Move the units' ridges to the top, from a window in phi of those `axes`. True if settled."""
+    size, rng = round_size(shared.dim, units), runner.generator()
+    most = {unit.label: unit.simulator.precision * effort.MOST_BOOST for unit in units}
+    for count in range(rounds):
+        v = _spread(size, shared.dim, rng)
+        phi = units[0].anchor + v @ axes.T
+        offsets = [_spread(size, len(unit.centre), rng) for unit in units]
+        design = shared.to_natural(phi)
+        for unit, w in zip(units, offsets, strict=True):
+            design |= unit.natural(unit.ridge(phi) + w @ unit.axes.T)
+            design[f"particles of {unit.label}"] = np.full(size, unit.simulator.precision)
+        runner.expect(size)
+        rows = runner(design).reshape(size, len(units), 2).transpose(1, 2, 0)
+        gains, is_boosted = [], False
+        for unit, w, (totals, variances) in zip(units, offsets, rows, strict=True):
+            gains.append(_refit(unit, np.hstack([v, w]), totals, axes))
+            is_boosted |= _boost(unit, variances, most[unit.label])
+        gain, axes = _step(units, shared, axes)
+        if count and not is_boosted and max(gain, np.mean(gains)) < _SETTLED:
+            return True
+    return False
+
+
+def _spread(size: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+    """Mirrored points that fill a cube evenly, with a standard deviation of 1."""
+    half = rng.uniform(-np.sqrt(3), np.sqrt(3), (size // 2, dim))
+    return np.vstack([half, -half])
+
+
+def _concave(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Minus its eigenvalues, none under `_FLAT`, and its eigenvectors."""
+    values, vectors = np.linalg.eigh(-hessian)
+    return np.maximum(values, _FLAT), vectors
+
+
+def _shortened(step: np.ndarray) -> np.ndarray:
+    return step * min(1.0, _LONGEST_STEP / max(float(np.linalg.norm(step)), 1e-300))
+
+
+def _resized(
+    axes: np.ndarray, values: np.ndarray, vectors: np.ndarray, limits: np.ndarray
+) -> np.ndarray:
+    """Axes along which those curvatures would be 1."""
+    axes = axes @ (vectors * np.clip(values**-0.5, *_RESIZE))
+    widest = np.where(np.isfinite(limits), _WIDEST, np.inf)
+    return axes * np.minimum(1.0, widest / np.linalg.norm(axes, axis=1))[:, None]
+
+
+def _refit(unit: Unit, z: np.ndarray, totals: np.ndarray, shared_axes: np.ndarray) -> float:
+    """Update a unit from its polynomial, and return what its step in psi promises."""
+    p, terms, works = len(unit.anchor), basis(z.shape[1], _degree(z.shape[1])), np.isfinite(totals)
+    if works.sum() < max(len(z) / 2, 1.5 * len(terms)):
+        unit.axes = unit.axes * _RESIZE[0]
+        return np.inf
+    fitted = np.linalg.lstsq(terms.values(z[works]), totals[works], rcond=None)[0]
+    origin, inverse = np.zeros(z.shape[1]), np.linalg.inv(shared_axes)
+    g, h = terms.gradient(origin) @ fitted, terms.hessian(origin) @ fitted
+    values, vectors = _concave(h[p:, p:])
+    covariance = vectors / values @ vectors.T
+    step, slope = _shortened(covariance @ g[p:]), covariance @ h[p:, :p]
+    unit.gradient = (g[:p] + h[:p, p:] @ step) @ inverse
+    unit.curvature = inverse.T @ (h[:p, :p] + h[:p, p:] @ slope) @ inverse
+    if unit.coordinates is None:
+        return 0.0
+    unit.slope = unit.slope + unit.axes @ slope @ inverse
+    # On a plateau each step promises little, and ends only where the filter is hopeless.
+    gain = float(g[p:] @ step / 2)
+    if values.min() > _FLAT or gain > _SETTLED:
+        unit.centre = unit.centre + unit.axes @ step
+    unit.axes = _resized(unit.axes, values, vectors, unit.coordinates.limits)
+    return gain
+
+
+def _boost(unit: Unit, variances: np.ndarray, most: int) -> bool:
+    noise = np.median(np.where(np.isnan(variances), np.inf, variances)) / 0.455  # Of chi-squared.
+    now = unit.simulator.precision
+    if not unit.simulator.is_adjustable or noise < effort.TOLERABLE_NOISE * _NOISE or now >= most:
+        return False
+    unit.simulator = unit.simulator.with_precision(min(int(now * min(noise / _NOISE, 4)), most))
+    return True
+
+
+def _step(units: Sequence[Unit], shared: Coordinates, axes: np.ndarray) -> tuple[float, np.ndarray]:
+    """Move every anchor by Newton's step in phi. Return what it promises, and the next axes."""
+    gradient = sum(unit.gradient for unit in units) @ axes
+    values, vectors = _concave(axes.T @ sum(unit.curvature for unit in units) @ axes)
+    step = _shortened(vectors / values @ vectors.T @ gradient)
+    move_anchors(units, np.clip(units[0].anchor + axes @ step, -shared.limits, shared.limits))
+    wanted = max(_SHARED_WIDTH**2 * len(units), 1.0)
+    return float(gradient @ step / 2), _resized(axes, values / wanted, vectors, shared.limits)
+
+
+def move_anchors(units: Sequence[Unit], phi: np.ndarray) -> None:
+    for unit in units:
+        unit.gradient = unit.gradient + unit.curvature @ (phi - unit.anchor)
+        unit.centre, unit.anchor = unit.ridge(phi), phi

@@ -1,0 +1,72 @@
+"""One unit of a panel, and the ridge of its own parameters psi given the shared ones phi."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sbi_meta.core.space import Coordinates
+
+
+@dataclass
+class Unit:
+    """Near `anchor`, the best psi is ``centre + slope @ (phi - anchor)``.
+
+    Attributes
+    ----------
+    simulator
+        Of this unit alone.
+    names : dict
+        The panel's name of each of its parameters.
+    coordinates : Coordinates or None
+        Those of psi, if any of it varies.
+    axes : ndarray
+        Of the window in psi.
+    gradient, curvature : ndarray
+        Of the unit's log-likelihood along that ridge, in phi at `anchor`.
+    """
+
+    label: str
+    simulator: Any
+    names: dict[str, str]
+    coordinates: Coordinates | None
+    centre: np.ndarray
+    axes: np.ndarray
+    anchor: np.ndarray
+    slope: np.ndarray
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+    @property
+    def varied(self) -> tuple[str, ...]:
+        return tuple(self.coordinates.transforms) if self.coordinates else ()
+
+    def ridge(self, phi: np.ndarray) -> np.ndarray:
+        return self.centre + (phi - self.anchor) @ self.slope.T
+
+    def natural(self, psi: np.ndarray) -> dict[str, Any]:
+        if self.coordinates is None:
+            return {}
+        limits = self.coordinates.limits
+        return self.coordinates.to_natural(np.clip(psi, -limits, limits))
+
+    def own(self, params: Mapping[str, float]) -> dict[str, float]:
+        """Those of the panel's `params` that it takes, under its own names."""
+        return {own: params[name] for own, name in self.names.items() if name in params}
+
+
+def paired(
+    simulator: Any, params: Mapping[str, float], rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Pieces from two filters, rid of their bias to first order; and one filter's variance.
+
+    A filter's log-likelihood is too low by half its variance, which adds up over many units. For
+    the difference d of two, 2 log cosh(d / 2) estimates that, and is not carried off by a collapse.
+    """
+    first, second = simulator.batch([params, params], [rng, rng])
+    with np.errstate(invalid="ignore"):
+        pieces = 2 * (np.logaddexp(first, second) - np.log(2)) - (first + second) / 2
+    is_failed = np.minimum(first, second) == -np.inf
+    variance = np.inf if is_failed.any() else float((first - second).sum() ** 2 / 2)
+    return np.where(is_failed, -np.inf, pieces), variance
