@@ -174,9 +174,8 @@ def check(
             repeats, pieces = _filter_each(model, values, data, particles, rng, progress)
             falls = np.median(pieces, axis=0) - pieces
             found[_OUTLIER] = falls.max(axis=1)
-            rows |= _filter_columns(repeats) | {
-                "benchmark": sum(map(benchmark_pieces, columns.values()))
-            }
+            rows |= _filter_columns(repeats)
+            rows["benchmark"] = np.sum([benchmark_pieces(y) for y in columns.values()], axis=0)
             doubts = _filter_doubts(rows, labels)
     table = np.nan_to_num(
         np.column_stack(list(found.values())), nan=-_LOW, posinf=-_LOW, neginf=_LOW

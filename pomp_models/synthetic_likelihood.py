@@ -77,14 +77,14 @@ class SyntheticSimulator:
 
     def __call__(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
         data = simulated_data(self.model, {**self.fixed, **params}, self.precision, generator(rng))
-        observed, *_ = values = np.column_stack(list(self._statistics(data).values()))
-        values = values[1:][np.isfinite(values[1:]).all(axis=1)]
+        values = np.column_stack(list(self._statistics(data).values()))
+        observed, values = values[0], values[1:][np.isfinite(values[1:]).all(axis=1)]
         n, d = values.shape
         if n < max((1 - _MOST_LOST) * self.precision, d + 3):
             return np.array([-np.inf])
         spread = values.std(axis=0, ddof=1)
         scores = (values - values.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
-        root = np.linalg.qr(scores / np.sqrt(n - 1), mode="r")
+        root = np.asarray(np.linalg.qr(scores / np.sqrt(n - 1), mode="r"))
         if (diagonal := np.abs(root.diagonal())).min() < 1e-7:
             raise ModelError(
                 f"The statistic {list(self.statistics)[diagonal.argmin()]!r} is constant in the "

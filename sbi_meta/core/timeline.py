@@ -123,7 +123,7 @@ class Timeline:
         taken[self.rows < 0] = np.nan
         return taken
 
-    def label(self, k: int) -> str:
+    def label(self, k: int | np.integer) -> str:
         if self.dates is None:
             return f"{self.times[k]:.10g}"
         return str(np.datetime_as_string(self.dates[k], "auto"))

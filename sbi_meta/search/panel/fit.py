@@ -185,7 +185,8 @@ def fit_panel(
     stages = _Stages(problem, simulator, home)
     identity = {"start": digest(problem.centre, problem.reach), "budget": budget}
     each = ridges.EachUnit(stages.units, stages.fixed, simulator)
-    is_settled, parts, curvature = True, {}, np.zeros((0, 0))
+    is_settled, curvature = True, np.zeros((0, 0))
+    parts: dict[str, InferResult] = {}
 
     def run(label: str, number: int, *arguments: Any, **options: Any) -> None:
         path = running["checkpoint"] and f"{os.fspath(running['checkpoint'])}.{number}"
