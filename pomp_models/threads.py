@@ -31,7 +31,7 @@ def thread_count(workers: int | None) -> int:
 
 def new_signals() -> np.ndarray:
     signals = np.zeros(YIELD + 1, np.int64)
-    signals[YIELD] = ctypes.cast(_yield, ctypes.c_void_p).value
+    signals[YIELD] = ctypes.cast(_yield, ctypes.c_void_p).value or 0
     return signals
 
 

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import threading
+from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
@@ -23,6 +24,7 @@ _C_FUNCTION = ctypes.CFUNCTYPE(
 _TRIAL_PARTICLES = 4
 _TRIAL_TIMES = 5  # Spread over the series, besides those with unusual data
 _TRIAL_PATTERNS = 5  # Of missing values
+_TRIAL_VALUES = 1000  # For each function. One with many outputs has shown enough sooner.
 _TRIAL_STEP = 0.1  # Of a walk
 _first_use = threading.RLock()
 
@@ -31,7 +33,7 @@ class Workbench:
     """The routines for some of a program's `components`, and a block of particles for them."""
 
     def __init__(self, program: Program, components: Collection[str]) -> None:
-        self.program, self.slow = program, dict(program.slow)
+        self.program, self.components, self.slow = program, components, dict(program.slow)
         self.work = aligned(program.size)
         rows = self.work[machine.STATES : program.starts["params"]].reshape(-1, LANES)
         params = self.work[program.starts["params"] : program.starts["now"]]
@@ -157,6 +159,7 @@ class _Trial:
     ) -> None:
         self.bench, self.program, self.unchecked = bench, bench.program, unchecked
         self.block = bench.block._replace(rows=bench.block.rows[:, :_TRIAL_PARTICLES])
+        self.seen = Counter[str]()
         self.block.params[:] = list(params.values())
         for name, place in self.program.swarm.items():
             self.block.rows[place.start] = params[name]
@@ -183,10 +186,12 @@ class _Trial:
         """Run a routine and check it. A fault is left for the real run to meet, or not."""
         program, block = self.program, self.block
         block.now[: len(now)] = now
+        if name not in self.bench.components or self.seen[name] >= _TRIAL_VALUES:
+            return True
+        self.seen[name] += len(program.contracts[name].output_rows) * _TRIAL_PARTICLES
         if name in self.bench.slow:
             try:
-                if self.bench.routines[name]:
-                    self.bench.slow[name](block, 0)
+                self.bench.slow[name](block, 0)
             except ParticleError:
                 return False
             return True

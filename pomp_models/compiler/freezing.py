@@ -163,7 +163,9 @@ class _Freezer:
     def _class(self, kind: type) -> type:
         members = {k: x for k, x in vars(kind).items() if not isinstance(x, _MADE_BY_TYPE)}
         members.pop("_abc_impl", None)
-        essentials = {k: members.pop(k) for k in ("__module__", "__slots__") if k in members}
+        essentials: dict[str, Any] = {
+            k: members.pop(k) for k in ("__module__", "__slots__") if k in members
+        }
         copy = type(kind)(kind.__name__, tuple(map(self.copy, kind.__bases__)), essentials)
         self.copies[id(kind)] = (kind, copy)
         for name, member in members.items():

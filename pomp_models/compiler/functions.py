@@ -31,6 +31,7 @@ from pomp_models.compiler.values import (
     stand_ins,
     typed,
 )
+from pomp_models.kernels.library import DOT_TERMS
 
 _LEAST_TERMS_FOR_A_LOOP = 16
 _MOST_DIGITS = 11  # Up to here, a power of ten times half a double's digits is exact.
@@ -91,7 +92,7 @@ def _round(real: Any, x: Any, digits: Any = None) -> Any:
         raise Untraceable(f"rounds to {digits} digits")
     # Python rounds the exact product, so a tie that only the rounded product has is broken.
     scale, value = 10.0**digits, as_floats(x)
-    product, spread = value * scale, value * (2.0**27 + 1)  # type: ignore[operator]
+    product, spread = value * scale, value * (2.0**27 + 1)
     high = spread - (spread - value)
     error = (high * scale - product) + (value - high) * scale
     is_tie = product - np.floor(product) == 0.5
@@ -209,14 +210,14 @@ def _select(real: Any, condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 
 @_traces(np.clip)
 def _clip(real: Any, a: Any, a_min: Any, a_max: Any = None) -> Any:
-    raised = +as_floats(a) if a_min is None else np.maximum(as_floats(a), a_min)  # type: ignore[operator]
+    raised = +as_floats(a) if a_min is None else np.maximum(as_floats(a), a_min)
     return _like(real, raised if a_max is None else np.minimum(raised, a_max), a, a_min, a_max)
 
 
 @_traces(np.round, np.around)
 def _around(real: Any, a: Any, decimals: int = 0) -> Any:
     scale, x = 10.0 ** abs(*_settings(decimals)), as_floats(a)
-    result = np.rint(x * scale) / scale if decimals >= 0 else np.rint(x / scale) * scale  # type: ignore[operator]
+    result = np.rint(x * scale) / scale if decimals >= 0 else np.rint(x / scale) * scale
     return _like(real, result, a, decimals)
 
 
@@ -254,7 +255,8 @@ def _along(a: Any, axis: Any, kind: Any) -> list[Any]:
     return [Value(part, array.kind) for part in nodes]
 
 
-_FOLDS = {np.sum: np.add, np.prod: np.multiply, np.any: np.logical_or, np.all: np.logical_and}
+_FOLDS: dict[Any, Any] = {np.sum: np.add, np.prod: np.multiply}
+_FOLDS |= {np.any: np.logical_or, np.all: np.logical_and}
 _FOLDS |= {np.max: np.maximum, np.amax: np.maximum, np.min: np.minimum, np.amin: np.minimum}
 
 
@@ -309,11 +311,14 @@ def _softmax(real: Any, x: Any, axis: Any = None) -> Any:
 
 def _inner(left: np.ndarray, right: np.ndarray) -> graph.Node:
     """A sum of products, which stays a loop if it is long and one side is shared."""
+    sums, looped = [], 0
     for weights, rows in ((left, right), (right, left)):
         is_long = len(rows) >= _LEAST_TERMS_FOR_A_LOOP
         if is_long and all(x.shared for x in weights) and not any(x.shared for x in rows):
-            return graph.apply("dot", *weights, *rows)
-    return functools.reduce(functools.partial(graph.apply, "add"), each("multiply", left, right))
+            looped = len(rows) - len(rows) % DOT_TERMS
+            sums.append(graph.apply("dot", *weights[:looped], *rows[:looped]))
+    terms = [*sums, *each("multiply", left[looped:], right[looped:])]
+    return functools.reduce(functools.partial(graph.apply, "add"), terms)
 
 
 @_traces(np.matmul, np.dot)

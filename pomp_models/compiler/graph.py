@@ -45,14 +45,14 @@ class Foreign(NamedTuple):
     function: Callable[..., Any]
     keywords: tuple[str, ...] = ()  # The names of its last arguments
 
-    def __call__(self, *args: Any) -> Any:
+    def apply(self, *args: Any) -> Any:
         first = len(args) - len(self.keywords)
         return self.function(*args[:first], **dict(zip(self.keywords, args[first:], strict=True)))
 
 
 def meaning(op: Any) -> Callable[..., Any]:
     """The operation, as a function of numbers or arrays."""
-    return op if isinstance(op, Foreign) else MEANINGS[op]
+    return op.apply if isinstance(op, Foreign) else MEANINGS[op]
 
 
 class Node:
@@ -77,7 +77,8 @@ _nodes: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
 
 def leaf(op: str, label: Any) -> Node:
     changes = INTERVAL if (op, label) == _DT else _LEAVES[op]
-    return _nodes.setdefault((op, repr(label)), Node(op, (), label, changes))
+    key = (op, label.hex() if op == "constant" else label)  # As text, NaN is NaN, and 0 is not -0.
+    return _nodes.get(key) or _nodes.setdefault(key, Node(op, (), label, changes))
 
 
 def constant(value: Any) -> Node:

@@ -60,7 +60,9 @@ class CheckedDraws(NamedTuple):
 
 def _add_method(name: str, arguments: str) -> None:
     rules = _RULES.get(name, {})
-    scope = {f"holds{k}": numba.njit(rule.holds) for k, rule in enumerate(rules.values())}
+    scope: dict[str, Any] = {
+        f"holds{k}": numba.njit(rule.holds) for k, rule in enumerate(rules.values())
+    }
     passed = [x.partition("=")[0] for x in arguments.split(",")[:-1]]
     passed[:1] = ["int(n)"] if name == "binomial" else passed[:1]
     lines = [f"def method(self, {arguments} size=None):"]

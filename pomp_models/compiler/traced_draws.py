@@ -140,8 +140,8 @@ class TracedDraws(Recipes):
     def _draw(self, distribution: str, shape: tuple[int, ...], *args: Value) -> Any:
         nodes = np.empty(shape, dtype=object)
         for index in np.ndindex(shape):
-            nodes[index] = graph.leaf("draw", (len(self.draws), distribution))
-            self.draws[nodes[index]] = tuple(arg.nodes[index] for arg in args)
+            node = nodes[index] = graph.leaf("draw", (len(self.draws), distribution))
+            self.draws[node] = tuple(arg.nodes[index] for arg in args)
         kind = int if distribution in COUNTS else float
         return Value(nodes, np.dtype(kind).type) if shape else Value(nodes[()], kind)
 

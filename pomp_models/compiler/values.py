@@ -24,7 +24,7 @@ decide: ContextVar[Callable[[Node], bool]] = ContextVar("decide")
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 """For each real function that has one, its form for stand-ins. `functions` fills it."""
 
-_EXAMPLES = {
+_EXAMPLES: dict[type, Any] = {
     kind: kind(value)
     for value, kinds in ((1, (bool, np.bool_, int, np.int64, np.int32)), (0.5, (float, np.float64)))
     for kind in kinds
@@ -226,7 +226,7 @@ def plain(thing: Any) -> Any:
     """The real values in a `thing` that is not traced. Arrays are copies, and so read-only."""
 
     def constants(value: Value) -> np.ndarray:
-        array = np.array([node.label for node in value.nodes.flat]).astype(value.kind)
+        array: np.ndarray = np.array([node.label for node in value.nodes.flat]).astype(value.kind)
         array.flags.writeable = False
         return array.reshape(value.shape)
 
@@ -309,7 +309,7 @@ def typed(nodes: Any, like: Any, args: Any = ()) -> Any:
     return stand_in(_node(nodes), type(like), vague)
 
 
-def as_floats(thing: Any) -> Value:
+def as_floats(thing: Any) -> Any:
     return Value(nodes_of(thing), np.float64)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba import extending
 from numba.core.ccallback import CFunc
 
 from pomp_models.kernels import cache
@@ -48,8 +49,8 @@ def callback(function: Callable[..., Any], signature: Any) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a scalar function into its callers, so that their loops can be vectorised."""
-    return numba.njit(forceinline=True, **OPTIONS)(function)
+    """Compile a function into its callers, and for them alone, which takes less time."""
+    return extending.register_jitable(forceinline=True, **OPTIONS)(function)
 
 
 def template(function: Callable[..., Any]) -> Any:

@@ -21,6 +21,8 @@ from pomp_models.kernels.vectors import WIDTH, from_bits, load, store
 _POINTERS = [types.CPointer(kind) for kind in (types.float64, types.int64, types.uint64)]
 SIGNATURE = types.int64(_POINTERS[0], _POINTERS[1], types.int64, _POINTERS[2])
 _ROW, _SCRATCH, _STREAM = (LANES,), (SCRATCH_ROWS, LANES), (streams.LENGTH,)
+DOT_TERMS = 4
+"""The terms of a "dot" come in groups of this many, which pass through the rows together."""
 Instruction = Callable[..., int]
 
 
@@ -73,10 +75,14 @@ def _dot(work: Any, operands: Any, n: int, stream: Any) -> int:
     """A weighted sum of rows. The operands give the number of terms, the weights and the rows."""
     out, terms = array_at(work, operands[0], _ROW), operands[1]
     for j in range(0, n, WIDTH):
-        total = work[operands[2]] * load(array_at(work, operands[terms + 2], _ROW), j)
-        for k in range(3, 2 + terms):
-            total = total + work[operands[k]] * load(array_at(work, operands[terms + k], _ROW), j)
-        store(out, j, total)
+        store(out, j, 0.0)
+    for k in range(2, 2 + terms, DOT_TERMS):
+        for j in range(0, n, WIDTH):
+            total = load(out, j)
+            for i in range(DOT_TERMS):
+                row = array_at(work, operands[terms + k + i], _ROW)
+                total = total + work[operands[k + i]] * load(row, j)
+            store(out, j, total)
     return 0
 
 

@@ -99,14 +99,13 @@ def systematic(
     children, scale, shift = ancestors[begin:end], tallies[0, SCALE], tallies[0, SHIFT]
     for i in range(len(children)):
         children[i] = 0
-    next_child = cumulative.view(np.int64)
-    for j in range(0, last, WIDTH):
-        store(next_child, j, bits_of(ceil(load(cumulative, j) * scale + shift) + ROUNDER))
-    while last > 0 and np.uint32(next_child[last - 1]) >= end:
+    for j in range(0, last, WIDTH):  # The low bits then hold the first child of particle j + 1.
+        store(cumulative, j, ceil(load(cumulative, j) * scale + shift) + ROUNDER)
+    while last > 0 and np.uint32(bits_of(cumulative[last - 1])) >= end:
         last -= 1
     # Mark each particle's first child. One with no children is overwritten by its successor.
     for j in range(last):
-        ancestors[np.uint32(next_child[j])] = first + j + 1
+        ancestors[np.uint32(bits_of(cumulative[j]))] = first + j + 1
     parent, whole = np.uint32(first), len(children) & ~7
     for i in range(0, whole, 8):
         parent = running_maximum(children, i, parent)

@@ -13,7 +13,7 @@ the Poisson (PTRS) and the binomial (BTRS).
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -58,7 +58,8 @@ _SLACK, _EXACT_IN_SINGLE = 2e-5, 2.0**23
 _SMALL_STIRLING = tuple(
     math.lgamma(z) - (z - 0.5) * math.log(z) + z - HALF_LOG_TWO_PI for z in range(1, 8)
 )
-Doubles = Truths = Any  # Vectors of them
+Doubles: TypeAlias = Any  # A vector of them
+Truths: TypeAlias = Any
 
 
 @inlined
@@ -403,33 +404,51 @@ def _binomial_propose(size: Doubles, p: Doubles, u: Doubles, v: Doubles) -> tupl
 
 
 @inlined
-def _binomial_excess(
-    size: Doubles, p: Doubles, mode: Doubles, edge: Doubles, v: Doubles, k: Doubles
-) -> Doubles:
-    """The log of P(k) / P(mode) over the height drawn under the hat."""
+def _binomial_log_height(size: Doubles, p: Doubles, edge: Doubles, v: Doubles) -> Doubles:
+    """The log of the height drawn under the hat, to compare with that of P(k) / P(mode)."""
     a, b, sd = _binomial_hat(size, p)
-    log_height = log_ratio(v * (2.83 * b + 5.1) * sd * (edge * edge), b * (a + b * (edge * edge)))
-    bulk = (  # Stirling's formula, with its exact corrections
+    return log_ratio(v * (2.83 * b + 5.1) * sd * (edge * edge), b * (a + b * (edge * edge)))
+
+
+@inlined
+def _binomial_log_ratio(size: Doubles, p: Doubles, k: Doubles) -> Doubles:
+    """log P(k) / P(mode), by Stirling's formula with its exact corrections."""
+    mode = floor((size + 1.0) * p)
+    return (
         (mode + 0.5) * log_ratio(mode + 1.0, k + 1.0)
         + (size - mode + 0.5) * log_ratio(size - mode + 1.0, size - k + 1.0)
         + (k - mode) * log_ratio(p * (size - k + 1.0), (1.0 - p) * (k + 1.0))
         + (stirling_series(mode + 1.0) + stirling_series(size - mode + 1.0))
+        - (_factorial_correction(k) + _factorial_correction(size - k))
     )
-    return bulk - (_factorial_correction(k) + _factorial_correction(size - k) + log_height)
+
+
+@inlined
+def _rough_log_ratio(size: Doubles, p: Doubles, k: Doubles) -> tuple[Doubles, Doubles]:
+    """The same, from log k! = x log x - x - 1 / (24 x) + a constant at x = k + 1/2; and its error.
+
+    With y = size + 1 - x, the terms in p make x log(x / mean) + y log(y / (size + 1 - mean)). At
+    the mode, x is within 1/2 of that mean, and the sum is nearly quadratic.
+    """
+    mean = (size + 1.0) * p
+    x, y, rest, off_mode = k + 0.5, size - k + 0.5, size + 1.0 - mean, mean - floor(mean) - 0.5
+    precision, smallness = (size + 1.0) / (mean * rest), (size + 1.0) / (x * y)
+    at_mode = (0.5 * off_mode * off_mode - 1 / 24) * precision
+    at_k = x * log_ratio(x, mean) + y * log_ratio(y, rest) - smallness * (1 / 24)
+    dropped = 0.1 * precision * precision + 0.003 * smallness * smallness * smallness
+    rounded_off = (size + 1.0 - rest) - mean  # From `rest`, and so from y log(y / rest)
+    return at_mode - at_k + rounded_off, dropped + _SLACK * (1.0 + abs(x - mean))
 
 
 @inlined
 def _binomial_accept(size: Doubles, p: Doubles, u: Doubles, v: Doubles, k: Doubles) -> Truths:
     p, edge, possible = _rarer(p), 0.5 - abs(u - 0.5), (k >= 0.0) & (k <= size)
-    mode = floor((size + 1.0) * p)
-    k = where(possible, k, mode)
-    rough = _binomial_excess(
-        single(size), single(p), single(mode), single(edge), single(v), single(k)
-    )
-    is_clear = abs(rough) > _SLACK * (1.0 + abs(single(k) - single(mode)))
-    if everywhere(is_clear & (single(size) < _EXACT_IN_SINGLE)):
-        return possible & (rough >= 0.0)
-    return possible & (_binomial_excess(size, p, mode, edge, v, k) >= 0.0)
+    k = where(possible, k, 0.0)
+    rough, error = _rough_log_ratio(single(size), single(p), single(k))
+    excess = rough - _binomial_log_height(single(size), single(p), single(edge), single(v))
+    if everywhere((abs(excess) > error) & (single(size) < _EXACT_IN_SINGLE)):
+        return possible & (excess >= 0.0)
+    return possible & (_binomial_log_height(size, p, edge, v) <= _binomial_log_ratio(size, p, k))
 
 
 @inlined

@@ -16,13 +16,23 @@ import numpy as np
 
 from pomp_models.kernels.intrinsics import copy_vector, trailing_zeros
 from pomp_models.kernels.jit import aligned, inlined, kernel, template
-from pomp_models.kernels.vectors import bits_of, from_bits
+from pomp_models.kernels.vectors import (
+    WIDTH,
+    as_float,
+    bits_of,
+    from_bits,
+    gather,
+    lanes_of,
+    load,
+    store,
+)
 
 COPIES = 32
 _POOL = 256
 # A stream starts with the four words of each copy's state, a row a word.
 _LEFT = 4 * COPIES
 _UNIFORMS, _NORMALS, _BITS, _TABLE_COPY = range(_LEFT + 8, _LEFT + 8 + 4 * _POOL, _POOL)
+_FRACTION = np.uint64(2**52 - 1)
 _ONE_BITS = np.float64(1.0).view(np.uint64)
 
 _LAYERS = 1024
@@ -92,7 +102,7 @@ def next_bits(stream: np.ndarray, copy: int) -> np.uint64:
 @inlined
 def _open_unit(bits: np.uint64) -> float:
     """The midpoint of one of 2^52 equal cells of (0, 1): never 0 and never 1."""
-    return from_bits((bits >> np.uint64(12)) | _ONE_BITS) - (1.0 - 2.0**-53)
+    return from_bits((bits >> np.uint64(12)) & _FRACTION | _ONE_BITS) - (1.0 - 2.0**-53)
 
 
 @kernel
@@ -134,21 +144,20 @@ def _fill_normal(stream: np.ndarray) -> None:
     for copy in range(COPIES):
         for first in range(_BITS, _BITS + _POOL, COPIES):
             stream[np.uint64(first + copy)] = next_bits(stream, copy)
-    # The table is read from the stream so that this loop stays scalar: vector gathers are slower.
-    for j in range(_POOL):
-        stream[_NORMALS + j] = stream[_TABLE_COPY + np.int64(stream[_BITS + j] & _LAYER_BITS)]
+    for j in range(0, _POOL, WIDTH):
+        store(stream, _NORMALS + j, load(stream, _BITS + j) & _LAYER_BITS)
     for first in range(0, _POOL, 64):
-        doubtful = np.uint64(0)
-        for k in range(64):
-            j = first + k
-            entry, u = stream[_NORMALS + j], _signed_unit(stream[_BITS + j])
-            stream[_NORMALS + j] = bits_of(u * from_bits(entry))
-            doubtful |= np.uint64(abs(u) * 1024 >= np.int32(entry & _LAYER_BITS)) << np.uint64(k)
+        doubtful = 0
+        for j in range(first, first + 64, WIDTH):
+            entry = gather(stream[_TABLE_COPY:], stream, _NORMALS + j)
+            u = _signed_unit(load(stream, _BITS + j))
+            store(stream, _NORMALS + j, bits_of(u * from_bits(entry)))
+            doubtful |= lanes_of(abs(u) * 1024 >= as_float(entry & _LAYER_BITS)) << (j - first)
         while doubtful:
             j = first + trailing_zeros(doubtful)
             layer, x = _candidate(stream[_BITS + j])
             stream[_NORMALS + j] = bits_of(_outside_core(layer, x, stream))
-            doubtful &= doubtful - np.uint64(1)
+            doubtful &= doubtful - 1
 
 
 @template

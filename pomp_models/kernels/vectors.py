@@ -247,16 +247,20 @@ def everywhere(_: Any, truths: Any) -> Any:
     return types.boolean(truths), emit
 
 
+def _vector_of(row: Any) -> Vector:
+    return Vector(types.int64 if isinstance(row.dtype, types.Integer) else row.dtype)
+
+
 @intrinsic
 def load(_: Any, row: Any, first: Any) -> Any:
-    """``row[first : first + WIDTH]``, with bytes widened to int64."""
+    """``row[first : first + WIDTH]``, with any integers as int64."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         stored, wanted = map(context.get_value_type, (Vector(row.dtype), signature.return_type))
-        values = builder.load(address_of(context, builder, row, *args, stored), align=1)
+        values = builder.load(address_of(context, builder, row, args[0], args[1], stored), align=1)
         return builder.zext(values, wanted)
 
-    return Vector(types.int64 if row.dtype == types.uint8 else row.dtype)(row, types.intp), emit
+    return _vector_of(row)(row, types.intp), emit
 
 
 @intrinsic
@@ -264,8 +268,10 @@ def store(_: Any, row: Any, first: Any, values: Any) -> Any:
     """``row[first : first + WIDTH] = values``"""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = _as(context, builder, args[2], values, Vector(row.dtype))
-        builder.store(vector, address_of(context, builder, row, *args[:2], vector.type), align=8)
+        vector = _as(context, builder, args[2], values, _vector_of(row))
+        builder.store(
+            vector, address_of(context, builder, row, args[0], args[1], vector.type), align=8
+        )
         return context.get_dummy_value()
 
     return types.none(row, types.intp, values), emit
@@ -290,7 +296,7 @@ def gather(_: Any, row: Any, slots: Any, first: Any) -> Any:
             vector = builder.insert_element(vector, builder.load(address), _LANE(k))
         return vector
 
-    return Vector(row.dtype)(row, slots, types.intp), emit
+    return _vector_of(row)(row, slots, types.intp), emit
 
 
 @intrinsic

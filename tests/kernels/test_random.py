@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pomp_models.kernels import library, resampling, streams
+from pomp_models.kernels import library, resampling, samplers, streams, vectors
 from pomp_models.kernels.jit import OPTIONS, padded
+from pomp_models.kernels.vectors import load, single, store
 
 ALPHA = 1e-4
 
@@ -47,6 +48,12 @@ def test_normals_fit_into_the_far_tails_and_are_uncorrelated():
         assert abs(x[lag:] @ x[:-lag]) < 4 * np.sqrt(len(x))
 
 
+weigh, combine, share_out, systematic = (
+    numba.njit(**OPTIONS)(getattr(resampling, name))
+    for name in ("weigh", "combine", "share_out", "systematic")
+)
+
+
 def resample(log_weights, offset, groups):
     n = len(log_weights)
     bounds = np.unique(np.linspace(0, n, groups + 1).astype(int))
@@ -54,11 +61,11 @@ def resample(log_weights, offset, groups):
     cumulative = np.zeros((len(bounds), padded(n)))
     for g, (first, end) in enumerate(itertools.pairwise(bounds)):
         values = np.r_[log_weights[first:end], np.zeros(8)]
-        resampling.weigh(values, np.zeros(padded(n)), cumulative[g], end - first, tallies[g])
-    piece, total = resampling.combine(tallies, n)
-    resampling.share_out(tallies, n, total, offset)
+        weigh(values, np.zeros(padded(n)), cumulative[g], end - first, tallies[g])
+    piece, total = combine(tallies, n)
+    share_out(tallies, n, total, offset)
     for g, (first, end) in enumerate(itertools.pairwise(bounds)):
-        resampling.systematic(cumulative[g], first, end - first, tallies[g:], ancestors)
+        systematic(cumulative[g], first, end - first, tallies[g:], ancestors)
     return piece, ancestors
 
 
@@ -88,3 +95,24 @@ def test_the_librarys_loops_use_vector_instructions():
     fresh = numba.njit(library.SIGNATURE, **OPTIONS)(library.FUNCTIONS["exp"])
     assembly = fresh.inspect_asm(fresh.signatures[0])
     assert len(re.findall(r"vfn?madd\d+pd\s.*%[yz]mm", assembly)) > 10
+
+
+def test_the_binomials_quick_test_stays_within_its_stated_error():
+    @numba.njit(**OPTIONS)
+    def compare(size, p, k, rough, error):
+        for j in range(0, len(k), vectors.WIDTH):
+            value, bound = samplers._rough_log_ratio(
+                single(load(size, j)), single(load(p, j)), single(load(k, j))
+            )
+            store(rough, j, value)
+            store(error, j, bound)
+
+    rng, count = np.random.default_rng(1), 400_000
+    size = np.floor(20 * (2**23 / 20) ** rng.random(count) ** 2)
+    p = 10 / size * (size / 20) ** rng.random(count)
+    spread = np.sqrt(size * p * (1 - p)) * rng.normal(0, 3, count)
+    k = np.clip(np.round(size * p + spread), 0, size)
+    rough, error = np.empty((2, count), np.float32)
+    compare(size, p, k, rough, error)
+    exact = stats.binom.logpmf(k, size, p) - stats.binom.logpmf(np.floor((size + 1) * p), size, p)
+    assert (np.abs(rough - exact) < error).all() and np.median(error) < 2e-3

@@ -215,9 +215,9 @@ def test_the_code_for_many_patches_does_not_grow_and_is_right(loops):
         targets = {x.target for plan in plans for part in plan.instructions for x in part}
         return sum(len(getattr(target, "steps", "1")) for target in targets)
 
-    (small, _), (large, contact) = model(40), model(80)
+    (small, _), (large, contact) = model(43), model(83)
     assert operations(large) < 1.5 * operations(small)
-    x = np.arange(80) / 80**2
+    x = np.arange(83) / 83**2
     for found in pm.pfilter(large, particles=9, pred_mean=True).pred_mean:
         x = np.roll(x, 1) + np.exp(-contact @ x)
         np.testing.assert_allclose(found, x, 1e-12)

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import numba
 import numpy as np
 import pytest
 
@@ -15,6 +16,8 @@ from pomp_models.simulators.market.book import (
     quotes,
     submit_ladder,
 )
+
+cancel, quotes = numba.njit(cancel), numba.njit(quotes)  # Otherwise compiled only into callers
 
 
 @dataclasses.dataclass
