@@ -43,12 +43,13 @@ from pomp_models.kernels.vectors import (
 )
 
 # Each particle's two random numbers, two lists of particles with a row each to run on into, and
-# the marks from which a list is made.
-_U, _V, _WAITING, _DOUBTFUL, _MARKS, SCRATCH_ROWS = 0, 1, 2, 4, 6, 7
+# the marks from which a list is made; and each particle's mean, or NaN for bad arguments.
+_U, _V, _WAITING, _DOUBTFUL, _MARKS, _MEANS, SCRATCH_ROWS = 0, 1, 2, 4, 6, 7, 8
 # For each pattern of marks in a vector: the marked lanes first, and their number.
 _PATTERNS = np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH) & 1
 _MARKED = np.argsort(-_PATTERNS, axis=1, kind="stable").astype(np.uint8).ravel()
 _HOW_MANY = _PATTERNS.sum(axis=1).astype(np.uint8)
+_FEW = 3 * WIDTH
 _LEAST_MEAN_FOR_REJECTION = 10.0
 # Inversion stops at a term this small: only rounding in the running sum can lead there.
 _NEGLIGIBLE = 1e-18
@@ -95,11 +96,37 @@ def _sublist(slots: np.ndarray, marks: np.ndarray, source: np.ndarray, n: int) -
 
 
 @template
-def _choose(wanted: Callable[..., Truths], a: Any, b: Any, n: int, scratch: np.ndarray) -> int:
-    """Count the particles whose arguments are `wanted`, and list them unless that is all."""
+def _begin(
+    mean: Callable[..., Doubles], out: Any, a: Any, b: Any, n: int, scratch: np.ndarray
+) -> None:
+    """Note the means, and start each draw at 0, or at NaN where the arguments are bad."""
+    for j in range(0, n, WIDTH):
+        means = mean(load(a, j), load(b, j))
+        store(scratch[_MEANS], j, means)
+        store(out, j, abs(0.0 * means))
+
+
+@inlined
+def _is_small(mean: Doubles) -> Truths:
+    return mean < _LEAST_MEAN_FOR_REJECTION
+
+
+@inlined
+def _is_large(mean: Doubles) -> Truths:
+    return mean >= _LEAST_MEAN_FOR_REJECTION
+
+
+@inlined
+def _is_valid(mean: Doubles) -> Truths:
+    return mean == mean
+
+
+@template
+def _choose(wanted: Callable[..., Truths], n: int, scratch: np.ndarray) -> int:
+    """Count the particles whose means are `wanted`, and list them unless that is all."""
     marks, count = scratch[_MARKS].view(np.int64), 0
     for j in range(0, n, WIDTH):
-        lanes = marks[np.uint64(j)] = lanes_of(wanted(load(a, j), load(b, j))) & _within(j, n)
+        lanes = marks[np.uint64(j)] = lanes_of(wanted(load(scratch[_MEANS], j))) & _within(j, n)
         count += _HOW_MANY[np.uint64(lanes)]
     return count if count in (0, n) else _list(scratch[_WAITING].view(np.int64), marks, n)
 
@@ -127,7 +154,7 @@ def _by_rejection(
     """`propose` gives a draw and whether it is surely accepted; `accept` decides the others."""
     u, v, marks = scratch[_U], scratch[_V], scratch[_MARKS].view(np.int64)
     waiting, doubtful = scratch[_WAITING].view(np.int64), scratch[_DOUBTFUL].view(np.int64)
-    count = _choose(wanted, a, b, n, scratch)
+    count = _choose(wanted, n, scratch)
     while count:
         noise(u, count, stream)
         uniform(v, count, stream)
@@ -137,6 +164,15 @@ def _by_rejection(
                 store(out, j, draw)
                 marks[np.uint64(j)] = ~lanes_of(sure)
             doubts = _list(doubtful, marks, n)
+        elif count <= _FEW:  # Sorting out the doubtful would take longer than testing all.
+            for i in range(0, count, WIDTH):
+                own_a, own_b = gather(a, waiting, i), gather(b, waiting, i)
+                draw, sure = propose(own_a, own_b, load(u, i), load(v, i))
+                scatter(out, waiting, i, draw)
+                passed = sure | accept(own_a, own_b, load(u, i), load(v, i), draw)
+                marks[np.uint64(i)] = ~lanes_of(passed)
+            count, waiting, doubtful = _sublist(doubtful, marks, waiting, count), doubtful, waiting
+            continue
         else:
             for i in range(0, count, WIDTH):
                 own_a, own_b = gather(a, waiting, i), gather(b, waiting, i)
@@ -173,8 +209,6 @@ def _climb(u: Doubles, mass: Doubles, ratio: Doubles, fall: Doubles) -> Doubles:
 
 @template
 def _by_inversion(
-    wanted: Callable[..., Truths],
-    mean: Callable[..., Doubles],
     start: Callable[..., tuple[Doubles, Doubles, Doubles]],
     out: np.ndarray,
     a: np.ndarray,
@@ -185,12 +219,10 @@ def _by_inversion(
 ) -> int:
     """`start` gives log P(0), and `_climb`'s ratio and fall.
 
-    Returns how many particles were `wanted`."""
+    It serves the particles with small means, and returns their number."""
     u, waiting = scratch[_U], scratch[_WAITING].view(np.int64)
-    count = _choose(wanted, a, b, n, scratch)
+    count = _choose(_is_small, n, scratch)
     if not count:
-        for j in range(0, n, WIDTH):
-            store(out, j, np.nan)
         return count
     uniform(u, count, stream)
     if count < n:
@@ -198,10 +230,8 @@ def _by_inversion(
     # P(0) is at least 1 less the mean, which for a rare event settles nearly every draw.
     marks = scratch[_MARKS].view(np.int64)
     for j in range(0, n, WIDTH):
-        is_wanted = wanted(load(a, j), load(b, j))
-        store(out, j, where(is_wanted, 0.0, np.nan))
-        may_climb = load(u, j) > 1.0 - mean(load(a, j), load(b, j))
-        marks[np.uint64(j)] = lanes_of(is_wanted & may_climb)
+        means = load(scratch[_MEANS], j)
+        marks[np.uint64(j)] = lanes_of(_is_small(means)) & lanes_of(load(u, j) > 1.0 - means)
     unsettled = _list(waiting, marks, n)
     masses, ratios, falls = scratch[_V], scratch[_DOUBTFUL], scratch[_DOUBTFUL + 1]
     for i in range(0, unsettled, WIDTH):  # In short loops, the processor overlaps the turns.
@@ -227,12 +257,12 @@ def _factorial_correction(k: Doubles) -> Doubles:
     return correction
 
 
-# Gamma, with `shape` raised by one where it is below one.
-
-
 @inlined
-def _gamma_valid(shape: Doubles, _: Doubles) -> Truths:
-    return (shape >= 0.0) & (shape < np.inf)
+def _amount(x: Doubles, _: Doubles) -> Doubles:
+    return where((x >= 0.0) & (x < np.inf), x, np.nan)
+
+
+# Gamma, with `shape` raised by one where it is below one.
 
 
 @inlined
@@ -259,12 +289,12 @@ def _gamma_accept(shape: Doubles, _: Doubles, z: Doubles, v: Doubles, draw: Doub
 @inlined
 def gamma(out: Any, shape: Any, _: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
     """Gamma draws of unit scale. Shape 0 gives 0."""
+    _begin(_amount, out, shape, shape, n, scratch)
     boosted = 0
     for j in range(0, n, WIDTH):
-        store(out, j, np.nan)
         boosted |= lanes_of(load(shape, j) < 1.0) & _within(j, n)
     _by_rejection(
-        _gamma_valid, normal, _gamma_propose, _gamma_accept, out, shape, shape, n, scratch, stream
+        _is_valid, normal, _gamma_propose, _gamma_accept, out, shape, shape, n, scratch, stream
     )
     if boosted:
         u = scratch[_U]
@@ -276,21 +306,6 @@ def gamma(out: Any, shape: Any, _: Any, n: int, scratch: np.ndarray, stream: np.
 
 
 # Poisson
-
-
-@inlined
-def _poisson_small(mean: Doubles, _: Doubles) -> Truths:
-    return (mean >= 0.0) & (mean < _LEAST_MEAN_FOR_REJECTION)
-
-
-@inlined
-def _poisson_large(mean: Doubles, _: Doubles) -> Truths:
-    return (mean >= _LEAST_MEAN_FOR_REJECTION) & (mean < np.inf)
-
-
-@inlined
-def _poisson_mean(mean: Doubles, _: Doubles) -> Doubles:
-    return mean
 
 
 @inlined
@@ -335,14 +350,10 @@ def _poisson_accept(mean: Doubles, _: Doubles, u: Doubles, v: Doubles, k: Double
 
 @inlined
 def poisson(out: Any, mean: Any, _: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
-    if (
-        _by_inversion(
-            _poisson_small, _poisson_mean, _poisson_start, out, mean, mean, n, scratch, stream
-        )
-        < n
-    ):
+    _begin(_amount, out, mean, mean, n, scratch)
+    if _by_inversion(_poisson_start, out, mean, mean, n, scratch, stream) < n:
         _by_rejection(
-            _poisson_large,
+            _is_large,
             uniform,
             _poisson_propose,
             _poisson_accept,
@@ -365,19 +376,8 @@ def _rarer(p: Doubles) -> Doubles:
 
 @inlined
 def _binomial_mean(size: Doubles, p: Doubles) -> Doubles:
-    return size * _rarer(p)
-
-
-@inlined
-def _binomial_small(size: Doubles, p: Doubles) -> Truths:
-    is_valid = (floor(abs(size)) == size) & (_rarer(p) >= 0.0)
-    return is_valid & (_binomial_mean(size, p) < _LEAST_MEAN_FOR_REJECTION)
-
-
-@inlined
-def _binomial_large(size: Doubles, p: Doubles) -> Truths:
-    is_valid = (floor(abs(size)) == size) & (size < np.inf)
-    return is_valid & (_binomial_mean(size, p) >= _LEAST_MEAN_FOR_REJECTION)
+    is_valid = (floor(abs(size)) == size) & (size < np.inf) & (_rarer(p) >= 0.0)
+    return where(is_valid, size * _rarer(p), np.nan)
 
 
 @inlined
@@ -453,14 +453,10 @@ def _binomial_accept(size: Doubles, p: Doubles, u: Doubles, v: Doubles, k: Doubl
 
 @inlined
 def binomial(out: Any, size: Any, p: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
-    if (
-        _by_inversion(
-            _binomial_small, _binomial_mean, _binomial_start, out, size, p, n, scratch, stream
-        )
-        < n
-    ):
+    _begin(_binomial_mean, out, size, p, n, scratch)
+    if _by_inversion(_binomial_start, out, size, p, n, scratch, stream) < n:
         _by_rejection(
-            _binomial_large,
+            _is_large,
             uniform,
             _binomial_propose,
             _binomial_accept,
