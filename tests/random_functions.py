@@ -30,6 +30,9 @@ FORMS = {
         np.stack([V, V]).max(axis=1)[1]; np.stack([V, V]).sum(axis=0, keepdims=True)[0, 2]
         np.maximum.reduce(np.stack([V, V])).sum(); np.outer(V, V)[1, 2]; np.diff(V)[0]
         min(x for x in V); np.array([T, T]).sum(); np.array([S, S], dtype=bool).sum()
+        np.einsum("i,i", V, V); np.inner(V, V); np.trace(np.subtract.outer(V, V)[::-1])
+        V.tolist()[1]; np.polyval(V, S); np.sum(M, dtype=float); np.atleast_1d(S)[0]
+        V.max().item()
     """,
     "T": """
         (S < S); (S <= S); (S > S); (S >= S); (S == S); (S != S); (0 < S < 2); (not T); (T and T)
@@ -45,6 +48,7 @@ FORMS = {
         np.append(V[:2], S); np.full(3, S); np.round(V); M.astype(float); (1 * M); V.copy()
         np.nan_to_num(V, posinf=3, neginf=-3); filled(S, V); masked(V, M); aliased(V, S)
         np.diag(np.diag(V)); np.r_[S, V[1:]]; np.stack([V, V]).T[:, 0]; truncated(V); V[[2, 0, 0]]
+        np.kron(V, V)[3:6]; np.add.accumulate(V); V.clip(max=S); np.take(V, [1, 1, 0])
     """,
     "M": """
         (V > S); (V <= V); (V == S); (S != V); (M & M); (M | M); (~M); (M + M); (M * M); (M ^ M)
@@ -58,6 +62,7 @@ FORMS = {
         np.log(np.exp(300 * S)); (S / np.exp(300 * S)); np.linalg.norm(V); special.softmax(V)[0]
         np.nan_to_num(np.divide(S, abs(S)), nan=0.5); special.logit(S); np.arctan(S); np.log2(S)
         stats.norm.logpdf(S, scale=S); stats.poisson(S).logpmf(S); special.betaln(S, S)
+        special.logsumexp(V)
     """,
 }
 FORMS = {kind: re.split(r"\s*[;\n]\s*", text.strip()) for kind, text in FORMS.items()}

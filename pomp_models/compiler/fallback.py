@@ -63,6 +63,11 @@ class ParticleError(Exception):
         self.lane = lane
 
 
+def global_seed(rng: Draws) -> int:
+    """A seed for the global generators. Every way begins with this, so that all draw alike."""
+    return int(rng.integers(2**63))
+
+
 def agree(first: Any, second: Any) -> np.ndarray:
     return np.isclose(first, second, rtol=_RELATIVE, atol=_ABSOLUTE, equal_nan=True)
 
@@ -133,6 +138,7 @@ class SlowRoutine:
         self.told = False
         self._way: Way | None = None
         self._calls = 0
+        self._skipped = 0  # A compiled loop starts one draw later, as stored checkpoints expect.
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_way": None}
@@ -149,17 +155,15 @@ class SlowRoutine:
             self._run(self._way, block, seed)
 
     def _run(self, way: Way, block: Block, seed: int) -> np.ndarray:
-        def attempt(way: Way) -> None:
-            rng = Draws(np.random.PCG64(seed))
-            with seeded_globally(int(rng.integers(2**63))):
-                way(block, rng)
+        def new_rng() -> Draws:
+            return Draws(np.random.PCG64(seed).advance(self._skipped))
 
         try:
-            attempt(way)
+            way(block, new_rng())
         except ParticleError:
             # Where Python's floats have no answer, as for 0 / 0, go on as vector code does. This
             # also gives a compiled loop's error in Python's words.
-            attempt(functools.partial(self.one_by_one, lenient=True))
+            self.one_by_one(block, new_rng(), lenient=True)
         return block.rows
 
     def _gives_pythons_answer(self, way: Way, block: Block) -> bool:
@@ -194,6 +198,7 @@ class SlowRoutine:
         ways = {how: way for how, way in offered.items() if way is not None}
         how = next(how for how, way in ways.items() if self._gives_pythons_answer(way, block))
         self._run(ways[how], block.copy(), 0)  # A mistake is to be reported, not its speed.
+        self._skipped = int(ways[how] is loop)
         if not (ways[how] is loop and getattr(self.function, "is_event_by_event", False)):
             self._tell(how)  # For Gillespie's steps, there is no faster way to suggest.
         return ways[how]
@@ -209,16 +214,18 @@ class SlowRoutine:
             warn([SlowModelWarning(message)])
 
     def one_by_one(self, block: Block, rng: Draws, lenient: bool = False) -> None:
-        results = []
-        for lane in range(block.rows.shape[1]):
-            call = functools.partial(call_plainly, self.function, self.contract, block, lane, rng)
-            before = (rng.bit_generator.state, global_states()) if lenient else None
-            try:
-                results.append(call())
-            except ParticleError:
-                if before is None:
-                    raise
-                rng.bit_generator.state = before[0]
-                restore_globally(before[1])
-                results.append(call(Number))
+        with seeded_globally(global_seed(rng)):
+            lanes = range(block.rows.shape[1])
+            results = [self._one(block, lane, rng, lenient) for lane in lanes]
         block.rows[list(self.contract.output_rows)] = np.array(results, dtype=float).T
+
+    def _one(self, block: Block, lane: int, rng: Draws, lenient: bool) -> list[Any]:
+        call = functools.partial(call_plainly, self.function, self.contract, block, lane, rng)
+        if not lenient:
+            return call()
+        own_state, states = rng.bit_generator.state, global_states()
+        with contextlib.suppress(ParticleError):
+            return call()
+        rng.bit_generator.state = own_state
+        restore_globally(states)
+        return call(Number)

@@ -167,7 +167,11 @@ def _moves_entries(arrays: int, joins: bool = False) -> Callable[..., Any]:
         return np.asarray(nodes_of(x), dtype=object)
 
     def form(real: Any, *args: Any, **options: Any) -> Any:
-        if options.keys() & {"out", "dtype"} or len(args) > arrays + 2 - joins:
+        if (
+            options.keys() & {"out", "dtype"}
+            or len(args) > arrays + 2 - joins
+            or (real in (np.atleast_1d, np.atleast_2d) and len(args) > 1)
+        ):
             raise Untraceable(f"calls {real.__name__} in a way that has no compiled form")
         moved, settings, (options,) = args[:arrays], _settings(*args[arrays:]), _settings(options)
         like = real(*example(moved), *settings, **options)
@@ -188,6 +192,7 @@ _traces(np.append)(_moves_entries(2))
 _traces(
     *(np.reshape, np.ravel, np.transpose, np.squeeze, np.expand_dims, np.broadcast_to),
     *(np.roll, np.flip, np.tile, np.repeat, np.delete, np.diag, np.tril, np.triu),
+    *(np.atleast_1d, np.atleast_2d, np.swapaxes, np.moveaxis, np.take, np.diagonal),
 )(_moves_entries(1))
 
 
@@ -209,9 +214,12 @@ def _select(real: Any, condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 
 
 @_traces(np.clip)
-def _clip(real: Any, a: Any, a_min: Any, a_max: Any = None) -> Any:
-    raised = +as_floats(a) if a_min is None else np.maximum(as_floats(a), a_min)
-    return _like(real, raised if a_max is None else np.minimum(raised, a_max), a, a_min, a_max)
+def _clip(real: Any, a: Any, a_min: Any = None, a_max: Any = None, **ends: Any) -> Any:
+    low, high = ends.pop("min", a_min), ends.pop("max", a_max)
+    raised = +as_floats(a) if low is None else np.maximum(as_floats(a), low)
+    if ends:
+        raise Untraceable(f"calls clip with {', '.join(ends)}")
+    return _like(real, raised if high is None else np.minimum(raised, high), a, low, high)
 
 
 @_traces(np.round, np.around)
@@ -261,10 +269,13 @@ _FOLDS |= {np.max: np.maximum, np.amax: np.maximum, np.min: np.minimum, np.amin:
 
 
 @_traces(*_FOLDS)
-def _reduce(real: Any, a: Any, axis: Any = None, *, keepdims: bool = False, **start: Any) -> Any:
+def _reduce(
+    real: Any, a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, **start: Any
+) -> Any:
     if start.keys() - {"initial"}:
         raise Untraceable(f"calls {real.__name__} with {', '.join(start)}")
-    like = real(example(a), *_settings(axis), keepdims=keepdims, **example(start))
+    typing = {} if dtype is None else {"dtype": plain(dtype)}
+    like = real(example(a), *_settings(axis), keepdims=keepdims, **typing, **example(start))
     first = [_array(np.array, x, like.dtype) for x in start.values()]
     fold = functools.partial(operate, _FOLDS[real].__name__, _FOLDS[real])
     return typed(nodes_of(functools.reduce(fold, first + _along(a, axis, like.dtype))), like)
@@ -332,15 +343,52 @@ def _product(real: Any, a: Any, b: Any, /) -> Any:
     return typed(np.reshape(np.array(nodes, dtype=object), np.shape(like)), like)
 
 
-@_traces(np.outer)
-def _outer(real: Any, a: Any, b: Any) -> Any:
-    return as_array(a).ravel()[:, None] * as_array(b).ravel()
+@_traces(np.einsum, np.tensordot, np.inner, np.outer, np.kron, np.trace, np.polyval, np.convolve)
+def _sums_of_products(real: Any, *args: Any, **options: Any) -> Any:
+    """These only add and multiply the entries of their arrays, which can then be stand-ins."""
+    like = real(*example(args), **_settings(options)[0])
+    if np.asarray(like).dtype != float or options.keys() - {"axes", "mode"}:
+        raise Untraceable(f"calls {real.__name__} in a way that has no compiled form")
+    entries = np.frompyfunc(_Entry, 1, 1)
+    result = real(*(entries(nodes_of(x)) if stand_ins(x) else plain(x) for x in args), **options)
+    return typed(np.frompyfunc(_Entry.node_of, 1, 1)(result), like)
+
+
+class _Entry:
+    """A stand-in that NumPy takes for an opaque entry of an object array."""
+
+    def __init__(self, node: graph.Node) -> None:
+        self.node = node
+
+    @staticmethod
+    def node_of(entry: Any) -> graph.Node:
+        return entry.node if isinstance(entry, _Entry) else graph.constant(entry)
+
+    def _apply(self, op: str, other: Any) -> Any:
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        return _Entry(graph.apply(op, self.node, self.node_of(other)))
+
+    __add__ = __radd__ = functools.partialmethod(_apply, "add")
+    __mul__ = __rmul__ = functools.partialmethod(_apply, "multiply")
+
+
+@_traces(special.logsumexp)
+def _logsumexp(real: Any, a: Any) -> Any:
+    x = _array(np.array, a, float)
+    top = np.where(np.isfinite(x.max()), x.max(), 0.0)
+    return top + np.log(np.exp(x - top).sum())
 
 
 def _ufunc(ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
     if method == "reduce" and ufunc in _FOLDS.values() and len(args) == 1:
         real = next(name for name, fold in _FOLDS.items() if fold is ufunc)
         return _reduce(real, *args, **{"axis": 0, **options})
+    if method == "accumulate" and ufunc in (np.add, np.multiply) and not options:
+        return _accumulate(np.cumsum if ufunc is np.add else np.cumprod, *args, axis=0)
+    if method == "outer" and not options:
+        left, right = map(as_array, args)
+        return ufunc(left.reshape(left.shape + (1,) * right.ndim), right)
     if method == "__call__" and not options:
         return operate(ufunc.__name__, ufunc, *args)
     if "out" in options:

@@ -19,7 +19,7 @@ from numba import extending
 from numba import types as numba_types
 
 from pomp_models.compiler.contract import Contract, Place
-from pomp_models.compiler.fallback import Block, ParticleError, Way
+from pomp_models.compiler.fallback import Block, ParticleError, Way, global_seed
 from pomp_models.compiler.freezing import copy_function, is_numba_function, names_in
 from pomp_models.compiler.vetting import hazards, is_users
 from pomp_models.draws import AMOUNT, POSITIVE, POSITIVE_CHANCE, RULES, Draws
@@ -178,6 +178,7 @@ def compile_loop(function: Callable[..., Any], contract: Contract, block: Block)
 
     def way(block: Block, rng: Draws) -> None:
         rows, out, lane = block.rows.copy(), block.rows.copy(), np.zeros(1, int)
+        global_seed(rng)
         try:
             loop(rows, out, block.params, block.now, rng, lane)
         except Exception as error:

@@ -29,7 +29,8 @@ _EXAMPLES: dict[type, Any] = {
     for value, kinds in ((1, (bool, np.bool_, int, np.int64, np.int32)), (0.5, (float, np.float64)))
     for kind in kinds
 }
-_METHODS = "all any clip copy cumprod cumsum dot max mean min prod ravel round std sum var"
+_METHODS = "all any clip copy cumprod cumsum diagonal dot max mean min prod ravel repeat round "
+_METHODS += "squeeze std sum swapaxes take trace var"
 
 
 class Untraceable(BaseException):
@@ -78,6 +79,14 @@ class Value:
 
     def reshape(self, *shape: Any) -> Any:
         return np.reshape(self, shape[0] if len(shape) == 1 else shape)  # type: ignore[call-overload]
+
+    def tolist(self) -> Any:
+        if self.ndim:
+            return [self[i, ...].tolist() for i in range(len(self))]
+        return stand_in(np.ravel(self.nodes)[0], type(np.asarray(example(self)).item()))
+
+    def item(self) -> Any:
+        return self.reshape(()).tolist()
 
     def flatten(self) -> Any:
         return self.ravel().copy()

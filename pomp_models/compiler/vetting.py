@@ -154,8 +154,15 @@ class Vetter:
         def vetted_import(*args: Any) -> Any:
             return self(builtins.__import__(*args))
 
+        def vetted_super(*args: Any) -> Any:
+            method = sys._getframe(1)
+            owner = args or [
+                method.f_locals[x] for x in ("__class__", method.f_code.co_varnames[0])
+            ]
+            return self(super(*plain(owner)))
+
         names = {name: self(x) for name, x in vars(builtins).items() if not name.startswith("_")}
-        return names | {"__import__": vetted_import, "getattr": getattr}
+        return names | {"__import__": vetted_import, "super": vetted_super, "getattr": getattr}
 
     def _watched(self, container: Any) -> Any:
         self._containers.append((container, _contents(container)))
@@ -241,6 +248,8 @@ class _Guard(Disguised):
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         real = self.real_
+        if isinstance(real, super):
+            return self.vet_(real.__call__)(*args, **options)  # type: ignore[attr-defined]
         if is_users(type(real).__call__):
             return self.vet_(type(real).__call__)(self, *args, **options)
         if isinstance(real, np.ufunc):

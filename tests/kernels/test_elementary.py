@@ -48,18 +48,17 @@ def test_lgamma_agrees_with_scipy():
 
 @np.errstate(all="ignore")
 def test_power_agrees_with_numpy():
+    power = numba.njit(error_model="numpy")(elementary.power)
     bases = [0.0, 0.3, 1.0, 2.0, 1e5, -2.0, -0.5, np.inf, np.nan]
     for x in bases:
         for y in [0.0, 0.5, 0.976, 3.0, 10.0, -1.0, -2.5, np.inf, -np.inf, np.nan]:
-            np.testing.assert_allclose(
-                elementary.power(x, y), np.power(x, y), 1e-13, err_msg=(x, y)
-            )
-    assert elementary.power(10.0, 9.0) == 1e9
+            np.testing.assert_allclose(power(x, y), np.power(x, y), 1e-13, err_msg=(x, y))
+    assert power(10.0, 9.0) == 1e9
 
 
 def test_sine_and_cosine():
     turns = np.r_[np.arange(-8, 9) / 8, np.random.default_rng(1).uniform(-1, 1, 500)]
-    ours = np.array([elementary.sincos_turns(x) for x in turns])
+    ours = np.array(list(map(numba.njit(elementary.sincos_turns), turns)))
     np.testing.assert_allclose(
         ours.T, [np.sin(2 * np.pi * turns), np.cos(2 * np.pi * turns)], 0, 2e-15
     )

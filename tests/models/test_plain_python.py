@@ -207,6 +207,11 @@ class Scaled:
         return self.twice * math.exp(x)
 
 
+class Shifted(Scaled):
+    def __call__(self, x):
+        return super().__call__(x) + 1
+
+
 @np.errstate(divide="ignore")
 def quietly(x):
     with np.errstate(invalid="ignore"):
@@ -234,6 +239,7 @@ COMPILED = [
     (lambda x: np.log(np.exp(x - 800)), -np.inf),
     (lambda x: Pair(x, x + 2).high + SERIES["London"] + stats.norm.ppf(0.5), 6),
     (functools.partial(lambda x, f: f(x), f=Scaled(1.5)), 3),
+    (Shifted(1.5), 4),
     (quietly, 0),
     (written_into, 1),
 ]

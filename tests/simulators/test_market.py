@@ -9,6 +9,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import loky
+import numba
 import numpy as np
 import pytest
 from recorded import REFERENCE
@@ -111,11 +112,12 @@ def test_the_fundamental_has_its_closed_form_variance(params, variance):
     exchange = day.new_exchange(p, 8)
     record, state, stream = exchange.parameters[0], exchange.fundamental[0], exchange.stream
     stream[:] = np.random.default_rng(1).integers(2**64, size=len(stream), dtype=np.uint64)
+    open_fundamental, observe = numba.njit(day.open_fundamental), numba.njit(day.observe)
     errors = []
     for _ in range(4000):
-        day.open_fundamental(state, record, stream)
-        day.observe(state, record, 200.0, stream)
-        errors.append(day.observe(state, record, 600.0, stream) - p["r_bar"])
+        open_fundamental(state, record, stream)
+        observe(state, record, 200.0, stream)
+        errors.append(observe(state, record, 600.0, stream) - p["r_bar"])
     errors = np.array(errors)
 
     assert abs(errors.mean()) < 4 * stats.sem(errors)
