@@ -130,11 +130,13 @@ def checked_workbench(
     with _first_use:
         bench = Workbench(program, components)
         while unchecked := set(components) - program.checked:
-            _Trial(bench, unchecked, params, position).run(schedule)
+            trial = _Trial(bench, unchecked, params, position)
+            trial.run(schedule)
             if bench.slow == program.slow:
-                program.checked |= unchecked
-            else:
-                bench = Workbench(program, components)
+                # One that the trial did not reach, as with no data at all, is tried next time.
+                program.checked |= set(trial.seen)
+                break
+            bench = Workbench(program, components)
         return bench
 
 
@@ -188,20 +190,19 @@ class _Trial:
         block.now[: len(now)] = now
         if name not in self.bench.components or self.seen[name] >= _TRIAL_VALUES:
             return True
-        self.seen[name] += len(program.contracts[name].output_rows) * _TRIAL_PARTICLES
+        contract, before, drawn = program.contracts[name], block.copy(), dict[Any, np.ndarray]()
         if name in self.bench.slow:
             try:
                 self.bench.slow[name](block, 0)
             except ParticleError:
                 return False
-            return True
-        before, drawn = block.copy(), dict[Any, np.ndarray]()
-        for routine in ("interval", name) if name == "rprocess" else (name,):
-            if not self.bench.execute(routine, _TRIAL_PARTICLES, drawn):
+        else:
+            routines = ("interval", name) if name == "rprocess" else (name,)
+            if not all(self.bench.execute(x, _TRIAL_PARTICLES, drawn) for x in routines):
                 return False
+        outputs = block.rows[list(contract.output_rows)]
+        self.seen[name] += outputs.size
         if name in self.unchecked and name not in program.slow:
-            contract = program.contracts[name]
-            outputs = block.rows[list(contract.output_rows)]
             function, trace = program.functions[name], program.traces[name]
             if reason := disagreement(function, contract, trace, before, outputs, drawn):
                 program.slow_down(name, reason)

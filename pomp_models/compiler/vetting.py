@@ -249,7 +249,7 @@ class _Guard(Disguised):
     def __call__(self, *args: Any, **options: Any) -> Any:
         real = self.real_
         if isinstance(real, super):
-            return self.vet_(real.__call__)(*args, **options)  # type: ignore[attr-defined]
+            return self.vet_(real.__call__)(*args, **options)  # type: ignore[operator]
         if is_users(type(real).__call__):
             return self.vet_(type(real).__call__)(self, *args, **options)
         if isinstance(real, np.ufunc):

@@ -1,6 +1,7 @@
 """The filter against exact likelihoods, and against R's pomp."""
 
 import csv
+import json
 
 import numpy as np
 import pytest
@@ -131,6 +132,20 @@ def test_cholera_has_its_published_log_likelihood():
     loglik, se = pm.logmeanexp(filter_logliks(model, 10, 5000))
     assert abs(loglik + 3748.1) < 4 * se + 0.05  # It is published to one decimal.
     assert set(pm.CHOLERA_BOX) == set(model.params) and len(model.params) == 23
+
+
+def test_every_result_prints_exports_and_plots():
+    model = pm.linear_gaussian([0.5, -1.0, 0.2])
+    chains = {"prior": {"theta": stats.norm()}, "draws": 20, "warmup": 0, "chains": 1, "rng": 1}
+    for result, field in (
+        (pm.pfilter(model, rng=1), "loglik"),
+        (pm.kalman(model), "loglik"),
+        (pm.mif(model, rw_sd={"theta": 0.1}, iterations=2, rng=1), "loglik_se"),
+        (pm.pmcmc(model, {"theta": 0.0}, **chains), "acceptance_rate"),
+    ):
+        assert json.loads(result.to_json())[field] == pytest.approx(getattr(result, field))
+        assert field in dir(result) and result.doubts == () and len(result.to_frame()) > 1
+        assert result.summary().splitlines()[0][:15] in result._repr_html_() and result.plot().axes
 
 
 def test_the_shipped_data():

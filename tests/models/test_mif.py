@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from examples import random_walk
@@ -5,6 +7,7 @@ from recorded import REFERENCE
 from scipy import optimize, stats
 
 import pomp_models as pm
+from pomp_models.mif import Swarm
 
 pytestmark = pytest.mark.filterwarnings("error::pomp_models.SlowModelWarning")
 Y = np.loadtxt(REFERENCE / "pomp/linear_gaussian.csv", delimiter=",", skiprows=1)[:100, :2]
@@ -69,6 +72,31 @@ def test_a_simplex_stays_a_simplex():
     assert pm.pfilter(model, {"p": 0.6}).params == pytest.approx({"p": 0.6, "q": 0.1, "r": 0.3})
     with pytest.raises(ValueError, match=r"sum to 1\.5"):
         pm.pfilter(model, dict.fromkeys("pqr", 0.5))
+
+
+@pytest.mark.parametrize("transform", [(-1, 1), (np.arctanh, np.tanh), (math.atanh, math.tanh)])
+def test_bounds_and_a_users_own_transform_keep_the_walk_in_range(transform):
+    y = np.random.default_rng(1).normal(0.8, 1, 60)
+    model = random_walk(
+        y,
+        params={"r": -0.5},
+        transforms={"r": transform},
+        rprocess=lambda x: x,
+        dmeasure=lambda y, r: pm.normal_logpdf(y, r) + 0 * np.sqrt(1 - r * r),
+    )
+    found = pm.mif(model, rw_sd={"r": 0.1}, iterations=20, cooling=0.01, particles=300, rng=1)
+    assert abs(found.estimate["r"] - y.mean()) < 0.5 / np.sqrt(60)  # Half a standard error.
+
+
+def test_the_walk_has_the_stated_steps():
+    """With no data, a particle's variance is the sum of its steps'."""
+    model = random_walk(np.full(10, np.nan), params={"sd": 1.0, "x0": 0.0}, rinit=lambda x0: x0)
+    swarm = Swarm(model, None, {"sd": 0.1, "x0": 0.3}, 20_000, 1e-20, ["x0"])
+    for _ in range(2):
+        swarm.iterate(np.random.default_rng(_))
+    shrinking = 1e-20 ** (2 * np.arange(20) / 10 / 50)
+    variances = [0.1**2 * shrinking.sum(), 0.3**2 * shrinking[::10].sum()]
+    np.testing.assert_allclose(swarm.positions.var(axis=1), variances, 4 * np.sqrt(2 / 20_000))
 
 
 def test_logmeanexp_is_finite_far_below_underflow_with_the_jackknifes_error():
