@@ -16,12 +16,13 @@ Z = stats.norm.ppf(0.975)
 class Cell:
     truth: dict  # Of the estimated parameters.
     start: dict
-    budget: int
-    # Returns a simulator, and the exact 95% interval's widths on the estimation scale or None.
+    budget: int | None
+    # Returns a simulator, and what is known of the exact 95% intervals: their widths on the
+    # estimation scale, or their natural ends by name, or None.
     fresh: Callable
-    half_widths: dict  # Of the paper's design about the truth, on its own scale.
+    half_widths: dict | None = None  # Of the paper's design about the truth, on its own scale.
     paper_transform: dict = field(default_factory=dict)
-    data_sets: int = 1000
+    options: dict = field(default_factory=dict)  # For infer.
 
 
 def from_model(build, truth=None, particles=None, exact=None):
@@ -130,7 +131,6 @@ CELLS = {
         100,
         from_model(lambda: pm.measles("London", cases=104), particles=200),
         {"R0": 0.1},
-        data_sets=200,
     ),
     "regression-6": Cell(
         COEFFICIENTS,
@@ -146,4 +146,4 @@ CELLS |= {
     f"{name}-tenfold": replace(CELLS[name], budget=10 * CELLS[name].budget)
     for name in ("gamma-poisson-100", "gamma-poisson-1000")
 }
-CELLS["volatility-1-tenfold"] = replace(CELLS["volatility-1"], budget=2000, data_sets=200)
+CELLS["volatility-1-tenfold"] = replace(CELLS["volatility-1"], budget=2000)

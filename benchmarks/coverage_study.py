@@ -1,4 +1,4 @@
-"""How often 95% intervals cover the truth: `infer` beside the paper's method, at equal budgets.
+"""How often 95% intervals cover the truth: `infer`, and the paper's method at the same budget.
 
     python benchmarks/coverage_study.py [CELL ...] [--data-sets N] [--log FOLDER] [--seed N]
 
@@ -14,13 +14,16 @@ import zlib
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import coverage_cells
 import numpy as np
-from coverage_cells import CELLS
+import profile_cells
 from scipy.stats import qmc
 from timing import heading, row
 
 import sbi_meta as sbi
 from sbi_meta.core.space import ParameterSpace
+
+CELLS = coverage_cells.CELLS | profile_cells.CELLS
 
 
 def papers_method(cell, simulator, case, rng):
@@ -42,7 +45,14 @@ def papers_method(cell, simulator, case, rng):
 
 def automatic(cell, simulator, case, rng):
     return sbi.infer(
-        simulator, cell.start, budget=cell.budget, case=case, rng=rng, workers=1, progress=False
+        simulator,
+        cell.start,
+        budget=cell.budget,
+        case=case,
+        rng=rng,
+        workers=1,
+        progress=False,
+        **cell.options,
     )
 
 
@@ -55,25 +65,42 @@ def one_data_set(job):
     cell, rng = CELLS[name], np.random.default_rng([zlib.crc32(name.encode()), index, seed])
     simulator, exact = cell.fresh(rng)
     result = METHODS[method](cell, simulator, getattr(simulator, "case", "iid"), rng)
-    table, transforms = (
-        result["natural_interval"],
-        ParameterSpace.of(simulator, cell.truth).transforms,
-    )
-    covers, widths = [], []
+    table, errors = result.natural_interval, getattr(result, "simulation_error", None)
+    transforms = ParameterSpace.of(simulator, cell.truth).transforms
+    outcome = {"doubts": [doubt.kind for doubt in result.doubts], "parameters": []}
+    outcome["simulations"] = getattr(result, "budget", cell.budget)
     for k, (parameter, truth) in enumerate(cell.truth.items()):
         assert table["parameter"][k] == parameter
         lower, upper, inverted = table["lb"][k], table["ub"][k], table["inverted"][k]
-        covers.append(bool(lower <= truth <= upper) != bool(inverted))
+        is_withheld = parameter in getattr(result, "undetermined", ())
+        found = {
+            "covers": bool(lower <= truth <= upper) != bool(inverted) and not is_withheld,
+            "unbounded": bool(inverted or np.isinf(result.ub[k] - result.lb[k])),
+            "profiled": getattr(result, "methods", {}).get(parameter) == "profile",
+        }
         with np.errstate(all="ignore"):
-            width = np.diff(transforms[parameter].forward([lower, upper]))[0]
-        widths.append(np.inf if inverted or np.isnan(width) else float(width))
-    return {
-        "covers": covers,
-        "widths": widths,
-        "unbounded": ((result.inverted == 1) | np.isinf(result.ub - result.lb)).tolist(),
-        "exact": None if exact is None else list(map(float, exact)),
-        "doubts": [doubt.kind for doubt in result.doubts],
-    }
+            if isinstance(exact, dict):
+                least, most = exact[parameter]
+                found["exact_covers"] = bool(least <= truth <= most)
+                found["over_exact"] = (
+                    1.0 if upper == most == np.inf else (upper - lower) / (most - least)
+                )
+                found["misses"] = [
+                    (x - y) / (most - least) for x, y in ((lower, least), (upper, most))
+                ]
+                found["errors"] = [errors[end][k] / (most - least) for end in ("lb", "ub")]
+            elif exact is not None:
+                width = np.diff(transforms[parameter].forward([lower, upper]))[0]
+                found["over_exact"] = np.inf if inverted or np.isnan(width) else width / exact[k]
+            found["width"] = (
+                np.inf
+                if inverted
+                else np.nan_to_num(
+                    np.ptp(transforms[parameter].forward([lower, upper])), nan=np.inf
+                )
+            )
+        outcome["parameters"].append(found)
+    return outcome
 
 
 def outcomes(name, method, count, seed, log, pool):
@@ -100,12 +127,27 @@ def median(values):
     return "unbounded" if np.isinf(high) else f"{middle:.3g} ± {float(f'{(high - low) / 2:.1g}'):g}"
 
 
+def figures(runs, k):
+    found = {key: [run["parameters"][k][key] for run in runs] for key in runs[0]["parameters"][k]}
+    return (
+        len(runs),
+        round(np.mean([run["simulations"] for run in runs])),
+        round(100 * np.mean(found["profiled"])),
+        percent(found["covers"]),
+        f"{100 * np.mean(found['exact_covers']):.1f}" if "exact_covers" in found else "",
+        f"{100 * np.mean(found['unbounded']):.1f}",
+        median(found["width"]),
+        median(found["over_exact"]) if "over_exact" in found else "",
+        f"{100 * np.mean([bool(run['doubts']) for run in runs]):.1f}",
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cells", nargs="*", default=list(CELLS), help=", ".join(CELLS))
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
-    parser.add_argument("--data-sets", type=int)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--data-sets", type=int, default=400)
+    parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--log", type=Path)
     parser.add_argument("--logged-only", action="store_true", help="report what --log holds")
     parser.add_argument("--workers", type=int)
@@ -114,54 +156,33 @@ def main():
         args.log.mkdir(parents=True, exist_ok=True)
     heading(
         "Cell",
-        "Budget",
         "Parameter",
         "Method",
         "Data sets",
+        "Simulations",
+        "Profiled, %",
         "Covers, %",
+        "Exact covers, %",
         "Unbounded, %",
         "Median width",
         "Over exact",
         "Doubted, %",
-        "The rest cover, %",
     )
     with (
         contextlib.nullcontext() if args.workers == 1 else ProcessPoolExecutor(args.workers) as pool
     ):
         for name in args.cells:
             cell = CELLS[name]
-            count = 0 if args.logged_only else args.data_sets or cell.data_sets
+            count = 0 if args.logged_only else args.data_sets
             found = {
                 method: outcomes(name, method, count, args.seed, args.log, pool)
                 for method in args.methods
+                if method == "infer" or cell.half_widths
             }
             for k, parameter in enumerate(cell.truth):
                 for method, runs in found.items():
-                    if not runs:
-                        continue
-                    covers, unbounded, widths = (
-                        [run[x][k] for run in runs] for x in ("covers", "unbounded", "widths")
-                    )
-                    trusted = np.array([not run["doubts"] for run in runs])
-                    known = runs[0]["exact"] is not None
-                    relative = (
-                        median(np.divide(widths, [run["exact"][k] for run in runs]))
-                        if known
-                        else ""
-                    )
-                    row(
-                        name,
-                        cell.budget,
-                        parameter,
-                        method,
-                        len(runs),
-                        percent(covers),
-                        percent(unbounded),
-                        median(widths),
-                        relative,
-                        percent(~trusted),
-                        percent(np.array(covers)[trusted]) if trusted.any() else "",
-                    )
+                    if runs:
+                        row(name, parameter, method, *figures(runs, k))
 
 
 if __name__ == "__main__":

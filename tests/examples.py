@@ -1,7 +1,7 @@
 """Small problems with known answers, shared by several test files."""
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 import pomp_models as pm
 import sbi_meta as sbi
@@ -63,3 +63,37 @@ def assert_unbiased(logliks, exact):
 def filter_logliks(model, runs, particles, params=None):
     rngs = np.random.default_rng(1).spawn(runs)
     return pm.loglik_simulator(model, particles).batch([params or {}] * runs, rngs).sum(axis=1)
+
+
+def exact_interval(loglik, start, k, bounds, level=0.95):
+    """The likelihood-ratio interval for parameter k, by SciPy's optimiser. A bound can be an end."""
+
+    def best(box):
+        x = np.clip(start, *np.transpose(box))
+        return optimize.minimize(lambda x: -loglik(*x), x, bounds=box, tol=1e-12)
+
+    top = best(bounds)
+    cutoff = top.fun + stats.chi2.ppf(level, 1) / 2
+
+    def excess(value):
+        return best([*bounds[:k], (value, value), *bounds[k + 1 :]]).fun - cutoff
+
+    return tuple(
+        bound if excess(bound) < 0 else optimize.brentq(excess, top.x[k], bound)
+        for bound in bounds[k]
+    )
+
+
+def with_noise(pieces, sd):
+    """A simulator of `pieces(**params)`, whose total has this standard deviation."""
+
+    def simulator(params, rng):
+        exact = pieces(**params)
+        return exact + sd / np.sqrt(np.size(exact)) * rng.standard_normal(np.shape(exact))
+
+    return simulator
+
+
+def assert_ends(fit, name, exact):
+    """A search aims at errors of 4% of the width, so four of them are 16%."""
+    np.testing.assert_allclose(fit.interval(name), exact, rtol=0, atol=4 * 0.04 * np.ptp(exact))

@@ -27,11 +27,11 @@ class Objection(NamedTuple):
 
 
 NO_INTERVAL = Objection("the window gave no interval", 2.0)
-FEW_BLOCKS = Objection("few observations inform it", 1.5)
+FEW_BLOCKS = Objection("its curvature rests on few observations", 1.5)
 OUTSIDE = Objection("its ridge leaves the window", 0.7)
 MISFIT = Objection("no polynomial fits", 0.7)
 NOISE = Objection("failures or uneven noise bias the fit", 0.7)
-SOME_BLOCKS = Objection("few observations inform it", 0.35)
+SOME_BLOCKS = Objection("its curvature rests on few observations", 0.35)
 UNSTEADY_ENDS = Objection("its ends were unsteady", 0.3)
 
 

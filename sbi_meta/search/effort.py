@@ -27,7 +27,7 @@ def ceiling(dim: int, n_intervals: int, *, is_global: bool) -> int:
 
 def for_starts(dim: int) -> int:
     """What a global search may spend before it settles on its peaks."""
-    return 3 * USUAL_BUDGET * dim
+    return 3 * USUAL_BUDGET * (dim + 1)
 
 
 def least_for_profiles(dim: int) -> int:

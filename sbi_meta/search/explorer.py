@@ -45,7 +45,7 @@ _BESIDE_WALL = (0.0, 1.2)  # The stretch uphill to look at then.
 _CENTRAL, _RARE, _TROUBLED_NOISE = (
     0.6,
     0.02,
-    4.0,
+    12.0,
 )  # Radii; a share of them; the least variance then.
 _PLUNGE_PASSES = 8
 _LEAST_KEPT = 0.6  # If more than the rest seem to plunge, it is the fit that is wrong.
@@ -138,7 +138,9 @@ class Explorer:
                 if left < reserve + pilot:
                     self.growth = min(self.growth, _LATE_GROWTH)
                 self._steer(left)
+                before = ledger.count
                 yield left
+                left -= ledger.count - before  # What the caller spent in the pause.
 
     def finished(self) -> Self:
         """A copy with the final `weights`."""

@@ -16,7 +16,8 @@ from sbi_meta.search.problem import Problem
 _STAGES = 3  # Each keeps half of the starts, and halves the perturbations.
 _SHARE = 0.4  # Of the simulations that are left.
 _PASS_COST = 3  # In plain filters.
-_ITERATIONS = (5, 100)  # The range for a stage.
+_FINALISTS = 4
+_ITERATIONS = (10, 100)  # The range for a stage.
 _WALK = 0.5  # How far a parameter's random walk spreads in the first pass, under a transform.
 _RANGE_UNITS = 4  # Without one, its range counts as this many such units.
 _LEAST_PARTICLES = 500  # With fewer, the swarm of parameters is too thin to select from.
@@ -69,13 +70,14 @@ def race_filters(
     """The improved points, and which of them are still in the race. It adds to `ascents`."""
     main, coordinates = ledger.runner, problem.coordinates
     simulator, racing, points = main.simulator, list(range(len(points))), points.copy()
-    passes = _SHARE * ledger.left / _PASS_COST / (2 * len(points))
-    if passes < _ITERATIONS[0]:
+    passes = _SHARE * ledger.left / _PASS_COST / 2  # In the first stage. The rest take as many.
+    if passes < _FINALISTS * _ITERATIONS[0]:
         return points, racing
+    racing = racing[: int(passes / _ITERATIONS[0])]
     improver = _Improver(
         simulator,
         _steps(problem, simulator, main.width or 1),
-        int(min(passes, _ITERATIONS[1])),
+        int(min(passes / len(racing), _ITERATIONS[1])),
         max(simulator.precision * boost, _LEAST_PARTICLES),
     )
     runner = Runner(
@@ -120,7 +122,5 @@ def race_filters(
                 if height > heights[k] or (stage and np.isfinite(height)):
                     points[k], heights[k] = point, height
                 ascents[k].append(float(heights[k]))
-            racing = sorted(racing, key=lambda k: -heights[k])[
-                : max(len(racing) // 2, min(len(racing), 4))
-            ]
+            racing = sorted(racing, key=lambda k: -heights[k])[: max(len(racing) // 2, _FINALISTS)]
     return points, racing

@@ -33,7 +33,10 @@ _LEAST_PIECES = 8  # With fewer, the blocks' scatter could not pass the checks.
 _DECIDE_AT = 0.55  # The share of a given budget that is left when the methods are chosen.
 _LAST_BOOST = 0.45  # And when the window can no longer afford to start afresh.
 _FIRST_BOOST = 0.75  # Before that, only a window about the top shows the noise that matters.
+_WINDOW_NOISE = 3.0  # Times a profile's: a fit's top moves only with the slope of the Jensen bias.
+_NOISE_REPLICATES = 6
 _FRESH = (40, 2, 16)  # One simulation in 40 measures the height, within these bounds.
+_LEAST_LOOK = 4  # Simulations beside its pairs: the replicates, and a share of the scouting.
 _FINEST = 0.005  # In widths. A given budget is spent until the ends are this steady.
 _STARTS_SHARE = 0.5  # Of a given budget.
 _CLIMB_SHARE = 0.6
@@ -190,14 +193,22 @@ class Search:
             self.profiled = dict.fromkeys(problem.wanted, "the simulator returns few pieces")
 
     def _boost_window(self, *, is_late: bool) -> None:
+        """Raise the particles if the window looks noisy, and replicates at its centre agree."""
         explorer = self.explorer
         assert explorer is not None
-        if explorer.survey is not None and (
-            explorer.phase == "settled" or (is_late and explorer.is_near_top)
-        ):
-            boost = self.precision.boosted(explorer.boost, explorer.central_noise())
-            if boost > explorer.boost:
-                explorer.start_afresh(boost)
+        boost, is_settled = explorer.boost, explorer.phase == "settled"
+        if not (is_settled or (is_late and explorer.is_near_top)):
+            return
+        if self.precision.boosted(boost, explorer.central_noise() / _WINDOW_NOISE) == boost:
+            return
+        request = Request(np.tile(explorer.window.centre, (_NOISE_REPLICATES, 1)), boost)
+        noise = np.nan_to_num(
+            np.var(totals_of(self.ledger.simulate(request, "noise")[1]), ddof=1), nan=np.inf
+        )
+        # A few replicates can miss the rare collapses that a full window shows.
+        noise = max(noise, min(explorer.central_noise(), 2 * _WINDOW_NOISE) * is_settled)
+        if (boost := self.precision.boosted(boost, noise / _WINDOW_NOISE)) > explorer.boost:
+            explorer.start_afresh(boost)
 
     @property
     def window(self) -> WindowFit:
@@ -250,7 +261,7 @@ class Search:
         for name, objection in failing.items():
             is_forced = is_open and objection is choice.NO_INTERVAL
             if is_forced or (
-                most >= 2 * explorer.dim + 1 and blur <= objection.blur * spreads[name]
+                most >= 2 * explorer.dim + _LEAST_LOOK and blur <= objection.blur * spreads[name]
             ):
                 self.profiled[name] = objection.reason
 

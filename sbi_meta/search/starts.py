@@ -72,7 +72,7 @@ def find_summits(
     ends = [
         Summit(x.place, x.height, x.variance, counts[k])
         for k, x in climbers.items()
-        if k in counts and ((x.has_arrived and x.trace) or k == best)
+        if k in counts and (x.is_near_top or k == best)
     ]
     summits = _distinct(sorted(ends, key=lambda end: -end.height), ledger, rng)
     ledger.limit = limit
@@ -114,18 +114,18 @@ def _distance(place: Place, point: np.ndarray) -> float:
 
 
 def _race(climbers: dict[int, Climber], ledger: Ledger) -> dict[int, int]:
-    """Climb in stages. Returns, for each climber that was not dropped, the starts it stands for."""
+    """Climb in stages. Returns, for each climber that has not met a higher one, its starts."""
     counts = dict.fromkeys(climbers, 1)
-    while active := [k for k in counts if not climbers[k].has_arrived]:
+    resting: set[int] = set()
+    while active := [k for k in counts if not climbers[k].has_arrived and k not in resting]:
         active.sort(key=lambda k: -climbers[k].promise)
         cost = _LOOKS_A_STAGE * climbers[active[0]].cost
         affordable, before = max(int(_STAGE * ledger.left / cost), 1), ledger.count
-        for k in active[affordable:]:
-            del counts[k]
+        resting.update(active[affordable:])
         ledger.together([climbers[k].climb(_LOOKS_A_STAGE) for k in active[:affordable]], "race")
         if ledger.count == before:
             break
-        ranked = sorted(counts, key=lambda k: -climbers[k].height)
+        ranked = sorted(counts, key=lambda k: (k in resting, -climbers[k].height))
         for rank, k in enumerate(ranked):
             point = climbers[k].place.point
             ahead = (j for j in ranked[:rank] if j in counts and climbers[j].is_near_top)

@@ -181,8 +181,9 @@ def informing_blocks(analysis: Analysis, k: int) -> float:
 
 def check_blocks(names: Sequence[str]) -> list[doubts.Doubt]:
     message = (
-        f"Few observations inform {', '.join(names)}, so the metamodel's interval may be far too "
-        "narrow. Use method='profile', or leave out the budget."
+        f"The curvature for {', '.join(names)} rests on few observations, or on a ridge that "
+        "bends, so the metamodel's interval may be far too narrow. Use method='profile', or leave "
+        "out the budget."
     )
     return [doubts.FewBlocksWarning(message)] if names else []
 

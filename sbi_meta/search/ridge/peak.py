@@ -22,7 +22,7 @@ from sbi_meta.search.targets import Target
 # Standard errors of heights. Together they move a quadratic profile's ends by 4% of the width.
 _TOP_BLUR = 0.15
 _WALK_BLUR = 0.3
-_LOOKS_PER_END = 5  # About what a walk and its refinement take.
+_LOOKS_PER_END = 6  # About what a walk and its refinement take.
 _TOP_LOOKS = 4  # The top is worth this many looks of a walk.
 _LEAST_GAIN = 0.03
 _TOP_TRIES = 4

@@ -4,8 +4,8 @@ A station j has a value x_j and a height h_j below the top's H. The root of its 
 
     r_j = sqrt(2 (H - h_j)),
 
-is nearly linear in x, and an end is where it reaches the normal quantile. A line is fitted to the
-roots, with weights that allow for each station's noise and for the bend between it and the end.
+is nearly linear in x, and an end is where it reaches the normal quantile. A parabola is fitted to
+the roots, with weights that allow for each station's noise and for its distance from the end.
 The end is linear in the heights, which gives its Monte Carlo error.
 """
 
@@ -17,7 +17,10 @@ import numpy as np
 
 from sbi_meta.search.ridge.place import Place, fold, unfold
 
-_BEND = 0.25  # How far the root may depart from a line, over the distance from top to end.
+# Over the distance from top to end, as shares of the end's root: the likely size of the root's
+# quadratic term, and of what a parabola misses.
+_BEND, _TWIST = 0.35, 0.15
+_FAR = 100.0  # Such distances. A station further off has no weight.
 _CLEARLY = 3.0  # Standard errors.
 _BASELINE = 0.25  # Of the end's root: stations nearer than this say little about the slope.
 
@@ -99,14 +102,14 @@ class Side:
         pair = [first, last] if is_open else [inner, inner + 1]
         end = x[pair[0]] + np.ptp(x[pair]) * (root - roots[pair[0]]) / np.ptp(roots[pair])
         reach = max(min(end - x[0], root / slope), 1e-9 * np.ptp(x[usable]))
-        end, top_error, own_error = self._fit_line(x, usable, root, end, reach)
+        end, top_error, own_error = self._fit_parabola(x, usable, root, end, reach)
         if self._is_transformed and end >= np.pi:
             return End(self.sign * np.inf, "open")
         stretch = 1 / np.cos(end / 2) if self._is_transformed else 1.0
         value = self.sign * float(unfold(end, middle))
         return End(value, "open" if is_open else "cutoff", stretch * top_error, stretch * own_error)
 
-    def _fit_line(
+    def _fit_parabola(
         self, x: np.ndarray, usable: np.ndarray, root: float, end: float, reach: float
     ) -> tuple[float, float, float]:
         """The end, refined from a first guess, and the two parts of its error."""
@@ -114,22 +117,23 @@ class Side:
         both = variances + self.top.variance
         # d root / d height. Where the fall is lost in noise, the noise sets the scale.
         gains = np.r_[0.0, np.maximum(roots**2, 2 * np.sqrt(both) + 1e-12)[1:] ** -0.5]
-        for _ in range(2):
-            t = (x - end) / reach
-            bends = _BEND * root * t**2
-            weights = 1 / (both * gains**2 + bends**2 + (1e-4 * root) ** 2)
-            # The guess at the slope counts a little, in case every station is at one value.
-            prior = 1 / root**2
-            moments = np.array(
-                [[weights.sum(), weights @ t], [weights @ t, weights @ t**2 + prior]]
-            )
-            inverse = np.linalg.inv(moments)
-            level, slope = inverse @ [weights @ roots, weights @ (t * roots) + prior * root]
+        # The level is free. The slope and bend are about as they would be on a straight line.
+        prior, guess = np.diag([0.0, 1 / root**2, 1 / (_BEND * root) ** 2]), np.array([0, root, 0])
+        for _ in range(3):
+            t = ((x - end) / reach).clip(-_FAR, _FAR)
+            terms, misfits = np.array([np.ones(len(t)), t, t**2]), _TWIST * root * np.abs(t) ** 3
+            weighted = terms / (both * gains**2 + misfits**2 + (1e-4 * root) ** 2)
+            inverse = np.linalg.inv(weighted @ terms.T + prior)
+            level, slope, _ = inverse @ (weighted @ roots + prior @ guess)
             slope = max(slope, root / 4)
-            shift = np.clip((root - level) / slope, -0.5, 0.5)
-            influence = (inverse @ [1, shift] @ [np.ones(len(t)), t]) * weights * reach / slope
-            end += shift * reach
-        own = (influence * gains) ** 2 @ variances + (influence @ bends / 2) ** 2
+            end += reach * np.clip((root - level) / slope, -0.5, 0.5)
+        influence = inverse[0] @ weighted * reach / slope
+        unknown = (
+            np.sum((influence * misfits) ** 2)
+            + inverse[0] @ prior @ inverse[0] * (reach / slope) ** 2
+        )
+        # What the curve may miss is much the same for every seed, so it counts for less.
+        own = (influence * gains) ** 2 @ variances + unknown / 2
         return end, abs(influence @ gains) * np.sqrt(self.top.variance), float(np.sqrt(own))
 
 
