@@ -66,7 +66,7 @@ def filter_logliks(model, runs, particles, params=None):
 
 
 def exact_interval(loglik, start, k, bounds, level=0.95):
-    """The likelihood-ratio interval for parameter k, by SciPy's optimiser. A bound can be an end."""
+    """Parameter k's likelihood-ratio interval, by SciPy's optimiser. A bound can be an end."""
 
     def best(box):
         x = np.clip(start, *np.transpose(box))

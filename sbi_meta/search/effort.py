@@ -59,5 +59,5 @@ class Precision:
         """The multiple of the particles to use next, when `boost` gave this variance."""
         if not self.is_adjustable or noise <= TOLERABLE_NOISE:
             return boost
-        factor = 2 ** int(np.ceil(np.log2(min(noise / WANTED_NOISE, _BOOST_AT_ONCE))))
+        factor = 2 ** round(np.log2(min(noise / WANTED_NOISE, _BOOST_AT_ONCE)))
         return min(boost * factor, MOST_BOOST)
