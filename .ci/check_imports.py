@@ -1,4 +1,4 @@
-"""Checks the two import rules, on every import statement wherever it stands."""
+"""Checks that imports point one way, on every import statement wherever it stands."""
 
 import ast
 import sys
@@ -6,27 +6,50 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 
+# Each layer imports only from those before it. "*" is the rest of a package's own files.
+LAYERS = {
+    "sbi_meta": "core plots storage metamodel io running results search * eligibility cli",
+    "pomp_models": "errors draws kernels compiler * models kalman simulators adapters",
+}
 
-def forbidden(path):
-    if path.parts[0] == "pomp_models":
-        return {"sbi_meta"}
-    return {"numba", "llvmlite"} | (set() if path.parts[1] == "cli" else {"pomp_models"})
+
+def layer(module):
+    """A module's package, and its rank there."""
+    package, *rest = module.split(".")
+    layers = LAYERS[package].split()
+    return package, layers.index(rest[0] if rest and rest[0] in layers else "*")
 
 
 def imported(node):
     if isinstance(node, ast.Import):
         return [alias.name for alias in node.names]
-    return [node.module] if isinstance(node, ast.ImportFrom) and node.module else []
+    if isinstance(node, ast.ImportFrom):
+        return [f"{node.module}.{alias.name}" for alias in node.names]
+    return []
 
 
-files = [path for package in ("sbi_meta", "pomp_models") for path in (ROOT / package).rglob("*.py")]
+def is_allowed(source, target):
+    (package, rank), library = layer(source), target.partition(".")[0]
+    if library not in LAYERS:
+        return package == "pomp_models" or library not in ("numba", "llvmlite")
+    if library != package:
+        return source.startswith("sbi_meta.cli") or target.startswith("sbi_meta.core.")
+    return layer(target)[1] <= rank or source in (f"{package}.__init__", f"{package}.__main__")
+
+
+files = [path.relative_to(ROOT) for package in LAYERS for path in (ROOT / package).rglob("*.py")]
 faults = [
-    f"{path.relative_to(ROOT)}:{node.lineno} imports {name}"
+    f"{path}:{node.lineno} imports {name}"
     for path in files
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8")))
     for name in imported(node)
-    if name.partition(".")[0] in forbidden(path.relative_to(ROOT))
-    and not name.startswith("sbi_meta.core")
+    if not is_allowed(".".join(path.with_suffix("").parts), name)
 ]
-print("\n".join(faults) or f"The import rules hold in {len(files)} files.")
+faults += [
+    f"{folder.relative_to(ROOT)} is in no layer"
+    for package, layers in LAYERS.items()
+    for folder in (path.parent for path in (ROOT / package).glob("*/__init__.py"))
+    if folder.name not in layers.split()
+]
+print("\n".join(faults) or f"Imports point one way in {len(files)} files.")
 sys.exit(bool(faults))

@@ -7,7 +7,7 @@ import numpy as np
 
 from sbi_meta.core import checks
 from sbi_meta.metamodel.analysis import plain
-from sbi_meta.scl import pscl
+from sbi_meta.metamodel.scl import pscl
 
 
 def moments_pvalues(

@@ -8,8 +8,8 @@ import numpy as np
 from sbi_meta.core.result import Result, Table, show
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.sample import Sample
+from sbi_meta.metamodel.scl import ERROR_SIZE
 from sbi_meta.metamodel.simll import SimLL
-from sbi_meta.scl import ERROR_SIZE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,15 @@ from sbi_meta.metamodel.fit import Fit
 
 _UNEVEN = 4.0  # The ratio of variances below which weighting gains too little.
 _LEAST_WEIGHT = 1e-6
+_QUIETEST = 1 / 3  # These share the top weight, so that no few points can take over the fit.
+_TREND_P = 0.01
 _PASSES = 3
+LEAST_FREEDOM = 0.05  # Of one less a point's leverage, which a residual is divided by.
+_LOG_CHI2_MEAN = -1.27  # With one degree of freedom.
+_SCORING_STEPS, _LARGEST_LOG_RATIO = 4, 3.0  # The cap keeps one outlier from derailing them.
+MAD_TO_SD = 1.48
+_LEAST_DF = 12  # For the median error to be trusted.
+_SKEW = (1.0, 10.0)  # The least skewness; and over root M, four of its standard errors.
 _COLLAPSE = 5.0  # Standard deviations, as the median absolute error gives them.
 _LEAST_COLLAPSE = 10.0  # In log-likelihood.
 
@@ -23,10 +31,10 @@ def _logs(squares: np.ndarray) -> np.ndarray:
 def log_variance(z: np.ndarray, squares: np.ndarray) -> Fit:
     """A gamma regression with log link, so that a noisy rim does not set the slope at the top."""
     ones, logs = np.ones(len(z)), _logs(squares)
-    fit = Fit(z, logs + 1.27, ones)  # log chi2(1) has mean -1.27.
-    for _ in range(4):
+    fit = Fit(z, logs - _LOG_CHI2_MEAN, ones)
+    for _ in range(_SCORING_STEPS):
         fitted = fit(z)
-        fit = Fit(z, fitted + np.exp(np.minimum(logs - fitted, 3.0)) - 1, ones)
+        fit = Fit(z, fitted + np.exp(np.minimum(logs - fitted, _LARGEST_LOG_RATIO)) - 1, ones)
     return fit
 
 
@@ -39,14 +47,13 @@ def reweighted(fit: Fit, blocks: np.ndarray) -> Fit:
     ones = np.ones(fit.size)
     for _ in range(_PASSES):
         squares = np.sum(fit.residuals_of(blocks) ** 2, axis=0)
-        squares /= fit.w * (1 - fit.leverage).clip(0.05)
+        squares /= fit.w * (1 - fit.leverage).clip(LEAST_FREEDOM)
         trend = Fit(fit.z, _logs(squares), ones)
         fitted, terms = trend(fit.z), len(trend.basis) - 1
-        # The quietest third share the top weight, so that no few points can take over the fit.
-        weights = np.exp(np.minimum(np.quantile(fitted, 1 / 3) - fitted, 0)).clip(_LEAST_WEIGHT)
+        weights = np.exp(np.minimum(np.quantile(fitted, _QUIETEST) - fitted, 0)).clip(_LEAST_WEIGHT)
         weights /= weights.mean()
         ratio = fit.size * fitted.var() / terms / max(trend.rss / trend.df, 1e-300)
-        is_clear = fdtrc(terms, trend.df, ratio) <= 0.01
+        is_clear = fdtrc(terms, trend.df, ratio) <= _TREND_P
         if not is_clear or np.ptp(np.log(weights / fit.w)) < np.log(_UNEVEN):
             break
         fit = Fit(fit.z, fit.y, weights, fit.basis.degree)
@@ -54,19 +61,24 @@ def reweighted(fit: Fit, blocks: np.ndarray) -> Fit:
 
 
 def _standardised(fit: Fit) -> np.ndarray:
-    return fit.weighted_residuals / np.sqrt((1 - fit.leverage).clip(0.05))
+    return fit.weighted_residuals / np.sqrt((1 - fit.leverage).clip(LEAST_FREEDOM))
 
 
 def collapsed(fit: Fit) -> np.ndarray:
     """Which simulations lie far further below the fit than its usual noise would put them."""
     errors = _standardised(fit)
     errors = errors - np.median(errors)
-    sd = 1.48 * np.median(np.abs(errors))
-    return (errors < -_COLLAPSE * sd) & (fit(fit.z) - fit.y > _LEAST_COLLAPSE) & (fit.df >= 12)
+    sd = MAD_TO_SD * np.median(np.abs(errors))
+    return (
+        (errors < -_COLLAPSE * sd) & (fit(fit.z) - fit.y > _LEAST_COLLAPSE) & (fit.df >= _LEAST_DF)
+    )
 
 
 def has_long_lower_tail(fit: Fit) -> bool:
     """Whether the residuals are far more skewed than a sum of many pieces' errors would be."""
     errors = _standardised(fit)
-    is_skewed = np.mean(errors**3) < -max(1.0, 10 / np.sqrt(fit.size)) * np.mean(errors**2) ** 1.5
+    is_skewed = (
+        np.mean(errors**3)
+        < -max(_SKEW[0], _SKEW[1] / np.sqrt(fit.size)) * np.mean(errors**2) ** 1.5
+    )
     return bool(is_skewed and np.max(fit(fit.z) - fit.y) > _LEAST_COLLAPSE)

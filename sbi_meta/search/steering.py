@@ -7,13 +7,46 @@ from sbi_meta.metamodel.robust import affordable_degree
 from sbi_meta.metamodel.summit import ascent_step, climb
 from sbi_meta.search.effort import USUAL_BUDGET
 from sbi_meta.search.survey import Survey, with_floor
-from sbi_meta.search.window import Window, design_variances
+from sbi_meta.search.window import MARGIN, Window, design_variances
 
+# What the last window is sized for.
 NOISE_SHARE = 0.1  # Of the slope's variance, in a final fit of at most the usual size.
 _CURVATURE_ERROR = 0.12  # Relative, in such a fit.
 _STANDARD_ERRORS = 3.0  # That the window should span on each side.
-_LONGEST_STEP = 2.0
-_MOSTLY = 0.7
+
+# Travelling. Lengths are in radii of the present window.
+_LONGEST_STEP = 2.0  # A quadratic says little further out.
+_AT_RIM = 0.99  # A step so long means that the top is outside.
+_STRETCH = 1.5  # Times the step: the next window reaches back over the last.
+_ACROSS = (
+    0.8,
+    2.0,
+)  # The curvature on the way up says little of that at the top, so hardly shrink.
+_LOPSIDED = 0.1  # Beyond this, the higher terms and not the quadratic locate the top.
+_CLEAR_GAIN = 2.0  # Standard errors by which they must improve on the quadratic's top otherwise.
+
+# Sizing.
+_FASTEST_SHRINKING = 0.02
+_WARY = (0.25, 1.3)  # The least and most change of a strained window, whose survey is unsure.
+_STEEP = 0.25  # Of the largest curvature. The misfit does not come from flatter directions.
+_TOO_WIDE = 0.75  # What a window that misses is shrunk to.
+
+# Closing in by ranks.
+_RANK_SHRINKING = 0.75  # Taken off the axis along which the ranks change most.
+_BEST_SHARE = 8  # One in so many points sets the next centre.
+
+# Walls, where simulations fail.
+_MOSTLY = 0.7  # Of the points beyond a failure must have failed, for it to mark a wall.
+_LEVEL_WITH = 0.97  # Of a failure's distance: points from here on count as beyond it.
+_SHORT_OF_WALL = 0.85  # Of that distance, to which the window is cut.
+_LEAST_CUT, _THINNEST = (
+    0.9,
+    0.2,
+)  # Radii: where a cut lies at most, and how much it leaves at least.
+_NEARBY, _WITNESSES = 2.0, 5  # Radii, but widened to take in this many that worked.
+_FAILURES_TRIED = 50
+
+_DIGITS_LEFT = (1e-6, 1e-9)  # A window's least thickness: over its length, and over its centre.
 
 
 def _enclosing(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -75,8 +108,8 @@ def close_in(window: Window, u: np.ndarray, totals: np.ndarray) -> Window:
         slope
     ).clip(1e-9)
     values, vectors = np.linalg.eigh(change)
-    shape = (vectors * (1 - 0.75 * values / values[-1].clip(1e-9))) @ vectors.T
-    best = u[ranks >= len(u) - max(2, len(u) // 8)].mean(axis=0)
+    shape = (vectors * (1 - _RANK_SHRINKING * values / values[-1].clip(1e-9))) @ vectors.T
+    best = u[ranks >= len(u) - max(2, len(u) // _BEST_SHARE)].mean(axis=0)
     return window.moved(best, shape)
 
 
@@ -84,14 +117,14 @@ def _step(survey: Survey, longest: float) -> np.ndarray:
     """Towards the quadratic's top, or the polynomial's where that is clearly elsewhere."""
     fit = survey.fit
     step = ascent_step(survey.gradient, -survey.curvature, longest)
-    if survey.lopsidedness > 0.1:
+    if survey.lopsidedness > _LOPSIDED:
         top, found = climb(fit, np.zeros(fit.dim), 1.0)
         if found:
             return top
     if fit.basis.degree > 2 and np.linalg.norm(step) < 1 and not survey.weakest_is_noise:
         top, _ = climb(fit, step, 1.0)
         x = fit.basis.values(top) - fit.basis.values(step)
-        if x @ fit.coefficients > 2 * np.sqrt(survey.noise * x @ fit.U @ x):
+        if x @ fit.coefficients > _CLEAR_GAIN * np.sqrt(survey.noise * x @ fit.U @ x):
             return top
     return step
 
@@ -106,21 +139,23 @@ def steer(
     fit = survey.fit
     step = _step(survey, _LONGEST_STEP * (2 if hurry and not survey.misfit and fit.dim == 1 else 1))
     length = float(np.linalg.norm(step))
-    if length > 0.99:
-        # The curvature on the way up says little about that at the top, so hardly shrink.
+    if length > _AT_RIM:
         direction = step / length
         across = np.eye(fit.dim) - np.outer(direction, direction)
-        shape = across @ wanted_shape(survey, final_size, 0.8, min(2.0, growth)) @ across
-        return window.moved(step, shape + 1.5 * length * np.outer(direction, direction)), True
+        shape = (
+            across @ wanted_shape(survey, final_size, _ACROSS[0], min(_ACROSS[1], growth)) @ across
+        )
+        return window.moved(step, shape + _STRETCH * length * np.outer(direction, direction)), True
 
     doubtful = survey.is_strained
-    least = max(0.25, length) if doubtful else 0.02
-    shape = wanted_shape(survey, final_size, least, min(growth, 1.3) if doubtful else growth)
+    least = max(_WARY[0], length) if doubtful else _FASTEST_SHRINKING
+    shape = wanted_shape(survey, final_size, least, min(growth, _WARY[1]) if doubtful else growth)
     if doubtful:
-        # Hold back only the steep directions: the misfit is not from those that barely show.
         values, vectors = np.linalg.eigh(survey.curvature)
-        for steep in vectors.T[values >= 0.25 * values[-1]]:
-            factor = min(1.0, (0.75 if survey.is_too_wide else 1.0) / np.linalg.norm(steep @ shape))
+        for steep in vectors.T[values >= _STEEP * values[-1]]:
+            factor = min(
+                1.0, (_TOO_WIDE if survey.is_too_wide else 1.0) / np.linalg.norm(steep @ shape)
+            )
             shape = shape + (factor - 1) * np.outer(steep, steep @ shape)
     return window.moved(step, shape), False
 
@@ -132,16 +167,16 @@ def clear_of_failures(window: Window, points: np.ndarray, failed: np.ndarray) ->
             break
         u = window.to_unit(points)
         distances = np.linalg.norm(u, axis=1)
-        nearby = distances <= max(2.0, np.sort(distances[~failed])[:5][-1])
+        nearby = distances <= max(_NEARBY, np.sort(distances[~failed])[:_WITNESSES][-1])
         home = u[nearby & ~failed].mean(axis=0)
-        inside = u[failed & (distances <= 1.05)]
-        for failure in inside[np.argsort(np.linalg.norm(inside - home, axis=1))][:50]:
+        inside = u[failed & (distances <= MARGIN)]
+        for failure in inside[np.argsort(np.linalg.norm(inside - home, axis=1))][:_FAILURES_TRIED]:
             gap = np.linalg.norm(failure - home)
             direction = (failure - home) / max(gap, 1e-12)
-            beyond = failed[nearby][(u[nearby] - home) @ direction >= 0.97 * gap]
+            beyond = failed[nearby][(u[nearby] - home) @ direction >= _LEVEL_WITH * gap]
             if gap > 1e-9 and beyond.mean() > _MOSTLY:
-                edge = min(home @ direction + 0.85 * gap, 0.9)
-                window = window.cut(direction, min(-1.0, edge - 0.2), edge)
+                edge = min(home @ direction + _SHORT_OF_WALL * gap, _LEAST_CUT)
+                window = window.cut(direction, min(-1.0, edge - _THINNEST), edge)
                 break
         else:
             break
@@ -161,7 +196,8 @@ def within_limits(window: Window, limits: np.ndarray, widest: np.ndarray) -> Win
     # Along a flat direction, a window could grow thinner than floating point can tell from a line.
     reach = window.reach[:, None]
     left, lengths, _ = np.linalg.svd(window.axes / reach)
-    if lengths[-1] < 1e-6 or (reach.ravel() < 1e-9 * np.abs(window.centre)).any():
-        reach = np.maximum(reach, 1e-9 * np.abs(window.centre)[:, None])
-        return Window(window.centre, reach * left * np.maximum(lengths, 1e-6))
+    thinnest, narrowest = _DIGITS_LEFT
+    if lengths[-1] < thinnest or (reach.ravel() < narrowest * np.abs(window.centre)).any():
+        reach = np.maximum(reach, narrowest * np.abs(window.centre)[:, None])
+        return Window(window.centre, reach * left * np.maximum(lengths, thinnest))
     return window

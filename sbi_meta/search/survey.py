@@ -9,6 +9,31 @@ from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.robust import affordable_degree, best_fit, independent_noise
 from sbi_meta.search.noise import collapsed, reweighted
 
+_POINTS_PER_TERM = 2.5  # A little under the final fit's, since a survey only steers.
+_PLUNGE = 30.0  # Times the rise from the median to the best. A quadratic's fall is a few times it.
+_CURVATURE_FLOOR, _RESOLVED = 1.5, 2.5  # Standard errors: the least curvature, and a real one.
+_DATA_FLOOR = 0.3  # Of the slope's noise. A smaller variance of the data could not be seen.
+
+# Misfit.
+_EXCESS, _EXCESS_P = 3.0, 0.005  # Residuals this far over the blocks' own noise are misfit.
+_HIGHER_P, _HIGHER_POINTS = 0.001, 4  # So are clear higher terms, given points for each of them.
+_HARMLESS = (
+    0.03  # Of the slope's sd. An omitted term biases the slope by some seven times its size.
+)
+_GROSS = 0.04  # Of the totals' variance: the polynomial is then no guide.
+_HIDING = (0.25, 9.0)  # Of the squared rise over the best quarter, and of the noise.
+_STRAINED, _TOO_LOPSIDED = 0.2, 0.4  # Lopsidedness at which to stop growing, and to shrink.
+_BY_CHANCE, _LEAST_SIGNAL = (
+    10,
+    20,
+)  # Noise variances: allowed to higher terms, asked of a quadratic.
+
+# A rim that is noisier than the middle.
+_RIM, _RIM_RATIO = 0.8, 4.0  # Radii; and the ratio of variances.
+_RIM_POINTS, _RIM_DF = 5, 12  # The least that can show it.
+_RIM_NEGLIGIBLE = 1e-4  # Of the totals' variance.
+_INNER_MARGIN, _INNER_FLOOR = 1.5, 1e-3  # The middle's noise, with room for error, stands for all.
+
 
 def with_floor(matrix: np.ndarray, floor: float) -> np.ndarray:
     """A symmetric matrix with its eigenvalues raised to at least `floor`."""
@@ -19,7 +44,7 @@ def with_floor(matrix: np.ndarray, floor: float) -> np.ndarray:
 def plunged(totals: np.ndarray) -> np.ndarray:
     """Which values lie further below the median than any quadratic or noise would put them."""
     middle, best = np.quantile(totals, [0.5, 1])
-    return (middle - totals > 30 * (best - middle)) & (best > middle)
+    return (middle - totals > _PLUNGE * (best - middle)) & (best > middle)
 
 
 def coherence(differences: np.ndarray, sizes: np.ndarray) -> float:
@@ -58,7 +83,7 @@ class Survey:
     ) -> None:
         count, dim = u.shape
         y, ones, centre = blocks.sum(axis=0), np.ones(count), np.zeros(dim)
-        degree = affordable_degree(dim, count, per_term=2.5)
+        degree = affordable_degree(dim, count, per_term=_POINTS_PER_TERM)
         self.fit = reweighted(best_fit(u, y, ones, degree), blocks)
         w = self.fit.w
         self.quadratic = Fit(u, y, w) if self.fit.basis.degree > 2 else self.fit
@@ -71,34 +96,41 @@ class Survey:
         curvature_se = np.sqrt(self.noise * np.trace(second @ U @ second.T) / dim)
         self.gradient = self.quadratic.gradient(centre)
         self.gradient_noise = self.noise * rows @ U @ rows.T
-        self.curvature = with_floor(-self.quadratic.hessian(centre), 1.5 * curvature_se)
-        self.weakest_is_noise = np.linalg.eigvalsh(self.curvature)[0] < 2.5 * curvature_se
+        self.curvature = with_floor(
+            -self.quadratic.hessian(centre), _CURVATURE_FLOOR * curvature_se
+        )
+        self.weakest_is_noise = np.linalg.eigvalsh(self.curvature)[0] < _RESOLVED * curvature_se
 
         deviations = block_deviations(blocks @ self.quadratic.influence(rows), sizes)
         scatter = sizes.sum() * deviations.T @ deviations
-        floor = 0.3 * np.trace(self.gradient_noise) / dim
+        floor = _DATA_FLOOR * np.trace(self.gradient_noise) / dim
         self.data_variance = with_floor(scatter - self.gradient_noise, floor)
 
         self.misfit = self._misfit(blocks, sizes, coherence)
-        # An omitted term biases the slope by some seven times its own size.
-        if self.misfit < 0.03**2 * np.linalg.eigvalsh(self.data_variance)[0]:
+        if self.misfit < _HARMLESS**2 * np.linalg.eigvalsh(self.data_variance)[0]:
             self.misfit = 0.0
         middle, good, best = np.quantile(y, [0.5, 0.75, 1])
         # Values that blow up at a few points pass for noise, but lie far below all the rest.
-        self.plunged = plunged(y) & (self.noise + self.misfit > 0.04 * (best - middle) ** 2)
-        hides_the_top = self.misfit > max(0.25 * (best - good) ** 2, 9 * self.noise)
-        self.is_gross = self.misfit > 0.04 * self.variation or self.plunged.any() or hides_the_top
+        self.plunged = plunged(y) & (self.noise + self.misfit > _GROSS * (best - middle) ** 2)
+        hides_the_top = self.misfit > max(_HIDING[0] * (best - good) ** 2, _HIDING[1] * self.noise)
+        self.is_gross = self.misfit > _GROSS * self.variation or self.plunged.any() or hides_the_top
 
         if not self.misfit and not self.plunged.any():
             self.plunged = collapsed(self.fit)
 
         # Where noise soars at the rim, widening the window to outgrow it only makes it worse.
-        squares, rim = self.fit.weighted_residuals**2 / w, np.linalg.norm(u, axis=1) > 0.8
+        squares, rim = self.fit.weighted_residuals**2 / w, np.linalg.norm(u, axis=1) > _RIM
         self.has_noisy_rim = False
-        if min(rim.sum(), (~rim).sum()) >= 5 and self.fit.df >= 12 and not self.misfit:
+        if (
+            min(rim.sum(), (~rim).sum()) >= _RIM_POINTS
+            and self.fit.df >= _RIM_DF
+            and not self.misfit
+        ):
             inner = squares[~rim].mean() * count / self.fit.df
-            self.has_noisy_rim = squares[rim].mean() > 4 * inner > 1e-4 * self.variation
-            self.noise = min(self.noise, max(1.5 * inner, 1e-3 * self.noise))
+            self.has_noisy_rim = (
+                squares[rim].mean() > _RIM_RATIO * inner > _RIM_NEGLIGIBLE * self.variation
+            )
+            self.noise = min(self.noise, max(_INNER_MARGIN * inner, _INNER_FLOOR * self.noise))
 
     @property
     def central_noise(self) -> float:
@@ -117,12 +149,12 @@ class Survey:
     @property
     def is_strained(self) -> bool:
         """Whether the window is about as wide as a polynomial can manage."""
-        return self.misfit > 0 or self.lopsidedness > 0.2 or self.has_noisy_rim
+        return self.misfit > 0 or self.lopsidedness > _STRAINED or self.has_noisy_rim
 
     @property
     def is_too_wide(self) -> bool:
         misses = self.misfit > 0 and self.fit.basis.degree > 2
-        return misses or self.lopsidedness > 0.4 or self.has_noisy_rim
+        return misses or self.lopsidedness > _TOO_LOPSIDED or self.has_noisy_rim
 
     def _misfit(self, blocks: np.ndarray, sizes: np.ndarray, coherence: float) -> float:
         fit = self.fit
@@ -132,13 +164,13 @@ class Survey:
         shares = each / max(each.sum(), 1e-300)
         df = min(fit.df, 1 / max(shares @ shares, 1e-300))
         ratio = self.noise / independent
-        if ratio > 3 and fdtrc(df, df * (len(sizes) - 1), ratio) < 0.005:
+        if ratio > _EXCESS and fdtrc(df, df * (len(sizes) - 1), ratio) < _EXCESS_P:
             misfit, self.noise = self.noise - independent, independent
             return misfit
         degree = fit.basis.degree + (2 if fit.dim == 1 else 1)
-        if fit.basis.degree > 2 and fit.size >= 4 * n_terms(fit.dim, degree):
+        if fit.basis.degree > 2 and fit.size >= _HIGHER_POINTS * n_terms(fit.dim, degree):
             test = fit.higher_terms(degree)
-            if test is not None and test.pvalue < 0.001:
+            if test is not None and test.pvalue < _HIGHER_P:
                 return test.excess / fit.size
         return 0.0
 
@@ -146,7 +178,7 @@ class Survey:
     def lopsidedness(self) -> float:
         """The sum of squares due to terms above the second, over that due to the quadratic."""
         added = len(self.fit.basis) - len(self.quadratic.basis)
-        higher = self.quadratic.rss - self.fit.rss - (2 * added + 10) * self.noise
+        higher = self.quadratic.rss - self.fit.rss - (2 * added + _BY_CHANCE) * self.noise
         return max(higher, 0.0) / max(
-            self.fit.size * self.variation - self.quadratic.rss, 20 * self.noise
+            self.fit.size * self.variation - self.quadratic.rss, _LEAST_SIGNAL * self.noise
         )

@@ -10,13 +10,18 @@ from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.robust import block_size
 from sbi_meta.metamodel.slope import Slope
 from sbi_meta.search.explorer import Explorer
-from sbi_meta.search.noise import has_long_lower_tail
+from sbi_meta.search.noise import LEAST_FREEDOM, has_long_lower_tail
 from sbi_meta.search.survey import with_floor
 
 FLAT = 0.1  # In the window's units, a curvature below this share of the largest is unresolved.
 FEW_BLOCKS = 4.0  # With fewer, fitting the top leaves next to no scatter in their slopes.
 RARE_PLUNGES = 0.01  # A share of the simulations that can be left out without a doubt.
 _NEAR = 0.8  # Of the window's radius. Trouble further out is the edge of the usable range.
+_PROBES = (1.0, 0.7)  # Of the way to the rim, which may itself be too noisy to tell.
+_RIPPLE = 0.02  # Beside a cliff, a polynomial ripples over level ground by this share of the drop.
+_WALLED = 1.6  # Radii, within which failures mark a boundary.
+_AT_LIMIT = 0.99  # Of a transform's usable range.
+_DRIFTED = 2.0  # On the estimation scale: so long a climb to level ground was towards a bound.
 _CLEAR = 3.0  # Standard errors by which the fit must fall.
 
 
@@ -36,16 +41,15 @@ def _falls(explorer: Explorer, analysis: Analysis, found: bool) -> np.ndarray:
         ridge = ridge / np.linalg.norm(ridge)
         along = top @ ridge
         steps = -along + np.array([-1, 1]) * np.sqrt(max(along**2 + 1 - top @ top, 0.0))
-        steps = np.outer([1.0, 0.7], steps).ravel()  # The rim itself may be too noisy to tell.
+        steps = np.outer(_PROBES, steps).ravel()
         ends = sample.to_z(window.from_unit(np.vstack([top, top + np.outer(steps, ridge)])))
         values = fit.basis.values(ends)
         x = values[0] - values[1:]
         errors = (
             np.sqrt(np.sum(x @ fit.noise_covariance * x, axis=1).clip(0)).reshape(2, 2) + rounding
         )
-        # Beside a cliff, a polynomial ripples over level ground by a few percent of the drop.
         falls = (x @ fit.coefficients).reshape(2, 2)
-        scores[k] = (falls / (errors + 0.02 * falls[0, ::-1].clip(0))).max(axis=0)
+        scores[k] = (falls / (errors + _RIPPLE * falls[0, ::-1].clip(0))).max(axis=0)
     return scores
 
 
@@ -61,9 +65,9 @@ def judge(explorer: Explorer, analysis: Analysis) -> tuple[np.ndarray, list[doub
     one_sided = open_ended & (scores >= _CLEAR).any(axis=1)
     rising = (scores < -_CLEAR).any(axis=1)
     bounded = np.isfinite(explorer.limits)
-    walled = bool(window.holds(explorer.points[explorer.failed], 1.6).any())
-    at_limit = np.abs(window.centre) + window.reach >= 0.99 * explorer.limits
-    levelled_off = bounded & ~rising & (one_sided | (np.abs(explorer.climbed) > 2))
+    walled = bool(window.holds(explorer.points[explorer.failed], _WALLED).any())
+    at_limit = np.abs(window.centre) + window.reach >= _AT_LIMIT * explorer.limits
+    levelled_off = bounded & ~rising & (one_sided | (np.abs(explorer.climbed) > _DRIFTED))
     climbed = np.abs(explorer.climbed) > window.reach
     on_boundary = open_ended & (
         levelled_off | (one_sided & at_limit) | (walled & (one_sided | climbed))
@@ -77,8 +81,8 @@ def judge(explorer: Explorer, analysis: Analysis) -> tuple[np.ndarray, list[doub
             doubts.BoundaryWarning(
                 f"The likelihood is greatest at a boundary of {', '.join(names[on_boundary])}: it "
                 "rises or stays level up to the edge of the range, or to where simulations fail. "
-                "No ordinary interval exists there. Fix that parameter at its boundary, and "
-                "estimate the rest; or if noise may be hiding a fall, use more particles or budget."
+                "The metamodel has no interval there. Use method='auto' without a budget, which "
+                "follows the profile."
             )
         )
     if flat.any():
@@ -170,7 +174,9 @@ def informing_blocks(analysis: Analysis, k: int) -> float:
     squares, total, blocks = 0.0, 0.0, 0
     for sums in sample.block_sums(size):
         each = sums @ influence
-        noise = fit.residuals_of(sums) ** 2 @ (influence**2 / fit.w / (1 - fit.leverage).clip(0.05))
+        noise = fit.residuals_of(sums) ** 2 @ (
+            influence**2 / fit.w / (1 - fit.leverage).clip(LEAST_FREEDOM)
+        )
         squares, total, blocks = (
             squares + each @ each - noise.sum(),
             total + each.sum(),

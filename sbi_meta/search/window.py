@@ -9,7 +9,10 @@ from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.fit import Fit
 
 REPLICATES = 2  # Points at the very centre in each round; their difference is pure noise.
-_MARGIN = 1.05
+MARGIN = 1.05  # Radii. A point just outside a window that has moved a little still counts.
+_SAME_CENTRE, _SAME_SIZE = 0.25, (0.7, 1.35)  # Within these, a change is no more than noise.
+_PAIRED_FROM = 4  # Points for each coefficient of a quadratic.
+_OUTWARDS = -0.3  # A power of the dimension. In many, points near the centre tell little.
 
 # The radius's quantiles. A cubic's slope at the centre is best measured from about half-way
 # out; the rim and the middle pin down the other terms.
@@ -36,7 +39,7 @@ class Window:
     def from_unit(self, u: np.ndarray) -> np.ndarray:
         return self.centre + u @ self.axes.T
 
-    def holds(self, points: np.ndarray, radius: float = _MARGIN) -> np.ndarray:
+    def holds(self, points: np.ndarray, radius: float = MARGIN) -> np.ndarray:
         return np.linalg.norm(self.to_unit(points), axis=1) <= radius
 
     def moved(self, step: np.ndarray, shape: np.ndarray) -> "Window":
@@ -50,18 +53,18 @@ class Window:
 
     def resembles(self, other: "Window") -> bool:
         ratios = np.linalg.svd(self.to_unit(self.centre + other.axes.T), compute_uv=False)
-        near = np.linalg.norm(self.to_unit(other.centre)) < 0.25
-        return bool(near and ratios[0] < 1.35 and ratios[-1] > 0.7)
+        near = np.linalg.norm(self.to_unit(other.centre)) < _SAME_CENTRE
+        return bool(near and _SAME_SIZE[0] < ratios[-1] and ratios[0] < _SAME_SIZE[1])
 
 
 def unit_points(count: int, dim: int, rng: np.random.Generator) -> np.ndarray:
     """Points in the unit ball, the first `REPLICATES` at its centre."""
     spread = max(count - REPLICATES, 0)
     # Opposite pairs separate slope from curvature, but a small round cannot spare the points.
-    paired = dim == 1 or spread >= 4 * n_terms(dim, 2)
+    paired = dim == 1 or spread >= _PAIRED_FROM * n_terms(dim, 2)
     distinct = -(-spread // 2) if paired else spread
     shares = (np.arange(distinct) + rng.random()) / max(distinct, 1)
-    radii = np.interp(shares, _SHARES, _RADII) ** dim**-0.3
+    radii = np.interp(shares, _SHARES, _RADII) ** dim**_OUTWARDS
     directions = rng.standard_normal((distinct, dim))
     points = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
     points = np.vstack([points, -points])[:spread]

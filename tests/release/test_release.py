@@ -20,7 +20,7 @@ def test_every_name_and_argument_is_still_there():
     now = surface.names()
     assert set(THEN["names"]) <= set(now)
     for name, old in THEN["names"].items():
-        if old is None:
+        if old is None or name.endswith(".StylisedFacts"):  # Results are returned, not built.
             continue
         new = {argument: (kind, is_required) for argument, kind, is_required in now[name]}
         positional = [argument for argument, kind, _ in old if kind == "POSITIONAL_OR_KEYWORD"]

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from sbi_meta.search.ledger import Request, Task, totals_of
+from sbi_meta.search.noise import MAD_TO_SD
 from sbi_meta.search.ridge import curvature
 from sbi_meta.search.ridge.constraint import Constraint
 from sbi_meta.search.ridge.place import Place
@@ -25,7 +26,7 @@ from sbi_meta.search.ridge.place import Place
 _LEAST_REPLICATES = 3
 _REPLICATE_SHARE = 0.7  # Of a height's variance. The gain's error is the rest.
 _INHERITED_DF = 6.0  # What the variance at the last place is worth at this one.
-_PLUNGE = 10.0  # Log-likelihood units, and twice as many standard deviations as are usual.
+_PLUNGE = 10.0  # Standard deviations below the median, and at least as many log-likelihood units.
 _LEAST_SPAN = 1.3  # A squared radius covers three axes at one standard error, and at least this.
 _SQUARED_RADII = (0.1, 1.5)  # For each unit of span: without noise, and with a variance near 1.
 _TRUSTED = 2.5  # Radii, over which the quadratic is believed; or standard errors, where it curves.
@@ -65,7 +66,7 @@ def size_for(place: Place, blur: float, most: float, *, least_frames: int = 2) -
     share = min(1.0, max(most, 1) / max(replicates + 2 * dim * frames, 1e-9))
     return Size(
         max(round(share * replicates), _LEAST_REPLICATES),
-        max(round(share * frames), min(least_frames, int(most / max(2 * dim, 1))), 1),
+        max(round(share * frames), int(min(least_frames, most / max(2 * dim, 1))), 1),
         float(np.sqrt(squared / np.sqrt(share))),
     )
 
@@ -182,7 +183,7 @@ def without_plunges(totals: np.ndarray, noise: float) -> np.ndarray:
     """Replicates, with NaN for any that lies far below the rest, as when a filter collapses."""
     worked = totals[~np.isnan(totals)]
     middle = np.median(worked)
-    sd = max(np.sqrt(noise), 1.48 * np.median(np.abs(worked - middle)))
+    sd = max(np.sqrt(noise), MAD_TO_SD * np.median(np.abs(worked - middle)))
     return np.where(totals < middle - _PLUNGE * max(1.0, sd), np.nan, totals)
 
 
