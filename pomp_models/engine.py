@@ -70,6 +70,7 @@ class Engine:
         self._threads = min(threads, len(self._cloud.streams))
         self._benches: list[Workbench] = []
         self._schedule = tuple(model.schedule)
+        self._n_states = size_of(model.variables.states)
         self._is_across = self.particles == 1 and model.is_iid
 
     def start(self, params: Mapping[str, float] | None, rng: np.random.Generator) -> None:
@@ -86,16 +87,18 @@ class Engine:
 
     def predicted(self, i: int) -> np.ndarray:
         """The particles that observation i has just weighed, a row a state. Copy it to keep it."""
-        n_states = size_of(self.program.variables.states)
-        return self._cloud.states[1 - i % 2, :n_states, : self.particles]
+        return self._cloud.states[1 - i % 2, : self._n_states, : self.particles]
 
     @property
     def weights(self) -> np.ndarray:
         """Their weights, of which the largest is 1; all 1 where there was nothing to learn."""
         if self.model.schedule.missing[self._last] or self.pieces[self._last] == -np.inf:
             return np.ones(self.particles)
-        factors = self._cloud.tallies[:-1, resampling.FACTOR]
-        return self._cloud.weights[: self.particles] * factors.repeat(np.diff(self._cloud.bounds))
+        cloud = self._cloud
+        if len(cloud.streams) == 1:
+            return cloud.weights[: self.particles].copy()
+        factors = cloud.tallies[:-1, resampling.FACTOR]
+        return cloud.weights[: self.particles] * factors.repeat(np.diff(cloud.bounds))
 
     @property
     def ancestors(self) -> np.ndarray:
@@ -150,16 +153,16 @@ class Engine:
         if self._benches and self._benches[0].slow == program.slow:
             return
         components = [name for name in (*FILTER, "perturb") if name in program.contracts]
-        with announcing():
-            bench = checked_workbench(program, components, self.model.schedule, params, position)
-            if self._is_across and program.is_compiled and "across" in program.plans:
-                bench = Workbench(program, [*components, "across"])
-            self._benches = [bench]
-            helpers = self._threads - 1 if program.is_compiled else 0
-            self._benches += [Workbench(program, components) for _ in range(helpers)]
-            self._step_cost = bench.cost("rprocess")
-            self._observation_cost = _FILTER_COST + bench.cost("dmeasure") + bench.cost("perturb")
-            self._observation_cost += bench.cost("rinit") / len(self.model.times)
+        bench = checked_workbench(program, components, self.model.schedule, params, position)
+        if self._is_across and program.is_compiled and "across" in program.plans:
+            bench = Workbench(program, [*components, "across"])
+        helpers = self._threads - 1 if program.is_compiled else 0
+        self._benches = [bench, *(Workbench(program, components) for _ in range(helpers))]
+        # Nanoseconds for a whole filter, and for its longest interval.
+        steps = np.diff(self.model.schedule.first_step) + 1
+        each = _FILTER_COST + bench.cost("dmeasure") + bench.cost("perturb") + bench.cost("rinit")
+        costs = self.particles * (steps * bench.cost("rprocess") + each)
+        self._whole_cost, self._most_cost = float(costs.sum()), float(costs.max())
 
     def _assimilate(
         self,
@@ -169,17 +172,15 @@ class Engine:
         end: int,
         pieces: np.ndarray,
     ) -> None:
-        first_step, signals = self.model.schedule.first_step, self._cloud.signals
-        cost = (first_step[end] - first_step[begin] + 1) * self._step_cost
-        cost = len(points) * self.particles * (cost + (end - begin + 1) * self._observation_cost)
-        is_batch = len(seeds) > 0
+        cost = len(points) * min(self._whole_cost, (end - begin) * self._most_cost)
+        is_batch, signals = len(seeds) > 0, self._cloud.signals
         benches = self._benches[: 1 if is_batch or cost < _WORTH_THREADS else None]
-        vectors = np.array([list(params.values()) for params in points], dtype=float)
-        shared = (self._schedule, tuple(self._cloud), vectors, seeds)
+        vectors = np.array([[*params.values()] for params in points], dtype=float)
+        shared: tuple[Any, ...] = (self._schedule, tuple(self._cloud), vectors, seeds)
         if is_batch and benches[0].routines["across"]:
-            loop, shared = filtering.assimilate_independent, (*shared, pieces)  # type: ignore[assignment]
+            loop, shared = filtering.assimilate_independent, (*shared, pieces)
         else:
-            loop, shared = filtering.assimilate, (*shared, begin, end, pieces, len(benches) == 1)  # type: ignore[assignment]
+            loop, shared = filtering.assimilate, (*shared, begin, end, pieces, len(benches) == 1)
         status, bench = _run(loop, benches, shared, signals, cost)
         if status != filtering.DONE:
             params = points[bench.position[filtering.RUN]]
@@ -211,7 +212,7 @@ _NO_SEEDS = np.empty((0, 0, 0), np.uint64)
 
 def _new_cloud(particles: int, rows: int) -> Cloud:
     groups = 1 if particles <= ONE_GROUP else min(8 * -(-particles // (8 * _GROUP)), _MOST_GROUPS)
-    blocks = np.linspace(0, -(-particles // LANES), groups + 1).round().astype(np.int64)
+    blocks = np.arange(groups + 1) * -(-particles // LANES) // groups
     width = particles + 8 + -particles % 8  # Room for a last, partly used vector
     return Cloud(
         states=aligned(2, rows, width),
@@ -260,24 +261,31 @@ def sample_paths(
     program, schedule = model.program(tuple(swarm)), schedule or model.schedule
     if measure:
         _require(program, "rmeasure", "simulate data")
-    values = model.space.resolve(
-        {**{k: x[0] for k, x in swarm.items()}, **(params or {})} if swarm else params
-    )
+    first_path = {name: float(each[0]) for name, each in swarm.items()}
+    values = model.space.resolve({**first_path, **(params or {})} if swarm else params)
     components = ["rinit", "rprocess", *["rmeasure"] * measure]
-    with announcing():
-        bench = checked_workbench(program, components, model.schedule, values)
+    bench = checked_workbench(program, components, model.schedule, values)
     n_states = program.carried_rows
     given = np.zeros((count, n_states if swarm else 0)) if states is None else states
     initial = np.column_stack([given, *swarm.values()]).astype(float, order="C")
     rows = np.r_[:n_states, program.result_row : program.rows if measure else 0].astype(np.int64)
     paths = np.empty((count, len(schedule.observations), len(rows)))
-    cost = (len(schedule.steps) + 1) * bench.cost("rprocess") + bench.cost("rinit")
-    cost = count * (
-        cost + paths.shape[1] * (len(rows) + (bench.cost("rmeasure") if measure else 0))
-    )
+    recording = len(rows) + (bench.cost("rmeasure") if measure else 0)
+    stepping = (len(schedule.steps) + 1) * bench.cost("rprocess") + bench.cost("rinit")
+    cost = count * (stepping + paths.shape[1] * recording)
     (stream,), signals = seeded_streams(rng, new_streams(1)), new_signals()
-    shared = (tuple(schedule), stream, signals, np.array(list(values.values()), dtype=float))
-    shared += (initial, states is None, measure, rows, paths)  # type: ignore[assignment]
+    vector = np.array([*values.values()], dtype=float)
+    shared = (
+        tuple(schedule),
+        stream,
+        signals,
+        vector,
+        initial,
+        states is None,
+        measure,
+        rows,
+        paths,
+    )
     if _run(filtering.sample_paths, [bench], shared, signals, cost)[0] != filtering.DONE:
         raise _fault(model, bench, values)
     return paths

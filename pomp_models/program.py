@@ -161,6 +161,10 @@ class Program:
         return Linked(x for plan in self.plans.values() for part in plan.instructions for x in part)
 
     @property
+    def is_linked(self) -> bool:
+        return "linked" in vars(self)
+
+    @property
     def is_memoryless(self) -> bool:
         """Whether the functions see neither the past nor the clock."""
         variables = self.variables

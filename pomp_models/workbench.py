@@ -14,7 +14,7 @@ from pomp_models.compiler.planning import EACH_INTERVAL, EACH_STEP, ONCE, Instru
 from pomp_models.compiler.replay import disagreement
 from pomp_models.kernels import library, machine
 from pomp_models.kernels.filtering import Bench, Schedule
-from pomp_models.kernels.jit import LANES, aligned
+from pomp_models.kernels.jit import LANES, aligned, announcing
 from pomp_models.kernels.streams import new_streams, seeded_streams
 from pomp_models.program import Program
 
@@ -38,9 +38,8 @@ class Workbench:
         rows = self.work[machine.STATES : program.starts["params"]].reshape(-1, LANES)
         params = self.work[program.starts["params"] : program.starts["now"]]
         self.block = Block(rows, params, self.work[program.now])
-        self.errors: list[
-            BaseException
-        ] = []  # From Python, which cannot raise through machine code
+        # From Python, which cannot raise them through machine code
+        self.errors: list[BaseException] = []
         self._callbacks: list[Any] = []
         self.routines: dict[str, list[tuple[int, Instruction]]] = {x: [] for x in machine.ROUTINES}
         for name in components:
@@ -127,7 +126,9 @@ def checked_workbench(
     position: np.ndarray | None = None,
 ) -> Workbench:
     """A workbench whose compiled routines have been seen to agree with the model's functions."""
-    with _first_use:
+    if program.is_linked and program.checked.issuperset(components):
+        return Workbench(program, components)
+    with _first_use, announcing():
         bench = Workbench(program, components)
         while unchecked := set(components) - program.checked:
             trial = _Trial(bench, unchecked, params, position)

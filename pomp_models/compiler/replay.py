@@ -40,6 +40,8 @@ class _Replayed(Recipes):
         return values if shape else values.item()
 
 
+@seeded_globally(0)
+@np.errstate(all="ignore")
 def disagreement(
     function: Callable[..., Any],
     contract: Contract,
@@ -52,7 +54,7 @@ def disagreement(
     for lane in range(outputs.shape[1]):
         for number in (float, Number):
             rng = _Replayed(drawn, lane)
-            with contextlib.suppress(ParticleError), np.errstate(all="ignore"), seeded_globally(0):
+            with contextlib.suppress(ParticleError):
                 expected = call_plainly(function, contract, before, lane, rng, number)
                 break
         else:
