@@ -31,13 +31,13 @@ class OwnGenerator(np.random.RandomState):
     """A subclass only so that SciPy accepts it as a `random_state`, and then draws from it."""
 
     def __getattribute__(self, name: str) -> Any:
-        return super().__getattribute__(name) if name.startswith("_") else _refuse_to_draw
+        return super().__getattribute__(name) if name.startswith("_") else refuse_to_draw
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OwnGenerator, ()
 
 
-def _refuse_to_draw(*args: Any, **options: Any) -> NoReturn:
+def refuse_to_draw(*args: Any, **options: Any) -> NoReturn:
     raise OwnGeneratorError(
         "draws from a generator of its own, which no seed controls. Draw random numbers from its "
         "rng argument"

@@ -17,6 +17,7 @@ import inspect
 import itertools
 import math
 import operator
+import random
 import sys
 import types
 from collections.abc import Callable, Iterator
@@ -30,6 +31,7 @@ from pomp_models.compiler.freezing import (
     copy_function,
     is_numba_function,
     nested_code,
+    refuse_to_draw,
 )
 from pomp_models.compiler.graph import MEANINGS
 from pomp_models.compiler.values import (
@@ -63,6 +65,8 @@ _WRITTEN_FOR_STAND_INS = ("pomp_models.densities", "pomp_models.draws", "pomp_mo
 _PURE = ("math", "numpy", "scipy.special", "scipy.linalg", "scipy.interpolate", "pandas")
 _ELEMENTWISE = ("logpdf", "logpmf", "logcdf", "logsf", "pdf", "pmf", "cdf", "sf", "ppf", "isf")
 _IMPURE = ("numpy.random", "sample")
+_SEEDED_BY_THE_SYSTEM = (np.random.default_rng, np.random.RandomState, np.random.PCG64)
+_SEEDED_BY_THE_SYSTEM += (random.Random, random.SystemRandom)  # type: ignore[assignment]
 _OPAQUE = {"numpy", "scipy", "pandas", "numba", *sys.stdlib_module_names}
 _MAKERS = {np.array, np.copy, np.full, np.zeros, np.ones, np.empty, np.eye}
 _MAKERS |= {np.full_like, np.zeros_like, np.ones_like, np.empty_like}
@@ -278,6 +282,8 @@ class _Guard(Disguised):
         is_opaque = any(
             isinstance(x, types.FunctionType | Iterator) for x in (*args, *options.values())
         )
+        if any(real is maker for maker in _SEEDED_BY_THE_SYSTEM) and not (args or options):
+            refuse_to_draw()
         if "random" in name or name.endswith(".rvs"):
             raise Untraceable(f"draws random numbers with {name}, not from rng")
         if not is_pure or (is_opaque and not form) or is_traced((args, options)):

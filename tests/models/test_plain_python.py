@@ -85,7 +85,7 @@ def late_in_a_loop(x, t):
         lambda x, draw=OWN_PYTHON.random: x + draw(),
         lambda x, held=(OWN.normal,): x + held[0](),
         lambda x: x + stats.norm.rvs(random_state=OWN),
-        lambda x: x + np.random.default_rng().normal(),
+        lambda x, t: x + (np.random.default_rng().normal() if t == 11 else 0),
         lambda x: x + time.perf_counter(),
         late_in_a_loop,
     ],
