@@ -8,7 +8,17 @@ from sbi_meta.core.checks import with_suggestions
 
 
 def data_path(name: str) -> Path:
-    """The path of a shipped file, such as ``"oil_returns.csv"``."""
+    """The path of a shipped file, such as ``"oil_returns.csv"``.
+
+    Returns
+    -------
+    Path
+
+    Examples
+    --------
+    >>> data_path("oil_returns.csv").exists()
+    True
+    """
     package = Path(__file__).parent
     # A wheel holds the folder inside the package; a checkout holds it beside it.
     folder = package / "data" if (package / "data").is_dir() else package.parent / "data"
@@ -22,5 +32,15 @@ def data_path(name: str) -> Path:
 
 
 def oil_returns() -> np.ndarray:
-    """2,263 daily returns of West Texas Intermediate crude, 2010 to 2018, in percent."""
+    """2,263 daily returns of West Texas Intermediate crude, 2010 to 2018, in percent.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> oil_returns().shape
+    (2263,)
+    """
     return np.loadtxt(data_path("oil_returns.csv"), delimiter=",", skiprows=1, usecols=1)

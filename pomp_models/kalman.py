@@ -62,7 +62,18 @@ class KalmanResult(Result):
 
 
 def kalman(model: LinearGaussian, params: Mapping[str, float] | None = None) -> KalmanResult:
-    """Filter a model from `linear_gaussian` exactly. Parameters left out keep their defaults."""
+    """Filter a model from `linear_gaussian` exactly. Parameters left out keep their defaults.
+
+    Returns
+    -------
+    KalmanResult
+
+    Examples
+    --------
+    >>> import pomp_models as pm
+    >>> round(pm.kalman(pm.linear_gaussian([0.0])).loglik, 4)
+    -1.2655
+    """
     from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
     if not isinstance(model, LinearGaussian):

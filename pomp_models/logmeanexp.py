@@ -18,6 +18,16 @@ def logmeanexp(logliks: ArrayLike) -> LogMeanExp:
     """Average on the likelihood scale, where a filter is unbiased, without underflow.
 
     The standard error is infinite if fewer than two values are finite.
+
+    Returns
+    -------
+    LogMeanExp
+        The `estimate`, and its jackknife standard error.
+
+    Examples
+    --------
+    >>> round(logmeanexp([-1000.0, -1000.0]).estimate, 6)
+    -1000.0
     """
     values = np.asarray(logliks, dtype=float)
     if values.ndim != 1 or not values.size or not (values < np.inf).all():

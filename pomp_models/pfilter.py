@@ -1,4 +1,9 @@
-"""The bootstrap particle filter, with systematic resampling at every observation."""
+"""The bootstrap particle filter, with systematic resampling at every observation.
+
+Each of J particles is moved by `rprocess` to observation i, and weighed by w_j = p(y_i | x_j).
+Then sum_j w_j / J estimates p(y_i | y_1, ..., y_(i-1)), and the particles are resampled in
+proportion to w_j. The product of those means is unbiased for the likelihood (Park, Algorithm 2).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

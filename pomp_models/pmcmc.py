@@ -1,4 +1,10 @@
-"""Pseudo-marginal Metropolis-Hastings (Andrieu and Roberts, 2009; Park, 6)."""
+"""Pseudo-marginal Metropolis-Hastings (Andrieu and Roberts, 2009; Park, 6).
+
+On the estimation scale, a normal step from z to z' is accepted with probability
+min(1, L' p(z') / (L p(z))), where p is the prior with its Jacobian, L' is a fresh estimate of the
+likelihood, and L is the one with which z was accepted. If those estimates are unbiased, the chain's
+stationary law is the exact posterior.
+"""
 
 import functools
 import threading
@@ -303,6 +309,18 @@ def pmcmc(
         As for `Model`. The default is the simulator's own.
     workers
         Threads for the chains of a compiled model; by default, every core.
+
+    Returns
+    -------
+    PmcmcResult
+
+    Examples
+    --------
+    >>> import pomp_models as pm
+    >>> from scipy import stats
+    >>> model, prior = pm.stochastic_volatility([1.0, -2.0, 0.5]), {"mu": stats.norm()}
+    >>> pm.pmcmc(model, {"mu": 0.0}, prior=prior, draws=50, warmup=50, rng=1).samples["mu"].shape
+    (4, 50)
     """
     simulator = loglik_simulator(simulator) if isinstance(simulator, Model | Panel) else simulator
     starts = [start] if isinstance(start, Mapping) else list(start)

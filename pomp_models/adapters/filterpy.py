@@ -51,6 +51,21 @@ def from_filterpy(build: Callable[..., Any], data: ArrayLike) -> FilterpySimulat
         step before the first observation: each observation gets a predict, then an update.
     data
         One row a time, with NaN for any missing component.
+
+    Returns
+    -------
+    callable
+        A log-likelihood simulator.
+
+    Examples
+    --------
+    >>> from filterpy.kalman import KalmanFilter
+    >>> def build(q):
+    ...     kf = KalmanFilter(dim_x=1, dim_z=1)
+    ...     kf.H, kf.Q = np.eye(1), q * np.eye(1)
+    ...     return kf
+    >>> from_filterpy(build, [0.5, -1.0, 0.2])({"q": 2.0}).shape
+    (3,)
     """
     if not callable(build):
         raise TypeError(

@@ -85,6 +85,17 @@ def from_particles(
         given by name.
     data
         One entry for each time. One that is wholly NaN is missing.
+
+    Returns
+    -------
+    callable
+        A log-likelihood simulator.
+
+    Examples
+    --------
+    >>> from particles.state_space_models import StochVol  # doctest: +SKIP
+    >>> from_particles(StochVol, [0.5, -1.0])({"rho": 0.9}, rng=1).shape  # doctest: +SKIP
+    (2,)
     """
     from_extra("particles", "particles", "from_particles")
     return ParticlesSimulator(model, np.array(data, dtype=float), particle_count(particles))

@@ -45,6 +45,18 @@ def from_statsmodels(
     Parameters go by the model's ``param_names``. One that is left out takes its value from
     `defaults`, else from the fit, else from the model's ``start_params``. Variances, whose names
     start with ``sigma2``, get the log transform.
+
+    Returns
+    -------
+    callable
+        A log-likelihood simulator.
+
+    Examples
+    --------
+    >>> from statsmodels.tsa.statespace.sarimax import SARIMAX
+    >>> f = from_statsmodels(SARIMAX(np.sin(np.arange(30.0)), order=(1, 0, 0)))
+    >>> f({"ar.L1": 0.5}).shape
+    (30,)
     """
     fitted = hasattr(model, "model") and hasattr(model, "params")
     ssm = model.model if fitted else model

@@ -11,6 +11,15 @@ def gamma_poisson(y: ArrayLike) -> Model:
     """X_i ~ Gamma(`shape` 1, `rate` 1) and Y_i ~ Poisson(X_i), with one particle as in the paper.
 
     `y` holds the counts, or is their number if the model is only to simulate.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> gamma_poisson([0, 3, 1]).is_iid
+    True
     """
     return Model(
         {"y": as_counts(y)},

@@ -109,6 +109,16 @@ def linear_gaussian(
         A, Q, H, R, m and P: each an array, or a function that takes parameters by name.
     params, transforms
         The defaults and transforms of those parameters.
+
+    Returns
+    -------
+    Model
+        One that `kalman` accepts.
+
+    Examples
+    --------
+    >>> linear_gaussian(50, dim=2).state_names
+    ('x1', 'x2')
     """
     data = as_series("y", y, dim, default_dim=10)
     observed = size = data["y"].shape[1]

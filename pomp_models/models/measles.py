@@ -77,7 +77,17 @@ def _rows(name: str) -> list[dict[str, str]]:
 
 
 def measles_towns() -> dict[str, float]:
-    """The twenty towns, each with the log-likelihood that He and others published."""
+    """The twenty towns, each with the log-likelihood that He and others published.
+
+    Returns
+    -------
+    dict
+
+    Examples
+    --------
+    >>> len(measles_towns())
+    20
+    """
     return {row["town"]: float(row["loglik"]) for row in _rows("estimates")}
 
 
@@ -102,6 +112,16 @@ def measles(town: str = "London", *, cases: ArrayLike | None = None) -> Model:
         One of `measles_towns`, in any letter case.
     cases
         Other reports for the first weeks from 1950, such as simulated ones or a shortened series.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> import pomp_models as pm
+    >>> pm.measles("Halesworth").state_names
+    ('S', 'E', 'I', 'C')
     """
     estimates = {row["town"].lower(): row for row in _rows("estimates")}
     key = str(town).lower().replace(" ", ".").replace("-", ".")

@@ -17,6 +17,15 @@ def normal_normal(y: ArrayLike, *, dim: int | None = None) -> Model:
 
     With several columns, the means are ``theta1``, ``theta2``, ... `y` holds the observations, or
     is their number if the model is only to simulate, in `dim` dimensions.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> list(normal_normal(100, dim=2).params)
+    ['tau', 'theta1', 'theta2']
     """
     columns = as_columns(y, dim)
     dim = columns.shape[1]

@@ -36,6 +36,15 @@ def stochastic_volatility(y: ArrayLike) -> Model:
 
     s has autocorrelation `kappa` (0.8) and standard deviation `tau` (1); `mu` (0) is the level.
     `y` holds the returns, or is their number if the model is only to simulate.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> list(stochastic_volatility([1.0, -2.0, 0.5]).params)
+    ['kappa', 'mu', 'tau']
     """
     model = Model(
         as_series("r", y, 1, is_vector=False),

@@ -184,6 +184,16 @@ def mm1(*, customers: int = 100, warmup: int = 0, output: str = "mean_sojourn") 
     output
         ``"mean_sojourn"`` or ``"mean_wait"``, one number a run; or ``"sojourn"`` or ``"wait"``,
         one for each customer. A sojourn is the wait plus the service.
+
+    Returns
+    -------
+    callable
+        An output simulator, ``g(params, size, rng)``.
+
+    Examples
+    --------
+    >>> len(mm1()({"mu": 1.5}, 20, rng=1))
+    20
     """
     return _queue("exponential", customers, warmup, output)
 
@@ -207,6 +217,16 @@ def gg1(
         (1), and service times have scale ``mu`` (1) and shape ``shape`` (1).
     output
         By default the paper's: ``"sojourn"`` for lognormal service, ``"mean_sojourn"`` for Weibull.
+
+    Returns
+    -------
+    callable
+        An output simulator, ``g(params, size, rng)``.
+
+    Examples
+    --------
+    >>> len(gg1()({}, 20, rng=1))
+    20
     """
     if service not in ("lognormal", "weibull"):
         raise ValueError(f"service is {service!r}. Use 'lognormal' or 'weibull'.")

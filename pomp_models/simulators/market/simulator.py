@@ -210,5 +210,15 @@ def market(
     **fixed
         Values that replace the defaults, such as ``session_s=3600``. Counts and sizes, here and
         in `params`, are rounded to whole numbers.
+
+    Returns
+    -------
+    callable
+        An output simulator, ``g(params, size, rng)``.
+
+    Examples
+    --------
+    >>> len(market(workers=1)({}, 2, rng=1))
+    2
     """
     return Market(series, step_s, warmup_s, workers, fixed)
