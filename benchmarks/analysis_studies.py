@@ -17,6 +17,14 @@ import pomp_models as pm
 import sbi_meta as sbi
 
 
+def repeats(count):
+    """Stops early, between runs, once --minutes have passed."""
+    end, done = time.monotonic() + 60 * args.minutes, 0
+    while done < count and time.monotonic() < end:
+        yield (done := done + 1)
+    print(f"{done} runs")
+
+
 def share(hits):
     """Of the runs' own shares, since those within a run are not independent."""
     hits = np.reshape(hits, (len(hits), -1)).mean(axis=1)
@@ -76,7 +84,7 @@ def forecasts(runs, rng):
     """An SIR outbreak is fitted on its first 8 weeks, near its peak, and forecast for 8 more."""
     whole, seen = outbreak(16), outbreak(8)
     hits = {"fit": [], "estimate alone": []}
-    for _ in range(runs or 150):
+    for _ in repeats(runs or 150):
         future = pm.simulate(whole, rng=rng)
         model = seen.with_data(future[:8])
         fit = sbi.infer(pm.loglik_simulator(model), {"beta": 2.0, "rho": 0.5}, rng=rng, workers=1)
@@ -136,7 +144,7 @@ def ricker(runs, rng):
         rmeasure=lambda N, phi, rng: rng.poisson(phi * N),
     )
     ends, doubted = [], []
-    for _ in range(runs or 60):
+    for _ in repeats(runs or 100):
         f = pm.synthetic_likelihood(blank.with_data(pm.simulate(blank, rng=rng)))
         fit = sbi.infer(f, {"log_r": 3.5, "sigma": 0.4, "phi": 9.0}, rng=rng, workers=1)
         ends.append([fit.interval(name) for name in truth])
@@ -248,6 +256,7 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=studies)
     parser.add_argument("--runs", type=int)
     parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--minutes", type=float, default=np.inf, help="for forecasts and ricker")
     args = parser.parse_args()
     warnings.simplefilter("ignore", sbi.doubts.Doubt)
     print(hardware())

@@ -16,7 +16,7 @@ import numpy as np
 from pomp_models.errors import ModelError
 from sbi_meta.core.checks import known_names
 
-__all__ = ["acf", "autoregression", "mean", "quantiles", "sd", "usual", "zeros"]
+__all__ = ["acf", "autoregression", "few", "mean", "quantiles", "sd", "usual", "zeros"]
 
 Transform = Callable[[np.ndarray], np.ndarray] | None
 Probes = Mapping[str, Callable[..., Any]]
@@ -70,7 +70,7 @@ def autoregression(
 
 
 def usual(data: Mapping[str, np.ndarray]) -> dict[str, Probe]:
-    """The default probes, of level, spread, tails, memory and nonlinearity.
+    """The probes of a model check: of level, spread, tails, memory and nonlinearity.
 
     Amounts, which are never negative, are taken on the square-root scale.
 
@@ -91,15 +91,42 @@ def usual(data: Mapping[str, np.ndarray]) -> dict[str, Probe]:
         found[f"mean of {name}"] = mean(name, root)
         if len(seen) >= 5:
             found[f"sd of {name}"] = sd(name, root)
-        has_zeros = 0.1 < (seen == 0).sum() / max(len(seen), 1) < 0.9
         if len(seen) >= 10:
             shares = [0.9] if root and (seen == 0).mean() > 0.05 else [0.1, 0.9]
             found[f"tails of {name}"] = quantiles(name, shares, root)
             found[f"acf of {name}"] = acf(name, [1, 2, 3] if len(seen) >= 30 else [1], root)
-        if len(seen) >= 10 and has_zeros:
+        if _has_zeros(seen):
             found[f"zeros of {name}"] = zeros(name)
         if len(seen) >= 30:
             found[f"dynamics of {name}"] = autoregression(name, [1, 1], [1, 2], root)
+    return found
+
+
+def few(data: Mapping[str, np.ndarray]) -> dict[str, Probe]:
+    """The probes of a synthetic likelihood: five numbers for each variable.
+
+    Statistics that nearly determine one another are far from jointly normal, and make intervals
+    too narrow. So these are the mean; the number of zeros or else the autocorrelation at lag 2;
+    that at lag 1; and the bend and the scatter of each value against the one before.
+
+    Returns
+    -------
+    dict
+
+    Examples
+    --------
+    >>> list(few({"y": np.sin(np.arange(40))}))
+    ['mean of y', 'acf of y', 'dynamics of y']
+    """
+    found = {}
+    for name, y in data.items():
+        seen = y[~np.isnan(y)]
+        root, log = (_signed_root, _signed_log) if (seen >= 0).all() else (None, None)
+        found[f"mean of {name}"] = mean(name)
+        if _has_zeros(seen):
+            found[f"zeros of {name}"] = zeros(name)
+        found[f"acf of {name}"] = acf(name, [1] if _has_zeros(seen) else [1, 2], root)
+        found[f"dynamics of {name}"] = Probe(name, _bend_and_scatter, log)
     return found
 
 
@@ -107,7 +134,8 @@ def evaluate(probes: Probes, data: Mapping[str, np.ndarray]) -> dict[str, np.nda
     """Each statistic of each data set. In `data`, the data sets run along the first axis."""
     if not isinstance(probes, Mapping) or not all(map(callable, probes.values())):
         raise ModelError("probes needs names. Give a dict such as {'peak': lambda y: y.max()}.")
-    found, size = {}, len(next(iter(data.values())))
+    found: dict[str, np.ndarray] = {}
+    size = len(next(iter(data.values())))
     for name, probe in probes.items():
         if isinstance(probe, Probe):
             takes = [probe.variable]
@@ -124,6 +152,19 @@ def evaluate(probes: Probes, data: Mapping[str, np.ndarray]) -> dict[str, np.nda
         labels = [f"{name} {k + 1}" for k in range(len(columns))] if len(columns) > 1 else [name]
         found |= dict(zip(labels, columns, strict=True))
     return found
+
+
+def _has_zeros(seen: np.ndarray) -> bool:
+    """Whether their number is free to vary both ways."""
+    return len(seen) >= 10 and 0.1 < np.mean(seen == 0) < 0.9
+
+
+def _bend_and_scatter(y: np.ndarray) -> np.ndarray:
+    return _autoregression([(1, 1), (1, 2)], y)[:, 1:]
+
+
+def _signed_log(y: np.ndarray) -> np.ndarray:
+    return np.sign(y) * np.log1p(np.abs(y))
 
 
 def _signed_root(y: np.ndarray) -> np.ndarray:

@@ -23,11 +23,12 @@ from pomp_models.engine import sample_paths
 from pomp_models.errors import ModelError
 from pomp_models.model import Model, check_model
 from pomp_models.paths import by_name, observed_columns
-from pomp_models.probes import Probes, evaluate, usual
+from pomp_models.probes import Probes, evaluate, few
 from sbi_meta.core.checks import Seed, generator
 from sbi_meta.core.doubts import Doubt
 
 _USUAL_SIZE, _EACH_STATISTIC = 300, 30
+_LARGEST = 1e150  # Its square is finite.
 _MOST_LOST = 0.05  # The share of simulations that may be left out for a statistic that is NaN.
 
 
@@ -51,7 +52,7 @@ class SyntheticSimulator:
             raise ModelError("The model has no rmeasure. Give it one in order to simulate data.")
         self.model, self.fixed, self.is_adjustable = model, dict(fixed), nsim is None
         columns = observed_columns(model)
-        self.probes = usual(columns) if probes is None else probes
+        self.probes = few(columns) if probes is None else probes
         self.space = model.space.with_fixed(self.fixed)
         self.defaults = self.space.defaults
         self.doubts: tuple[Doubt, ...] = model.doubts
@@ -78,7 +79,7 @@ class SyntheticSimulator:
     def __call__(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
         data = simulated_data(self.model, {**self.fixed, **params}, self.precision, generator(rng))
         values = np.column_stack(list(self._statistics(data).values()))
-        observed, values = values[0], values[1:][np.isfinite(values[1:]).all(axis=1)]
+        observed, values = values[0], values[1:][(np.abs(values[1:]) < _LARGEST).all(axis=1)]
         n, d = values.shape
         if n < max((1 - _MOST_LOST) * self.precision, d + 3):
             return np.array([-np.inf])
@@ -109,8 +110,9 @@ def synthetic_likelihood(
     Parameters
     ----------
     probes
-        Statistics by name, as `pomp_models.probes` describes; by default, its `usual` ones.
-        Each should be near normal, and together they must respond to every parameter.
+        Statistics by name, as `pomp_models.probes` describes; by default, its `few`. Together
+        they must respond to every parameter, and be near normal: use few, and none that the
+        others nearly determine.
     nsim
         Simulated data sets at each point. By default some hundreds, which `infer` may raise.
     fixed

@@ -79,7 +79,7 @@ def find_ridges(
             gains.append(_refit(unit, np.hstack([v, w]), totals, axes))
             is_boosted |= _boost(unit, variances, most[unit.label])
         gain, axes = _step(units, shared, axes)
-        if count and not is_boosted and max(gain, np.mean(gains)) < _SETTLED:
+        if count and not is_boosted and max(gain, float(np.mean(gains))) < _SETTLED:
             return True
     return False
 
