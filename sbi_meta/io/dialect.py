@@ -118,7 +118,7 @@ def _delimiter(lines: list[str], options: TextOptions, name: str) -> str:
 
 
 def _is_value(cell: str) -> bool:
-    return bool(cells.marks(cell)) or cells.kind(cell) == "date"
+    return bool(cells.marks(cell)) or (cells.kind(cell) == "date" and not re.search(r",\S", cell))
 
 
 def _commas_are_in_numbers(lines: list[str], options: TextOptions, name: str) -> bool:

@@ -31,6 +31,11 @@ def _reading(name: str) -> Iterator[None]:
 def read_frame(
     file: IO[bytes], name: str, kind: str, sheet: str | None, options: TextOptions
 ) -> Table:
+    if kind == "xlsx" and "xl/workbook.xml" not in npz.open_archive(file, name).namelist():
+        raise ValueError(
+            f"{name} is a zip archive, but not a workbook. Unpack it; "
+            "give simulations to `read`, and arrays of your own to `simll`."
+        )
     library: Any = kind in _NEEDS and checks.from_extra(_NEEDS[kind], "formats", f"Reading {name}")
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
@@ -84,12 +89,6 @@ def _sheets(file: IO[bytes], name: str, size: int, openpyxl: Any) -> dict[str, l
             frames = book.parse(None, header=None, dtype=object, na_filter=False)
         # pandas gives NaN for a cell such as #DIV/0!.
         return {x: f.fillna("#ERROR!").to_numpy().tolist() for x, f in frames.items()}
-    archive = npz.open_archive(file, name)
-    if "xl/workbook.xml" not in archive.namelist():
-        raise ValueError(
-            f"{name} is a zip archive, but not a workbook. Unpack it; "
-            "give simulations to `read`, and arrays of your own to `simll`."
-        )
     found: dict[str, list[Any]] = {}
     with _reading(name):
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:

@@ -178,7 +178,7 @@ class ObservedTable:
                 f"{checks.some(list(units.split(table, self.rows, labels)))}. Choose one with "
                 f"{option('unit', 'NAME')}, or read all with --panel (read_panel in Python)."
             )
-            if telling:
+            if telling or not all(is_monotone(x[self.rows]) for x in self.readings.values()):
                 raise ValueError(message)
             _warn(f"{message} Their rows were read as one series.")
         chosen, values = self._observed()

@@ -294,3 +294,14 @@ def test_a_label_typed_another_way_is_the_same_unit():
 def test_times_alone_are_no_observations():
     with pytest.raises(ValueError, match="only times"):
         read("year,week\n2020,1\n2020,2\n")
+
+
+def test_a_row_that_could_spell_one_date_is_still_a_row():
+    found = read("Year,Month,Deaths\n1891,Nov,3\n1891,Dec,5\n1892,Jan,1\n")
+    assert found["Deaths"].tolist() == [3, 5, 1]
+
+
+def test_patients_seen_at_different_times_are_not_interleaved():
+    rows = [f"{k},{hour + k / 100},{k * hour}\n" for k in (1, 2) for hour in (0, 0.5, 1, 2, 4)]
+    with pytest.raises(ValueError, match="several units, by Subject"):
+        read("Subject,Time,conc\n" + "".join(rows), row_order="date")

@@ -30,6 +30,13 @@ PROGRAM = """
 if [ "$1" -gt 2 ]; then sh -c 'trap "" TERM; touch "hanging-$$-0"; exec sleep 600' & wait; fi
 echo "$1" 0
 """
+BIG = """
+import numpy as np, pomp_models as pm
+model = pm.stochastic_volatility(np.tile(pm.oil_returns(), 10))
+pm.pfilter(model, particles=1)  # Compiles.
+f = pm.loglik_simulator(model, 3_000_000)
+open("started", "w").close()
+"""
 COMMAND = ["--command", "sh program.sh {a}"]
 
 
@@ -100,6 +107,19 @@ def test_a_signal_ends_the_run_and_its_children_and_keeps_the_work(
     assert not any(map(is_running, hanging()))
     (partial,) = tmp_path.glob("sbi-meta-partial-*.npz")
     assert partial.name in errors and sbi.read(partial).ll[0].tolist() == [1, 2]
+
+
+@pytest.mark.slow
+def test_ctrl_c_reaches_compiled_filters_in_threads(tmp_path):
+    (tmp_path / "big.py").write_text(BIG)
+    arguments = ["infer", "big.py:f", "--vary", "kappa", "--workers", "2"]
+    started = tmp_path / "started"
+
+    def ready():
+        return started.exists() and time.time() > started.stat().st_mtime + 2
+
+    status, errors = stop_when(tmp_path, arguments, ready, signal.SIGINT, whole_group=True)
+    assert status == 130 and "Interrupted." in errors and "Traceback" not in errors
 
 
 def test_a_programs_own_handlers_are_left_alone_and_the_defaults_come_back():
