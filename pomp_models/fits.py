@@ -22,7 +22,6 @@ from pomp_models.pmcmc import PmcmcResult
 from sbi_meta.core.result import Result
 
 _DRAWS = 200
-_FIRST_WIDTH = 1.3  # In the fit's standard errors. Too wide is mended sooner than too narrow.
 _PRIOR_WIDTH = 6.0  # It narrows the draws by under 2%.
 _WIDEST = 3.0  # On a log or logit scale, where the likelihood may stay level for ever.
 _KEPT_SHARE = 0.6  # Of the effective draws, at each reweighting.
@@ -105,7 +104,9 @@ class _Tempering:
         errors = np.linalg.norm(axes, axis=1)
         widest = np.where(np.isfinite(self.coordinates.limits), _WIDEST, np.inf)
         self.prior_sd = np.minimum(_PRIOR_WIDTH * errors, np.maximum(widest, errors))
-        precision = np.linalg.pinv(_FIRST_WIDTH**2 * axes @ axes.T) + np.diag(self.prior_sd**-2)
+        # Too wide a start is mended sooner than too narrow a one, unless there are many axes.
+        width = 1 + 1 / np.sqrt(len(errors))
+        precision = np.linalg.pinv(width**2 * axes @ axes.T) + np.diag(self.prior_sd**-2)
         self.first_root = np.linalg.cholesky(np.linalg.inv(precision))
 
     def _natural(self, point: np.ndarray) -> dict[str, float]:

@@ -10,6 +10,7 @@ from scipy import stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import pomp_models as pm
+import sbi_meta as sbi
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -154,6 +155,17 @@ def level_model(y):
 
 
 Y = np.array([1.2, 3.1, 2.4, 0.9])
+
+
+def test_a_fit_brings_its_uncertainty_and_its_fixed_values():
+    model = level_model(Y)
+    f = pm.loglik_simulator(model, fixed={"sd": 1.0})
+    fit = sbi.infer(f, {"level": 0.0}, method="profile", rng=1, workers=1)
+    found = pm.forecast(model, fit, horizon=1, rng=1)
+    exact = np.array([[Y.mean(), Y.mean()]]), np.sqrt([[1 / 4, 1 + 1 / 4]])
+    # 400 paths share 200 parameter values, which are themselves a little related.
+    assert_matches(np.hstack([found.paths["x"], found.paths["y"]]), *exact, inflation=2.5)
+    assert "with the uncertainty" in str(found) and pm.smooth(model, fit).params == fit.params
 
 
 def test_a_posterior_brings_its_uncertainty_and_its_fixed_values():
