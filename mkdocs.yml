@@ -19,9 +19,10 @@ plugins:
 nav:
   - index.md
   - Manual:
+      - vignettes/tutorial.md
       - porting.md
-      - methods.md
       - models.md
+      - infer.md
       - filtering.md
       - analysis.md
       - command-line.md
@@ -39,6 +40,8 @@ nav:
       - vignettes/own_model.md
       - vignettes/eligibility.md
   - Reference:
+      - methods.md
+      - glossary.md
       - measurements.md
       - api.md
       - architecture.md

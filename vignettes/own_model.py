@@ -65,10 +65,10 @@ pm.pfilter(model, rng=1, ess=True, filter_mean=True).plot()
 # %%
 start = {"kappa": 0.99, "tau": 0.35, "mu": 0.4, "leverage": 0.0}
 fit = sbi.infer(
-    pm.loglik_simulator(model), start, scale={"leverage": 0.02, "mu": 0.3}, budget=2000, rng=1
+    pm.loglik_simulator(model), start, scale={"leverage": 0.02}, intervals="leverage", rng=1
 )
 print(fit)
 fit.plot()
 
 # %%
-print("p-value for no leverage:", sbi.ht(fit.simll, {"leverage": 0}, method="robust").pvalue)
+print("p-value for no leverage:", fit.test({"leverage": 0}).pvalue)

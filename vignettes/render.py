@@ -30,7 +30,7 @@ def render(path, folder):
             parts.append(f"```text\n{text}\n```")
         for number in plt.get_fignums():
             count += 1
-            plt.figure(number).savefig(folder / f"{path.stem}-{count}.png", dpi=80)
+            plt.figure(number).savefig(folder / f"{path.stem}-{count}.png", dpi=150)
             parts.append(f"![Figure {count}]({path.stem}-{count}.png)")
         plt.close("all")
     parts.append(f"*This page is the output of `vignettes/{path.name}`.*")
