@@ -65,7 +65,7 @@ def regression(dim):
 
 
 def finds_the_highest(seed):
-    """A sine wave's frequency, amplitude and phase: there is a peak for about each unit of frequency."""
+    """A sine wave in noise. There is a peak for about each unit of frequency."""
     rng, t = np.random.default_rng([seed, 2]), np.linspace(0, 1, 150)
     y = 0.8 * np.sin(2 * np.pi * rng.uniform(2, 14) * t + rng.uniform(-1, 1)) + rng.normal(size=150)
 

@@ -6,19 +6,36 @@ from typing import Any
 import numpy as np
 
 from sbi_meta.core import checks, doubts
+from sbi_meta.core.space import NaturalValues
 from sbi_meta.core.transforms import Transform
 from sbi_meta.metamodel.simll import SimLL
+
+_FAR = 750.0  # Its exponential is beyond floating point.
 
 
 def read_nulls(
     null_value: Any, transforms: Mapping[str, Transform], *, natural: bool
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """One row for each null, on the estimation scale, and the names of the columns."""
+    if isinstance(null_value, NaturalValues):  # An estimate may hold more than these parameters.
+        null_value = {name: x for name, x in null_value.items() if name in transforms}
     nulls, tested = _as_rows(null_value, tuple(transforms))
     if natural:
         columns = zip(tested, nulls.T, strict=True)
-        nulls = np.column_stack([transforms[name].to_estimation(name, x) for name, x in columns])
+        nulls = np.column_stack([_scaled(name, transforms[name], x) for name, x in columns])
     return nulls, tested
+
+
+def _scaled(name: str, transform: Transform, natural: np.ndarray) -> np.ndarray:
+    """Unlike a start, a null may lie on a bound."""
+    is_inside = (natural != transform.low) & (natural != transform.high)
+    with np.errstate(divide="ignore"):
+        scaled = np.clip(
+            transform.forward(natural.clip(transform.low, transform.high)), -_FAR, _FAR
+        )
+    if is_inside.any():
+        scaled[is_inside] = transform.to_estimation(name, natural[is_inside])
+    return scaled
 
 
 def _as_rows(null_value: Any, names: tuple[str, ...]) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks, doubts
 from sbi_meta.core.result import Table, as_text
-from sbi_meta.core.space import Coordinates
+from sbi_meta.core.space import Coordinates, NaturalValues
 from sbi_meta.core.transforms import Transform
-from sbi_meta.results.metamodel import Ends, IntervalResult
+from sbi_meta.metamodel.nulls import read_nulls
+from sbi_meta.results.metamodel import Ends, IntervalResult, TestResult
 from sbi_meta.results.profile import ProfileResult
 
 TOLERABLE_SHIFT = 0.1  # Of the 95% interval's width, at which its coverage is down to 93%.
@@ -126,6 +127,17 @@ class InferResult(IntervalResult):
         """Write the fit and its simulations to an ``.npz`` file, which `read_fit` opens."""
         self._search.save(path)
 
+    def test(self, null_value: Mapping[str, ArrayLike]) -> TestResult:
+        """Test natural-scale values by name, with any other parameters profiled out."""
+        known = (
+            self.simll.space.transforms
+            if isinstance(null_value, NaturalValues)
+            else self._transforms
+        )
+        nulls, tested = read_nulls(null_value, known, natural=True)
+        pvalues = self._pvalues(nulls, tested)
+        return _FitTest(self._analyses, nulls, tested, pvalues, self, doubts=self.doubts)
+
     def profile(self, name: str | None = None, level: ArrayLike | None = None) -> ProfileResult:
         """One quantity's profile log-likelihood, its cut-off, and the ridge's path."""
         levels = self._levels if level is None else checks.levels(level)
@@ -188,6 +200,13 @@ class InferResult(IntervalResult):
     @property
     def _reported(self) -> tuple[str, ...]:
         return tuple(self._answers)
+
+    @property
+    def _drawn(self) -> Sequence[str]:
+        drawn = [
+            name for name, answer in self._answers.items() if getattr(answer, "has_profile", True)
+        ]
+        return drawn or self._reported
 
     def _named(self, name: str | None) -> str:
         if name in self._top and name not in self._answers:
@@ -362,3 +381,39 @@ class InferResult(IntervalResult):
                 | {x: [peak["params"][x] for peak in self.peaks] for x in self.peaks[0]["params"]}
             )
         return as_text(sections)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _FitTest(TestResult):
+    """A test of a fit. Its estimates, intervals and plots are the fit's."""
+
+    _fit: InferResult
+
+    def profile(self, name: str | None = None, level: ArrayLike | None = None) -> ProfileResult:
+        return self._fit.profile(name, level)
+
+    @property
+    def _estimate(self) -> dict[str, float]:  # type: ignore[override]
+        return self._fit._estimate
+
+    @property
+    def _transforms(self) -> dict[str, Transform]:
+        return self._fit._transforms
+
+    @property
+    def _reported(self) -> tuple[str, ...]:
+        return self._fit._reported
+
+    @property
+    def _fit_fields(self) -> dict[str, Any]:
+        return {"methods": self._fit.methods}
+
+    def _ends(self, name: str, levels: np.ndarray) -> Ends:
+        return self._fit._ends(name, levels)
+
+    def _pvalues(self, nulls: np.ndarray, tested: Sequence[str]) -> np.ndarray:
+        return self._fit._pvalues(nulls, tested)
+
+    def _report(self) -> list[str | Table]:
+        nulls = {f"{name} null": values for name, values in self.natural_null.items()}
+        return [f"Estimate: {checks.named_values(self.estimate)}.", nulls | {"pvalue": self.pvalue}]

@@ -109,7 +109,7 @@ class MetamodelResult(Result):
 
         kind = checks.choice("kind", kind, ("fit", "region", "residuals", "acf"))
         if kind == "fit":
-            return curves.draw([self.profile(name, level)._curve() for name in self._reported])
+            return curves.draw([self.profile(name, level)._curve() for name in self._drawn])
         if kind == "acf":
             return diagnostics.acf(self._analysis.names, self._analysis.piece_slopes())
         if kind == "residuals":
@@ -142,6 +142,10 @@ class MetamodelResult(Result):
     def _reported(self) -> tuple[str, ...]:
         """The names that have an interval."""
         return self.simll.names
+
+    @property
+    def _drawn(self) -> Sequence[str]:
+        return self._reported
 
     @property
     def _levels(self) -> np.ndarray:

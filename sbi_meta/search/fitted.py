@@ -22,6 +22,8 @@ from sbi_meta.search.advice import advise
 from sbi_meta.search.explorer import Explorer
 from sbi_meta.search.precision import simulation_errors
 
+_MOSTLY_DEFINED = 0.9  # The share of the window in which a derived quantity must have a value.
+
 
 class Fitted:
     """One quantity's interval: that of parameter k of `analysis`.
@@ -96,6 +98,21 @@ class Fitted:
         return fitted_profile(self.analysis, self.name, levels, self.fitted_ends(levels))
 
 
+class Unanswered(Fitted):
+    """A quantity outside `analysis`, of which the window can say nothing."""
+
+    has_profile = False
+
+    def __init__(
+        self, analysis: Analysis, name: str, transform: Transform, estimate: float
+    ) -> None:
+        super().__init__(analysis, 0, np.ones(len(analysis.names), dtype=bool))
+        self.name, self.transform, self.estimate = name, transform, estimate
+
+    def profile(self, levels: np.ndarray) -> ProfileResult:
+        raise ValueError(f"{self.name} has no profile. Use method='auto', without a budget.")
+
+
 class WindowFit:
     """The robust analysis of a finished `explorer`, and the verdict on it.
 
@@ -131,6 +148,13 @@ class WindowFit:
     def top(self) -> np.ndarray:
         return self.analysis.slope.estimate
 
+    @property
+    def _nearest_top(self) -> int:
+        window, points = self.explorer.window, self.explorer.points
+        return int(
+            np.linalg.norm(window.to_unit(points) - window.to_unit(self.top), axis=1).argmin()
+        )
+
     def answer(self, name: str) -> Fitted:
         if name not in self._answers:
             names = self.analysis.names
@@ -144,13 +168,11 @@ class WindowFit:
     def _recharted(self, name: str) -> Fitted:
         (values, transform), s, explorer = self._others[name], self._s, self.explorer
         assert s.params is not None
-        used = explorer.weights > 0
-        if not np.isfinite(values[used]).all() or not np.ptp(values[used]):
-            raise ValueError(
-                f"{name} is {values[used][np.isfinite(values[used]).argmin()]:g} "
-                f"{'everywhere' if np.isfinite(values[used]).all() else 'at some points'} near the "
-                "maximum. Make it a finite function of the parameters that vary."
-            )
+        used = (explorer.weights > 0) & np.isfinite(values)
+        if self.undetermined.any() or used.sum() < _MOSTLY_DEFINED * np.count_nonzero(
+            explorer.weights
+        ):
+            return Unanswered(self.analysis, name, transform, float(values[self._nearest_top]))
         points = explorer.points[used]
         x = np.column_stack([np.ones(len(points)), (points - points.mean(0)) / points.std(0)])
 
@@ -165,10 +187,11 @@ class WindowFit:
         k = s.names.index(name) if name in s.names else int(np.abs(slopes).argmax())
         params, names = s.params.copy(), (*s.names[:k], name, *s.names[k + 1 :])
         params[explorer.positions[used], k] = values[used]
+        weights = s.weights.copy()
+        weights[explorer.positions[~used]] = 0.0
         transforms = {x: s.space.transforms.get(x) for x in names} | {name: transform}
-        analysis = analyse(SimLL(s.ll, params, s.weights, names, transforms), self.analysis.options)
-        lost = np.full(len(names), self.undetermined.any())
-        return Fitted(analysis, k, lost, is_logged=is_logged)
+        analysis = analyse(SimLL(s.ll, params, weights, names, transforms), self.analysis.options)
+        return Fitted(analysis, k, self.undetermined, is_logged=is_logged)
 
     @functools.cached_property
     def advice(self) -> dict[str, dict]:
@@ -195,7 +218,8 @@ class WindowFit:
                 [
                     x.name
                     for x in answers
-                    if verdict.informing_blocks(x.analysis, x.k) < verdict.FEW_BLOCKS
+                    if x.is_determined
+                    and verdict.informing_blocks(x.analysis, x.k) < verdict.FEW_BLOCKS
                 ]
             )
         elif self.collapse:  # Through such noise, nothing can be said of the likelihood's shape.

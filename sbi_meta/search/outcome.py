@@ -90,7 +90,8 @@ class Outcome:
             n_plunged=plunged,
             advice={x: search.window.advice[x] for x in fitted if fitted[x].is_determined},
             _answers=answers,
-            _top=top | {name: (x.estimate, x.transform) for name, x in answers.items()},
+            _top=top
+            | {k: (x.estimate, x.transform) for k, x in answers.items() if x.is_determined},
             _ascents=search.ascents,
             _approximation=(problem.coordinates, search.top, search.error_axes),
             _first_error=ledger.first_error,
@@ -105,7 +106,17 @@ class Outcome:
         if name not in peak.curves:
             value = search.estimate()[name]
             curves = [
-                Curve(target.transform, Station(value, np.nan, np.nan, peak.place, np.empty(0), 0))
+                Curve(
+                    target.transform,
+                    Station(
+                        value,
+                        np.nan_to_num((search.height or [0.0])[0], neginf=0.0),
+                        0.0,
+                        peak.place,
+                        np.empty(0),
+                        0,
+                    ),
+                )
             ]
         return Profiled(
             name, curves, target.coordinates, is_settled=peak.is_settled and name in peak.curves

@@ -12,6 +12,8 @@ from sbi_meta.core.transforms import TRANSFORMS, Transform
 
 Derived = Mapping[str, Callable[[dict[str, float]], float]]
 
+_PROBES = 20
+
 
 @dataclass(frozen=True)
 class Target:
@@ -70,6 +72,13 @@ def choose_targets(
             raise ValueError(f"derived has the name {name!r}. Give text that names no parameter.")
         _try_out(name, function, space.completed(start))
         targets[name] = Target(name, space, coordinates, function)
+        centre = coordinates.to_estimation(start)
+        around = np.random.default_rng(0).normal(centre, 1 + np.abs(centre), (_PROBES, len(centre)))
+        if np.ptp(targets[name](around)) == 0:
+            raise ValueError(
+                f"derived[{name!r}] does not change with {', '.join(start)}. Make it a function of "
+                "the parameters that vary."
+            )
     return targets
 
 

@@ -72,6 +72,8 @@ def test_an_end_at_a_bound_is_that_bound_and_the_other_is_given(mean, transform)
     upper = mean + np.hypot(1.959964 * SE, min(mean, 0))
     assert fit.interval()[0] == 0 and fit.methods == {"a": "profile"} and not fit.undetermined
     assert_ends(fit, "a", (0, upper))
+    at_bound = 2 * stats.norm.sf(max(mean, 0) / SE)
+    assert fit.test({"a": 0}).pvalue > at_bound / 3
     assert "bound" in str(fit) and "profile" in str(fit)
 
 
@@ -90,6 +92,7 @@ def test_a_single_piece():
     f = with_noise(lambda A, k: saturating(A, k).sum(), 0.3)
     fit = infer(f, {"A": 1, "k": 5}, transform=POSITIVE)
     assert_ends(fit, "A", exact_saturating(0))
+    assert "pvalue" in str(fit.test({"k": 1})) and fit.test({"k": 1}).to_json()
     assert json.loads(fit.to_json())["methods"] == {"A": "profile", "k": "profile"}
 
 
@@ -153,6 +156,8 @@ def test_derived_quantities_and_chosen_intervals(method):
     assert fit.parameter == ("end", "ratio") and set(fit.estimate) == {"a", "b", "end", "ratio"}
     with pytest.raises(ValueError, match="`intervals` left it out"):
         fit.interval("a")
+    assert fit.test({"ratio": exact}).to_frame()["pvalue"].between(0.005, 0.2).all()
+    assert sbi.ht(fit.simll, fit.estimate).tested == ("a", "b")
     profile = fit.profile("ratio")
     assert profile.plot().axes and len(fit.plot().axes) == 2
     assert profile.value.min() < exact[0] and exact[1] < profile.value.max()
@@ -275,6 +280,16 @@ def test_workers_and_a_resumed_checkpoint_change_nothing(tmp_path):
     np.testing.assert_array_equal([resumed.lb, resumed.ub], [spread.lb, spread.ub])
 
 
+@pytest.mark.slow
+def test_dask_gives_the_same_fit_with_raised_particles_and_a_global_search():
+    distributed = pytest.importorskip("distributed")
+    f = pm.loglik_simulator(random_walk(np.cumsum(Z[:60]) + Z[60:120], particles=10))
+    problem = {"start": {"sd": (0.3, 3)}, "method": "profile", "rng": 1}
+    with distributed.Client(processes=False, n_workers=2, dashboard_address=None) as client:
+        spread = sbi.infer(f, **problem, executor=client)
+    assert spread.interval() == sbi.infer(f, **problem, workers=1).interval()
+
+
 def test_twelve_correlated_parameters_on_different_scales():
     rng, scales = np.random.default_rng(2), np.logspace(-1, 1, 12)
     X = (rng.normal(size=(500, 1)) + 0.7 * rng.normal(size=(500, 12))) * scales
@@ -314,6 +329,7 @@ def test_consett_with_every_default():
         ({"derived": {"a": lambda p: 1}}, "names no parameter"),
         ({"derived": {"x": lambda p: p["b"]}}, r"derived\['x'\] raised KeyError"),
         ({"derived": {"x": lambda p: [1, 2]}}, "returns one number"),
+        ({"derived": {"x": lambda p: 2}}, "does not change with a"),
         ({"start": {"a": (2, 1)}}, r"a range \(low, high\)"),
         ({"start": {"a": (-1, 1)}, "transform": {"a": "log"}}, "a is -1"),
     ],

@@ -36,9 +36,10 @@ def _from_scores(
     """a J + b I, with J the scatter of `scores`, and a and b fitted to the measurements."""
     dim = u.shape[1]
     centred = scores - scores.mean(axis=0)
+    centred /= max(np.abs(centred).max(), 1e-100)
     scatter = centred.T @ centred
     level = max(measured.mean(), 1.0)
-    scatter *= level * dim / max(np.trace(scatter), 1e-300)
+    scatter *= level * dim / max(np.trace(scatter), 1.0)
     x, y = _along(scatter, u) - level, measured - measured.mean()
     unexplained = max(np.mean((y - x * (x @ y) / max(x @ x, 1e-300)) ** 2), noise, 1e-12)
     prior = unexplained / _SCORE_WEIGHT**2
