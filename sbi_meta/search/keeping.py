@@ -45,7 +45,7 @@ _EXPLORER = (
     *("points", "positions", "replicates", "failed", "plunged"),
 )
 _PEAK = ("place", "precision", "starts", "top", "is_settled", "slope_weight")
-_SEARCH = ("precision", "summits", "ascents", "columns", "profiled", "height", "is_as_released")
+_SEARCH = ("precision", "summits", "ascents", "columns", "profiled", "height", "is_metamodel_alone")
 _DOUBTS = {kind.kind: kind for kind in doubts.Doubt.__subclasses__()}
 
 

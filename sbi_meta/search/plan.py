@@ -24,8 +24,9 @@ from sbi_meta.search.ledger import Ledger, Request, totals_of
 from sbi_meta.search.problem import Problem
 from sbi_meta.search.ridge.climb import Climber
 from sbi_meta.search.ridge.look import average, without_plunges
-from sbi_meta.search.ridge.peak import Peak, Profiler, look_allowance
+from sbi_meta.search.ridge.peak import Peak
 from sbi_meta.search.ridge.place import Place
+from sbi_meta.search.ridge.profiler import Profiler, look_allowance
 from sbi_meta.search.starts import Summit, find_summits
 from sbi_meta.search.window import Window
 
@@ -39,12 +40,12 @@ _FRESH = (40, 2, 16)  # One simulation in 40 measures the height, within these b
 _LEAST_LOOK = 4  # Simulations beside its pairs: the replicates, and a share of the scouting.
 _FINEST = 0.005  # In widths. A given budget is spent until the ends are this steady.
 _STARTS_SHARE = 0.5  # Of a given budget.
-_CLIMB_SHARE = 0.6
+_CLIMB_SHARE = 0.6  # Of what is left. The rest goes to profiles, which may yet find the top.
 _PLATEAU = 3.0  # How far from its start a window may have drifted on a transform's plateau.
 _WINDOW_ERRORS = 3.0  # Standard errors from a window's centre to its rim.
 _RIVAL_MARGIN = 1.0  # Below the cut-off, since a climber's height is rough.
 _RUNAWAY = 1e10  # First windows from the start: the likelihood rises without end.
-_MOST_BLOCKS = 500
+_MOST_BLOCKS = 500  # Each station keeps their sums.
 
 
 @dataclass
@@ -63,8 +64,11 @@ class Search:
         The values, at the explorer's points, of the quantities that are not coordinates.
     height : (float, float) or None
         The fresh log-likelihood, and its variance.
-    is_as_released : bool
-        Whether the window must spend a budget exactly as the metamodel alone would.
+    is_metamodel_alone : bool
+        Whether a budget goes wholly to the window, with the simulator's own particles. A checkpoint
+        of version 0.1 needs that too.
+    stored_estimate : dict
+        For a search that was read from a file, the derived quantities at the top.
     """
 
     problem: Problem
@@ -77,7 +81,7 @@ class Search:
     peaks: list[Peak] = field(default_factory=list)
     profiled: dict[str, str] = field(default_factory=dict)
     height: tuple[float, float] | None = None
-    is_as_released: bool = False
+    is_metamodel_alone: bool = False
     stored_estimate: dict[str, float] = field(default_factory=dict)
     _window: WindowFit | None = None
 
@@ -98,16 +102,18 @@ class Search:
     def run(self, *, is_open: bool) -> None:
         """Spend what the ledger allows. If `is_open`, that is a ceiling and not a budget."""
         problem, ledger = self.problem, self.ledger
-        self.is_as_released |= problem.method == "metamodel" or ledger.runner.is_from_first_release
+        self.is_metamodel_alone |= (
+            problem.method == "metamodel" or ledger.runner.is_from_first_release
+        )
         if not ledger.count:
             self._begin(is_open)
-        is_fresh = not self.is_as_released or (is_open and problem.method == "auto")
+        is_fresh = not self.is_metamodel_alone or (is_open and problem.method == "auto")
         share, least, most = _FRESH
         size = min(problem.usual_budget if is_open else ledger.left, ledger.left)
         reserve = is_fresh * min(int(np.clip(size // share, least, most)), size // 4)
         ledger.limit -= reserve
         if self.fitted:
-            self._fill_window(size - reserve * (not self.is_as_released), is_open)
+            self._fill_window(size - reserve * (not self.is_metamodel_alone), is_open)
         if self.profiled:
             self._profile(effort.STEADY if is_open else _FINEST)
         ledger.limit += reserve
@@ -146,25 +152,21 @@ class Search:
     def _fill_window(self, budget: int, is_open: bool) -> None:
         problem, ledger = self.problem, self.ledger
         is_auto = problem.method == "auto"
-        if (
-            self.explorer is not None
-            and self.explorer.blocks is not None
-            and is_auto
-            and (is_open or not self.is_as_released)
-        ):
+        is_extension = self.explorer is not None and self.explorer.blocks is not None
+        if is_extension and is_auto and (is_open or not self.is_metamodel_alone):
             self._choose(is_open)
             if self.profiled or (is_open and self._is_steady()):
                 return
         while budget:
-            self._explore(budget, may_switch=is_auto and not is_open and not self.is_as_released)
+            self._explore(
+                budget, may_switch=is_auto and not is_open and not self.is_metamodel_alone
+            )
             if not (is_open and is_auto) or self.explorer is None:
                 return
             self._choose(is_open)
             if self.profiled or self._is_steady():
                 return
-            budget = min(
-                len(self.explorer.points), ledger.left
-            )  # Doubles the window's simulations.
+            budget = min(len(self.explorer.points), ledger.left)  # As many again.
 
     def _is_steady(self) -> bool:
         window, level = self.window, self.problem.level
@@ -178,9 +180,8 @@ class Search:
         ledger.runner.expect(budget)
         for left in explorer.spend(budget, ledger, least_pieces):
             self._window = None
-            if not self.is_as_released and left >= max(
-                _LAST_BOOST * budget, least_budget(explorer.dim)
-            ):
+            afresh = max(_LAST_BOOST * budget, least_budget(explorer.dim), len(explorer.points) / 2)
+            if not self.is_metamodel_alone and left >= afresh:
                 self._boost_window(is_late=left <= _FIRST_BOOST * budget)
             elif may_switch and left <= _DECIDE_AT * budget and explorer.blocks is not None:
                 may_switch = False
@@ -248,10 +249,8 @@ class Search:
             }
             spreads = {x: choice.spread(window.answer(x), problem.level) for x in self.fitted}
         except ValueError:  # Too few simulations lie in the window, or too few blocks.
-            objections, spreads = (
-                dict.fromkeys(self.fitted, choice.NO_INTERVAL),
-                dict.fromkeys(self.fitted, 1.0),
-            )
+            objections = dict.fromkeys(self.fitted, choice.NO_INTERVAL)
+            spreads = dict.fromkeys(self.fitted, 1.0)
         failing = {name: x for name, x in objections.items() if x is not None}
         most = look_allowance(self.ledger.left, len(failing) + len(self.profiled))
         noise = explorer.finished().central_noise()

@@ -1,0 +1,270 @@
+"""All the profiles of a peak: measure the top, walk to each end, then steady the ends."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from sbi_meta.search.ledger import Ledger
+from sbi_meta.search.ridge.climb import Climber
+from sbi_meta.search.ridge.curve import SIGNS, Curve
+from sbi_meta.search.ridge.cutoff import Cutoff, calibrate
+from sbi_meta.search.ridge.look import size_for
+from sbi_meta.search.ridge.peak import Peak
+from sbi_meta.search.ridge.side import Station
+from sbi_meta.search.ridge.walk import Setting, Walk, is_above
+from sbi_meta.search.targets import Target
+
+# Standard errors of heights. Together they move a quadratic profile's ends by 4% of the width.
+_TOP_BLUR = 0.15
+_WALK_BLUR = 0.3
+_LOOKS_PER_END = 6  # About what a walk and its refinement take.
+_TOP_LOOKS = 4  # The top is worth this many looks of a walk.
+_LOST = 1.0  # Stations that set out from a top so much too low were probably off the ridge too.
+_MOST_RESTARTS = 6
+_MOST_ROUNDS = 30
+_NEW_CUTOFF = 1.2  # A root that grows by more lies beyond the stations, and needs a new walk.
+
+# Refining.
+_SHARES = (0.3, 0.6)  # Of the variance allowed to an end: for the top's height, and for the rest.
+_SHARPENING = (1.5, 4.0)  # The range of the factor by which one round cuts a variance.
+_NEAR_END = 0.1  # Of the end's root: how close to an end its nearest station must be,
+_ENOUGH_STATIONS = 8  # unless the side has this many.
+_POOLED = 0.3  # Of that root: stations within it count as measuring the end.
+
+
+def look_allowance(left: int, n_targets: int) -> float:
+    """The simulations for each look, if all the profiles are to be finished with `left`."""
+    return left / (2 * _LOOKS_PER_END * n_targets + _TOP_LOOKS)
+
+
+class Profiler:
+    """Spends a ledger's simulations on the profiles of a peak and its rivals.
+
+    It stops when every end's error is under `tolerance` widths. With `is_robust`, the blocks of
+    observations, of these `sizes`, may overrule the chi-squared cut-off.
+    """
+
+    def __init__(
+        self,
+        targets: Mapping[str, Target],
+        ledger: Ledger,
+        *,
+        level: float,
+        sizes: np.ndarray,
+        home: np.ndarray,
+        is_robust: bool,
+        tolerance: float,
+    ) -> None:
+        self.targets, self.ledger = targets, ledger
+        self.level, self.sizes, self.is_robust = level, sizes, is_robust
+        self.tolerance, self.home, self.best = tolerance, home, -np.inf
+        self.rng = ledger.runner.generator(ledger.count)
+        # The stations that each profile has already been restarted from.
+        self._shared: set[tuple[str, int]] = set()
+        self._cutoffs: dict[str, Cutoff] = {}  # The highest peak's, which its rivals share.
+
+    def profile(self, peaks: list[Peak]) -> list[Peak]:
+        """Profile each of them that reaches the cut-off, and return them highest first."""
+        ledger, limit = self.ledger, self.ledger.limit
+        most = _TOP_LOOKS * look_allowance(ledger.left // len(peaks), len(self.targets))
+        unmeasured = [peak for peak in peaks if peak.top is None]
+        ledger.together([x.measure(self._setting(x, _TOP_BLUR, most)) for x in unmeasured], "top")
+        peaks = sorted(peaks, key=lambda x: np.inf if x.top is None else -x.top.height)
+        for k, self.peak in enumerate(peaks):
+            ledger.limit = ledger.count + (limit - ledger.count) // (len(peaks) - k)
+            self._run()
+            if not k and self.peak.top is not None:
+                self.best = self.peak.top.height
+                self._cutoffs = {name: curve.cutoff for name, curve in self.peak.curves.items()}
+        ledger.limit = limit
+        return peaks
+
+    def _run(self) -> None:
+        peak, ledger = self.peak, self.ledger
+        restarts = 0
+        for _ in range(_MOST_ROUNDS):
+            if peak.top is None:
+                return
+            before = ledger.count
+            self._attach()
+            setting = self._setting(
+                self.peak, _WALK_BLUR, look_allowance(ledger.left, len(self.targets))
+            )
+            ledger.together([walk.outwards() for walk in self._walks(setting)], "profile")
+            if self.best > -np.inf:
+                self._join_higher_ground()
+            if self.best == -np.inf and (higher := self._higher_station()) is not None:
+                restarts += 1
+                if restarts > _MOST_RESTARTS or not self._climb_from(higher):
+                    self._stand_on(higher)
+            elif not (self._calibrate() or self._share()):
+                self._refine()
+                if ledger.count == before:
+                    break
+        if peak.top is not None:
+            self._attach()
+
+    def _setting(self, peak: Peak, blur: float, most: float) -> Setting:
+        return Setting(peak.precision, self.level, blur, most, self.sizes, self.home, self.rng)
+
+    def _measure_top(self, blur: float, most: float) -> None:
+        self.ledger.run(self.peak.measure(self._setting(self.peak, blur, most)), "top")
+
+    def _attach(self) -> None:
+        """Give every curve the present top."""
+        peak = self.peak
+        assert peak.top is not None
+        for name, target in self.targets.items():
+            top = replace(peak.top, value=float(target(peak.place.point)))
+            curve = peak.curves.setdefault(name, Curve(target.transform, top))
+            curve.top, curve.deficit = top, max(self.best - top.height, 0.0)
+            curve.cutoff = self._cutoffs.get(name, curve.cutoff)
+            shift = peak.place.axes / np.sqrt(max(peak.slope_weight, 1.0))
+            moved = target(peak.place.to_points(peak.place.w + shift.T))
+            curve.top_error = float(np.linalg.norm(moved - top.value))
+
+    def _walks(self, setting: Setting) -> Iterator[Walk]:
+        for name, target in self.targets.items():
+            if self.peak.curves[name].root(self.level) > 0:
+                yield from (Walk(target, self.peak.curves[name], sign, setting) for sign in SIGNS)
+
+    def _higher_station(self) -> Station | None:
+        curves = self.peak.curves.values()
+        higher = [s for curve in curves for s in curve.stations if is_above(s, curve.top)]
+        return max(higher, key=lambda s: s.height - np.sqrt(s.variance), default=None)
+
+    def _join_higher_ground(self) -> None:
+        """A rival's profile that rises above its top has met a higher peak's, and ends there."""
+        for curve in self.peak.curves.values():
+            for sign in SIGNS:
+                if higher := [s for s in curve.side(sign).stations if is_above(s, curve.top)]:
+                    curve.limits[sign] = higher[-1].value
+
+    def _climb_from(self, station: Station) -> bool:
+        """Move the top to a station that was higher. Say whether the budget allowed it."""
+        peak, ledger, old = self.peak, self.ledger, self.peak.place
+        most = look_allowance(ledger.left, len(self.targets))
+        if (
+            ledger.left
+            < 2 * size_for(old, _WALK_BLUR, most).simulations(len(old.point)) * _TOP_LOOKS
+        ):
+            return False
+        climber = Climber(replace(station.place, axes=old.axes), peak.precision, self.rng, most)
+        ledger.run(climber.climb(), "climb")
+        kept, peak.is_settled = (peak.top, peak.place), True
+        peak.place, peak.top, peak.slope_weight = climber.place, None, 0.0
+        self._measure_top(_TOP_BLUR, _TOP_LOOKS * look_allowance(ledger.left, len(self.targets)))
+        if peak.top is None:
+            peak.top, peak.place = kept
+            return False
+        assert kept[0] is not None
+        if peak.top.height > kept[0].height + _LOST:
+            peak.curves = {}
+        for curve in peak.curves.values():
+            # One that is still higher owes it to noise.
+            curve.stations = [
+                s for s in curve.stations if s is not station or not is_above(s, peak.top)
+            ]
+        return True
+
+    def _stand_on(self, station: Station) -> None:
+        """Take a higher station for the top, for want of simulations to climb from it."""
+        peak = self.peak
+        assert peak.top is not None
+        error = np.sqrt(station.variance + peak.top.variance)
+        peak.is_settled = station.height - peak.top.height < _LOST + 3 * error
+        peak.place = replace(peak.place, point=station.place.point)
+        peak.top, peak.slope_weight = replace(station, place=peak.place), 0.0
+
+    def _share(self) -> bool:
+        """Restart each profile from any other's station that is within the cut-off, past its end."""
+        curves = self.peak.curves
+        setting = self._setting(
+            self.peak, _WALK_BLUR, look_allowance(self.ledger.left, len(curves))
+        )
+        tasks = []
+        for name, target in self.targets.items():
+            curve, root = curves[name], curves[name].root(self.level)
+            floor = curve.top.height - root**2 / 2
+            inside = [
+                s
+                for other in curves.values()
+                for s in other.stations
+                if other is not curve
+                and s.height - 2 * np.sqrt(s.variance + curve.top.variance) > floor
+                and (name, id(s)) not in self._shared
+            ]
+            if not inside or not root:
+                continue
+            values = target(np.array([s.place.point for s in inside]))
+            for sign in SIGNS:
+                end = curve.end(sign, self.level)
+                k = int(np.nan_to_num(sign * values, nan=-np.inf).argmax())
+                if end.kind != "bound" and sign * (values[k] - end.value) > 2 * end.error:
+                    self._shared.add((name, id(inside[k])))
+                    tasks.append(Walk(target, curve, sign, setting).adopt(inside[k].place))
+        self.ledger.together(tasks, "profile")
+        return bool(tasks)
+
+    def _calibrate(self) -> bool:
+        """Set each cut-off from the blocks, and say whether any has moved outwards by much."""
+        has_moved = False
+        for curve in self.peak.curves.values() if self.is_robust and self.best == -np.inf else ():
+            root, fallen = curve.root(self.level), []
+            for side in map(curve.side, SIGNS):
+                # Noise may have pushed the stations far past the end, and then the nearest will do.
+                reach = max(2 * root, side.roots[side.roots > root].min(initial=np.inf))
+                is_fallen = (
+                    (side.roots > root / 2) & (side.roots <= reach) & np.isfinite(side.roots)
+                )
+                fallen += [side.stations[j] for j in np.flatnonzero(is_fallen)]
+            ends = [curve.end(sign, self.level) for sign in SIGNS]
+            lower, upper = (abs(end.value - curve.top.value) + 1e-300 for end in ends)
+            is_closed = all(end.kind == "cutoff" for end in ends)
+            lopsidedness = abs(np.log(upper / lower)) if is_closed else np.inf
+            curve.cutoff = calibrate(curve.top, fallen, self.sizes, lopsidedness)
+            has_moved |= curve.root(self.level) > _NEW_CUTOFF * root
+        return has_moved
+
+    def _refine(self) -> None:
+        """Simulate more at the top, and at each end, in proportion to their shares of the error."""
+        ledger, top = self.ledger, self.peak.top
+        assert top is not None
+        wanted: list[tuple[Target, Curve, int, float]] = []
+        top_factor = 1.0
+        for name, target in self.targets.items():
+            curve = self.peak.curves[name]
+            root = curve.root(self.level)
+            for sign, share in zip(SIGNS, curve.unsteadiness(self.level), strict=True):
+                end, side = curve.end(sign, self.level), curve.side(sign)
+                if end.kind != "cutoff" or not root or not end.error:
+                    continue
+                near = np.abs(side.roots - root).argmin()
+                noise = np.sqrt(side.variances[near] + top.variance) / root
+                is_far = (
+                    abs(side.roots[near] - root) > _NEAR_END * root + noise
+                    and len(side.x) < _ENOUGH_STATIONS
+                )
+                excess = (share / self.tolerance / end.error) ** 2
+                own = min(excess * end.own_error**2 / _SHARES[1], _SHARPENING[1])
+                if share > self.tolerance:
+                    top_factor = max(
+                        top_factor, min(excess * end.top_error**2 / _SHARES[0], _SHARPENING[1])
+                    )
+                if is_far or (share > self.tolerance and own > 1):
+                    close = np.abs(side.roots[1:] - root) < _POOLED * root
+                    have = np.sum(1 / side.variances[1:][close].clip(1e-12))
+                    blur = (have * (max(own, _SHARPENING[0]) - 1)) ** -0.5 if have else np.inf
+                    wanted.append(
+                        (target, curve, sign, min(blur, _WALK_BLUR * curve.cutoff.factor))
+                    )
+        most = ledger.left / (len(wanted) + 2 * (top_factor > 1) + 0.5)
+        if top_factor > 1:
+            self._measure_top(
+                np.sqrt(top.variance / (max(top_factor, _SHARPENING[0]) - 1)) + 1e-6, 2 * most
+            )
+            self._attach()
+        setting = self._setting(self.peak, _WALK_BLUR, most)
+        tasks = [Walk(x, curve, sign, setting).refine(blur) for x, curve, sign, blur in wanted]
+        ledger.together(tasks, "refine")
