@@ -44,7 +44,7 @@ _CLIMB_SHARE = 0.6  # Of what is left. The rest goes to profiles, which may yet 
 _PLATEAU = 3.0  # How far from its start a window may have drifted on a transform's plateau.
 _WINDOW_ERRORS = 3.0  # Standard errors from a window's centre to its rim.
 _RIVAL_MARGIN = 1.0  # Below the cut-off, since a climber's height is rough.
-_RUNAWAY = 1e10  # First windows from the start: the likelihood rises without end.
+_RUNAWAY = 1e10  # First windows from the start, or in log-likelihood: it rises without end.
 _MOST_BLOCKS = 500  # Each station keeps their sums.
 
 
@@ -301,7 +301,8 @@ class Search:
                 Peak(climber.place, self.precision, self.summits[0].starts if self.summits else 1)
             ]
             self.peaks += [Peak(x.place, self.precision, x.starts) for x in self._rivals()]
-        if (np.abs(self.top - problem.centre) > _RUNAWAY * problem.reach).any():
+        is_far = (np.abs(self.top - problem.centre) > _RUNAWAY * problem.reach).any()
+        if is_far or max(np.nan_to_num(done.best, neginf=0) for done in ledger.rounds) > _RUNAWAY:
             return  # With no curves, the answers say that the search did not settle.
         n, dim = ledger.runner.width or 1, problem.coordinates.dim
         profiler = Profiler(

@@ -156,9 +156,9 @@ def check_profiles(
     if rough:
         found.append(
             doubts.ImpreciseWarning(
-                f"Another seed would move an end for {', '.join(rough)} by about "
-                f"{max(rough.values()):.0%} of the interval's width. Extend the fit, or use more "
-                "particles."
+                f"Another seed would move an end for {', '.join(rough)} by "
+                f"{min(max(rough.values()), 1):.0%} of the interval's width or more. Extend the "
+                "fit, or use more particles."
             )
         )
     if split:

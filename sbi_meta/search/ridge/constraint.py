@@ -1,5 +1,6 @@
 """The surface on which one quantity keeps its value, and over which the rest are maximised."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,7 +53,8 @@ class Constraint:
     def _normal(self, place: Place) -> tuple[np.ndarray, np.ndarray]:
         """A direction across the surface, of about one standard error; and the gradient."""
         slopes = gradient(self.target, place, self.errors)
-        return self.errors**2 * slopes / max(np.linalg.norm(self.errors * slopes), 1e-300), slopes
+        changes = self.errors * slopes
+        return self.errors * changes / max(math.hypot(*changes), 1e-300), slopes
 
     def aligned(self, place: Place) -> Place:
         """`place`, with axes that are tangent to the surface."""

@@ -178,7 +178,7 @@ class Profiler:
         peak.top, peak.slope_weight = replace(station, place=peak.place), 0.0
 
     def _share(self) -> bool:
-        """Restart each profile from any other's station that is within the cut-off, past its end."""
+        """Restart each profile from any other's station that is high enough, and past its end."""
         curves = self.peak.curves
         setting = self._setting(
             self.peak, _WALK_BLUR, look_allowance(self.ledger.left, len(curves))
