@@ -1,7 +1,8 @@
 """Reading a large CSV of simulations: time beside pandas.read_csv, memory, and growth with size.
 
 python benchmarks/reading.py [--megabytes 100]. It needs eleven times that much temporary space,
-and reads peak memory from Linux's /proc.
+and reads peak memory from Linux's /proc. The reader imports pandas for a large file, which is not
+being measured.
 """
 
 import argparse
@@ -12,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import scipy.io  # noqa: F401  The reader loads it on first use, which is not being measured.
 from timing import hardware, heading, ratio, row, take_turns, use_one_core
 
 import sbi_meta as sbi
