@@ -73,14 +73,17 @@ def first_use():
             command = [sys.executable, __file__, "--first-filter", name]
             return json.loads(subprocess.check_output(command, env=env, stderr=subprocess.DEVNULL))
 
-    for name in ("ricker", "4"):  # Compile the shared samplers and loops, if no run has yet.
+    def typical(name):
+        return sorted(run(name) for _ in range(5))[2]
+
+    for name in ("ricker", "60"):  # Compile the shared samplers and loops, if no run has yet.
         run(name)
-    rival, small = run("pypomp"), run("4")
+    rival, small = run("pypomp"), typical("4")
     cases = [
-        ("Ricker", run("ricker"), "pypomp's", rival),
+        ("Ricker", typical("ricker"), "pypomp's", rival),
         ("Ricker, just after installing", run("ricker", "NUMBA_CACHE_DIR"), "pypomp's", rival),
-        ("60 patches, with a matrix product", run("60"), "4 patches", small),
-        ("60 patches, with Python loops", run("60 by loops"), "4 patches", small),
+        ("60 patches, with a matrix product", typical("60"), "4 patches", small),
+        ("60 patches, with Python loops", typical("60 by loops"), "4 patches", small),
     ]
     heading("First filter of a new model", "Seconds", "Relative to", "Ratio", "Log-likelihoods")
     for name, (seconds, loglik), other, (its_seconds, its_loglik) in cases:

@@ -24,6 +24,10 @@ from sbi_meta.core.doubts import warn
 
 # Two ways of computing may differ by this much, through rounding alone.
 _RELATIVE, _ABSOLUTE = 1e-8, 1e-10
+_DEMOTED = (
+    "in plain Python from now on, as a faster way has just given another answer. Repeat the work "
+    "done with this model so far. It is not vectorised"
+)
 
 
 class Block(NamedTuple):
@@ -151,7 +155,7 @@ class SlowRoutine:
             # Ever more seldom, so that rare branches are reached at almost no cost.
             if self._calls.bit_count() == 1 and not self._gives_pythons_answer(self._way, block):
                 self._way, self.told = self.one_by_one, False
-                self._tell("in plain Python, as a faster way has just given another answer,")
+                self._tell(_DEMOTED)
             self._run(self._way, block, seed)
 
     def _run(self, way: Way, block: Block, seed: int) -> np.ndarray:
