@@ -6,6 +6,11 @@ data sets. For the d statistics s of the data, the log density is estimated with
     -[(N - d - 2) / (N - 1) (s - m)' S^-1 (s - m) - d / N + log|S| + c] / 2,
     c = d log(2 pi) + d log((N - 1) / 2) - sum_i digamma((N - i) / 2).
 
+For intervals, log|S| is left out by default, which gives the continuously updated objective of
+Hansen, Heaton and Yaron (1996) and changes nothing in large samples. That term rewards a process
+with almost no noise. A chaotic one then has so many different paths that one fits by chance, and
+the intervals gather round that spike.
+
 The intervals rest on that normality, and are wider than the full likelihood's where the statistics
 lose information.
 """
@@ -45,13 +50,18 @@ class SyntheticSimulator:
     """``f(params, rng)`` returns the synthetic log-likelihood, as a single piece."""
 
     def __init__(
-        self, model: Model, probes: Probes | None, nsim: int | None, fixed: Mapping[str, float]
+        self,
+        model: Model,
+        probes: Probes | None,
+        nsim: int | None,
+        fixed: Mapping[str, float],
+        determinant: bool,
     ) -> None:
         check_model(model)
         if "rmeasure" not in model.program().contracts:
             raise ModelError("The model has no rmeasure. Give it one in order to simulate data.")
         self.model, self.fixed, self.is_adjustable = model, dict(fixed), nsim is None
-        columns = observed_columns(model)
+        self.determinant, columns = determinant, observed_columns(model)
         self.probes = few(columns) if probes is None else probes
         self.space = model.space.with_fixed(self.fixed)
         self.defaults = self.space.defaults
@@ -95,7 +105,7 @@ class SyntheticSimulator:
         log_det = 2 * np.log(diagonal * spread).sum()
         log_det += d * np.log((n - 1) / 2) - digamma((n - np.arange(1, d + 1)) / 2).sum()
         squares = (n - d - 2) / (n - 1) * (distance @ distance) - d / n
-        return np.array([-0.5 * (squares + log_det + d * np.log(2 * np.pi))])
+        return np.array([-0.5 * (squares + self.determinant * log_det + d * np.log(2 * np.pi))])
 
 
 def synthetic_likelihood(
@@ -104,6 +114,7 @@ def synthetic_likelihood(
     *,
     nsim: int | None = None,
     fixed: Mapping[str, float] | None = None,
+    determinant: bool = False,
 ) -> SyntheticSimulator:
     """Make a log-likelihood simulator for `infer` from summary statistics alone.
 
@@ -117,6 +128,9 @@ def synthetic_likelihood(
         Simulated data sets at each point. By default some hundreds, which `infer` may raise.
     fixed
         Values that replace the model's defaults.
+    determinant
+        Keep the covariance's determinant, as in Wood's density and pomp's. Use it for `pmcmc`, or
+        to compare models. Its intervals can be far too narrow.
 
     Returns
     -------
@@ -129,4 +143,4 @@ def synthetic_likelihood(
     >>> bool(f({"mu": 0.2, "tau": 0.3}, rng=1) > f({"mu": 2.0, "tau": 0.3}, rng=1))
     True
     """
-    return SyntheticSimulator(model, probes, nsim, fixed or {})
+    return SyntheticSimulator(model, probes, nsim, fixed or {}, determinant)

@@ -108,8 +108,11 @@ def test_the_synthetic_likelihood_of_normal_statistics_is_their_density():
     probes = {"mean": pm.probes.mean("y"), "ends": lambda y: y[[0, -1]]}
     weights = np.array([[0.25] * 4, [1, 0, 0, 0], [0, 0, 0, 1]])
     exact = stats.multivariate_normal(cov=2 * weights @ weights.T).logpdf(weights @ y[[0, 2, 3, 4]])
-    f = pm.synthetic_likelihood(model, probes, nsim=12)  # So few that any bias would show.
+    f = pm.synthetic_likelihood(model, probes, nsim=12, determinant=True)  # Any bias would show.
     found = [f({}, seed).item() for seed in range(1000)]
+    assert abs(np.mean(found) - exact) < 4 * stats.sem(found)
+    found = [pm.synthetic_likelihood(model, probes, nsim=12)({}, k).item() for k in range(300)]
+    exact += np.linalg.slogdet(2 * weights @ weights.T)[1] / 2
     assert abs(np.mean(found) - exact) < 4 * stats.sem(found)
     with pytest.raises(pm.ModelError, match="'twice' is constant"):
         pm.synthetic_likelihood(model, probes | {"twice": lambda y: 2 * y[0]})({}, 1)
