@@ -1,13 +1,10 @@
-"""The README's intervals beside those of the exact likelihood, which one state makes computable."""
-
-import warnings
+"""The oil returns' intervals from the exact likelihood, which one state makes computable."""
 
 import numpy as np
 from scipy import optimize, special, stats
 from timing import heading, row
 
 import pomp_models as pm
-import sbi_meta as sbi
 
 RETURNS = pm.oil_returns()
 GRID = np.linspace(-5, 5, 300)  # The state, in units of tau.
@@ -38,25 +35,8 @@ def profile_end(best, k, reach):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", sbi.doubts.Doubt)
-    f = pm.loglik_simulator(pm.stochastic_volatility(RETURNS), 300)
-    runs = [sbi.infer(f, f.defaults, budget=1500, rng=seed) for seed in range(1, 21)]
     best = optimize.minimize(lambda x: -loglik(x), [4.0, 0.0, -1.0], tol=1e-3)
-    heading(
-        "Parameter",
-        "End",
-        "Exact likelihood",
-        "infer, seed 1",
-        "Its error",
-        "Median of 20 seeds",
-        "Their sd",
-        "Within two errors",
-    )
+    print(f"The highest log-likelihood is {-best.fun:.2f}.")
+    heading("Parameter", "Lower end", "Upper end")
     for k, (name, reach) in enumerate(zip(NATURAL, (1.6, 0.6, 0.8), strict=True)):
-        for side, end in enumerate(("lower", "upper")):
-            exact = NATURAL[name](profile_end(best, k, (2 * side - 1) * reach))
-            ours = np.array([run.interval(name)[side] for run in runs])
-            errors = np.array([run.simulation_error[("lb", "ub")[side]][k] for run in runs])
-            figures = exact, ours[0], errors[0], np.median(ours), ours.std(ddof=1)
-            within = int(np.sum(np.abs(ours - np.median(ours)) < 2 * errors))
-            row(name, end, *(f"{x:.4f}" for x in figures), within)
+        row(name, *(f"{NATURAL[name](profile_end(best, k, x)):.4f}" for x in (-reach, reach)))
