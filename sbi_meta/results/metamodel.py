@@ -197,7 +197,7 @@ class MetamodelResult(Result):
         target = "the MESLE" if options.target == "MESLE" else "the parameter"
         fit = f"robust, degree {analysis.fit.basis.degree}"
         details = [fit if options.method == "robust" else "quadratic metamodel"]
-        details += [options.case] if options.target == "parameter" else []
+        details += [str(options.case)] if options.target == "parameter" else []
         details += ["weights adjusted"] if options.auto_adjust else []
         details += ["Wishart correction"] if options.mc_correction == "Wishart" else []
         left_out = len(analysis.sample.kept) - analysis.sample.size

@@ -19,6 +19,7 @@ from sbi_meta.running.work import Chunk, Outcome, run_chunk
 
 _BRANCH = 2**32  # Added to the simulations' numbers, once a search has left its checkpoint's path.
 _SIMULATOR = "model, data set or setting"
+_REPLICATES, _USUAL_SCORE, _WILD_SCORE = 12, 2.0, 20.0  # The scores allow for long tails.
 _RERUNS = 3  # Stored simulations that must repeat, for a changed fingerprint to be accepted.
 
 
@@ -159,7 +160,7 @@ class Runner:
                 raise log.refusal(what)
         # A compiled model's fingerprint also changes with the compiler, so try it out instead.
         stored = log.header.get(_SIMULATOR)
-        if stored != fingerprint and str(stored).split()[1:] != str(fingerprint).split()[1:]:
+        if stored and fingerprint and str(stored).split()[1:] != str(fingerprint).split()[1:]:
             raise log.refusal(_SIMULATOR)
         self._reruns = _RERUNS if stored != fingerprint else int(fingerprint is None)
 
@@ -270,12 +271,32 @@ class Runner:
             raise again
         is_known = getattr(self.simulator, "fingerprint", None) is not None
         rtol = 1e-9 if is_known else 1e-12  # New machine code may round differently.
-        if again.size != stored.size or not np.allclose(again.ravel(), stored, rtol, 0):
+        if again.size == stored.size and np.allclose(again.ravel(), stored, rtol, 0):
+            return
+        # Version 0.1 drew other random numbers for large filters and for some models.
+        may_differ = self.is_from_first_release and hasattr(self.simulator, "with_precision")
+        if not (may_differ and again.size == stored.size and self._could_give(row, stored)):
             raise log.refusal(
                 _SIMULATOR
                 if is_known
                 else "model or data set, or the simulator draws outside its rng"
             )
+        self._reruns = 0
+        message = (
+            f"The checkpoint {log.path} is from version 0.1, whose filter drew other random "
+            "numbers for this model. Its simulations agree with fresh ones within their noise, "
+            "and are used. Make sure that the model and data are the same."
+        )
+        doubts.warn([UserWarning(message)])
+
+    def _could_give(self, row: int, stored: np.ndarray) -> bool:
+        """Whether stored pieces lie within the scatter of fresh ones at their point."""
+        numbers = list(range(_REPLICATES))
+        chunk = Chunk(self.entropy + 1, numbers, [self._point(row)] * _REPLICATES, False)
+        fresh = np.array(run_chunk(self.simulator, chunk).results, dtype=float)
+        with np.errstate(invalid="ignore"):
+            scores = np.abs(stored - fresh.mean(axis=0)) / (fresh.std(axis=0, ddof=1) + 1e-9)
+        return bool(np.median(scores) < _USUAL_SCORE and scores.max() < _WILD_SCORE)
 
     def _run(self, waiting: deque[int]) -> None:
         if self._backend is None:

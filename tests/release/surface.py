@@ -62,8 +62,8 @@ def paths(value, prefix=""):
     return [path for key, entry in value.items() for path in paths(entry, f"{prefix}/{key}")]
 
 
-def volatility():
-    return pm.loglik_simulator(pm.stochastic_volatility(pm.oil_returns()[:40]), 50)
+def volatility(particles=50):
+    return pm.loglik_simulator(pm.stochastic_volatility(pm.oil_returns()[:40]), particles)
 
 
 def measles():
@@ -84,6 +84,12 @@ def runs(folder):
             volatility(),
             {"kappa": np.linspace(0.5, 0.9, 8)},
             checkpoint=folder / "volatility.checkpoint",
+            **usual,
+        ),
+        "large": lambda: sbi.simulate_loglik(
+            volatility(25_000),
+            {"kappa": [0.5, 0.7, 0.8, 0.9]},
+            checkpoint=folder / "large.checkpoint",
             **usual,
         ),
         "measles": lambda: sbi.simulate_loglik(

@@ -44,7 +44,7 @@ def test_the_metamodel_repeats_the_release_s_interval():
 
 
 @pytest.mark.parametrize(
-    "name", ["volatility", pytest.param("measles", marks=pytest.mark.slow), "search"]
+    "name", ["volatility", "large", pytest.param("measles", marks=pytest.mark.slow), "search"]
 )
 @pytest.mark.parametrize("share", [1, 0.6])
 def test_checkpoints_of_compiled_models_resume(tmp_path, name, share):
@@ -60,12 +60,13 @@ def test_checkpoints_of_compiled_models_resume(tmp_path, name, share):
     assert resumed.ll.shape == then.ll.shape and (share < 1 or path.read_bytes() == whole)
 
 
-def test_a_checkpoint_of_other_data_is_still_refused(tmp_path, monkeypatch):
-    shutil.copy(STORED / "volatility.checkpoint", tmp_path)
+@pytest.mark.parametrize("name", ["volatility", "large"])
+def test_a_checkpoint_of_other_data_is_still_refused(tmp_path, monkeypatch, name):
+    shutil.copy(STORED / f"{name}.checkpoint", tmp_path)
     returns = surface.pm.oil_returns()
     monkeypatch.setattr(surface.pm, "oil_returns", lambda: returns[1:])
     with pytest.raises(ValueError, match="another model, data set or setting"):
-        surface.runs(tmp_path)["volatility"]()
+        surface.runs(tmp_path)[name]()
 
 
 @pytest.mark.parametrize("ending", ["csv", "rds"])
