@@ -39,9 +39,15 @@ nav:
       - vignettes/against_mcmc.md
       - vignettes/own_model.md
       - vignettes/eligibility.md
+  - Measurements:
+      - measurements.md
+      - measurements/intervals.md
+      - measurements/speed.md
+      - measurements/papers.md
+      - measurements/eligibility.md
+      - measurements/market.md
   - Reference:
       - methods.md
       - glossary.md
-      - measurements.md
       - api.md
       - architecture.md

@@ -8,6 +8,7 @@ default seed is held out for the published table: use another while changing the
 
 import argparse
 import contextlib
+import functools
 import json
 import warnings
 import zlib
@@ -43,10 +44,11 @@ def papers_method(cell, simulator, case, rng):
     return sbi.ci(s, case=case)
 
 
-def automatic(cell, simulator, case, rng):
+def automatic(cell, simulator, case, rng, method="auto"):
     return sbi.infer(
         simulator,
         cell.start,
+        method=method,
         budget=cell.budget,
         case=case,
         rng=rng,
@@ -56,7 +58,11 @@ def automatic(cell, simulator, case, rng):
     )
 
 
-METHODS = {"infer": automatic, "paper": papers_method}
+METHODS = {
+    "infer": automatic,
+    "metamodel": functools.partial(automatic, method="metamodel"),
+    "paper": papers_method,
+}
 
 
 def one_data_set(job):
@@ -145,7 +151,7 @@ def figures(runs, k):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cells", nargs="*", default=list(CELLS), help=", ".join(CELLS))
-    parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
+    parser.add_argument("--methods", nargs="+", default=["infer"], choices=list(METHODS))
     parser.add_argument("--data-sets", type=int, default=400)
     parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--log", type=Path)

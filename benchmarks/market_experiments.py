@@ -2,8 +2,8 @@
 
     python benchmarks/market_experiments.py [--size quick|reported|full] [EXPERIMENT ...]
 
-"quick" checks that everything runs, "reported" is the size in docs/measurements.md, and "full" is
-the papers' own, which needs days and several gigabytes. Learned features need torch.
+"quick" checks that everything runs, "reported" is the size in docs/measurements/market.md, and
+"full" is the papers' own, which needs days and several gigabytes. Learned features need torch.
 """
 
 import argparse

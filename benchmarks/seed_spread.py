@@ -14,13 +14,20 @@ import sbi_meta as sbi
 SHOWN = [name for name in CELLS if name != "measles"]
 
 
-def ends_and_errors(name, seed):
+def ends_and_errors(name, method, seed):
     warnings.simplefilter("ignore", sbi.doubts.Doubt)
     cell = CELLS[name]
     simulator, _ = cell.fresh(np.random.default_rng(0))
     case = getattr(simulator, "case", "iid")
     result = sbi.infer(
-        simulator, cell.start, budget=cell.budget, case=case, rng=seed, workers=1, progress=False
+        simulator,
+        cell.start,
+        method=method,
+        budget=cell.budget,
+        case=case,
+        rng=seed,
+        workers=1,
+        progress=False,
     )
     return [[x["lb"], x["ub"]] for x in (result.natural_interval, result.simulation_error)]
 
@@ -29,13 +36,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cells", nargs="*", default=SHOWN, help=", ".join(CELLS))
     parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--method", default="auto")
     args = parser.parse_args()
     heading(
         "Cell", "Budget", "Seeds", "Sd of an end / width", "Reported / sd", "Within two errors, %"
     )
     with ProcessPoolExecutor() as pool:
         for name in args.cells:
-            runs = pool.map(functools.partial(ends_and_errors, name), range(args.seeds))
+            runs = pool.map(
+                functools.partial(ends_and_errors, name, args.method), range(args.seeds)
+            )
             bounded = [run for run in runs if np.isfinite(run).all()]
             ends, errors = np.swapaxes(bounded, 0, 1)
             spread, middle = ends.std(axis=0, ddof=1), np.median(ends, axis=0)

@@ -103,4 +103,4 @@ show(study(volatility, "tau", np.exp(np.linspace(-0.4, 0.4, 100)), nulls), nulls
 
 # %% [markdown]
 # With this few data sets, a rate near 5% is known only to about two points. The
-# [coverage study](../measurements.md#coverage) has more.
+# [coverage study](../measurements/intervals.md#coverage) has more.

@@ -97,5 +97,5 @@ def test_other_newer_and_damaged_files_are_refused(tmp_path, fit):
         np.savez(path, **members | change)
         with pytest.raises(ValueError, match=message):
             sbi.read_fit(path)
-    with pytest.raises(ValueError, match="End it in .npz"):
+    with pytest.raises(ValueError, match=r"End it in \.npz"):
         fit.save(tmp_path / "fit.csv")
