@@ -190,7 +190,8 @@ class Runner:
                 "can be, so the result is sound, but it differs from an unbroken run's."
             )
             doubts.warn([UserWarning(message)])
-        return {x: points[:, names.index(x)] if x in chosen else design[x] for x in design}
+        columns = {x: points[:, names.index(x)].astype(np.asarray(design[x]).dtype) for x in design}
+        return {x: columns[x] if x in chosen else design[x] for x in design}
 
     def _stored_points(
         self, planned: np.ndarray, precision: int | None, loosely: bool

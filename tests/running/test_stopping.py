@@ -103,7 +103,8 @@ def test_a_signal_ends_the_run_and_its_children_and_keeps_the_work(
         number,
         whole_group,
     )
-    assert status == 128 + number and errors.startswith("Interrupted."), errors
+    # The repeat may arrive once all is saved and the handler is gone. A shell sees the same status.
+    assert status in (128 + number, -number) and errors.startswith("Interrupted."), errors
     assert not any(map(is_running, hanging()))
     (partial,) = tmp_path.glob("sbi-meta-partial-*.npz")
     assert partial.name in errors and sbi.read(partial).ll[0].tolist() == [1, 2]
