@@ -20,6 +20,7 @@ from sbi_meta.running.work import Chunk, Outcome, run_chunk
 _BRANCH = 2**32  # Added to the simulations' numbers, once a search has left its checkpoint's path.
 _SIMULATOR = "model, data set or setting"
 _REPLICATES, _USUAL_SCORE, _WILD_SCORE = 12, 2.0, 20.0  # The scores allow for long tails.
+_RELEASE = "release"  # The first had no such key.
 _RERUNS = 3  # Stored simulations that must repeat, for a changed fingerprint to be accepted.
 
 
@@ -152,9 +153,9 @@ class Runner:
             _SIMULATOR: fingerprint,
         }
         if log.header is None:
-            log.begin(header | {"search": 2})
+            log.begin(header | {_RELEASE: "0.2"})
             return
-        self.is_from_first_release = "search" not in log.header
+        self.is_from_first_release = _RELEASE not in log.header
         for what, value in header.items():
             if log.header.get(what) != value and what != _SIMULATOR:
                 raise log.refusal(what)
