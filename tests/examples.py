@@ -95,5 +95,5 @@ def with_noise(pieces, sd):
 
 
 def assert_ends(fit, name, exact):
-    """A search aims at errors of 4% of the width, so four of them are 16%."""
+    """A search's errors are at most about 4% of the width, so four of them are 16%."""
     np.testing.assert_allclose(fit.interval(name), exact, rtol=0, atol=4 * 0.04 * np.ptp(exact))

@@ -57,6 +57,7 @@ class InferResult(IntervalResult):
 
     `simll` holds the simulations. Only those in the metamodel's last window have weight, so
     ``ci(result.simll, method="robust")`` repeats the intervals that the metamodel gave.
+    Without a window, those about the top have it.
 
     Attributes
     ----------

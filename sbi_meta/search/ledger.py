@@ -179,9 +179,11 @@ class Ledger:
         columns = self.coordinates.to_own_scales(points)
         return from_owned(ll, columns, weights, None, self.coordinates.transforms, self.case)
 
-    def last_look(self, phase: str) -> np.ndarray:
-        """The positions of the simulations that worked, in the last large round of `phase`."""
-        sizes = np.array([len(batch.points) * (batch.phase == phase) for batch in self.batches])
-        k = np.flatnonzero(sizes >= sizes.max() / 2)[-1]
-        first = sum(len(batch.points) for batch in self.batches[:k])
-        return first + np.flatnonzero(~np.isnan(totals_of(self.batches[k].rows)))
+    def looks_at_top(self) -> np.ndarray:
+        """Which simulations worked, in the large rounds at the top since the last climb."""
+        phases = np.array([batch.phase for batch in self.batches])
+        sizes = np.array([len(batch.points) for batch in self.batches])
+        is_top = (phases == "top") & (np.cumsum(phases[::-1] == "climb")[::-1] == 0)
+        is_chosen = is_top & (sizes >= sizes[is_top].max(initial=0) / 2)
+        totals = np.concatenate([totals_of(batch.rows) for batch in self.batches])
+        return is_chosen.repeat(sizes) & ~np.isnan(totals)

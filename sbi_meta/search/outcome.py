@@ -123,14 +123,14 @@ class Outcome:
         )
 
     def _weights(self) -> np.ndarray:
-        """The last window's, or without one, 1 for the largest look at the top."""
+        """The last window's, or without one, 1 for the looks at the top."""
         search = self.search
         weights = np.zeros(search.ledger.kept)
         if search.explorer is not None:
             final = search.window.explorer if search.fitted else search.explorer.finished()
             weights[final.positions] = final.weights
         else:
-            weights[search.ledger.last_look("top")] = 1.0
+            weights[search.ledger.looks_at_top()] = 1.0
         return weights
 
     def _fitted_height(self) -> tuple[float, float]:

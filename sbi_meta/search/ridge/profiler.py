@@ -246,6 +246,9 @@ class Profiler:
                     abs(side.roots[near] - root) > _NEAR_END * root + noise
                     and len(side.x) < _ENOUGH_STATIONS
                 )
+                close = np.abs(side.roots[1:] - root) < _POOLED * root
+                # One station may have missed the ridge by chance, so a second confirms it.
+                is_far |= close.sum() < 2 and top.place.noise > 0 and len(side.x) < _ENOUGH_STATIONS
                 excess = (share / self.tolerance / end.error) ** 2
                 own = min(excess * end.own_error**2 / _SHARES[1], _SHARPENING[1])
                 if share > self.tolerance:
@@ -253,7 +256,6 @@ class Profiler:
                         top_factor, min(excess * end.top_error**2 / _SHARES[0], _SHARPENING[1])
                     )
                 if is_far or (share > self.tolerance and own > 1):
-                    close = np.abs(side.roots[1:] - root) < _POOLED * root
                     have = np.sum(1 / side.variances[1:][close].clip(1e-12))
                     blur = (have * (max(own, _SHARPENING[0]) - 1)) ** -0.5 if have else np.inf
                     wanted.append(

@@ -127,6 +127,10 @@ class Side:
             level, slope, _ = inverse @ (weighted @ roots + prior @ guess)
             slope = max(slope, root / 4)
             end += reach * np.clip((root - level) / slope, -0.5, 0.5)
+        # A slope that noise has made steep would make the end seem surer than it is.
+        slope = max(
+            slope - np.sqrt((inverse[1] @ weighted) ** 2 @ (variances * gains**2)), slope / 2
+        )
         influence = inverse[0] @ weighted * reach / slope
         unknown = (
             np.sum((influence * misfits) ** 2)
