@@ -40,7 +40,7 @@ def legend(figure: Figure) -> None:
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    columns = 3 if figure.get_figwidth() < 7 else 5
+    columns = 3 if figure.get_figwidth() < 9 else 5
     figure.legend(
         entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
     )

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 USUAL_BUDGET = 400  # Simulations for each parameter, in the metamodel's window.
-STEADY = 0.035  # The Monte Carlo error of an end that a search aims at, in widths of its interval.
+STEADY = 0.04  # The Monte Carlo error of an end that a search aims at, in widths of its interval.
 UNSTEADY = 0.06  # An error above it is worth more work: 5%, and room for its own error.
 WANTED_NOISE = 1.0  # The variance of one simulated log-likelihood.
 TOLERABLE_NOISE = 1.5  # So that a variance measured a little high does not double the cost.

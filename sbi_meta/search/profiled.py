@@ -92,7 +92,7 @@ class Profiled:
         x, heights, variances = np.array([(s.value, s.height, s.variance) for s in stations]).T
         ends = self.ends(levels)
         lower, upper = self.transform.natural_ends(*ends[:2])
-        dots = {"best simulated height, with its error": (x, heights, np.sqrt(variances))}
+        dots = {"height and its error": (x, heights, np.sqrt(variances))}
         grid = np.linspace(x[0], x[-1], 200)
         falls = np.min([curve.falls(grid) for curve in self.curves], axis=0)
         return ProfileResult(
