@@ -63,7 +63,10 @@ class Profiled:
 
     def errors(self, levels: np.ndarray) -> np.ndarray:
         rows = [
-            [end.error if end.kind in ("cutoff", "wall") else np.nan for end in self._outermost(x)]
+            [
+                end.error if end.kind != "bound" and np.isfinite(end.value) else np.nan
+                for end in self._outermost(x)
+            ]
             for x in levels
         ]
         return np.vstack([np.full(len(levels), self.main.top_error), np.transpose(rows)])
