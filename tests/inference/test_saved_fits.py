@@ -1,10 +1,11 @@
 """Fits as results: their scales, their fields, and their files."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
-from examples import with_noise
+from examples import assert_ends, with_noise
 from scipy import stats
 
 import sbi_meta as sbi
@@ -99,3 +100,18 @@ def test_other_newer_and_damaged_files_are_refused(tmp_path, fit):
             sbi.read_fit(path)
     with pytest.raises(ValueError, match=r"End it in \.npz"):
         fit.save(tmp_path / "fit.csv")
+
+
+def short(params, rng):
+    return -0.5 * (stats.zscore(Z[:20]) + 0.3 - params["a"]) ** 2 + rng.normal(0, 0.02, 20)
+
+
+def test_a_stored_version_1_fit_opens_and_goes_on():
+    """It has a window, profiles and a derived quantity. The exact interval ends at 0.738."""
+    path, derived = Path(__file__).parent / "stored" / "version-1.npz", {"twice": DERIVED["twice"]}
+    first = sbi.read_fit(path, short, derived=derived)
+    assert first.methods == {"a": "profile", "twice": "profile"}
+    assert first.simll.ll.shape == (20, first.budget) and first.simll.weights.any()
+    for found in (first, first.extend(100, workers=1)):
+        assert_ends(found, "a", (0, 0.3 + 1.96 / np.sqrt(20)))
+        assert_ends(found, "twice", (0, 0.6 + 3.92 / np.sqrt(20)))
