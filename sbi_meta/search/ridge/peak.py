@@ -17,6 +17,7 @@ from sbi_meta.search.ridge.side import Station
 from sbi_meta.search.ridge.walk import Setting
 
 _LEAST_GAIN = 0.03  # Not worth a climb.
+_WILD = 25.0  # Times the variance of the centre's height.
 _TOP_TRIES = 4
 _CLIMB_SHARE = 0.25  # Of a look at the top, for each look of a climb towards it.
 
@@ -65,8 +66,12 @@ class Peak:
             found = replace(setting, precision=self.precision).station(seen, place, np.nan)
             boost = self.precision.boosted(place.boost, seen.origin.noise / TOLERABLE_NOISE)
             error = np.sqrt(seen.origin.noise / size.replicates + seen.gain_variance)
-            if boost == place.boost and seen.gain < _LEAST_GAIN + 2 * error + min(
-                seen.loss, setting.blur
+            # A look whose frames disagree wildly would pass for level, and step anywhere.
+            is_sound = seen.gain_variance < _WILD * max(seen.origin.noise / size.replicates, 0.04)
+            if (
+                is_sound
+                and boost == place.boost
+                and seen.gain < _LEAST_GAIN + 2 * error + min(seen.loss, setting.blur)
             ):
                 self._pool(seen, found)
                 return

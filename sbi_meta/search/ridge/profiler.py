@@ -159,6 +159,8 @@ class Profiler:
             peak.top, peak.place = kept
             return False
         assert kept[0] is not None
+        if is_above(kept[0], peak.top):  # The station's height was a wild estimate.
+            peak.top, peak.place = kept
         if peak.top.height > kept[0].height + _LOST:
             peak.curves = {}
         for curve in peak.curves.values():
