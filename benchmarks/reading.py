@@ -1,8 +1,7 @@
 """Reading a large CSV of simulations: time beside pandas.read_csv, memory, and growth with size.
 
 python benchmarks/reading.py [--megabytes 100]. It needs eleven times that much temporary space,
-and reads peak memory from Linux's /proc. The reader imports pandas for a large file, which is not
-being measured.
+and reads peak memory from Linux's /proc.
 """
 
 import argparse

@@ -33,11 +33,6 @@ class Dialect:
     def number(self, cell: str) -> float | None:
         return cells.number(cell, self.decimal, self.thousands)
 
-    def is_plain(self, line: str) -> bool:
-        """Whether it has only the characters of numbers, so that `float` judges them as we do."""
-        allowed = ('-+0123456789eE "' + self.delimiter + self.decimal).encode()
-        return not line.encode(errors="replace").translate(None, allowed)
-
 
 def detect(source: Text, options: TextOptions) -> Dialect:
     name, skipped = source.name, options.skip_lines

@@ -1,9 +1,7 @@
 """The one reader of text tables, for simulations and observations alike."""
 
 import array
-import math
 import re
-import sys
 from typing import IO
 
 import numpy as np
@@ -15,13 +13,10 @@ from sbi_meta.io.table import Table
 from sbi_meta.io.text import ReadingWarning, Row, TextOptions, option
 from sbi_meta.storage import cells
 
-BULK_FROM = 6_000_000  # Bytes. Below this, importing pandas costs more than it saves.
 _SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)
 
 
 def read_table(file: IO[bytes], name: str, options: TextOptions) -> Table:
-    is_large = file.seek(0, 2) * (100 if "pandas" in sys.modules else 1) >= BULK_FROM
-    file.seek(0)
     with text.decoded(file, name, options.encoding) as source:
         dialect = detect(source, options)
         source.restart(dialect.lines_above)
@@ -32,7 +27,7 @@ def read_table(file: IO[bytes], name: str, options: TextOptions) -> Table:
                 if '"' not in block or block.count('"') % 2 == 0:
                     break
                 block += source.lines(0)
-            line += body.add_block(block, line, is_large)
+            line += body.add_block(block, line)
     table = body.finished()
     notes = []
     if source.ends_in_mid_line:
@@ -58,39 +53,49 @@ class _Body:
         self.lines = array.array("q")
         self.table = Table(name, dialect.names or [""] * dialect.width, np.empty(0))
         self.header = _folded(dialect.header.cells) if dialect.header else None
-        # Repeated in joined files, a header such as 1,2,3 would pass the fast parser as data.
-        self.numeric_header = ""
-        if dialect.header and all(dialect.number(x) is not None for x in dialect.header.cells):
-            self.numeric_header = dialect.header.raw
+        # Repeated in joined files, a header such as town,1,2 would pass in bulk for data.
+        above = [*dialect.titles, *filter(None, [dialect.header])]
+        self.like_data = [
+            row.raw for row in above if any(map(cells.marks, filter(None, row.cells[:25])))
+        ]
         self.titles = [_folded(row.cells) for row in dialect.titles]
         self.held: list[Row] = []  # Lone words, which are a title if a header comes next.
+        self.rows: list[list[str]] = []  # Data whose numbers are yet to be parsed.
         self.follows_header = False
 
-    def add_block(self, block: str, line: int, in_bulk: bool) -> int:
+    def add_block(self, block: str, line: int) -> int:
         """Add whole lines, numbered from `line`, and return how many there were."""
-        hides_header = self.numeric_header and self.numeric_header in block
-        parsed = in_bulk and not self.held and not hides_header and bulk.parse(block, self.dialect)
-        if parsed:
-            values, words = parsed
-            for k, found in words.items():
-                shifted = {len(self.lines) + row: cell for row, cell in found.items()}
-                self.table.words.setdefault(k, {}).update(shifted)
-            self.values.frombytes(values.data.cast("B"))
-            self.lines.frombytes(np.arange(line, line + len(values), dtype=np.int64).tobytes())
+        in_bulk = not self.held and not any(raw in block for raw in self.like_data)
+        if in_bulk and (parsed := bulk.parse(block, self.dialect)):
+            self._store(*parsed)
+            self.lines.frombytes(np.arange(line, line + len(parsed[0]), dtype=np.int64).tobytes())
             self.follows_header = False
-        else:
-            lines = block.split("\n")[:-1]
-            for row in text.rows(lines, line, self.dialect.delimiter, self.table.source):
-                self._sort(row)
+            return len(parsed[0])
+        lines = block.split("\n")[:-1]
+        for row in text.rows(lines, line, self.dialect.delimiter, self.table.source):
+            self._sort(row)
+        self._store_rows()
+        return len(lines)
+
+    def _store_rows(self) -> None:
+        if self.rows:
+            self._store(*bulk.parse_rows(self.rows, self.dialect))
+            self.rows.clear()
+
+    def _store(self, values: np.ndarray, words: dict[int, str]) -> None:
+        for index, cell in words.items():
+            row, column = divmod(len(self.values) + index, self.dialect.width)
+            self.table.words.setdefault(column, {})[row] = cell
+        self.values.frombytes(values.data.cast("B"))
         if len(self.values) > limits.MAX_VALUES:
             raise ValueError(
                 f"{self.table.source} is over the limit of {limits.MAX_VALUES:,} values. "
                 "Store fewer."
             )
-        return len(values) if parsed else len(lines)
 
     def finished(self) -> Table:
         self._add_held()
+        self._store_rows()
         table = self.table
         if not self.lines:
             raise ValueError(f"{table.source} has a header but no rows. Check the file.")
@@ -148,25 +153,9 @@ class _Body:
                 f"table has {width}: {row.raw[:40]!r}. If the file was cut short, remove that "
                 "line; if it is a note, start it with '# '; write NA for a missing value."
             )
-        self.values.extend(self._floats(row))
+        self.rows.append(row.cells[:width])
         self.lines.append(row.line)
         self.follows_header = False
-
-    def _floats(self, row: Row) -> list[float]:
-        content = row.cells[: self.dialect.width]
-        if self.dialect.is_plain(row.raw):
-            try:
-                if self.dialect.decimal == ",":
-                    return [float(cell.replace(",", ".")) for cell in content]
-                return list(map(float, content))
-            except ValueError:
-                pass
-        values = []
-        for column, cell in enumerate(content):
-            if (value := self.dialect.number(cell)) is None:
-                self.table.words.setdefault(column, {})[len(self.lines)] = cell
-            values.append(math.nan if value is None else value)
-        return values
 
 
 def _folded(row: list[str]) -> list[str]:

@@ -19,7 +19,7 @@ import pandas as pd
 import pytest
 
 import sbi_meta as sbi
-from sbi_meta.io import ReadingWarning, text_table
+from sbi_meta.io import ReadingWarning, bulk
 
 HERE = Path(__file__).parent
 _CELLS = (
@@ -112,7 +112,7 @@ def cases(seed):
 
 @pytest.mark.parametrize("bulk_from", [0, 10**9])
 def test_mutated_files(monkeypatch, bulk_from):
-    monkeypatch.setattr(text_table, "BULK_FROM", bulk_from)
+    monkeypatch.setattr(bulk, "SCIPY_FROM", bulk_from)
     for _, case in zip(range(400), cases(bulk_from), strict=False):
         attempt(*case)
 
@@ -124,7 +124,7 @@ def test_a_first_column_of_infinities_is_no_time():
 if __name__ == "__main__":
     end, seen = time.monotonic() + float(sys.argv[1]), set()
     for count, case in enumerate(cases(sys.argv[-1])):
-        text_table.BULK_FROM, start = count % 2 * 10**9, time.monotonic()
+        bulk.SCIPY_FROM, start = count % 2 * 10**9, time.monotonic()
         try:
             attempt(*case)
             assert time.monotonic() < start + 3, "Slow."

@@ -239,7 +239,7 @@ def fast_blocks(monkeypatch):
         return values
 
     monkeypatch.setattr(bulk, "parse", spy)
-    monkeypatch.setattr(text_table, "BULK_FROM", 0)
+    monkeypatch.setattr(bulk, "SCIPY_FROM", 0)
     monkeypatch.setattr(text.Text, "lines", lambda self, size=4000: lines(self, size))
     return taken
 
@@ -254,8 +254,7 @@ def test_the_fast_path_rounds_as_python_does(fast_blocks, form):
     rows = [",".join(cells[k : k + 4]) + "\n" for k in range(0, len(cells), 4)]
     values = np.transpose(observed(FORMS[form]("a,b,c,d\n" + "".join(rows))))
     assert list(map(repr, values.ravel().tolist())) == [repr(float(cell)) for cell in cells]
-    # The last block has 1e999, which older pandas leaves to the slow path.
-    assert len(fast_blocks) > 5 and all(fast_blocks[:-1])
+    assert len(fast_blocks) > 5 and all(fast_blocks)
 
 
 def test_the_fast_path_takes_only_what_is_a_number(fast_blocks):
@@ -296,8 +295,7 @@ def test_the_fast_path_takes_no_cell_that_the_slow_one_reads_otherwise(decimal):
                 rows = [text.split(line, ";") for line in block.split("\n")[:-1]]
                 expected = [[dialect.number(x) for x in row] for row in rows]
                 np.testing.assert_array_equal(parsed[0], np.array(expected, float), repr(block))
-                words = sum(map(len, parsed[1].values()))
-                assert words == sum(row.count(None) for row in expected), block
+                assert len(parsed[1]) == sum(row.count(None) for row in expected), block
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -306,8 +304,9 @@ def test_each_form_reads_the_same_on_the_fast_path(fast_blocks, form):
     test_observations_in_each_form(form)
 
 
-def test_a_repeated_header_of_numbers_is_not_taken_for_data(fast_blocks):
-    job = "10,20\n" + "1.5,2.5\n" * 2000
+@pytest.mark.parametrize("header", ["10,20", "a,20"])
+def test_a_repeated_header_of_numbers_is_not_taken_for_data(fast_blocks, header):
+    job = f"{header}\n" + "1.5,2.5\n" * 2000
     options = text.TextOptions(header=True)
     table = text_table.read_table(io.BytesIO((job + job).encode()), "jobs", options)
     np.testing.assert_array_equal(table.values, [[1.5, 2.5]] * 4000)
