@@ -29,6 +29,8 @@ _INHERITED_DF = 6.0  # What the variance at the last place is worth at this one.
 _PLUNGE = 10.0  # Standard deviations below the median, and at least as many log-likelihood units.
 _LEAST_SPAN = 1.3  # A squared radius covers three axes at one standard error, and at least this.
 _SQUARED_RADII = (0.1, 1.5)  # For each unit of span: without noise, and with a variance near 1.
+_ROUGH_BLUR = 0.3  # Below it the radius shrinks, since cubic terms cost a height its fourth power.
+_WILD = (4.0, 0.25)  # Times the slopes' variance that noise explains, and the gain's variance.
 _TRUSTED = 2.5  # Radii, over which the quadratic is believed; or standard errors, where it curves.
 _CURVED = 0.3
 _FLATTEST = (0.02, 0.5)  # A step takes curvatures as at least their own error, kept within these.
@@ -59,6 +61,7 @@ def size_for(place: Place, blur: float, most: float, *, least_frames: int = 2) -
     """
     dim = place.axes.shape[1]
     squared = max(_LEAST_SPAN, dim / 3) * np.clip(5 * np.sqrt(place.noise), *_SQUARED_RADII)
+    squared *= np.sqrt(np.clip(blur / _ROUGH_BLUR, 0.1, 1.0))
     replicates = place.noise / (_REPLICATE_SHARE * blur**2)
     # What the slopes' noise costs in height is known, and the better the more axes there are.
     loss = blur * min(1.0, np.sqrt(dim) / 4)
@@ -93,6 +96,8 @@ class Look:
         The highest total of the pairs, and its w.
     mishaps : tuple
         How many replicates failed, how many plunged, and how many there were.
+    is_wild : bool
+        Whether the frames disagree so much that the gain is unknown. The axes were then too long.
     """
 
     origin: Place
@@ -108,6 +113,7 @@ class Look:
     radius: float
     best: tuple[float, np.ndarray]
     mishaps: tuple[int, int, int] = (0, 0, 0)
+    is_wild: bool = False
 
     @property
     def mean(self) -> float:
@@ -153,6 +159,7 @@ class Look:
         """The place at `w`, with axes that follow the measured curvature."""
         # Beside a far steeper direction, a flat one cannot be told from the fit's own error.
         floor = min(self.values.max(initial=0.0) / (15 * _ROUND), 1.0)
+        floor = max(floor, min(self.value_error, _FLATTEST[1]))
         scales = np.clip(np.maximum(self.values, floor), *_RESCALING) ** -0.5
         return replace(self.origin, axes=self.origin.axes @ self.vectors * scales).at(w)
 
@@ -267,6 +274,7 @@ def _measure(
 
     each = (odd[:, None] * u).reshape(frames, dim, dim).sum(axis=1)
     slopes, slope_noise = each.mean(axis=0), noise / (2 * radius**2 * frames)
+    explained = slope_noise
     if frames > 1:  # Cubic terms make the frames disagree, as noise does.
         disagreement = each.var(axis=0, ddof=1).mean() / frames
         slope_noise = max(slope_noise, disagreement / (1 + 2 * np.sqrt(2 / (dim * (frames - 1)))))
@@ -288,4 +296,5 @@ def _measure(
     gain = float(np.sum(raw - losses))
     # The true gain is unknown, and may be as large as the losses even if none shows.
     variance = 2 * losses @ losses + 4 * (max(gain, 0.0) + losses.mean() / 2) * losses.mean()
-    return replace(found, gain=gain, gain_variance=float(variance))
+    is_wild = bool(slope_noise > _WILD[0] * explained and variance > _WILD[1])
+    return replace(found, gain=gain, gain_variance=float(variance), is_wild=is_wild)

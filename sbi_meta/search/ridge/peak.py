@@ -17,7 +17,6 @@ from sbi_meta.search.ridge.side import Station
 from sbi_meta.search.ridge.walk import Setting
 
 _LEAST_GAIN = 0.03  # Not worth a climb.
-_WILD = 25.0  # Times the variance of the centre's height.
 _TOP_TRIES = 4
 _CLIMB_SHARE = 0.25  # Of a look at the top, for each look of a climb towards it.
 
@@ -66,10 +65,8 @@ class Peak:
             found = replace(setting, precision=self.precision).station(seen, place, np.nan)
             boost = self.precision.boosted(place.boost, seen.origin.noise / TOLERABLE_NOISE)
             error = np.sqrt(seen.origin.noise / size.replicates + seen.gain_variance)
-            # A look whose frames disagree wildly would pass for level, and step anywhere.
-            is_sound = seen.gain_variance < _WILD * max(seen.origin.noise / size.replicates, 0.04)
             if (
-                is_sound
+                not seen.is_wild
                 and boost == place.boost
                 and seen.gain < _LEAST_GAIN + 2 * error + min(seen.loss, setting.blur)
             ):

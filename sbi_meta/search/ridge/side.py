@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from sbi_meta.search.ridge.place import Place, fold, unfold
 
@@ -61,7 +62,11 @@ class End(NamedTuple):
 
 
 class Side:
-    """The top, then the stations in the direction `sign`, going outwards."""
+    """The top, then the stations in the direction `sign`, going outwards.
+
+    Their `roots` are those of the nearest profile that never rises, so that one lucky or unsure
+    station cannot carry an end with it.
+    """
 
     def __init__(
         self, top: Station, stations: Sequence[Station], sign: int, *, is_transformed: bool
@@ -71,8 +76,13 @@ class Side:
         beyond.sort(key=lambda s: sign * s.value)
         self.stations = [top, *_without_dips(beyond, top.value)]
         self.x = sign * np.array([s.value for s in self.stations])
-        self.roots = np.sqrt(2 * np.array([top.height - s.height for s in self.stations]).clip(0))
         self.variances = np.array([0.0, *(s.variance for s in self.stations[1:])])
+        falls = np.array([top.height - s.height for s in self.stations])
+        self._measured_roots = np.sqrt(2 * falls.clip(0))
+        if (worked := np.flatnonzero(np.isfinite(falls))[1:]).size:
+            weights = 1 / (self.variances[worked] + 1e-12)
+            falls[worked] = isotonic_regression(falls[worked], weights=weights).x
+        self.roots = np.sqrt(2 * falls.clip(0))
 
     def last_within(self, root: float) -> int:
         return int(np.flatnonzero(self.roots < root)[-1])
@@ -113,10 +123,10 @@ class Side:
         self, x: np.ndarray, usable: np.ndarray, root: float, end: float, reach: float
     ) -> tuple[float, float, float]:
         """The end, refined from a first guess, and the two parts of its error."""
-        x, roots, variances = x[usable], self.roots[usable], self.variances[usable]
+        x, roots, variances = x[usable], self._measured_roots[usable], self.variances[usable]
         both = variances + self.top.variance
         # d root / d height. Where the fall is lost in noise, the noise sets the scale.
-        gains = np.r_[0.0, np.maximum(roots**2, 2 * np.sqrt(both) + 1e-12)[1:] ** -0.5]
+        gains = np.r_[0.0, np.maximum(self.roots[usable] ** 2, 2 * np.sqrt(both) + 1e-12)[1:] ** -0.5]
         # The level is free. The slope and bend are about as they would be on a straight line.
         prior, guess = np.diag([0.0, 1 / root**2, 1 / (_BEND * root) ** 2]), np.array([0, root, 0])
         for _ in range(3):

@@ -309,6 +309,8 @@ class Walk:
             enough = max(
                 _LEAST_GAIN, 1.5 * error, 1.5 * min(seen.loss, blur), (floor - station.height) / 10
             )
+            if seen.is_wild and np.nanmax(seen.totals) + _OFF_RIDGE > floor:
+                continue
             # Axes that are far too short would hide any gain.
             if seen.gain < enough and (
                 seen.is_round(0.5 + np.sqrt(len(seen.values)) / 3) or attempt >= _RESHAPINGS
