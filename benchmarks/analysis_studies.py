@@ -1,12 +1,17 @@
 """Statistical studies of smoothing, forecasts, checks, the synthetic likelihood and panels.
 
-python benchmarks/analysis_studies.py STUDY [--runs N] [--seed S]. Each takes some minutes on one
-core. A figure after +- is one Monte Carlo standard error.
+python benchmarks/analysis_studies.py STUDY [--cells CELL ...] [--runs N] [--seed S] [--log FOLDER]
+
+Each takes some minutes on one core. Run k of a cell draws from the seed (S, k), and with a log a
+study goes on where it stopped. A figure after +- is one Monte Carlo standard error.
 """
 
 import argparse
+import json
 import time
 import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 from scipy import optimize, stats
@@ -17,12 +22,22 @@ import pomp_models as pm
 import sbi_meta as sbi
 
 
-def repeats(count):
-    """Stops early, between runs, once --minutes have passed."""
-    end, done = time.monotonic() + 60 * args.minutes, 0
-    while done < count and time.monotonic() < end:
-        yield (done := done + 1)
-    print(f"{done} runs")
+def repeats(cell, usual, run):
+    """The fields of what `run(rng)` returns, each as an array with a row for each run."""
+    path = args.log and args.log / f"{args.study} {cell} {args.seed}.jsonl"
+    done = [*map(json.loads, path.read_text().splitlines())] if path and path.exists() else []
+    count = args.runs or usual
+    for k in range(len(done), count):
+        found = run(np.random.default_rng([args.seed, k]))
+        done.append({name: np.asarray(x).tolist() for name, x in found.items()})
+        if path:
+            with path.open("a") as file:
+                print(json.dumps(done[-1]), file=file)
+    return {name: np.array([x[name] for x in done[:count]]) for name in done[0]}
+
+
+def chosen(cells):
+    return [(name, x) for name, x in cells.items() if str(name) in (args.cells or [str(name)])]
 
 
 def share(hits):
@@ -31,14 +46,15 @@ def share(hits):
     return f"{100 * hits.mean():.1f}% +- {100 * stats.sem(hits):.1f}"
 
 
-def smoothing(runs, rng):
+def smoothing():
     """Errors against Kalman's, in standard errors of 400 independent paths."""
     heading("A", "Dimension", "Part", "Means: rms, worst", "Spreads: rms, worst", "Doubts", "CPU s")
+    rng = np.random.default_rng(args.seed)
     for a, dim in (0.5, 1), (0.98, 1), (0.8, 3):
         eye, errors, doubted, start = np.eye(dim), [], 0, time.process_time()
         system = {"transition": a * eye, "process_cov": (1 - a * a) * eye, "initial_cov": eye}
         blank = pm.linear_gaussian(300, dim=dim, **system)
-        for _ in range(runs or 3):
+        for _ in range(args.runs or 3):
             model = blank.with_data(pm.simulate(blank, rng=rng))
             exact = KalmanSmoother(dim, dim, tolerance=0)
             exact.bind(np.vstack([model.data["y"], np.full((20, dim), np.nan)]))
@@ -80,22 +96,58 @@ def outbreak(weeks):
     )
 
 
-def forecasts(runs, rng):
-    """An SIR outbreak is fitted on its first 8 weeks, near its peak, and forecast for 8 more."""
-    whole, seen = outbreak(16), outbreak(8)
-    hits = {"fit": [], "estimate alone": []}
-    for _ in repeats(runs or 150):
-        future = pm.simulate(whole, rng=rng)
-        model = seen.with_data(future[:8])
-        fit = sbi.infer(pm.loglik_simulator(model), {"beta": 2.0, "rho": 0.5}, rng=rng, workers=1)
-        for given, found in zip((fit, fit.params), hits.values(), strict=True):
-            ahead = pm.forecast(model, given, horizon=8, rng=rng)
-            bands = [(future[x].to_numpy()[8:], *ahead.band(x, 0.9)) for x in ("y", "I")]
-            found.append([(low <= x) & (x <= high) for x, low, high in bands])
-    heading("Given", "90% bands: reports", "Week 1", "Week 8", "Hidden infectious")
-    for given, found in hits.items():
-        y, infectious = np.swapaxes(found, 0, 1)
-        row(given, share(y), share(y[:, 0]), share(y[:, -1]), share(infectious))
+def slow_outbreak(weeks):
+    """SEIR with noise in the transmission, and an unknown share of people who are susceptible."""
+
+    def rprocess(S, E, I, H, beta, dt, rng):
+        infected = rng.binomial(S, -np.expm1(-beta * I / 50_000 * rng.gamma_white_noise(0.1, dt)))
+        onsets, recovered = rng.binomial(E, -np.expm1(-2 * dt)), rng.binomial(I, -np.expm1(-dt))
+        E, I = E + infected - onsets, I + onsets - recovered
+        return {"S": S - infected, "E": E, "I": I, "H": H + onsets}
+
+    return pm.Model(
+        {"y": np.zeros(weeks)},
+        states=["S", "E", "I", "H"],
+        accumulators=["H"],
+        params={"beta": 4.0, "eta": 0.5, "rho": 0.4},
+        transforms={"beta": "log", "eta": "logit", "rho": "logit"},
+        rinit=lambda eta: {"S": np.round(50_000 * eta), "E": 20.0, "I": 20.0},
+        rprocess=rprocess,
+        dmeasure=lambda y, H, rho: pm.negative_binomial_logpmf(y, 10, mean=rho * H + 0.1),
+        rmeasure=lambda H, rho, rng: rng.negative_binomial(10, mean=rho * H + 0.1),
+        dt=0.5,
+        particles=100,
+    )
+
+
+# A model, the weeks that are seen, and the search's start.
+OUTBREAKS = {
+    "sir": (outbreak, 8, {"beta": 2.0, "rho": 0.5}),
+    "seir": (slow_outbreak, 10, {"beta": 3.0, "eta": 0.7, "rho": 0.6}),
+}
+
+
+def one_outbreak(whole, seen, start, rng):
+    weeks, future = len(seen.times), pm.simulate(whole, rng=rng)
+    model, found = seen.with_data(future[:weeks]), {}
+    fit = sbi.infer(pm.loglik_simulator(model), start, rng=rng, workers=1)
+    for name, given in {"fit": fit, "estimate alone": fit.params}.items():
+        ahead = pm.forecast(
+            model, given, horizon=8, particles=None if given is fit else 5000, rng=rng
+        )
+        bands = [(future[x].to_numpy()[weeks:], *ahead.band(x, 0.9)) for x in ("y", "I")]
+        found[name] = [(low <= x) & (x <= high) for x, low, high in bands]
+    return found
+
+
+def forecasts():
+    """An outbreak is fitted on its first weeks, and forecast for 8 more."""
+    heading("Cell", "Runs", "Given", "90% bands: reports", "Week 1", "Week 8", "Hidden infectious")
+    for cell, (build, weeks, start) in chosen(OUTBREAKS):
+        run = partial(one_outbreak, build(weeks + 8), build(weeks), start)
+        for given, found in repeats(cell, 200, run).items():
+            y, infectious = np.swapaxes(found, 0, 1)
+            row(cell, len(y), given, share(y), share(y[:, 0]), share(y[:, -1]), share(infectious))
 
 
 def seasonal_counts():
@@ -114,47 +166,67 @@ def seasonal_counts():
     )
 
 
-def checks(runs, rng):
-    blank, runs = seasonal_counts(), runs or 200
-    heading("Data", "Runs", "Passed at 0.95", "The fault is named")
-    for fault, count in ("none", runs), ("outlier", runs // 5), ("season", runs // 5):
-        passed, named = [], []
-        for _ in range(count):
-            y = pm.simulate(blank, {"season": 0.2 * (fault == "season")}, rng=rng).y.to_numpy(
-                copy=True
-            )
-            y[where := rng.integers(len(y))] *= 6 if fault == "outlier" else 1
-            found = pm.check(blank.with_data({"y": y}), rng=rng)
-            has_season = "cycle in y" in found.flagged and abs(found.cycles["y"] - 26) < 2
-            passed.append(found.passed)
-            named.append(found.observations["outlier"][where] if fault == "outlier" else has_season)
-        row(fault, count, share(passed), "" if fault == "none" else share(named))
+# The seasonal term that the checked model lacks, and the factor on one count.
+FAULTS = {"none": (0.0, 1), "outlier": (0.0, 6), "season": (0.2, 1), "weak-season": (0.1, 1)}
 
 
-def ricker(runs, rng):
-    """Wood's chaotic map, with 50 counts, no dmeasure and the default probes."""
-    truth = {"log_r": 3.8, "sigma": 0.3, "phi": 10.0}
-    blank = pm.Model(
+def one_check(blank, season, factor, rng):
+    y = pm.simulate(blank, {"season": season}, rng=rng).y.to_numpy(copy=True)
+    y[where := rng.integers(len(y))] *= factor
+    found = pm.check(blank.with_data({"y": y}), rng=rng)
+    has_season = "cycle in y" in found.flagged and abs(found.cycles["y"] - 26) < 2
+    named = has_season if season else found.observations["outlier"][where]
+    return {"passed": found.passed, "named": named}
+
+
+def checks():
+    heading("Fault", "Runs", "Passed at 0.95", "The fault is named")
+    for cell, fault in chosen(FAULTS):
+        run = partial(one_check, seasonal_counts(), *fault)
+        passed, named = repeats(cell, 300 if cell == "none" else 60, run).values()
+        row(cell, len(passed), share(passed), "" if cell == "none" else share(named))
+
+
+RICKER = {"log_r": 3.8, "sigma": 0.3, "phi": 10.0}
+
+
+def ricker_map():
+    """Wood's chaotic map, with 50 counts and no dmeasure."""
+    return pm.Model(
         {"y": np.zeros(50)},
         states=["N"],
-        params=truth,
+        params=RICKER,
         transforms={"sigma": "log", "phi": "log"},
         rinit=lambda: 1.0,
         rprocess=lambda N, log_r, sigma, rng: N * np.exp(log_r - N + sigma * rng.normal()),
         rmeasure=lambda N, phi, rng: rng.poisson(phi * N),
     )
-    ends, doubted = [], []
-    for _ in repeats(runs or 100):
-        f = pm.synthetic_likelihood(blank.with_data(pm.simulate(blank, rng=rng)))
-        fit = sbi.infer(f, {"log_r": 3.5, "sigma": 0.4, "phi": 9.0}, rng=rng, workers=1)
-        ends.append([fit.interval(name) for name in truth])
-        doubted.append(bool(fit.doubts))
-    lower, upper = np.transpose(ends, (2, 0, 1))
-    hits = (lower <= [*truth.values()]) & ([*truth.values()] <= upper)
-    heading("Parameter", "95% intervals cover", "Median width", "Finite", "With a doubt")
-    for name, hit, width in zip(truth, hits.T, (upper - lower).T, strict=True):
-        row(name, share(hit), float(np.median(width)), share(width < np.inf), share(doubted))
-    row("all", share(hits), "", "", "")
+
+
+def one_ricker(blank, determinant, rng):
+    model = blank.with_data(pm.simulate(blank, rng=rng))
+    f = pm.synthetic_likelihood(model, determinant=determinant)
+    fit = sbi.infer(f, {"log_r": 3.5, "sigma": 0.4, "phi": 9.0}, rng=rng, workers=1)
+    return {
+        "ends": [fit.interval(name) for name in RICKER],
+        "estimate": [fit.estimate[name] for name in RICKER],
+        "doubted": bool(fit.doubts),
+    }
+
+
+def ricker():
+    heading("Cell", "Runs", "Parameter", "95% intervals cover", "Median width", "Finite", "Doubted")
+    for cell, determinant in chosen({"default": False, "determinant": True}):
+        found = repeats(cell, 200, partial(one_ricker, ricker_map(), determinant))
+        lower, upper = np.transpose(found["ends"], (2, 0, 1))
+        hits, widths = (lower <= [*RICKER.values()]) & ([*RICKER.values()] <= upper), upper - lower
+        for name, hit, width in zip(RICKER, hits.T, widths.T, strict=True):
+            row(
+                cell, len(hit), name, share(hit), float(np.median(width)), share(width < np.inf), ""
+            )
+        row(
+            cell, len(hits), "all", share(hits), "", share(widths < np.inf), share(found["doubted"])
+        )
 
 
 def gompertz(y):
@@ -254,10 +326,13 @@ if __name__ == "__main__":
     studies = {f.__name__: f for f in (smoothing, forecasts, checks, ricker, panel, panel_cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
+    parser.add_argument("--cells", nargs="+", help="by default, all")
     parser.add_argument("--runs", type=int)
     parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--minutes", type=float, default=np.inf, help="for forecasts and ricker")
+    parser.add_argument("--log", type=Path, help="a folder that keeps each finished run")
     args = parser.parse_args()
+    if args.log:
+        args.log.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", sbi.doubts.Doubt)
     print(hardware())
-    studies[args.study](args.runs, np.random.default_rng(args.seed))
+    studies[args.study]()

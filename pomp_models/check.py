@@ -23,7 +23,7 @@ from pomp_models.engine import Engine
 from pomp_models.errors import FilterFailureWarning, ModelCheckWarning, NoisyFilterWarning
 from pomp_models.fits import estimate_of
 from pomp_models.model import Model, check_model
-from pomp_models.paths import by_name, date_labels, observed_columns
+from pomp_models.paths import by_name, date_labels, observed_columns, quantiles
 from pomp_models.probes import Probes, evaluate, usual
 from pomp_models.progress import progress_bar
 from pomp_models.synthetic_likelihood import simulated_data
@@ -115,7 +115,7 @@ class CheckResult(Result):
         x = rows.get("date", rows["time"])
         if "benchmark" in rows:
             below["log-likelihood above benchmark"] = rows["cond_loglik"] - rows["benchmark"]
-        shown = {name: self.simulations[name] for name in list(self._data)[:6]}
+        shown = {name: quantiles(self.simulations[name]) for name in list(self._data)[:6]}
         return bands(x, shown, (x, self._data), below, rows.get("outlier"))
 
 

@@ -1,29 +1,41 @@
 """A fit in place of parameter values: its estimate, and draws that express its uncertainty.
 
-The draws target the likelihood times a wide normal prior p about the estimate. They start from the
-fit's own normal approximation q, and pass through the densities q^(1 - b) (L p)^b as b rises from
-0 to 1, being reweighted, resampled and moved at each stage (Del Moral, Doucet and Jasra, 2006).
-So they follow a ridge that bends. L is a particle filter's estimate, which is unbiased, so that
-each draw's last particles are draws of the state given the data.
+The draws target the likelihood L times a prior p. A likelihood can stay level all the way to a
+bound, which a log or logit stretches into an endless plateau, and a prior that is flat on that
+scale would put the draws there. So p is logistic in each coordinate, which near a bound is flat on
+the natural scale. Between two bounds it is exactly uniform; otherwise it is laid wide over the
+fit's interval.
+
+The draws start from a normal q that spans the fit's intervals, and pass through the densities
+q^(1 - b) (L p)^b as b rises from 0 to 1, being reweighted, resampled and moved at each stage (Del
+Moral, Doucet and Jasra, 2006). So they follow a ridge that bends. L is a particle filter's
+estimate, which is unbiased, so that each draw's last particles are draws of the state given the
+data.
 """
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import softmax
+from scipy.special import expit, log_expit, logit, ndtri, softmax
 
 from pomp_models.engine import Engine
 from pomp_models.errors import ModelError
 from pomp_models.mif import MifResult
 from pomp_models.model import Model
 from pomp_models.pmcmc import PmcmcResult
+from sbi_meta.core.doubts import Doubt
 from sbi_meta.core.result import Result
 
 _DRAWS = 200
-_PRIOR_WIDTH = 6.0  # It narrows the draws by under 2%.
-_WIDEST = 3.0  # On a log or logit scale, where the likelihood may stay level for ever.
+_LEVEL = 0.95  # Of the intervals that place the prior and the start.
+_ERRORS = float(ndtri((1 + _LEVEL) / 2))  # From the middle of one to its end.
+_PRIOR_SCALE = 4.0  # Standard errors, for an unbounded coordinate. It narrows the draws by 2%.
+_PAST_END = 2.0  # From an interval's only end to the prior's middle: p is then level within 30%.
+_INSET = 0.05  # Of an interval's prior mass, left off at each end to keep the start off a bound.
+_THINNEST = 1e-10  # Keeps the start's correlations invertible.
 _KEPT_SHARE = 0.6  # Of the effective draws, at each reweighting.
 _MOST_STAGES, _MOVES, _LAST_MOVES = 8, 1, 3
 _MOST_PARTICLES = 32  # Times the model's own number.
@@ -71,7 +83,7 @@ def draws_from(
     centre = model.space.resolve(estimate_of(fit))
     engine = _steady_engine(model, centre, rng) if particles is None else Engine(model, particles)
     if not isinstance(fit, PmcmcResult):
-        return _Tempering(engine, centre, fit.approximation, -(-paths // _DRAWS), rng).run()
+        return _Tempering(engine, centre, fit, -(-paths // _DRAWS), rng).run()
     chains = {name: np.ravel(x) for name, x in fit.samples.items()}
     rows = rng.integers(fit.loglik.size, size=min(paths, 2 * _DRAWS))
     params = [fit.fixed | {name: float(x[row]) for name, x in chains.items()} for row in rows]
@@ -90,24 +102,58 @@ def _steady_engine(model: Model, params: dict[str, float], rng: np.random.Genera
     return Engine(model, int(engine.particles * np.clip(factor, 1, _MOST_PARTICLES)))
 
 
+def _spans(fit: Any) -> np.ndarray:
+    """Each coordinate's lower and upper end, in two rows. An end at a bound is infinite."""
+    coordinates, top, axes = fit.approximation
+    spans = top + np.outer([-_ERRORS, _ERRORS], np.linalg.norm(axes, axis=1))
+    for k, name in enumerate(coordinates.names):
+        if name in fit.methods and coordinates.is_own(name):
+            with (
+                warnings.catch_warnings(action="ignore", category=Doubt),
+                np.errstate(all="ignore"),
+            ):
+                ends = coordinates.transforms[name].forward(np.array(fit.interval(name, _LEVEL)))
+            is_usable = np.isfinite(ends).all() or coordinates.limits[k] < np.inf
+            if is_usable and ends.min() < ends.max():
+                spans[:, k] = np.sort(ends)
+    return spans
+
+
+def _prior(fit: Any, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The middle and the scale of each coordinate's logistic density."""
+    coordinates, top, _ = fit.approximation
+    middles, scales = np.array(top), np.ones(len(top))
+    for k, (name, (low, high)) in enumerate(zip(coordinates.names, spans.T, strict=True)):
+        transform = coordinates.transforms[name]
+        if transform.limit == np.inf:
+            scales[k] = _PRIOR_SCALE * (high - low) / (2 * _ERRORS)
+        elif transform.high - transform.low < np.inf:
+            middles[k] = 0.0
+        elif np.isinf(low) != np.isinf(high):
+            middles[k] = high + _PAST_END if np.isinf(low) else low - _PAST_END
+    return middles, scales
+
+
 class _Tempering:
     def __init__(
         self,
         engine: Engine,
         params: dict[str, float],
-        approximation: Any,
+        fit: Any,
         states: int,
         rng: np.random.Generator,
     ) -> None:
         self.engine, self.params, self.count, self.rng = engine, params, states, rng
-        self.coordinates, self.centre, axes = approximation
-        errors = np.linalg.norm(axes, axis=1)
-        widest = np.where(np.isfinite(self.coordinates.limits), _WIDEST, np.inf)
-        self.prior_sd = np.minimum(_PRIOR_WIDTH * errors, np.maximum(widest, errors))
+        (self.coordinates, _, axes), spans = fit.approximation, _spans(fit)
+        self.middles, self.scales = _prior(fit, spans)
+        low, high = expit((spans - self.middles) / self.scales)
+        inner = logit(low + np.outer([_INSET, 1 - _INSET], high - low)) * self.scales + self.middles
+        self.centre, errors = inner.mean(axis=0), np.ptp(inner, axis=0) / (2 * _ERRORS)
         # Too wide a start is mended sooner than too narrow a one, unless there are many axes.
         width = 1 + 1 / np.sqrt(len(errors))
-        precision = np.linalg.pinv(width**2 * axes @ axes.T) + np.diag(self.prior_sd**-2)
-        self.first_root = np.linalg.cholesky(np.linalg.inv(precision))
+        directions = axes / np.linalg.norm(axes, axis=1, keepdims=True)
+        correlation = directions @ directions.T + _THINNEST * np.eye(len(errors))
+        self.first_root = width * errors[:, None] * np.linalg.cholesky(correlation)
 
     def _natural(self, point: np.ndarray) -> dict[str, float]:
         moved = {name: float(x) for name, x in self.coordinates.to_natural(point).items()}
@@ -126,9 +172,9 @@ class _Tempering:
                 )
             except ValueError:  # The model is not defined there.
                 continue
-        offsets = points - self.centre
-        first = -0.5 * (np.linalg.solve(self.first_root, offsets.T) ** 2).sum(axis=0)
-        return first, logliks - 0.5 * ((offsets / self.prior_sd) ** 2).sum(axis=1) - first, states
+        first = -0.5 * (np.linalg.solve(self.first_root, (points - self.centre).T) ** 2).sum(axis=0)
+        z = (points - self.middles) / self.scales
+        return first, logliks + (log_expit(z) + log_expit(-z)).sum(axis=1) - first, states
 
     def run(self) -> ParameterDraws:
         rng, dim = self.rng, len(self.centre)

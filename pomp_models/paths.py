@@ -1,5 +1,6 @@
 """What smoothed and forecast paths share: bands, a table and a plot."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 12
+_SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,19 +42,18 @@ class PathsResult(Result):
         """The quantiles between which that share of the paths lies, at each time."""
         known_names("name", [name], self.paths)
         tail = (1 - one_level(level)) / 2
-        lower, upper = np.quantile(self.paths[name], [tail, 1 - tail], axis=0)
+        lower, upper = quantiles(self.paths[name], [tail, 1 - tail])
         return lower, upper
 
     def _table(self) -> Table:
         values = np.hstack([self.paths[name] for name in self.names])
         when = {"time": self.times} | ({} if self.dates is None else {"date": self.dates})
-        shares = (5, 25, 50, 75, 95)
         return {
             "variable": np.repeat(self.names, len(self.times)),
             **{name: np.tile(x, len(self.names)) for name, x in when.items()},
             "mean": values.mean(axis=0),
             "sd": values.std(axis=0, ddof=min(1, len(values) - 1)),
-            **dict(zip([f"{x}%" for x in shares], np.percentile(values, shares, 0), strict=True)),
+            **dict(zip([f"{x:.0%}" for x in _SHARES], quantiles(values), strict=True)),
         }
 
     def _ends(self) -> Table:
@@ -77,7 +78,15 @@ class PathsResult(Result):
         shown = self.names[-_MOST_PANELS:] if names is None else np.atleast_1d(names).tolist()
         known_names("names", shown, self.names)
         x = self.times if self.dates is None else self.dates
-        return bands(x, {name: self.paths[name] for name in shown}, self._observed())
+        return bands(x, {name: quantiles(self.paths[name]) for name in shown}, self._observed())
+
+
+def quantiles(paths: np.ndarray, shares: Sequence[float] = _SHARES) -> np.ndarray:
+    """A row for each share, which is the chance that one more path lies below it.
+
+    The kth of n paths has the chance k / (n + 1). NumPy's usual rule makes bands too narrow.
+    """
+    return np.quantile(paths, shares, axis=0, method="weibull")
 
 
 def date_labels(dates: np.ndarray) -> np.ndarray:

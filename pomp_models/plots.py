@@ -27,16 +27,18 @@ def against(x: np.ndarray, label: str, series: Mapping[str, np.ndarray]) -> Figu
 
 def bands(
     x: np.ndarray,
-    paths: Mapping[str, np.ndarray],
+    quantiles: Mapping[str, np.ndarray],
     data: tuple[np.ndarray, Mapping[str, np.ndarray]] | None = None,
     below: Mapping[str, np.ndarray] | None = None,
     marked: np.ndarray | None = None,
 ) -> Figure:
-    """Quantiles of each variable's paths with any `data`, then a panel for each line `below`."""
-    figure, panels = _stacked([*paths, *(below or {})], "date" if x.dtype.kind == "M" else "time")
+    """Five quantiles of each variable with any `data`, then a panel for each line `below`."""
+    figure, panels = _stacked(
+        [*quantiles, *(below or {})], "date" if x.dtype.kind == "M" else "time"
+    )
     colour = _STYLES[0][0]
-    for axes, (name, values) in zip(panels, paths.items(), strict=False):
-        low, lower, median, upper, high = np.percentile(values, [5, 25, 50, 75, 95], axis=0)
+    for axes, (name, rows) in zip(panels, quantiles.items(), strict=False):
+        low, lower, median, upper, high = rows
         axes.fill_between(x, low, high, color=colour, alpha=0.18, lw=0, label="90%")
         axes.fill_between(x, lower, upper, color=colour, alpha=0.3, lw=0, label="50%")
         axes.plot(x, median, color=colour, lw=0.9, label="median")
@@ -47,7 +49,7 @@ def bands(
             if marked is not None and marked.any():
                 style = {"color": _STYLES[1][0], "fillstyle": "none", "label": "flagged"}
                 axes.plot(x[marked], data[1][name][marked], "o", **style)
-    for axes, values in zip(panels[len(paths) :], (below or {}).values(), strict=True):
+    for axes, values in zip(panels[len(quantiles) :], (below or {}).values(), strict=True):
         axes.plot(x, values, color=colour, lw=0.9)
         axes.axhline(0, color="0.45", lw=0.6)
     labelled = {

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -166,6 +167,26 @@ def test_a_fit_brings_its_uncertainty_and_its_fixed_values():
     # 400 paths share 200 parameter values, which are themselves a little related.
     assert_matches(np.hstack([found.paths["x"], found.paths["y"]]), *exact, inflation=2.5)
     assert "with the uncertainty" in str(found) and pm.smooth(model, fit).params == fit.params
+
+
+@pytest.mark.parametrize("bounds", [(0, 1), (2.5, np.inf)])
+def test_a_top_at_a_bound_does_not_hold_the_draws_there(bounds):
+    model, start = level_model(Y), {"level": bounds[0] + 0.5}
+    f = pm.loglik_simulator(model, fixed={"sd": 1.0})
+    with warnings.catch_warnings(action="ignore", category=sbi.doubts.Doubt):
+        fit = sbi.infer(f, start, transform={"level": bounds}, method="profile", rng=1, workers=1)
+    assert np.abs(np.subtract(bounds, fit.estimate["level"])).min() < 0.01
+    exact = stats.truncnorm(*(np.array(bounds) - Y.mean()) / 0.5, Y.mean(), 0.5)
+    levels = pm.forecast(model, fit, horizon=1, paths=200, rng=1).params["level"]
+    # The draws are a little related, and worth over half their number.
+    assert stats.kstest(levels, exact.cdf).statistic < stats.kstwo.isf(0.001, 100)
+
+
+def test_a_band_of_few_paths_holds_its_share_of_new_ones():
+    model = pm.linear_gaussian([0.0], transition=[[0.0]])  # Independent N(0, 1) states.
+    lower, upper = pm.forecast(model, horizon=500, paths=39, rng=1).band("x", 0.9)
+    held = stats.norm.cdf(upper) - stats.norm.cdf(lower)
+    assert abs(held.mean() - 0.9) < 4 * stats.sem(held)
 
 
 def test_a_posterior_brings_its_uncertainty_and_its_fixed_values():
