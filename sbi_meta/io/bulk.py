@@ -92,13 +92,18 @@ def _faults(characters: np.ndarray, is_end: np.ndarray, decimal: str) -> np.ndar
     at += at & minus
     faults, at = at & other, (at + digit) & other
     at += at & bits(characters == ord(decimal))
-    if at := (at + digit) & other & inside:  # Most cells have ended by here.
+    at = (at + digit) & other & inside
+    if at.bit_count() < 200:  # Most cells have ended by here, and a few are quicker read singly.
+        faults |= at
+    else:
         exponent = at & bits(characters | np.uint8(32) == ord("e"))
         faults, at = faults | (at ^ exponent), exponent << 1
         at += at & (minus | bits(characters == ord("+")))
         faults |= (at & other) | ((at + digit) & other & inside)
-    packed = np.frombuffer(faults.to_bytes(-(-faults.bit_length() // 8), "little"), np.uint8)
-    return np.flatnonzero(np.unpackbits(packed, bitorder="little").view(bool))
+    packed = np.frombuffer(faults.to_bytes(faults.bit_length() // 8 + 1, "little"), np.uint8)
+    used = np.flatnonzero(packed != 0)
+    byte, bit = np.nonzero(np.unpackbits(packed[used, None], axis=1, bitorder="little"))
+    return 8 * used[byte] + bit
 
 
 def _one_a_line(data: bytes, count: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sbi_meta.core import dates
 from sbi_meta.core.timeline import is_monotone
-from sbi_meta.io.table import Table
+from sbi_meta.io.table import Table, distinct
 from sbi_meta.storage import headings
 
 _CLOCK_TIME = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
@@ -21,19 +21,20 @@ def find(table: Table, observed: Sequence[int]) -> tuple[list[int], set[int]]:
     """The columns that give the time, and those that only repeat it in another form."""
     free = [k for k in table.columns if k not in observed or is_monotone(table.values[:, k])]
     free = free if len(table.names) > 1 else []
-    parts = {name: table.having(form, free)[:1] for name, form in headings.PARTS.items()}
+    parts = {name: table.having(form, free) for name, form in headings.PARTS.items()}
     if not (parts["year"] and parts["month"]):
         parts["day"] = []
     headed = [k for k in free if _is_headed_as_time(table, k)]
     dated = [k for k in free if _holds_dates(table, k, k in headed)]
-    dated.sort(key=lambda k: -len(np.unique(table.codes(k))))  # Not the date of the export.
+    dated.sort(key=lambda k: -distinct(table.codes(k)))  # Not the date of the export.
     spare = {*dated, *(k for found in parts.values() for k in found)}
+    parts = {name: found[:1] for name, found in parts.items()}
     finer = parts["month"] + parts["day"] if parts["day"] else []
     finer = finer or parts["week"] or parts["month"] or parts["quarter"]
     finer = finer or [k for k in table.having(headings.CLOCK, free) if k in table.words][:1]
     options = [[k] for k in dated] + [parts["year"] + finer] * bool(parts["year"] and finer)
-    options += [[k] for k in sorted(headed, key=lambda k: -len(np.unique(table.codes(k))))]
-    varying = [x for x in options if any(len(np.unique(table.codes(k))) > 1 for k in x)]
+    options += [[k] for k in sorted(headed, key=lambda k: -distinct(table.codes(k)))]
+    varying = [x for x in options if any(distinct(table.codes(k)) > 1 for k in x)]
     found = next(iter(varying or options), [])
     hours = table.having(headings.HOUR, free)
     hours += [k for k in free if _CLOCK_TIME.fullmatch(table.cell(0, k))]
@@ -55,13 +56,13 @@ def _is_headed_as_time(table: Table, k: int) -> bool:
     if not (is_date or is_clock) or np.isnan(values).mean() > 0.2:
         return False
     values = values[np.isfinite(values)]
-    if is_monotone(values) and len(np.unique(values)) > 1:
+    if is_monotone(values) and distinct(values) > 1:
         return k < len(table.names) - 1 or len(values) > 3
     # Out of order, or starting again for each unit.
-    distinct, counts = np.unique(values, return_counts=True)
+    levels, counts = np.unique(values, return_counts=True)
     rises, falls = (np.diff(values) > 0).sum(), (np.diff(values) < 0).sum()
-    is_grid = len(distinct) > 1 and len(set(counts)) == 1
-    is_grid = is_grid and (counts[0] > 1 or len(set(np.diff(distinct))) == 1)
+    is_grid = len(levels) > 1 and len(set(counts)) == 1
+    is_grid = is_grid and (counts[0] > 1 or len(set(np.diff(levels))) == 1)
     return (is_grid and len(values) > 3) or max(rises, falls) >= max(8, 3 * min(rises, falls))
 
 
@@ -71,6 +72,8 @@ def _holds_dates(table: Table, k: int, headed: bool) -> bool:
         is_mostly_text = len(words) > np.isfinite(values).sum()
         return is_mostly_text and any(map(dates.looks_like_date, list(words.values())[:3]))
     if not headed:
+        if table.repeats_header:  # Years may follow the months, which must then be reported.
+            values = values[: (len(values) + 1) // 2]
         # With nothing to say so, only a first column of long numbers in order is taken for dates.
         if k or not 1e5 < values.min() <= values.max() < 1e19:
             return False
@@ -80,7 +83,7 @@ def _holds_dates(table: Table, k: int, headed: bool) -> bool:
         is_even = len(gaps) > 2 and gaps.any() and np.mean(gaps == np.median(gaps)) >= 0.5
         if not is_even and (any(table.names) or not 15e6 < values[0] < 22e6):
             return False
-    return bool(_dates_from_numbers(table, k, _hint(table, [k])))
+    return bool(_dates_from_numbers(table, k, values, _hint(table, [k])))
 
 
 def _hint(table: Table, columns: Sequence[int]) -> str | None:
@@ -93,8 +96,9 @@ def _hint(table: Table, columns: Sequence[int]) -> str | None:
 def readings(table: Table, columns: list[int], form: str | None = None) -> dict[str, np.ndarray]:
     """Each way of reading those columns as dates or as numbers. There is at least one."""
     hint, k = form or _hint(table, columns), columns[0]
-    if len(columns) == 1 and k not in table.words and np.isfinite(table.values[:, k]).all():
-        return _dates_from_numbers(table, k, hint) or {"number": table.values[:, k]}
+    values = table.values[:, k]
+    if len(columns) == 1 and np.isfinite(values).all():
+        return _dates_from_numbers(table, k, values, hint) or {"number": values}
     # The year or the date comes first.
     columns = sorted(columns, key=lambda k: not (table.values[0, k] > 1000))
     prefixes = {k: "q" for k in columns[1:] if hint == "quarter"}
@@ -133,12 +137,13 @@ def _unpacked(match: re.Match[str]) -> str:
     return "{}-{}-{} {}:{}:{}".format(*match.groups("00"))
 
 
-def _dates_from_numbers(table: Table, k: int, hint: str | None) -> dict[str, np.ndarray]:
+def _dates_from_numbers(
+    table: Table, k: int, values: np.ndarray, hint: str | None
+) -> dict[str, np.ndarray]:
     """20200131, 31012020, 202005, 2020.05, a spreadsheet's serial days, or Unix time."""
-    values = table.values[:, k]
     if not (1000 < values.min() <= values.max() < 1e19):
         return {}
-    cells, spellings = table.cells(k), []
+    cells, spellings = table.cells(k)[: len(values)], []
     if not table.is_whole(k):
         spellings = [[f"{x:.2f}" for x in values]] * ("week" in (hint or ""))
     elif values.min() > 1e6:

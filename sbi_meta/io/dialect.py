@@ -4,18 +4,19 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from typing import TypeVar
 
 from sbi_meta.io import text
 from sbi_meta.io.text import Row, Text, TextOptions, option
-from sbi_meta.storage import cells
+from sbi_meta.storage import cells, headings
 
 T = TypeVar("T")
 
 _DELIMITERS = "\t;|, "  # In order of preference.
 _LOOKED_AT = 25  # Columns, and rows, that are enough to tell a header from data.
 _WHOLE = re.compile(r"[-+]?\d+")
+_FLAGGED = re.compile(r"\t[-\d.:]+ [a-z]{1,3}(\t|$)")  # Eurostat's "5.1 p" is one cell.
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,10 @@ def detect(source: Text, options: TextOptions) -> Dialect:
     if header:
         skipped = header.line + header.raw.count("\n")
     skipped = max([skipped, *(row.line + row.raw.count("\n") for row in above)])
-    decimal, thousands = _decimal(body, delimiter, options.decimal, name)
+    decimal, thousands = options.decimal, True
+    if not decimal:  # Semicolons go with decimal commas, and other delimiters with points.
+        found = ((row.line, cell) for row in body for cell in row.cells[:200])
+        decimal, thousands = decimal_mark(found, "," if delimiter == ";" else ".", name)
     titles = [row for row in above if row is not header]
     width = len(names) if names else width
     shown = [row.cells for row in body] + ([names] if names and any(names) else [])
@@ -96,9 +100,11 @@ def _later(rows: Sequence[T]) -> Sequence[T]:
 
 def _delimiter(lines: list[str], options: TextOptions, name: str) -> str:
     """The one that leaves the least text outside numbers and dates. One column gets a tab."""
-    lines = [line[:400] for line in lines if re.search(r"\w", line) and not text.is_comment(line)]
-    if not lines:
+    lines = [line for line in lines if re.search(r"\w", line) and not text.is_comment(line)]
+    tabs = {line.count("\t") for line in lines}
+    if not lines or (len(tabs) == 1 and tabs != {0} and any(map(_FLAGGED.search, lines))):
         return "\t"
+    lines = [line[:400] for line in lines]
     unread, widths = {}, {}
     for mark in _DELIMITERS:
         rows = [text.split(line, mark) for line in _later(lines)]
@@ -138,6 +144,15 @@ def _commas_are_in_numbers(lines: list[str], options: TextOptions, name: str) ->
 
 def _counts_up(row: Sequence[str]) -> bool:
     return row[0] in ("0", "1") and all(c == str(k) for k, c in enumerate(row, int(row[0])))
+
+
+def _ends_in_times(row: list[str]) -> bool:
+    """Whether a heading is followed by evenly spaced years or the like: ``town,2010,2011,2012``."""
+    times = [int(x) for x in row if x.isdecimal() and headings.NUMBERED_TIME.fullmatch(x)]
+    if len(times) < max(3, sum(bool(x and cells.marks(x)) for x in row[:_LOOKED_AT])):
+        return False
+    step, count = Counter(b - a for a, b in pairwise(times)).most_common(1)[0]
+    return bool(step) and 2 * count >= len(times) and (abs(step) == 1 or not row[0].isdecimal())
 
 
 def _first_data_row(rows: list[Row], header: bool | None, name: str) -> int:
@@ -180,6 +195,8 @@ def _is_numeric_header(rows: list[Row], below_text: bool, name: str) -> bool:
         return False
     if first.raw.count('"') == 2 * len(first.cells) > 2 + body[0].raw.count('"'):
         return True
+    if _ends_in_times(first.cells) and not _ends_in_times(body[0].cells):
+        return True
     labels = [row.cells[0] for row in body]
     has_labels = all(cells.kind(label) in ("date", "word") for label in labels)
     if not first.cells[0] and (has_labels or (len(body) > 1 and _counts_up(labels[:3]))):
@@ -219,7 +236,7 @@ def _header(
             found.append((rank, row, names[: max(size, width)]))
     if found:
         _, row, names = max(found)
-        if levels := _levels([x for _, _, x in found if len(x) == len(names)]):
+        if levels := _levels([x for _, _, x in found if len(x) == len(names)], body[0].cells):
             return found[-1][1], levels
         if (
             width == 1
@@ -242,15 +259,19 @@ def _header(
     return None, None
 
 
-def _levels(rows: list[list[str]]) -> list[str] | None:
+def _levels(rows: list[list[str]], data: list[str]) -> list[str] | None:
     """Headings in several rows, as pandas writes those of prices by ticker."""
-    has_index = len(rows) > 2 and sum(map(bool, rows[-1])) == 1
-    place = next(k for k, name in enumerate(rows[-1]) if name) if has_index else 0
-    levels = [row[:place] + row[place + 1 :] for row in (rows[:-1] if has_index else rows)[-2:]]
+    numeric = [
+        k for k, x in enumerate(data[: len(rows[0])]) if cells.kind(x) in ("number", "blank")
+    ]
+    numeric = [k for k in numeric if any(row[k] for row in rows)]
+    has_index = len(rows) > 2 and not any(rows[-1][k] for k in numeric[1:] or numeric)
+    numeric = [k for k in numeric if not (has_index and rows[-1][k])]
+    levels = [[row[k] for k in numeric] for row in (rows[:-1] if has_index else rows)[-2:]]
     if len(levels) < 2 or not all(row and all(row) for row in levels):
         return None
-    names = cells.joined_headings(levels)
-    names.insert(place, rows[-1][place])
+    joined = dict(zip(numeric, cells.joined_headings(levels), strict=True))
+    names = [joined.get(k) or x or rows[-2 - has_index][k] for k, x in enumerate(rows[-1])]
     return names if has_index or len(set(levels[1])) < len(levels[1]) else None
 
 
@@ -265,11 +286,11 @@ def _has_row_names(header: Row, body: list[Row], width: int) -> bool:
     )
 
 
-def _decimal(body: list[Row], delimiter: str, given: str | None, name: str) -> tuple[str, bool]:
-    """The decimal mark, and whether the other mark is seen to group thousands."""
-    if given:
-        return given, True
-    marked = ((row.line, c) for row in body for c in row.cells[:200] if "." in c or "," in c)
+def decimal_mark(
+    found: Iterable[tuple[int, str]], usual: str | None, name: str
+) -> tuple[str, bool]:
+    """From lines and their cells: the mark, and whether the other is seen to group thousands."""
+    marked = ((line, cell) for line, cell in found if "." in cell or "," in cell)
     votes: list[str] = []
     grouped, unclear = False, None
     for line, cell in islice(marked, 1000):
@@ -281,11 +302,9 @@ def _decimal(body: list[Row], delimiter: str, given: str | None, name: str) -> t
             unclear = (line, cell)
     if votes:
         return _commonest(votes), grouped
-    # Semicolons go with decimal commas; every other delimiter goes with decimal points.
-    expected = "," if delimiter == ";" else "."
-    if unclear and expected not in unclear[1]:
+    if unclear and not (usual and usual in unclear[1]):
         raise ValueError(
             f"{name}, line {unclear[0]}: the mark in {unclear[1]!r} could be decimal or could "
             f"group thousands. Name the decimal mark with {option('decimal', 'point or comma')}."
         )
-    return expected if unclear else ".", False
+    return usual if unclear and usual else ".", False

@@ -10,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from sbi_meta.core import checks
+from sbi_meta.io.dialect import decimal_mark
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import TextOptions, option
 from sbi_meta.io.text_table import read_table
@@ -118,7 +119,12 @@ def _from_sheet(
     rows = sheets[wanted or next(iter(sheets))]
     width, copy = max(map(len, rows)), io.StringIO()
     check_decompressed(name, 8 * width * len(rows), size)
-    padded = ([*row, *[None] * (width - len(row))] for row in rows)
-    csv.writer(copy).writerows(row if row not in ([None], [""]) else [] for row in padded)
-    options = TextOptions(",", options.decimal, "utf-8", options.header, options.skip_lines)
+    # Only the numbers that are stored as text show which mark was typed.
+    texts = ((line, x) for line, row in enumerate(rows, 1) for x in row if isinstance(x, str))
+    decimal = options.decimal or decimal_mark(texts, None, name)[0]
+    for row in rows:
+        padded = [str(x).replace(".", decimal) if type(x) is float else x for x in row]
+        padded += [None] * (width - len(row))
+        csv.writer(copy).writerow(padded if padded not in ([None], [""]) else [])
+    options = TextOptions(",", decimal, "utf-8", options.header, options.skip_lines)
     return read_table(io.BytesIO(copy.getvalue().encode(errors="replace")), name, options)

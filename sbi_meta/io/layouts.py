@@ -16,7 +16,7 @@ from sbi_meta.io.points import (
     named_parameters,
     points_in,
 )
-from sbi_meta.io.table import Table
+from sbi_meta.io.table import Table, distinct
 from sbi_meta.io.text import option
 from sbi_meta.metamodel.simll import CASES, SimLL, from_owned
 from sbi_meta.storage import headings
@@ -132,7 +132,7 @@ def _matrix(table: Table, free: list[int], layout: Layout, points: Points | None
     values = table.numbers(free, column_major=simulations_in == "columns")
     if simulations_in == "columns" and table.repeats_header:
         for k in table.row_names():
-            if len(np.unique(table.codes(k))) < len(values):
+            if distinct(table.codes(k)) < len(values):
                 raise ValueError(
                     f"{table.source} holds several matrices, one below another, whose rows are "
                     "the same pieces. Give them as separate files, each with its --params."

@@ -1,7 +1,7 @@
 """Observed data: a table's numeric columns in order of time, for one unit or for each."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +9,9 @@ import numpy as np
 
 from sbi_meta.core import checks, dates, doubts
 from sbi_meta.core.timeline import Observations, Timeline, is_monotone
-from sbi_meta.io import clock, sources, units
+from sbi_meta.io import clock, sources, units, wide
 from sbi_meta.io.reading import any_table
-from sbi_meta.io.table import Table
+from sbi_meta.io.table import Table, distinct
 from sbi_meta.io.text import ReadingWarning, TextOptions, option
 
 Columns = str | int | Sequence[str | int]
@@ -120,7 +120,7 @@ class ObservedTable:
         )
         text = TextOptions(**{name: given[name] for name in TextOptions.__annotations__})
         table = any_table(source, given["object"] or given["sheet"], text)
-        self.table = table = table if of_runs or given["columns"] else units.lengthened(table)
+        self.table = table = table if of_runs or given["columns"] else wide.lengthened(table)
         self.wanted, time_columns, self.labels = (
             [table.find(flag, each) for each in _several(given[name])]
             for name, flag in (
@@ -135,10 +135,12 @@ class ObservedTable:
         self.readings = self._readings()
         self.rows, self.named_by = np.arange(len(table.values)), list(self.labels)
         for label in _several(given["unit"]):
-            others = [[k] for k in self.free if table.is_text(k) or table.is_whole(k)]
+            others = [[k] for k in self.free if table.is_label(k) or table.is_whole(k)]
             telling = self._telling()
             places = [telling] * bool(telling) + ([[k] for k in self.labels] or others)
-            self.rows, columns = units.select(table, self.rows, str(label), places)
+            name, groups, columns = units.select(table, self.rows, str(label), places)
+            self._note_strays(groups, name)
+            self.rows = groups[name]
             self.named_by += columns
 
     def _readings(self) -> dict[str, np.ndarray]:
@@ -156,19 +158,23 @@ class ObservedTable:
         """The columns that tell apart the units among `rows`."""
         table, rows = self.table, self.rows
         if self.labels:
-            return [k for k in self.labels if len(np.unique(table.codes(k)[rows])) > 1]
+            return [k for k in self.labels if distinct(table.codes(k)[rows]) > 1]
         if not self.clock:
             return []
-        times = units.combined(*(table.codes(k)[rows] for k in self.clock))
-        return units.telling_apart(table, rows, times, self.free, spare=not self.wanted)
+        return units.telling_apart(table, rows, self._times()[rows], self.free, not self.wanted)
+
+    def _times(self) -> np.ndarray:
+        return units.combined(*map(self.table.codes, self.clock))
+
+    def _note_strays(self, groups: dict[str, np.ndarray], chosen: str | None = None) -> None:
+        if self.clock and not self.of_runs:
+            _warn(*dict.fromkeys(units.strays(self.table, groups, self._times(), chosen)))
 
     def _stacked(self) -> list[int]:
         """A column that is headed as units are, although no time repeats."""
         found = units.headed_as_units(self.table, self.free)
-        sizes = [len(np.unique(self.table.codes(k)[self.rows])) for k in found]
-        return [k for k, size in zip(found, sizes, strict=True) if 1 < size <= len(self.rows) / 3][
-            :1
-        ]
+        most = len(self.rows) / 3
+        return [k for k in found if 1 < distinct(self.table.codes(k)[self.rows]) <= most][:1]
 
     def series(self) -> Observations:
         table = self.table
@@ -185,7 +191,12 @@ class ObservedTable:
         line = self._timeline(self.rows, self.gaps or "close" * self.of_runs or None)
         self._note_gaps(line, table.source)
         values = line.take(values)
-        if not self.clock and not table.row_names() and len(self.rows) == len(table.values):
+        if (
+            table.gaps
+            and not self.clock
+            and not table.row_names()
+            and len(self.rows) == len(table.values)
+        ):
             values = _with_missing_rows(values, table, self.empty_rows)
             line = Timeline.as_given(np.arange(len(values)))
         return Observations(dict(zip(chosen, np.ascontiguousarray(values.T), strict=True)), line)
@@ -197,36 +208,36 @@ class ObservedTable:
             return {name: Observations({"value": y}, whole.timeline) for name, y in whole.items()}
         self.named_by += labels
         (chosen, values), found = self._observed(), {}
-        for name, (rows, line) in self._on_one_clock(units.split(table, self.rows, labels)).items():
-            line = line or self._timeline(rows, self.gaps)
+        self._note_strays(groups := units.split(table, self.rows, labels))
+        for name, line in self._on_one_clock(groups):
             self._note_gaps(line, f"{name} in {table.source}")
             found[name] = Observations(
                 dict(zip(chosen, line.take(values).T.copy(), strict=True)), line
             )
         return found
 
-    def _on_one_clock(
-        self, groups: dict[str, np.ndarray]
-    ) -> dict[str, tuple[np.ndarray, Timeline | None]]:
+    def _on_one_clock(self, groups: dict[str, np.ndarray]) -> Iterator[tuple[str, Timeline]]:
         if not self.readings or self.row_order == "file":
-            return {name: (rows, None) for name, rows in groups.items()}
+            yield from ((name, self._timeline(rows, self.gaps)) for name, rows in groups.items())
+            return
         first = next(iter(self.readings.values()))
-        distinct = self.rows[np.sort(np.unique(first[self.rows], return_index=True)[1])]
-        shared = self._chosen_reading(distinct, self.gaps)
+        one_each = self.rows[np.sort(np.unique(first[self.rows], return_index=True)[1])]
+        shared = self._chosen_reading(one_each, self.gaps)
         places = {first[row]: k for k, row in enumerate(shared.rows) if row >= 0}
-        found: dict[str, tuple[np.ndarray, Timeline | None]] = {}
+        keep_gaps = self.gaps != "close" and shared.spacing != "irregular"
         for name, rows in groups.items():
             own = np.array([places[time] for time in first[rows]])
-            if len(np.unique(own)) < len(own):
-                raise ValueError(f"{self._where()} repeat within {name}. Remove the repeats.")
+            if distinct(own) < len(own):
+                raise ValueError(
+                    f"{self._where()} repeat within {name}. Remove the repeats, or give "
+                    f"{option('unit_column', 'NAME')} for each column that tells them apart."
+                )
             line = replace(shared, rows=np.full(len(shared.rows), -1))
             line.rows[own] = rows
-            keep_gaps = self.gaps != "close" and shared.spacing != "irregular"
-            found[name] = (
-                rows,
+            yield (
+                name,
                 line.part(np.arange(own.min(), own.max() + 1) if keep_gaps else np.sort(own)),
             )
-        return found
 
     def _observed(self) -> tuple[list[str], np.ndarray]:
         table, chosen = self.table, self.wanted
@@ -242,7 +253,8 @@ class ObservedTable:
                     f"{table.source} has only times. If a column holds the observations, name it "
                     "with --column (columns= in Python)."
                 )
-        names, values = [table.name(k) for k in chosen], table.numbers(chosen)
+        table.refuse_text(chosen, self.rows)
+        names, values = [table.name(k) for k in chosen], table.values[:, chosen]
         if len(set(names)) < len(names):
             raise ValueError(
                 f"{table.source}: the columns to read are {checks.some(names)}. Choose columns "
@@ -276,14 +288,14 @@ class ObservedTable:
         readings = [times[rows] for times in self.readings.values()]
         if not readings and self.row_order == "date":
             raise ValueError(f"{self.table.source} has no column of dates. Give {_KEEP}.")
-        if not readings or (len(rows) > 1 and len(np.unique(readings[0])) == 1):
+        if not readings or (len(rows) > 1 and distinct(readings[0]) == 1):
             return Timeline.as_given(rows)
         if self.row_order == "file":
             with contextlib.suppress(ValueError):
                 if all((times[1:] > times[:-1]).all() for times in readings):
                     return self._chosen_reading(rows, gaps)
             return Timeline.as_given(rows)
-        if repeats := len(rows) - len(np.unique(readings[0])):
+        if repeats := len(rows) - distinct(readings[0]):
             message = f"{self._where()} have {repeats} repeat(s). If no row is there twice, give"
             if 3 * repeats >= len(rows) and not self.of_runs:
                 raise ValueError(
@@ -331,7 +343,8 @@ def _with_missing_rows(values: np.ndarray, table: Table, empty_rows: str | None)
     """A spreadsheet saves a missing value in a lone column as it saves a spacer: an empty row."""
     gaps = [(row, line) for row, line, has_cells in table.gaps if has_cells and row < len(values)]
     rows = [row for row, _ in gaps]
-    double_spaced = len(values) > 3 and [row for row in rows if row] == list(range(1, len(values)))
+    inner = [row for row in rows if row]
+    double_spaced = len(set(inner)) == len(inner) == len(values) - 1 > 2
     if empty_rows == "missing":
         return np.insert(values, np.array(rows, dtype=int), np.nan, axis=0)
     gaps = [(row, line) for row, line in gaps if row or any(table.names)]
@@ -344,5 +357,5 @@ def _with_missing_rows(values: np.ndarray, table: Table, empty_rows: str | None)
     return values
 
 
-def _warn(message: str) -> None:
-    doubts.warn([ReadingWarning(message)])
+def _warn(*messages: str) -> None:
+    doubts.warn(map(ReadingWarning, messages))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sbi_meta.core import checks
+from sbi_meta.core.timeline import is_monotone
 from sbi_meta.io.text import option
 from sbi_meta.storage import cells, headings
 
@@ -65,10 +66,14 @@ class Table:
 
     def is_text(self, column: int) -> bool:
         """Whether it holds labels or dates, and not numbers, well typed or not."""
-        words = self.words.get(column)
-        if not words or not np.isnan(self.values[:, column]).all():
+        return self.is_label(column) and bool(np.isnan(self.values[:, column]).all())
+
+    def is_label(self, column: int) -> bool:
+        """Whether it is text, but perhaps for a stray number."""
+        if not (words := self.words.get(column)):
             return False
-        return cells.kind(next(iter(words.values()))) != "number"
+        numbers = np.isfinite(self.values[:, column]).sum()
+        return len(words) > numbers and cells.kind(next(iter(words.values()))) != "number"
 
     def is_whole(self, column: int) -> bool:
         values = self.values[:, column]
@@ -102,11 +107,11 @@ class Table:
             found.append(k)
         return found
 
-    def numbers(
-        self, columns: Sequence[int], column_major: bool = False, last_use: bool = False
-    ) -> np.ndarray:
-        """Those columns, none of which may hold text. A `last_use` overwrites the table."""
-        wrong = [(*next(iter(self.words[k].items())), k) for k in columns if k in self.words]
+    def refuse_text(self, columns: Sequence[int], rows: np.ndarray | None = None) -> None:
+        wrong = []
+        for k in filter(self.words.get, columns):
+            found = list(self.words[k]) if rows is None else rows[np.isin(rows, [*self.words[k]])]
+            wrong += [(row, self.words[k][row], k) for row in found[:1]]
         if wrong:
             row, cell, column = min(wrong)
             remedy = "Mend the cell, or write NA for a missing value"
@@ -118,6 +123,12 @@ class Table:
                 f"{self.place(row)}: {cell[:40]!r} in column {self.name(column)} is not a number. "
                 f"{remedy}."
             )
+
+    def numbers(
+        self, columns: Sequence[int], column_major: bool = False, last_use: bool = False
+    ) -> np.ndarray:
+        """Those columns, none of which may hold text. A `last_use` overwrites the table."""
+        self.refuse_text(columns)
         if column_major:
             return self.values[:, columns]
         is_run = len(columns) and (np.diff(columns) == 1).all()  # A slice is several times as fast.
@@ -144,6 +155,13 @@ class Table:
             return self.values[:, column]
         if column not in self._codes:
             seen: dict[str, int] = {}
-            numbers = [seen.setdefault(label, len(seen)) for label in self.cells(column)]
-            self._codes[column] = np.array(numbers, dtype=float)
+            numbers = (seen.setdefault(label, len(seen)) for label in self.cells(column))
+            self._codes[column] = np.fromiter(numbers, float)
         return self._codes[column]
+
+
+def distinct(values: np.ndarray) -> int:
+    """How many different values there are. Times are mostly in order, and need no sorting."""
+    if len(values) and is_monotone(values):
+        return 1 + int(np.count_nonzero(values[1:] != values[:-1]))
+    return len(np.unique(values))

@@ -2,31 +2,34 @@
 
 import functools
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from sbi_meta.core import checks, dates
-from sbi_meta.io.table import Table
+from sbi_meta.core import checks
+from sbi_meta.io.table import Table, distinct
 from sbi_meta.storage import headings
 
 
 def combined(*columns: np.ndarray) -> np.ndarray:
-    """A number from 0 for each different row of these columns."""
-    key = np.zeros(len(columns[0]), dtype=int)
-    for column in columns:
-        key = key * len(key) + np.unique(column, return_inverse=True)[1]
-        key = np.unique(key, return_inverse=True)[1]
+    """A number for each different row of these columns."""
+    key = columns[0]
+    for column in columns[1:]:
+        key = len(key) * _ranks(key) + _ranks(column)
     return key
 
 
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return np.unique(values, return_inverse=True)[1]
+
+
 def _count(*columns: np.ndarray) -> int:
-    return int(combined(*columns).max()) + 1
+    return distinct(combined(*columns))
 
 
 def headed_as_units(table: Table, free: Sequence[int]) -> list[int]:
     found = table.having(headings.UNIT, free)
-    return [k for k in found if table.is_text(k) or table.is_whole(k)]
+    return [k for k in found if table.is_label(k) or table.is_whole(k)]
 
 
 def telling_apart(
@@ -36,7 +39,7 @@ def telling_apart(
 
     `spare` says that one numeric column must be left for the observations.
     """
-    labels = [*(k for k in free if table.is_text(k)), *headed_as_units(table, free)]
+    labels = [*filter(table.is_label, free), *headed_as_units(table, free)]
     found: list[int] = []
     keys, numeric = [times], [k for k in free if k not in labels and table.is_whole(k)]
     if (repeats := len(rows) - _count(times)) == 0:
@@ -76,13 +79,13 @@ def _folded(label: str) -> str:
 
 def select(
     table: Table, rows: np.ndarray, wanted: str, options: Sequence[Sequence[int]]
-) -> tuple[np.ndarray, Sequence[int]]:
-    """The rows of one unit, and the columns that name it: the first of `options` that do."""
+) -> tuple[str, dict[str, np.ndarray], Sequence[int]]:
+    """One unit's name, the rows of each, and their columns: the first of `options` that name it."""
     known: list[str] = []
     for columns in options:
         groups = split(table, rows, columns)
         if found := [name for name in groups if _folded(name) == _folded(wanted)]:
-            return groups[found[0]], columns
+            return found[0], groups, columns
         known = known or list(groups)
     raise ValueError(
         f"{table.source} has no unit {wanted!r}{checks.suggestion(wanted, known)}. "
@@ -90,21 +93,22 @@ def select(
     )
 
 
-def lengthened(table: Table) -> Table:
-    """A table with a column for each date, turned into one with a row for each unit and date."""
-    if len(table.names) < 3 or not all(map(dates.looks_like_date, table.names[-3:])):
-        return table
-    dated = [k for k in table.columns if dates.looks_like_date(table.names[k])]
-    labels = [k for k in table.columns if k not in dated and table.is_text(k)]
-    labels = labels or [k for k in table.columns[:1] if k not in dated]
-    units, size = len(table.values), len(dated)
-    texts = [table.cells(k) for k in labels] or [[str(row + 1) for row in range(units)]]
-    columns = [np.repeat(x, size).tolist() for x in texts] + [
-        [table.names[k] for k in dated] * units
-    ]
-    values = np.full((units * size, len(columns) + 1), np.nan)
-    values[:, -1] = table.numbers(dated).ravel()
-    names = [table.names[k] or "unit" for k in labels] or ["unit"]
-    words = {k: {row: x or "NA" for row, x in enumerate(cells)} for k, cells in enumerate(columns)}
-    lines = None if table.lines is None else np.repeat(table.lines, size).tolist()
-    return Table(table.source, [*names, "date", "value"], values, words, lines)
+def strays(
+    table: Table, groups: dict[str, np.ndarray], times: np.ndarray, chosen: str | None = None
+) -> Iterator[str]:
+    """Doubts about labels that may be mistyped: the rarest, or those that rob the `chosen` unit."""
+    span = distinct(times[np.concatenate(list(groups.values()))])
+    by_size = sorted(groups, key=lambda name: len(groups[name]))
+    short = [x for x in ([chosen] if chosen else by_size[:5]) if len(groups[x]) < span > 3]
+    for name in short:
+        rows = groups[name]
+        is_taken = np.isin(times, times[rows])
+        fits = (x for x in by_size if len(rows) + len(groups[x]) >= 0.8 * span)
+        if other := next((x for x in fits if not is_taken[groups[x]].any()), None):
+            rare, usual = sorted([name, other], key=by_size.index)
+            yield (
+                f"{table.place(groups[rare][0])}: {rare!r} has only times that {usual!r} lacks, "
+                "but was read as another unit. If they are the same, mend the label."
+            )
+        elif len(rows) == 1 and len(groups[by_size[-1]]) > 3:
+            yield f"{table.place(rows[0])} is the only row of the unit {name!r}. Check its label."

@@ -5,7 +5,7 @@ import re
 
 from sbi_meta.core.dates import looks_like_date
 
-MISSING = {"", ".", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none", "missing"}
+MISSING = {"", ".", ":", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none", "missing"}
 
 _SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{INFINITY}": "inf"})
 _SIGNS |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # Full-width forms.

@@ -20,14 +20,21 @@ UNITS = {
     "year": "year|yr|jahr|ann[ée]e|a[ñn]n?o",
     "quarter": "quarter|qtr|quartal|trimestre",
     "month": "month|monat|mois|mes",
-    "week": "week|wk|woche|kw|semaine|semana|settimana",
+    "week": "week|wk|yw|woche|kw|semaine|semana|settimana",
     "day": "day|dd|tag|jour|d[ií]a",
 }
-_OF = "(iso|epi|mmwr|cdc|cal|calendar|kalender|melde|report|reporting|onset|year|yr|jahr|yyyy)*"
+_OF = (
+    "(iso|epi|(current)?mmwr|cdc|cal(endar)?|kalender|melde|report(ing)?|onset|year|yr|jahr|yyyy)*"
+)
 PARTS = {x: re.compile(f"{_OF}({y})(no|nr|num|number|ofyear)?") for x, y in UNITS.items()}
 HOUR = re.compile(r"hour|hr|stunde|heure|hora")
 DATE = re.compile(r"(?!.*todate)(.*(date|datum|fecha)|(date|datum|fecha).*)|timestamp.*|unix.*")
-CLOCK = re.compile(r"t|ts|(open|close)?time|epoch|hour|days?|(time)?period|data|tag|zeit|yw|ym")
+CLOCK = re.compile(r"t|ts|(open|close)?time|epoch|hour|days?|(time)?period|data|tag|zeit|ym")
+# Headings of a table with a column for each time, if they are no dates: 2010, X2010, Week 5.
+NUMBERED_TIME = re.compile(
+    r"x?(?P<year>(?:1[5-9]|20)\d\d)(?:yr(?P=year))?|x?(?P<date>(?:19|20)(?:\d{4}|\d{6}))"
+    rf"|(?:{UNITS['week']})(?P<week>\d\d?)|(?:{UNITS['day']})(?P<day>\d+)"
+)
 UNIT = re.compile(
     r"(unit|town|city|country|county|state|province|region|district|area|location|site|geo|fips"
     r"|patient|subject|ticker|symbol|id)(id|code|name|no)?"
@@ -39,7 +46,7 @@ _LABEL = re.compile(r"(none|log(?:it)?(?:\[[^][]+,[^][]+\])?)\((.+)\)", re.IGNOR
 
 def plain(heading: str) -> str:
     """Without letter case or punctuation, so that ``Log.Lik`` and ``log_lik`` are the same."""
-    return re.sub(r"[\s_.:\[\]-]", "", heading.casefold())
+    return re.sub(r"[\s_.:<>\[\]-]", "", heading.casefold())
 
 
 def has_role(heading: str) -> bool:

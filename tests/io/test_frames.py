@@ -75,6 +75,18 @@ def test_a_sheet_may_have_a_title_and_a_margin_and_is_chosen_by_name():
         assert_expected(file(), sheet="Sheet1")
 
 
+def test_numbers_stored_as_text_beside_true_numbers():
+    def observed(*y, **options):
+        file = saved(pd.DataFrame({"y": y}), "excel", index=False)
+        return sbi.read_observations(file, **options)["y"].tolist()
+
+    assert observed(900, 1.125, 2.375) == [900, 1.125, 2.375]
+    with pytest.raises(ValueError, match=r"line 3.*'1\.400'.*--decimal"):
+        observed(900, "1.400", 1.125)
+    assert observed(900, "1.400", 1.125, decimal="comma") == [900, 1400, 1.125]
+    assert observed("1.234,5", "0,25", 1.125) == [1234.5, 0.25, 1.125]
+
+
 def test_an_old_workbook_is_read_without_a_word_on_standard_output(capfd):
     pytest.importorskip("xlrd")
     whole = (Path(__file__).parent / "published" / "weekly.xls").read_bytes()

@@ -298,6 +298,16 @@ def test_the_fast_path_takes_no_cell_that_the_slow_one_reads_otherwise(decimal):
                 assert len(parsed[1]) == sum(row.count(None) for row in expected), block
 
 
+def test_cells_of_every_form_among_many_exponents(monkeypatch):
+    monkeypatch.setattr(bulk, "SCIPY_FROM", 0)
+    dialect = Dialect(";", ".", False, 2, 0, None, None, [], 0)
+    cells = ["".join(x) for n in range(7) for x in itertools.product("7.-+E", repeat=n)]
+    values, words = bulk.parse("".join(f"1e-3;{cell}\n" for cell in cells), dialect)
+    expected = [dialect.number(cell) for cell in cells]
+    np.testing.assert_array_equal(values[:, 1], np.array(expected, float))
+    assert list(words.values()) == [c for c, x in zip(cells, expected, strict=True) if x is None]
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_reads_the_same_on_the_fast_path(fast_blocks, form):
     test_simulations_in_each_form(form)

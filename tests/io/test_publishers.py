@@ -1,0 +1,152 @@
+"""Tables laid out as agencies and markets publish them."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sbi_meta as sbi
+from sbi_meta.io import ReadingWarning
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+Y = [3, 5, 9, 14, 20, 17, 11, 6]
+WEEKS = [(2020, 50), (2020, 51), (2020, 52), (2020, 53), (2021, 1), (2021, 2), (2021, 3), (2021, 4)]
+SUNDAYS = pd.date_range("2020-12-06", periods=8, freq="7D")
+DAYS = pd.bdate_range("2021-01-04", periods=8)
+
+
+def read(content, **options):
+    return sbi.read_observations(io.StringIO(content), **options)
+
+
+def long_table(header, row, units=("Ely",)):
+    """Ely has the values `Y`, and other units have 100 more."""
+    lines = [
+        row.format(
+            unit=unit, year=year, week=week, sunday=sunday, day=day, y=y + 100 * (unit != "Ely")
+        )
+        for (year, week), sunday, day, y in zip(WEEKS, SUNDAYS, DAYS, Y, strict=True)
+        for unit in units
+    ]
+    return "\n".join([header, *lines, ""])
+
+
+def wide_table(headings, first="name"):
+    rows = [[first, *headings], [1, *(y + 100 for y in Y)], [2, *Y]]
+    return "".join(",".join(map(str, row)) + "\n" for row in rows).replace("\n2,", "\nEly,")
+
+
+PUBLISHED = {
+    "CDC ILINet": ("VISITS\nREGION,YEAR,WEEK,% ILI,ILITOTAL", "{unit},{year},{week},X,{y}"),
+    "CDC NNDSS": ("Area,Current MMWR Year,MMWR WEEK,Current week", "{unit},{year},{week},{y}"),
+    "WHO FluNet": (
+        "COUNTRY,ISO_YEAR,ISO_WEEK,MMWR_YEAR,MMWR_WEEK,INF_A,ISOYW",
+        "{unit},{year},{week},{year},{week},{y},{year}{week:02}",
+    ),
+    "Tycho": ("Admin1Name,PeriodStartDate,CountValue", "{unit},{sunday:%Y-%m-%d},{y}"),
+    "Stooq": ("<TICKER>,<PER>,<DATE>,<CLOSE>", "{unit},D,{day:%Y%m%d},{y}"),
+    "Eurostat": (
+        "LAST UPDATE,geo,TIME_PERIOD,OBS_VALUE",
+        "12/03/24 23:00:00,{unit},{year}-W{week:02},{y}",
+    ),
+}
+
+
+@pytest.mark.parametrize("publisher", PUBLISHED)
+def test_long_tables(publisher):
+    content = long_table(*PUBLISHED[publisher], units=["Bath", "Ely"])
+    with pytest.raises(ValueError, match=r"several units.*Bath, Ely"):
+        read(content)
+    found = read(content, unit="Ely")
+    assert [y.tolist() for y in found.values()] == [Y]
+    assert found.times.tolist() == list(range(1, 9)) and found.dates is not None
+
+
+@pytest.mark.parametrize(
+    ("spelling", "first"),
+    [
+        ("{count}", 2010),
+        ("X{count}", 2010),
+        ("{count} [YR{count}]", 2010),
+        ("Week {k}", 1),
+        ("{year}{week:02}", 1),
+        ("{year}-W{week:02}", 1),
+        ("X{sunday:%Y.%m.%d}", 1),
+    ],
+)
+def test_a_column_for_each_time(spelling, first):
+    headings = [
+        spelling.format(count=2010 + k, k=k + 1, year=year, week=week, sunday=SUNDAYS[k])
+        for k, (year, week) in enumerate(WEEKS)
+    ]
+    content = wide_table(headings).replace("\n1,", "\nBath,")
+    with_totals = content.replace("\n", ",85\n").replace("85", "Total", 1)
+    for table in content, with_totals:
+        with pytest.raises(ValueError, match="several units"):
+            read(table)
+        found = read(table, unit="Ely")
+        assert found["value"].tolist() == Y
+        assert found.times.tolist() == list(range(first, first + 8))
+
+
+def test_years_in_columns_beside_codes_and_newest_first():
+    content = wide_table(range(2017, 2009, -1), "fips").replace("Ely", "2")
+    with pytest.warns(ReadingWarning, match="reversed"):
+        assert read(content, unit=2)["value"].tolist() == Y[::-1]
+
+
+def test_a_row_for_each_year_and_a_column_for_each_month():
+    months = pd.date_range("2019", periods=12, freq="MS").strftime("%b")
+    frame = pd.DataFrame(np.arange(24.0).reshape(2, 12), [2019, 2020], months)
+    found = read(frame.assign(Annual=1.5).to_csv(index_label="Year"))
+    assert found["value"].tolist() == list(range(24))
+    np.testing.assert_array_equal(found.dates, pd.date_range("2019", periods=24, freq="MS"))
+
+
+@pytest.mark.parametrize("header", ["week,2018,2019,2020", "year,Marion,Marshall,Martin"])
+def test_columns_that_only_look_like_times_stay_series(header):
+    found = read(header + "\n1,5,2,9\n2,7,1,4\n3,6,8,3\n")
+    assert list(found) == header.split(",")[1:]
+    assert [y.tolist() for y in found.values()] == [[5, 7, 6], [2, 1, 8], [9, 4, 3]]
+
+
+def test_a_fault_in_another_units_cell_does_not_matter():
+    eurostat = "geo\\TIME\t2018 \t2019 \t2020 \nAT\t: \t5 \t7 \nBE\t4 p\t6 p\t8 e\n"
+    np.testing.assert_array_equal(read(eurostat, unit="AT")["value"], [np.nan, 5, 7])
+    with pytest.raises(ValueError, match="line 3: '4 p'"):
+        read(eurostat, unit="BE")
+
+
+@pytest.mark.parametrize("above", [("note", "", ""), ("note", "x", "y"), ("", "", "note")])
+def test_text_beside_prices_under_several_rows_of_headings(above):
+    header = "Price,Close,Close,Open,{}\nTicker,A,B,A,{}\nDate,,,,{}".format(*above)
+    found = read(long_table(header, "{day:%Y-%m-%d},1.5,{y},2.5,ok"))
+    assert list(found) == ["Close A", "Close B", "Open A"] and found["Close B"].tolist() == Y
+
+
+def test_years_below_months_are_not_read_as_more_months():
+    months = "".join(f"2020{k:02},{y}.5\n" for k, y in enumerate(Y, 1))
+    with pytest.raises(ValueError, match="times in column V1"):
+        read(f",Mkt-RF\n{months}\nAnnual Factors\n,Mkt-RF\n2019,1.5\n2020,2.5\n")
+
+
+TOWNS = long_table("date,town,cases", "{sunday:%Y-%m-%d},{unit},{y}", ["Ely", "Bath"])
+
+
+@pytest.mark.parametrize("label", ["Eyl", "", "#REF!", "17"])
+@pytest.mark.parametrize(("date", "line"), [("2020-12-27", 8), ("2021-01-24", 16)])
+def test_a_mistyped_label_is_pointed_out(label, date, line):
+    content = TOWNS.replace(f"{date},Ely", f"{date},{label}")
+    message = f"line {line}: '{label or 'NA'}' has only times that 'Ely' lacks"
+    with pytest.warns(ReadingWarning, match=message):
+        sbi.read_panel(io.StringIO(content), gaps="missing")
+    with pytest.warns(ReadingWarning, match=message):
+        read(content, unit="Ely", gaps="missing")
+    assert read(content, unit="Bath")["cases"].tolist() == [y + 100 for y in Y]
+
+
+def test_a_unit_of_one_row_is_pointed_out():
+    with pytest.warns(ReadingWarning, match="line 18 is the only row of the unit 'All'"):
+        sbi.read_panel(io.StringIO(TOWNS + "2021-01-24,All,112\n"))
