@@ -21,7 +21,7 @@ from sbi_meta.search import choice, effort
 from sbi_meta.search.explorer import Explorer, least_budget, nothing_worked
 from sbi_meta.search.fitted import WindowFit
 from sbi_meta.search.ledger import Ledger, Request, totals_of
-from sbi_meta.search.problem import Problem
+from sbi_meta.search.problem import MOST_FOR_WINDOW, Problem
 from sbi_meta.search.ridge.climb import Climber
 from sbi_meta.search.ridge.look import average, without_plunges
 from sbi_meta.search.ridge.peak import Peak
@@ -308,6 +308,7 @@ class Search:
         profiler = Profiler(
             {name: problem.targets[name] for name in self.profiled},
             ledger,
+            guides=[problem.targets[x] for x in problem.start if dim <= MOST_FOR_WINDOW],
             level=problem.level,
             sizes=block_sizes(
                 n, max(block_size(n, dim, problem.options), n // _MOST_BLOCKS), least=1

@@ -109,8 +109,7 @@ def _screen(
 
 def _distance(place: Place, point: np.ndarray) -> float:
     """In standard errors, as `place` knows them."""
-    move = fold(point, place.middle) - place.w
-    return float(np.linalg.norm(np.linalg.lstsq(place.axes, move, rcond=None)[0]))
+    return float(np.linalg.norm(place.steps_to(point)))
 
 
 def _race(climbers: dict[int, Climber], ledger: Ledger) -> dict[int, int]:

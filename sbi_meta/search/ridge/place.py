@@ -76,6 +76,10 @@ class Place:
     def to_points(self, w: np.ndarray) -> np.ndarray:
         return np.clip(unfold(w, self.middle), -self.limits, self.limits)
 
+    def steps_to(self, point: np.ndarray) -> np.ndarray:
+        """How far `point` lies along each axis, in standard errors."""
+        return np.linalg.lstsq(self.axes, fold(point, self.middle) - self.w, rcond=None)[0]
+
     def shortened(self, move: np.ndarray) -> np.ndarray:
         """`move`, scaled down if it would take a transformed coordinate too far at once."""
         longest = np.abs(move[np.isfinite(self.limits)]).max(initial=0.0)

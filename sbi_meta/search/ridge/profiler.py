@@ -1,11 +1,12 @@
 """All the profiles of a peak: measure the top, walk to each end, then steady the ends."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from sbi_meta.search.ledger import Ledger
+from sbi_meta.search.ridge import slices
 from sbi_meta.search.ridge.climb import Climber
 from sbi_meta.search.ridge.curve import SIGNS, Curve
 from sbi_meta.search.ridge.cutoff import Cutoff, calibrate
@@ -22,6 +23,7 @@ _LOOKS_PER_END = 6  # About what a walk and its refinement take.
 _TOP_LOOKS = 4  # The top is worth this many looks of a walk.
 _LOST = 1.0  # Stations that set out from a top so much too low were probably off the ridge too.
 _MOST_RESTARTS = 6
+_MOST_CHALLENGES = 3
 _MOST_ROUNDS = 30
 _NEW_CUTOFF = 1.2  # A root that grows by more lies beyond the stations, and needs a new walk.
 
@@ -42,7 +44,8 @@ class Profiler:
     """Spends a ledger's simulations on the profiles of a peak and its rivals.
 
     It stops when every end's error is under `tolerance` widths. With `is_robust`, the blocks of
-    observations, of these `sizes`, may overrule the chi-squared cut-off.
+    observations, of these `sizes`, may overrule the chi-squared cut-off. One of the `guides`,
+    which are the coordinates' own targets, may be profiled roughly so as to show the way.
     """
 
     def __init__(
@@ -50,18 +53,20 @@ class Profiler:
         targets: Mapping[str, Target],
         ledger: Ledger,
         *,
+        guides: Sequence[Target],
         level: float,
         sizes: np.ndarray,
         home: np.ndarray,
         is_robust: bool,
         tolerance: float,
     ) -> None:
-        self.targets, self.ledger = targets, ledger
+        self.targets, self.guides, self.ledger = targets, guides, ledger
         self.level, self.sizes, self.is_robust = level, sizes, is_robust
         self.tolerance, self.home, self.best = tolerance, home, -np.inf
         self.rng = ledger.runner.generator(ledger.count)
         # The stations that each profile has already been restarted from.
         self._shared: set[tuple[str, int]] = set()
+        self._challengers: set[int] = set()
         self._cutoffs: dict[str, Cutoff] = {}  # The highest peak's, which its rivals share.
 
     def profile(self, peaks: list[Peak]) -> list[Peak]:
@@ -96,9 +101,9 @@ class Profiler:
                 self._join_higher_ground()
             if self.best == -np.inf and (higher := self._higher_station()) is not None:
                 restarts += 1
-                if restarts > _MOST_RESTARTS or not self._climb_from(higher):
-                    self._stand_on(higher)
-            elif not (self._calibrate() or self._share()):
+                if restarts > _MOST_RESTARTS or not self._climb_from(*higher):
+                    self._stand_on(higher[1])
+            elif not (self._challenge() or self._calibrate() or self._share()):
                 self._refine()
                 if ledger.count == before:
                     break
@@ -111,11 +116,18 @@ class Profiler:
     def _measure_top(self, blur: float, most: float) -> None:
         self.ledger.run(self.peak.measure(self._setting(self.peak, blur, most)), "top")
 
+    def _walked(self) -> dict[str, Target]:
+        """The targets, and the guide that was chosen when the first of them set out."""
+        curves = self.peak.curves
+        index = None if curves else slices.guide(self.peak.place)
+        chosen = [x for x in self.guides if x.name in curves or (x.index == index is not None)]
+        return {**self.targets, **{x.name: x for x in chosen}}
+
     def _attach(self) -> None:
         """Give every curve the present top."""
         peak = self.peak
         assert peak.top is not None
-        for name, target in self.targets.items():
+        for name, target in self._walked().items():
             top = replace(peak.top, value=float(target(peak.place.point)))
             curve = peak.curves.setdefault(name, Curve(target.transform, top))
             curve.top, curve.deficit = top, max(self.best - top.height, 0.0)
@@ -125,14 +137,14 @@ class Profiler:
             curve.top_error = float(np.linalg.norm(moved - top.value))
 
     def _walks(self, setting: Setting) -> Iterator[Walk]:
-        for name, target in self.targets.items():
+        for name, target in self._walked().items():
             if self.peak.curves[name].root(self.level) > 0:
                 yield from (Walk(target, self.peak.curves[name], sign, setting) for sign in SIGNS)
 
-    def _higher_station(self) -> Station | None:
+    def _higher_station(self) -> tuple[Curve, Station] | None:
         curves = self.peak.curves.values()
-        higher = [s for curve in curves for s in curve.stations if is_above(s, curve.top)]
-        return max(higher, key=lambda s: s.height - np.sqrt(s.variance), default=None)
+        higher = [(curve, s) for curve in curves for s in curve.stations if is_above(s, curve.top)]
+        return max(higher, key=lambda x: x[1].height - np.sqrt(x[1].variance), default=None)
 
     def _join_higher_ground(self) -> None:
         """A rival's profile that rises above its top has met a higher peak's, and ends there."""
@@ -141,7 +153,7 @@ class Profiler:
                 if higher := [s for s in curve.side(sign).stations if is_above(s, curve.top)]:
                     curve.limits[sign] = higher[-1].value
 
-    def _climb_from(self, station: Station) -> bool:
+    def _climb_from(self, found_on: Curve, station: Station) -> bool:
         """Move the top to a station that was higher. Say whether the budget allowed it."""
         peak, ledger, old = self.peak, self.ledger, self.peak.place
         most = look_allowance(ledger.left, len(self.targets))
@@ -150,7 +162,7 @@ class Profiler:
             < 2 * size_for(old, _WALK_BLUR, most).simulations(len(old.point)) * _TOP_LOOKS
         ):
             return False
-        climber = Climber(replace(station.place, axes=old.axes), peak.precision, self.rng, most)
+        climber = Climber(slices.surroundings(found_on, station), peak.precision, self.rng, most)
         ledger.run(climber.climb(), "climb")
         kept, peak.is_settled = (peak.top, peak.place), True
         peak.place, peak.top, peak.slope_weight = climber.place, None, 0.0
@@ -179,8 +191,36 @@ class Profiler:
         peak.place = replace(peak.place, point=station.place.point)
         peak.top, peak.slope_weight = replace(station, place=peak.place), 0.0
 
+    def _challenge(self) -> bool:
+        """Measure a top at the station most likely to be higher. Say whether it was.
+
+        On a ridge that bends, a look at the top cannot see a gentle rise along it.
+        """
+        peak, ledger = self.peak, self.ledger
+        assert peak.top is not None
+        found = [
+            (station.height - np.sqrt(station.variance) / 2 - peak.top.height, curve, station)
+            for curve in peak.curves.values()
+            for station in curve.stations
+            if id(station) not in self._challengers
+        ]
+        excess, curve, station = max(found, key=lambda x: x[0], default=(0.0, None, None))
+        if excess <= 0 or len(self._challengers) >= _MOST_CHALLENGES or self.best > -np.inf:
+            return False
+        assert curve is not None and station is not None
+        self._challengers.add(id(station))
+        most = _TOP_LOOKS * look_allowance(ledger.left, len(self.targets))
+        other = Peak(slices.surroundings(curve, station), peak.precision)
+        ledger.run(other.measure(self._setting(other, _TOP_BLUR, most)), "top")
+        if other.top is None or not other.slope_weight:
+            return False
+        if other.top.height - peak.top.height < np.sqrt(other.top.variance + peak.top.variance) / 2:
+            return False
+        peak.place, peak.top, peak.slope_weight = other.place, other.top, other.slope_weight
+        return True
+
     def _share(self) -> bool:
-        """Restart each profile from any other's station that is high enough, and past its end."""
+        """Restart each profile from any point of another's slices that lies past its end."""
         curves = self.peak.curves
         setting = self._setting(
             self.peak, _WALK_BLUR, look_allowance(self.ledger.left, len(curves))
@@ -188,24 +228,20 @@ class Profiler:
         tasks = []
         for name, target in self.targets.items():
             curve, root = curves[name], curves[name].root(self.level)
-            floor = curve.top.height - root**2 / 2
-            inside = [
-                s
+            found = [
+                (other, station)
                 for other in curves.values()
-                for s in other.stations
-                if other is not curve
-                and s.height - 2 * np.sqrt(s.variance + curve.top.variance) > floor
-                and (name, id(s)) not in self._shared
+                for station in other.stations
+                if other is not curve and (name, id(station)) not in self._shared
             ]
-            if not inside or not root:
-                continue
-            values = target(np.array([s.place.point for s in inside]))
-            for sign in SIGNS:
+            for sign in SIGNS if root else ():
                 end = curve.end(sign, self.level)
-                k = int(np.nan_to_num(sign * values, nan=-np.inf).argmax())
-                if end.kind != "bound" and sign * (values[k] - end.value) > 2 * end.error:
-                    self._shared.add((name, id(inside[k])))
-                    tasks.append(Walk(target, curve, sign, setting).adopt(inside[k].place))
+                lead = slices.furthest_lead(target, sign, found, curve.top.height - root**2 / 2)
+                is_past = lead and end.kind != "bound" and sign * (lead.value - end.value) > 0
+                if lead and is_past and slices.is_off_path(curve, lead):
+                    self._shared.add((name, id(lead.station)))
+                    place = replace(slices.surroundings(lead.curve, lead.station), point=lead.point)
+                    tasks.append(Walk(target, curve, sign, setting).adopt(place))
         self.ledger.together(tasks, "profile")
         return bool(tasks)
 

@@ -126,7 +126,9 @@ class Side:
         x, roots, variances = x[usable], self._measured_roots[usable], self.variances[usable]
         both = variances + self.top.variance
         # d root / d height. Where the fall is lost in noise, the noise sets the scale.
-        gains = np.r_[0.0, np.maximum(self.roots[usable] ** 2, 2 * np.sqrt(both) + 1e-12)[1:] ** -0.5]
+        gains = np.r_[
+            0.0, np.maximum(self.roots[usable] ** 2, 2 * np.sqrt(both) + 1e-12)[1:] ** -0.5
+        ]
         # The level is free. The slope and bend are about as they would be on a straight line.
         prior, guess = np.diag([0.0, 1 / root**2, 1 / (_BEND * root) ** 2]), np.array([0, root, 0])
         for _ in range(3):

@@ -112,12 +112,23 @@ class Walk:
 
     def adopt(self, place: Place) -> Task[None]:
         """Add a station at a point that another profile found, on a higher ridge than this one."""
-        assert self._departure is not None
-        top = self.curve.top.place
-        moved = replace(place, axes=self._departure[1], middle=top.middle)
+        if (departure := leave_top(self.target, place)) is None:
+            return
+        moved = replace(place, axes=departure[1])
         station, _ = yield from self._correct(moved, float(self.target(place.point)), self.blur)
-        if np.isfinite(station.height):
-            self.curve.stations.append(station)
+        if not np.isfinite(station.height):
+            return
+        curve, side = self.curve, self.curve.side(self.sign)
+        expected = (
+            curve.top.height - np.interp(self.sign * station.value, side.x, side.roots) ** 2 / 2
+        )
+        if station.height - np.sqrt(station.variance) > expected:  # The lower ones lost the ridge.
+            curve.stations = [
+                s
+                for s in curve.stations
+                if s.height > station.height or self.sign * s.value <= side.x[0]
+            ]
+        curve.stations.append(station)
 
     def refine(self, blur: float) -> Task[None]:
         """One more station, where the end now seems to be."""

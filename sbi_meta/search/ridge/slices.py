@@ -1,0 +1,77 @@
+"""What the stations of one profile say about the other quantities.
+
+A narrow ridge that bends looks short from any one place, so Newton's method barely moves along it.
+Only the profile of a parameter that runs along it is sure to follow it. Each station j of that
+profile has a slice of the confidence region about it, in which another quantity reaches
+
+    its value at j  +-  its standard error in the slice * sqrt(2 (h_j - cut-off)).
+
+That quantity's own profile must reach at least as far.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sbi_meta.search.ridge.constraint import leave_top
+from sbi_meta.search.ridge.curve import Curve
+from sbi_meta.search.ridge.place import Place, fold
+from sbi_meta.search.ridge.side import Station
+from sbi_meta.search.targets import Target
+
+_OFF_PATH = 2.0  # Standard errors, beyond which a walk's own looks would not have seen a point.
+_NARROW = 10.0  # A parameter's variance, over that with the others held: it runs along a ridge.
+
+
+class Lead(NamedTuple):
+    """A point that should lie inside the confidence region, found from `station` of `curve`."""
+
+    value: float
+    point: np.ndarray
+    curve: Curve
+    station: Station
+
+
+def furthest_lead(
+    target: Target, sign: int, found: Iterable[tuple[Curve, Station]], floor: float
+) -> Lead | None:
+    """The point of these stations' slices that takes `target` furthest, staying above `floor`."""
+    leads = []
+    for curve, station in found:
+        if (room := station.height - np.sqrt(station.variance) / 2 - floor) > 0:
+            place = station.place
+            if (departure := leave_top(target, place)) is not None:
+                place = place.ahead(sign * np.sqrt(2 * room) * departure[0])
+            if np.isfinite(value := float(target(place.point))):
+                leads.append(Lead(value, place.point, curve, station))
+    return max(leads, key=lambda lead: sign * lead.value, default=None)
+
+
+def surroundings(curve: Curve, station: Station) -> Place:
+    """The station's place, with one more axis: along the path that its profile took."""
+    place, top = station.place, curve.top
+    others = [s for s in [top, *curve.stations] if np.isfinite(s.height)]
+    # The nearest that is far enough for its direction not to be noise.
+    gaps = np.array([abs(s.value - station.value) for s in others])
+    gaps[gaps <= abs(station.value - top.value) / 4] = np.inf
+    move = fold(others[int(gaps.argmin())].place.point, place.middle) - place.w
+    if not (length := np.abs(move / top.place.errors).max()) > 0:
+        return replace(place, axes=top.place.axes)
+    return replace(place, axes=np.column_stack([place.axes, move / length]))
+
+
+def is_off_path(curve: Curve, lead: Lead) -> bool:
+    """Whether the lead lies beside the path that `curve` took, not on it or ahead of it."""
+    if not (worked := [s for s in curve.stations if np.isfinite(s.height)]):
+        return True
+    place = surroundings(curve, min(worked, key=lambda s: abs(s.value - lead.value)))
+    return bool(np.linalg.norm(place.steps_to(lead.point)[:-1]) > _OFF_PATH)
+
+
+def guide(top: Place) -> int | None:
+    """The coordinate that runs along the narrowest ridge, if there is one."""
+    unit = top.axes / top.errors[:, None]
+    inflation = np.sum(np.linalg.pinv(unit) ** 2, axis=0)
+    return int(inflation.argmax()) if inflation.max() > _NARROW else None
