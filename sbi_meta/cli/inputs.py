@@ -90,12 +90,8 @@ def observed_table(args: argparse.Namespace, of_runs: bool = False) -> ObservedT
     return ObservedTable(args.data, of_runs=of_runs, columns=args.column, **options)
 
 
-def load_observations(args: argparse.Namespace, *, width: int | None = None) -> Observations:
-    """The columns of ``args.data``. `width` is how many the caller needs, or None for any."""
-    return check_width(observed_table(args).series(), args, width)
-
-
 def check_width(columns: Observations, args: argparse.Namespace, width: int | None) -> Observations:
+    """`width` is how many columns the model needs, or None for any number."""
     if width is not None and len(columns) != width:
         remedy = "Choose with --column NAME" + ", once for each" * (width > 1)
         if len(columns) < width and not args.column:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sbi_meta.core import doubts, limits
-from sbi_meta.io.text import ReadingWarning
+from sbi_meta.core import limits
+from sbi_meta.io.text import warn
 from sbi_meta.metamodel.simll import SimLL, from_owned
 
 
@@ -44,11 +44,10 @@ def join(parts: Sequence[SimLL], sources: Sequence[str]) -> SimLL:
     _check_no_copies(parts, sources)
     plain = [bool(np.isin(s.weights, (0, 1)).all()) for s in parts]
     if any(plain) and not all(plain):
-        message = (
+        warn(
             f"{sources[plain.index(False)]} has weights, but those of {sources[plain.index(True)]} "
             "are all 1. If that is not their relative precision, give both files weights."
         )
-        doubts.warn([ReadingWarning(message)])
     ll = np.concatenate(
         [s.ll for s in parts], axis=1, out=np.empty((len(first.ll), size), order="F")
     )
@@ -89,9 +88,8 @@ def _check_no_copies(parts: Sequence[SimLL], sources: Sequence[str]) -> None:
                 "and give each job its own seed."
             )
         if len(s.ll) > 2 and (copies := [key for key in keys if key in seen]):
-            message = (
+            warn(
                 f"{len(copies)} simulation(s) in {source} are also in {seen[copies[0]]}. Counting "
                 "them twice makes intervals too narrow: remove them, or use different seeds."
             )
-            doubts.warn([ReadingWarning(message)])
         seen |= dict.fromkeys(keys, source)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta.core import checks, dates, doubts
+from sbi_meta.core import checks, dates
 from sbi_meta.core.timeline import Observations, Timeline, is_monotone
 from sbi_meta.io import clock, sources, units, wide
 from sbi_meta.io.reading import any_table
 from sbi_meta.io.table import Table, distinct
-from sbi_meta.io.text import ReadingWarning, TextOptions, option
+from sbi_meta.io.text import TextOptions, option, warn
 
 Columns = str | int | Sequence[str | int]
 _KEEP = option("row_order", "file")
@@ -120,7 +120,6 @@ class ObservedTable:
         )
         text = TextOptions(**{name: given[name] for name in TextOptions.__annotations__})
         table = any_table(source, given["object"] or given["sheet"], text)
-        self.table = table = table if of_runs or given["columns"] else wide.lengthened(table)
         self.wanted, time_columns, self.labels = (
             [table.find(flag, each) for each in _several(given[name])]
             for name, flag in (
@@ -129,16 +128,20 @@ class ObservedTable:
                 ("unit_column", "--unit-column (unit_column=)"),
             )
         )
+        chosen = list(map(str, _several(given["unit"])))
+        if not (of_runs or self.wanted or time_columns) and (across := wide.times_across(table)):
+            table, self.labels, time_columns = wide.lengthened(table, *across, chosen, self.labels)
+            chosen = []
+        self.table = table
         found, spare = clock.find(table, self.wanted)
         self.clock, self.of_runs = time_columns or found, of_runs
         self.free = [k for k in table.columns if k not in {*spare, *self.clock, *self.wanted}]
         self.readings = self._readings()
         self.rows, self.named_by = np.arange(len(table.values)), list(self.labels)
-        for label in _several(given["unit"]):
+        for label in chosen:
             others = [[k] for k in self.free if table.is_label(k) or table.is_whole(k)]
-            telling = self._telling()
-            places = [telling] * bool(telling) + ([[k] for k in self.labels] or others)
-            name, groups, columns = units.select(table, self.rows, str(label), places)
+            places = [self._telling(), *([[k] for k in self.labels] or others)]
+            name, groups, columns = units.select(table, self.rows, label, places)
             self._note_strays(groups, name)
             self.rows = groups[name]
             self.named_by += columns
@@ -168,7 +171,7 @@ class ObservedTable:
 
     def _note_strays(self, groups: dict[str, np.ndarray], chosen: str | None = None) -> None:
         if self.clock and not self.of_runs:
-            _warn(*dict.fromkeys(units.strays(self.table, groups, self._times(), chosen)))
+            warn(*dict.fromkeys(units.strays(self.table, groups, self._times(), chosen)))
 
     def _stacked(self) -> list[int]:
         """A column that is headed as units are, although no time repeats."""
@@ -186,7 +189,7 @@ class ObservedTable:
             )
             if telling or not all(is_monotone(x[self.rows]) for x in self.readings.values()):
                 raise ValueError(message)
-            _warn(f"{message} Their rows were read as one series.")
+            warn(f"{message} Their rows were read as one series.")
         chosen, values = self._observed()
         line = self._timeline(self.rows, self.gaps or "close" * self.of_runs or None)
         self._note_gaps(line, table.source)
@@ -220,13 +223,15 @@ class ObservedTable:
         if not self.readings or self.row_order == "file":
             yield from ((name, self._timeline(rows, self.gaps)) for name, rows in groups.items())
             return
-        first = next(iter(self.readings.values()))
-        one_each = self.rows[np.sort(np.unique(first[self.rows], return_index=True)[1])]
-        shared = self._chosen_reading(one_each, self.gaps)
-        places = {first[row]: k for k, row in enumerate(shared.rows) if row >= 0}
+        times = next(iter(self.readings.values()))[self.rows]
+        _, firsts, which = np.unique(times, return_index=True, return_inverse=True)
+        shared = self._chosen_reading(self.rows[np.sort(firsts)], self.gaps)
+        places = np.zeros(len(self.table.values), dtype=int)  # Of each row, on the shared clock.
+        places[shared.rows[shared.rows >= 0]] = np.flatnonzero(shared.rows >= 0)
+        places[self.rows] = places[self.rows[firsts]][which]
         keep_gaps = self.gaps != "close" and shared.spacing != "irregular"
         for name, rows in groups.items():
-            own = np.array([places[time] for time in first[rows]])
+            own = places[rows]
             if distinct(own) < len(own):
                 raise ValueError(
                     f"{self._where()} repeat within {name}. Remove the repeats, or give "
@@ -303,7 +308,7 @@ class ObservedTable:
                     f"{option('time_column', 'NAME')} for what tells them apart, or {_KEEP}."
                 )
             if 3 * repeats < len(rows):
-                _warn(f"{message} {_KEEP}.")
+                warn(f"{message} {_KEEP}.")
             times = next(filter(is_monotone, readings), readings[0])
             falls = is_monotone(times) and times[0] > times[-1]
             line = Timeline.as_given(
@@ -321,7 +326,7 @@ class ObservedTable:
                 f"the rows with --row-order date, or keep their order with {_KEEP}."
             )
         if not self.row_order and order[0] > order[-1]:
-            _warn(
+            warn(
                 f"{self._where()} run backwards, so the rows were reversed. "
                 f"To keep them, give {_KEEP}."
             )
@@ -329,7 +334,7 @@ class ObservedTable:
 
     def _note_gaps(self, line: Timeline, what: str) -> None:
         if self.gaps is None and (gaps := line.describe_gaps()):
-            _warn(
+            warn(
                 f"{what} has gaps: {gaps}. To make each gap a missing observation without this "
                 f"note, give {option('gaps', 'missing')}; to close them up, give close."
             )
@@ -349,13 +354,9 @@ def _with_missing_rows(values: np.ndarray, table: Table, empty_rows: str | None)
         return np.insert(values, np.array(rows, dtype=int), np.nan, axis=0)
     gaps = [(row, line) for row, line in gaps if row or any(table.names)]
     if gaps and not empty_rows and not double_spaced:
-        _warn(
+        warn(
             f"{table.source}: {len(gaps)} empty row(s), the first on line {gaps[0][1]}, were "
             f"skipped. If they are missing observations, give {option('empty_rows', 'missing')}; "
             "if not, give skip."
         )
     return values
-
-
-def _warn(*messages: str) -> None:
-    doubts.warn(map(ReadingWarning, messages))

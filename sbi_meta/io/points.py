@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbi_meta.core import checks, dates, doubts, limits
+from sbi_meta.core import checks, dates, limits
 from sbi_meta.io.table import Table
-from sbi_meta.io.text import ReadingWarning
+from sbi_meta.io.text import warn
 from sbi_meta.storage import headings
 
 PARAM_COLUMN = "--param-column NAME (param_columns= in Python)"
@@ -78,11 +78,10 @@ def _warn_of_categories(table: Table, columns: list[int]) -> None:
     for k in columns:
         labels = list(dict.fromkeys(table.words[k].values()))
         if 1 < len(labels) <= len(table.values) / 2 and not dates.looks_like_date(labels[0]):
-            message = (
+            warn(
                 f"{table.source}: column {table.name(k)} ({checks.some(labels)}) is text and was "
                 "set aside, so its groups are pooled. If they differ in model or data, split them."
             )
-            doubts.warn([ReadingWarning(message)])
 
 
 def finite_numbers(table: Table, columns: Sequence[int]) -> np.ndarray:

@@ -124,9 +124,9 @@ class RFile:
             else:
                 values = self._floats(column)
                 if {"Date", "POSIXct"} & set(_classes(column)) and values.ndim == 1:
-                    seconds = values * (86_400 if "Date" in _classes(column) else 1)
-                    known = np.flatnonzero(np.abs(seconds) < 1e11)
-                    moments = np.rint(seconds[known] * 1000).astype("datetime64[ms]").astype(str)
+                    step = 86_400_000 if "Date" in _classes(column) else 1000  # Milliseconds.
+                    known = np.flatnonzero(np.abs(values) < 1e14 / step)
+                    moments = np.rint(values[known] * step).astype("datetime64[ms]").astype(str)
                     if known.size:
                         words[len(names)] = dict(zip(known.tolist(), moments.tolist(), strict=True))
                     values = np.full(len(values), np.nan)

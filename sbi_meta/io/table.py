@@ -144,9 +144,12 @@ class Table:
     def cell(self, row: int, column: int) -> str:
         return self.words.get(column, {}).get(row, "")
 
-    def cells(self, column: int) -> list[str]:
-        """Every cell as text, empty where it is missing."""
-        words, values = self.words.get(column, {}), enumerate(self.values[:, column].tolist())
+    def cells(self, column: int, rows: np.ndarray | None = None) -> list[str]:
+        """Every cell, or those of `rows`, as text: empty where it is missing."""
+        words, numbers = self.words.get(column, {}), self.values[:, column]
+        values = (
+            enumerate(numbers.tolist()) if rows is None else zip(rows, numbers[rows], strict=True)
+        )
         return [words.get(row, "") if x != x else f"{x:.16g}" for row, x in values]
 
     def codes(self, column: int) -> np.ndarray:
@@ -162,6 +165,6 @@ class Table:
 
 def distinct(values: np.ndarray) -> int:
     """How many different values there are. Times are mostly in order, and need no sorting."""
-    if len(values) and is_monotone(values):
-        return 1 + int(np.count_nonzero(values[1:] != values[:-1]))
-    return len(np.unique(values))
+    values = values if is_monotone(values) else np.sort(values)
+    both_missing = np.isnan(values[:-1])  # They are sorted last.
+    return min(len(values), 1) + int(np.count_nonzero((values[1:] != values[:-1]) & ~both_missing))

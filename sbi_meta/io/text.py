@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import IO, NamedTuple
 
-from sbi_meta.core import checks, limits
+from sbi_meta.core import checks, doubts, limits
 from sbi_meta.io.sources import first_bytes
 from sbi_meta.storage.integrity import damaged
 
@@ -36,6 +36,10 @@ _COMMENT = re.compile(r"\s*#+(\s|(?!N/A|NUM!|DIV/0!|VALUE!|REF!|NAME\?|NULL!)[^\
 
 class ReadingWarning(UserWarning):
     """A file was read on an assumption that is worth checking."""
+
+
+def warn(*messages: str) -> None:
+    doubts.warn(map(ReadingWarning, messages))
 
 
 @dataclass

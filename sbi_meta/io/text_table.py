@@ -6,11 +6,11 @@ from typing import IO
 
 import numpy as np
 
-from sbi_meta.core import doubts, limits
+from sbi_meta.core import limits
 from sbi_meta.io import bulk, text
 from sbi_meta.io.dialect import Dialect, detect, trimmed
 from sbi_meta.io.table import Table
-from sbi_meta.io.text import ReadingWarning, Row, TextOptions, option
+from sbi_meta.io.text import Row, TextOptions, option
 from sbi_meta.storage import cells
 
 _SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)
@@ -29,18 +29,16 @@ def read_table(file: IO[bytes], name: str, options: TextOptions) -> Table:
                 block += source.lines(0)
             line += body.add_block(block, line)
     table = body.finished()
-    notes = []
     if source.ends_in_mid_line:
-        notes.append(
+        text.warn(
             f"{name} has no line ending after its last row. If the file was cut short, its last "
             "number is incomplete; if not, end the line."
         )
     if source.guessed_code_page and (guessed := [x for x in table.names if not x.isascii()]):
-        notes.append(
+        text.warn(
             f"{name} is not UTF-8, and was read as Windows-1252. If the heading {guessed[0]!r} "
             f"is wrong, give {option('encoding', 'NAME')}."
         )
-    doubts.warn(map(ReadingWarning, notes))
     return table
 
 

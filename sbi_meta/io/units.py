@@ -1,6 +1,5 @@
 """Long tables, in which towns, patients or tickers share the same times."""
 
-import functools
 import unicodedata
 from collections.abc import Iterator, Sequence
 
@@ -63,15 +62,18 @@ def telling_apart(
 
 def split(table: Table, rows: np.ndarray, columns: Sequence[int]) -> dict[str, np.ndarray]:
     """The rows of each unit, in order of appearance."""
-    texts, groups = [table.cells(k) for k in columns], {}  # type: ignore[var-annotated]
+    keys = _ranks(combined(*(table.codes(k)[rows] for k in columns)))
+    parts = np.split(rows[np.argsort(keys, kind="stable")], np.cumsum(np.bincount(keys))[:-1])
+    groups: dict[str, np.ndarray] = {}
     first_spelling: dict[str, str] = {}
-    for row in rows.tolist():
-        name = "/".join(text[row] or "NA" for text in texts)  # Namibia was read as missing.
-        groups.setdefault(first_spelling.setdefault(_folded(name), name), []).append(row)
-    return {name: np.array(group) for name, group in groups.items()}
+    for part in sorted(parts, key=lambda part: part[0]):
+        # Namibia, NA, was read as missing.
+        name = "/".join(table.cells(k, part[:1])[0] or "NA" for k in columns)
+        name = first_spelling.setdefault(_folded(name), name)
+        groups[name] = np.union1d(groups[name], part) if name in groups else part
+    return groups
 
 
-@functools.lru_cache(10_000)
 def _folded(label: str) -> str:
     """The same for ``London``, ``LONDON.`` and the like, and for 06001 and 6001."""
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".").lstrip("0")
@@ -82,7 +84,7 @@ def select(
 ) -> tuple[str, dict[str, np.ndarray], Sequence[int]]:
     """One unit's name, the rows of each, and their columns: the first of `options` that name it."""
     known: list[str] = []
-    for columns in options:
+    for columns in filter(None, options):
         groups = split(table, rows, columns)
         if found := [name for name in groups if _folded(name) == _folded(wanted)]:
             return found[0], groups, columns

@@ -8,6 +8,7 @@ import gzip
 import io
 import random
 import re
+import struct
 import sys
 import time
 import traceback
@@ -49,6 +50,8 @@ def samples():
     found = [gzip.decompress(x) if x.startswith(b"\x1f\x8b") else x for x in found]
     frame = pd.read_csv(HERE / "published" / "long_by_date.csv", parse_dates=["date"])
     found.append(frame.pivot(index="town", columns="date", values="cases").to_csv().encode())
+    found.append(b"town,code,2018,2019,2020,Total\nLondon,1,3,5,9,17\nEly,2,1,0,4,5\n")
+    found.append(b"year,Jan,Feb,Mar,Apr,May,Jun\n2019,3,5,9,4,2,1\n2020,1,0,4,7,7,2\n")
     np.save(file := io.BytesIO(), np.eye(3))
     found.append(file.getvalue())
     for kind in "stata", "parquet", "feather", "excel":
@@ -119,6 +122,19 @@ def test_mutated_files(monkeypatch, bulk_from):
 
 def test_a_first_column_of_infinities_is_no_time():
     attempt(b"a,b\n1e999,0.5\n1e999,0.5\n", sbi.read_observations, {})
+
+
+def test_a_unit_cannot_be_chosen_from_years_by_months():
+    with pytest.raises(ValueError, match="no column of labels"):
+        sbi.read_panel(io.BytesIO(b"year,Jan,Feb,Mar,Apr,May,Jun\n2019,3,5,9,4,2,1\n"), unit=1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_date_from_r_beyond_every_calendar():
+    day = struct.pack(">d", 18322)
+    (data,) = [x for x in samples() if x.startswith(b"X\n") and b"Date" in x and day in x]
+    with pytest.raises(ValueError, match=r"row 3.*not a date"):
+        sbi.read_observations(io.BytesIO(data.replace(day, struct.pack(">d", 1e307))))
 
 
 if __name__ == "__main__":

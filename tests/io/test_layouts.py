@@ -168,7 +168,8 @@ def test_command_line_asks_which_column(tmp_path):
     inputs.add_observation_options(parser)
 
     def load(*options):
-        return inputs.load_observations(parser.parse_args([str(path), *options]), width=1)
+        args = parser.parse_args([str(path), *options])
+        return inputs.check_width(inputs.observed_table(args).series(), args, 1)
 
     with pytest.raises(ValueError, match=r"Open, Close.*needs 1.*--column"):
         load()

@@ -33,9 +33,9 @@ def long_table(header, row, units=("Ely",)):
     return "\n".join([header, *lines, ""])
 
 
-def wide_table(headings, first="name"):
-    rows = [[first, *headings], [1, *(y + 100 for y in Y)], [2, *Y]]
-    return "".join(",".join(map(str, row)) + "\n" for row in rows).replace("\n2,", "\nEly,")
+def wide_table(headings, first="name", units=("Bath", "Ely")):
+    rows = [[first, *headings], [units[0], *(y + 100 for y in Y)], [units[1], *Y]]
+    return "".join(",".join(map(str, row)) + "\n" for row in rows)
 
 
 PUBLISHED = {
@@ -81,7 +81,7 @@ def test_a_column_for_each_time(spelling, first):
         spelling.format(count=2010 + k, k=k + 1, year=year, week=week, sunday=SUNDAYS[k])
         for k, (year, week) in enumerate(WEEKS)
     ]
-    content = wide_table(headings).replace("\n1,", "\nBath,")
+    content = wide_table(headings)
     with_totals = content.replace("\n", ",85\n").replace("85", "Total", 1)
     for table in content, with_totals:
         with pytest.raises(ValueError, match="several units"):
@@ -92,9 +92,29 @@ def test_a_column_for_each_time(spelling, first):
 
 
 def test_years_in_columns_beside_codes_and_newest_first():
-    content = wide_table(range(2017, 2009, -1), "fips").replace("Ely", "2")
+    content = wide_table(range(2017, 2009, -1), "fips", [1, 2])
     with pytest.warns(ReadingWarning, match="reversed"):
         assert read(content, unit=2)["value"].tolist() == Y[::-1]
+
+
+def test_a_place_is_chosen_by_any_of_its_labels():
+    content = (
+        "iso,FIPS,County,State,Lat,1/22/20,1/23/20,1/24/20\n"
+        "US,11,Adams,Ohio,38.8,1,2,3\nUS,12,Brown,Ohio,38.9,4,5,6\nUS,21,Adams,Iowa,41.0,7,8,9\n"
+    )
+    for options in (
+        {"unit": 21},
+        {"unit": "Iowa"},
+        {"unit": ["US", "Adams", "Iowa"]},
+        {"unit": "Adams/Iowa", "unit_column": ["County", "State"]},
+    ):
+        assert [y.tolist() for y in read(content, **options).values()] == [[7, 8, 9]]
+    with pytest.raises(ValueError, match="several units"):
+        read(content, unit="Adams")
+    panel = sbi.read_panel(io.StringIO(content), unit="Ohio", unit_column=["State", "County"])
+    assert [y["value"].tolist() for y in panel.values()] == [[1, 2, 3], [4, 5, 6]]
+    unlabelled = "1/22/20,1/23/20,1/24/20\n1,2,3\n4,5,6\n"
+    assert read(unlabelled, unit=2)["value"].tolist() == [4, 5, 6]
 
 
 def test_a_row_for_each_year_and_a_column_for_each_month():
@@ -103,6 +123,14 @@ def test_a_row_for_each_year_and_a_column_for_each_month():
     found = read(frame.assign(Annual=1.5).to_csv(index_label="Year"))
     assert found["value"].tolist() == list(range(24))
     np.testing.assert_array_equal(found.dates, pd.date_range("2019", periods=24, freq="MS"))
+    with pytest.raises(ValueError, match="several units"):
+        read(frame.assign(town=["Bath", "Ely"]).to_csv(index_label="Year"))
+
+
+def test_a_time_that_is_headed_unlike_the_others_is_left_out_aloud():
+    with pytest.warns(ReadingWarning, match=r"'2017 \(p\)' was left out"):
+        found = read(wide_table([*range(2010, 2017), "2017 (p)"], "town"), unit="Ely")
+    assert found["value"].tolist() == Y[:-1]
 
 
 @pytest.mark.parametrize("header", ["week,2018,2019,2020", "year,Marion,Marshall,Martin"])
