@@ -85,7 +85,7 @@ class Timeline:
         lines = [line for line in lines if line.spacing != "irregular"] or lines
         if not set(readings) <= set(WEEK_CALENDARS):  # Week 53 may really be missing.
             missing = {line: line.times[-1] - (line.rows >= 0).sum() for line in lines}
-            lines = [x for x in lines if missing[x] <= 5 * max(0, min(missing.values()))] or lines
+            lines = [x for x in lines if missing[x] / 5 <= max(0, min(missing.values()))] or lines
         first = lines[0]
         if any(not np.array_equal(line.rows, first.rows) for line in lines):
             return None

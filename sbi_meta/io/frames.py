@@ -56,6 +56,11 @@ def read_frame(
             promised = library.read_metadata(file)
         check_decompressed(name, 8 * promised.num_rows * promised.num_columns, size)
     with _reading(name):
+        if kind == "feather":  # pandas would follow damaged offsets into other memory.
+            from pyarrow import feather
+
+            (columns := feather.read_table(file)).validate(full=True)
+            return _from_frame(columns.to_pandas(), name)
         frame = pd.DataFrame(values) if kind == "npy" else getattr(pd, f"read_{kind}")(file)
         return _from_frame(frame, name)
 

@@ -137,6 +137,21 @@ def test_a_date_from_r_beyond_every_calendar():
         sbi.read_observations(io.BytesIO(data.replace(day, struct.pack(">d", 1e307))))
 
 
+def test_a_time_near_the_largest_number():
+    attempt(b"t,y\n1,5\n2.7,7\n7,2\n1e308,6\n", sbi.read_observations, {"time_column": "t"})
+
+
+def test_a_feather_file_whose_text_points_outside_it():
+    pytest.importorskip("pyarrow")
+    frame = pd.DataFrame({"town": ["abc", "defgh", "ij"], "y": [1.5, 2.5, 3.5]})
+    frame.to_feather(file := io.BytesIO(), compression="uncompressed")
+    data = file.getvalue()
+    for form in "<4i", "<4q":  # By the version of pandas.
+        data = data.replace(struct.pack(form, 0, 3, 8, 10), struct.pack(form, 0, 3, 99, 10))
+    with pytest.raises(ValueError, match=r"damaged.*[Oo]ffset"):
+        sbi.read_observations(io.BytesIO(data))
+
+
 if __name__ == "__main__":
     end, seen = time.monotonic() + float(sys.argv[1]), set()
     for count, case in enumerate(cases(sys.argv[-1])):
