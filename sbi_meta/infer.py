@@ -72,7 +72,7 @@ def infer(
         metamodel where its checks pass, and otherwise the profile.
     budget
         The most simulations to run. Without it, the search goes on until each end's Monte Carlo
-        error is about 5% of its interval's width, up to 4,000 simulations for each parameter; more
+        error is about 5% of its interval's width, up to 8,000 simulations for each parameter; more
         with over ten parameters or a global search. The metamodel alone takes 400 for each.
     case
         ``"stationary"`` or ``"iid"``. The default is the simulator's own, else stationary.

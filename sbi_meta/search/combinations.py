@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import qr
 
 from sbi_meta.core.transforms import Transform
 
@@ -26,6 +25,8 @@ def constant_combinations(
 
 
 def _constant_rows(moves: np.ndarray) -> list[np.ndarray]:
+    from scipy.linalg import qr
+
     scales = np.abs(moves).max(axis=0).clip(1e-300)
     _, lengths, directions = np.linalg.svd(moves / scales, full_matrices=False)
     constant = directions[lengths < _CONSTANT * lengths[0]]

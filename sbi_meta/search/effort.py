@@ -22,7 +22,7 @@ _BOOST_AT_ONCE = 8  # A collapsing filter's variance falls much faster than one 
 
 def ceiling(dim: int, n_intervals: int, *, is_global: bool) -> int:
     """Where a search without a budget ends. Each profile costs in proportion to `dim`."""
-    return 10 * USUAL_BUDGET * max(dim, n_intervals, dim * dim // 10) + is_global * for_starts(dim)
+    return 20 * USUAL_BUDGET * max(dim, n_intervals, dim * dim // 10) + is_global * for_starts(dim)
 
 
 def for_starts(dim: int) -> int:

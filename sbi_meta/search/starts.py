@@ -12,7 +12,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import null_space
 
 from sbi_meta.search.effort import Precision
 from sbi_meta.search.explorer import nothing_worked
@@ -20,7 +19,7 @@ from sbi_meta.search.filtering import race_filters
 from sbi_meta.search.ledger import Ledger, Request, Task, totals_of
 from sbi_meta.search.problem import Problem
 from sbi_meta.search.ridge.climb import Climber
-from sbi_meta.search.ridge.place import Place, fold
+from sbi_meta.search.ridge.place import Place, fold, perpendicular
 
 _SCREENING = 0.15  # Of the allowance.
 _TELLING_APART = 0.15
@@ -161,7 +160,7 @@ def _are_joined(
     floor = lower.height - _VALLEY - 3 * np.sqrt(lower.variance + place.noise / 2)
     if heights.min() >= floor or len(move) == 1 or not is_relevant:
         return bool(heights.min() >= floor)
-    across = place.axes @ null_space((move / place.errors**2 @ place.axes)[None])
+    across = place.axes @ perpendicular(move / place.errors**2 @ place.axes)
     climber = Climber(replace(place, axes=across).at(w[heights.argmin()]), Precision(), rng)
     yield from climber.climb(_SIDEWAYS_LOOKS)
     return climber.height >= floor

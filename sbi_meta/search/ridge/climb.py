@@ -7,13 +7,12 @@ import numpy as np
 from sbi_meta.metamodel.summit import ascent_step
 from sbi_meta.search.effort import WANTED_NOISE, Precision
 from sbi_meta.search.ledger import Request, Task, totals_of
-from sbi_meta.search.ridge.curvature import frames_needed
+from sbi_meta.search.ridge.curvature import FEW_AXES, frames_needed
 from sbi_meta.search.ridge.look import Look, Size, look, size_for
 from sbi_meta.search.ridge.place import Place, fold
 
 _BLUR = 0.3  # The standard error of a height, in the most careful look that a climb takes.
 _CURVATURE_ERROR = 0.15
-_FEW_AXES = 8  # Up to here, a look that determines the curvature costs little more than any other.
 _SMALL_GAIN = 0.2  # Below it, the top is well within a standard error.
 _NEWTON_POINTS = 5
 _PATTERN = (0.5, 1.0, 2.0)  # Multiples of the last two moves together, which follow a bent ridge.
@@ -96,12 +95,14 @@ class Climber:
 
     def _size(self, effort: float | None = None) -> Size:
         place, dim = self.place, self.place.axes.shape[1]
-        frames = frames_needed(dim) + 1 if dim <= _FEW_AXES or self._idle == 3 else 2
+        frames = frames_needed(dim)
         least = 2 * dim * frames + 4
         most = max(min(least * (effort or self._effort), self.most), least)
         size = size_for(place, _BLUR, most, least_frames=frames)
         if not place.noise_df:
             return size._replace(radius=1.0)
+        if dim > FEW_AXES:
+            return size
         # An axis that is far too short hides the way up, and only a clear curvature reveals it.
         sd = np.sqrt(place.noise * max(dim / size.frames, 4 / size.replicates))
         return size._replace(radius=max(size.radius, float(np.sqrt(sd / _CURVATURE_ERROR))))

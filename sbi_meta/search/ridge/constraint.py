@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import null_space
 
-from sbi_meta.search.ridge.place import Place
+from sbi_meta.search.ridge.place import Place, perpendicular
 from sbi_meta.search.targets import Target
 
 _STEP = 1e-4  # Standard errors, for a numerical derivative.
@@ -36,7 +35,7 @@ def leave_top(target: Target, top: Place) -> tuple[np.ndarray, np.ndarray] | Non
     along = gradient(target, top, top.errors) @ top.axes
     if not 0 < (length := np.linalg.norm(along)) < np.inf:
         return None
-    axes = top.axes @ null_space(along[None] / length)
+    axes = top.axes @ perpendicular(along / length)
     if target.index is not None:
         axes[target.index] = 0.0
     return top.axes @ along / length, axes

@@ -1,17 +1,13 @@
 """One batch of simulations around a place, and what it says of the maximum nearby.
 
-The batch has replicates at the centre, with mean y0, and opposite pairs y+ and y- at distance r
-along the directions u of some random orthonormal frames. Then
-
-    (y+ - y-) / 2r         measures the slope g'u,
-    (2 y0 - y+ - y-) / r^2  measures the curvature u'Ku,
-
-and the maximum lies higher than y0 by g'K^-1 g / 2. Noise of variance v in each slope inflates
-that gain by v tr(K^-1) / 2, which is taken off. So the height rests on fresh simulations at one
-point, and never on the best of several noisy ones.
+The batch has replicates at the centre, with mean y0, and opposite pairs along the directions of
+some random orthonormal frames, which give the slopes g and the curvature K. The maximum lies higher
+than y0 by g'K^-1 g / 2. Noise of variance v in each slope inflates that gain by v tr(K^-1) / 2,
+which is taken off. So the height rests on fresh simulations at one point, and never on the best of
+several noisy ones.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +17,7 @@ from sbi_meta.search.ledger import Request, Task, totals_of
 from sbi_meta.search.noise import MAD_TO_SD
 from sbi_meta.search.ridge import curvature
 from sbi_meta.search.ridge.constraint import Constraint
+from sbi_meta.search.ridge.differences import Centre, Differences
 from sbi_meta.search.ridge.place import Place
 
 _LEAST_REPLICATES = 3
@@ -35,9 +32,8 @@ _TRUSTED = 2.5  # Radii, over which the quadratic is believed; or standard error
 _CURVED = 0.3
 _FLATTEST = (0.02, 0.5)  # A step takes curvatures as at least their own error, kept within these.
 _RESCALING = (1 / 9, 900.0)  # An axis grows at most threefold at a look, and shrinks thirtyfold.
-_WALL_CURVATURE = 4.0  # Given to a direction with a failure, so that its axis is halved.
 _ROUND = 3.0  # The factor within which curvatures must agree with the axes.
-_GAIN_ERROR = 0.3  # Relative, from the curvature's own error.
+_GAIN_ERROR = ((0.0, 3.0), (0.3, 1.0))  # A gain, and its relative error: a large one is a guess.
 
 
 class Size(NamedTuple):
@@ -46,7 +42,7 @@ class Size(NamedTuple):
     radius: float
 
     def simulations(self, dim: int) -> int:
-        return self.replicates + 2 * dim * self.frames
+        return self.replicates + 2 * dim * (self.frames + (dim > curvature.FEW_AXES))
 
     def loss(self, place: Place) -> float:
         """How far below the maximum the slopes' noise will leave the next place."""
@@ -103,16 +99,16 @@ class Look:
     origin: Place
     totals: np.ndarray
     pieces: np.ndarray
-    gain: float
-    gain_variance: float
-    slopes: np.ndarray
-    slope_noise: float
-    values: np.ndarray
-    vectors: np.ndarray
-    value_error: float
+    mishaps: tuple[int, int, int]
     radius: float
     best: tuple[float, np.ndarray]
-    mishaps: tuple[int, int, int] = (0, 0, 0)
+    slopes: np.ndarray = field(default_factory=lambda: np.empty(0))
+    slope_noise: float = 0.0
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))
+    vectors: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    value_error: float = 0.0
+    gain: float = 0.0
+    gain_variance: float = 0.0
     is_wild: bool = False
 
     @property
@@ -153,7 +149,8 @@ class Look:
     def height(self, *, is_unbiased: bool) -> tuple[float, float]:
         """The nearby maximum's height, and its variance."""
         centre, variance = average(self.totals, self.origin.noise, is_unbiased=is_unbiased)
-        return centre + self.gain, variance + self.gain_variance + (_GAIN_ERROR * self.gain) ** 2
+        misfit = self.gain * float(np.interp(abs(self.gain), *_GAIN_ERROR))
+        return centre + self.gain, variance + self.gain_variance + misfit**2
 
     def moved(self, w: np.ndarray) -> Place:
         """The place at `w`, with axes that follow the measured curvature."""
@@ -198,6 +195,24 @@ def _frames(count: int, dim: int, rng: np.random.Generator) -> np.ndarray:
     return np.linalg.qr(rng.standard_normal((count, dim, dim)))[0].reshape(count * dim, dim)
 
 
+def _pairs(place: Place, steps: np.ndarray, constraint: Constraint | None) -> np.ndarray:
+    """The w of these steps, then of their opposites; NaN for any that cannot be on the surface."""
+    w = place.w + np.vstack([steps, -steps]) @ place.axes.T
+    return w if constraint is None else constraint.project(place, w)
+
+
+def _simulate(place: Place, w: np.ndarray, replicates: int = 0) -> Task[np.ndarray]:
+    """The pieces of the replicates, then of each w."""
+    is_possible = np.r_[np.ones(replicates, bool), np.isfinite(w).all(axis=1)]
+    points = np.vstack([np.tile(place.point, (replicates, 1)), place.to_points(w)])
+    if not is_possible.any():
+        return np.full((len(points), 1), np.nan)
+    found = yield Request(points[is_possible], place.boost)
+    rows = np.full((len(points), found.shape[1]), np.nan)
+    rows[is_possible] = found
+    return rows
+
+
 def look(
     place: Place, size: Size, rng: np.random.Generator, constraint: Constraint | None = None
 ) -> Task[Look | None]:
@@ -206,95 +221,59 @@ def look(
     place = place if constraint is None else constraint.aligned(place)
     place = place.prepared(radius / np.sqrt(max(dim, 1)))
     u = _frames(size.frames, dim, rng)
-    w = place.w + radius * np.vstack([u, -u]) @ place.axes.T
-    if constraint is not None:
-        w = constraint.project(place, w)
-    is_possible = np.isfinite(w).all(axis=1)
-    points = np.vstack(
-        [np.tile(place.point, (size.replicates, 1)), place.to_points(w[is_possible])]
-    )
-    rows = yield Request(points, place.boost)
+    w = _pairs(place, radius * u, constraint)
+    centres, pairs = np.split((yield from _simulate(place, w, size.replicates)), [size.replicates])
 
-    totals = totals_of(rows[: size.replicates])
+    totals = totals_of(centres)
     if np.isnan(totals).all():
         return None
     failed, totals = int(np.isnan(totals).sum()), without_plunges(totals, place.noise)
     worked = ~np.isnan(totals)
     df, inherited = worked.sum() - 1, min(place.noise_df, _INHERITED_DF)
     squares = np.nansum((totals - np.nanmean(totals)) ** 2)
-    noise = (squares + inherited * place.noise) / max(df + inherited, 1.0)
-    place = replace(place, noise=float(noise), noise_df=float(df + inherited))
-
-    pairs = np.full((len(w), rows.shape[1]), np.nan)
-    pairs[is_possible] = rows[size.replicates :]
-    # A failure or a plunge may be a wall, or bad luck. It is believed only if it repeats.
-    around = totals_of(pairs)
-    is_odd = is_possible & (np.isnan(without_plunges(np.r_[around, totals], noise))[: len(w)])
-    if noise > 0 and 0 < is_odd.sum() <= len(w) / 4:
-        again = yield Request(place.to_points(w[is_odd]), place.boost)
-        pairs[is_odd] = again
-    seen = _measure(
-        place, totals, rows[: size.replicates][worked].mean(axis=0), u, w, pairs, radius
-    )
-    return replace(seen, mishaps=(failed, int(np.sum(~worked)) - failed, len(totals)))
-
-
-def _measure(
-    place: Place,
-    totals: np.ndarray,
-    pieces: np.ndarray,
-    u: np.ndarray,
-    w: np.ndarray,
-    pairs: np.ndarray,
-    radius: float,
-) -> Look:
-    (count, dim), centre, noise = u.shape, np.nanmean(totals), place.noise
+    noise = float((squares + inherited * place.noise) / max(df + inherited, 1.0))
+    place = replace(place, noise=noise, noise_df=float(df + inherited))
+    mishaps = (failed, int(np.sum(~worked)) - failed, len(totals))
+    seen = Look(place, totals, centres[worked].mean(axis=0), mishaps, radius, (-np.inf, place.w))
     if not dim:
-        empty = np.empty(0)
-        return Look(
-            place,
-            totals,
-            pieces,
-            0.0,
-            0.0,
-            empty,
-            0.0,
-            empty,
-            np.empty((0, 0)),
-            0.0,
-            radius,
-            (-np.inf, place.w),
-        )
-    frames, around = count // dim, totals_of(pairs) - centre
-    plus, minus = around.reshape(2, count)
-    is_walled = np.isnan(plus + minus)
-    one_sided = (np.nan_to_num(plus).clip(0) - np.nan_to_num(minus).clip(0)) / radius
-    odd = np.where(is_walled, one_sided, (plus - minus) / (2 * radius))
-    even = np.where(is_walled, _WALL_CURVATURE, -(plus + minus) / radius**2)
+        return seen
 
-    each = (odd[:, None] * u).reshape(frames, dim, dim).sum(axis=1)
-    slopes, slope_noise = each.mean(axis=0), noise / (2 * radius**2 * frames)
-    explained = slope_noise
-    if frames > 1:  # Cubic terms make the frames disagree, as noise does.
-        disagreement = each.var(axis=0, ddof=1).mean() / frames
-        slope_noise = max(slope_noise, disagreement / (1 + 2 * np.sqrt(2 / (dim * (frames - 1)))))
-    differences = pairs[:count][~is_walled] - pairs[count:][~is_walled]
-    shared = 4 * noise / np.sum(~np.isnan(totals)) / radius**4
-    matrix, error = curvature.estimate(
-        u, even, 2 * noise / radius**4, shared, differences.T @ u[~is_walled]
-    )
-    values, vectors = np.linalg.eigh(matrix)
-    highest = np.nan_to_num(around, nan=-np.inf).argmax()
-    best = (float(np.nan_to_num(centre + around[highest], nan=-np.inf)), w[highest])
-    found = Look(
-        place, totals, pieces, 0.0, 0.0, slopes, slope_noise, values, vectors, error, radius, best
-    )
+    # A failure or a plunge may be a wall, or bad luck. It is believed only if it repeats.
+    is_odd = np.isnan(without_plunges(np.r_[totals_of(pairs), totals], noise))[: len(w)]
+    if noise > 0 and 0 < is_odd.sum() <= len(w) / 4:
+        pairs[is_odd] = yield from _simulate(place, w[is_odd])
+    around = np.nan_to_num(totals_of(pairs), nan=-np.inf)
+    best = (float(around.max()), w[around.argmax()])
 
-    firm, step = found.firm_values, found.step
-    raw = slopes @ vectors * step - firm * step**2 / 2
-    losses = np.minimum(slope_noise / np.abs(firm) / 2, _TRUSTED * radius * np.sqrt(slope_noise))
+    centre = Centre(seen.mean, noise, int(worked.sum()))
+    measured = Differences.of(u, radius, pairs, centre)
+    slopes = measured.slopes()
+    if dim <= curvature.FEW_AXES:
+        shape = curvature.fit(measured, slopes)
+    else:
+        guess = curvature.guess(measured, slopes)
+        reach = curvature.probing_radius(radius / np.sqrt(dim), noise)
+        probes = yield from _simulate(place, _pairs(place, reach * guess.vectors.T, constraint))
+        shape = curvature.probed(guess, Differences.of(guess.vectors.T, reach, probes, centre))
+    seen = replace(
+        seen,
+        best=best,
+        slopes=slopes.values,
+        slope_noise=slopes.variance,
+        values=shape.values,
+        vectors=shape.vectors,
+        value_error=shape.error,
+    )
+    return _with_gain(seen, is_rough=slopes.roughness > _WILD[0] * measured.odd_noise)
+
+
+def _with_gain(seen: Look, *, is_rough: bool) -> Look:
+    firm, step, noise = seen.firm_values, seen.step, seen.slope_noise
+    raw = seen.slopes @ seen.vectors * step - firm * step**2 / 2
+    losses = np.minimum(noise / np.abs(firm) / 2, _TRUSTED * seen.radius * np.sqrt(noise))
     gain = float(np.sum(raw - losses))
     # The true gain is unknown, and may be as large as the losses even if none shows.
-    variance = 2 * losses @ losses + 4 * (max(gain, 0.0) + losses.mean() / 2) * losses.mean()
-    is_wild = bool(slope_noise > _WILD[0] * explained and variance > _WILD[1])
-    return replace(found, gain=gain, gain_variance=float(variance), is_wild=is_wild)
+    variance = float(2 * losses @ losses + 4 * (max(gain, 0.0) + losses.mean() / 2) * losses.mean())
+    return replace(
+        seen, gain=gain, gain_variance=variance, is_wild=is_rough and variance > _WILD[1]
+    )

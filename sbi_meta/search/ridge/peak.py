@@ -16,7 +16,8 @@ from sbi_meta.search.ridge.place import Place
 from sbi_meta.search.ridge.side import Station
 from sbi_meta.search.ridge.walk import Setting
 
-_LEAST_GAIN = 0.03  # Not worth a climb.
+_LEAST_GAIN = 0.03  # Not worth another look.
+_NEAR = 1.0  # A gain below which Newton's step does better than a climb's rougher looks.
 _TOP_TRIES = 4
 _CLIMB_SHARE = 0.25  # Of a look at the top, for each look of a climb towards it.
 
@@ -49,16 +50,16 @@ class Peak:
         }
         return other
 
-    def measure(self, setting: Setting) -> Task[None]:
+    def measure(self, setting: Setting, tries: int = _TOP_TRIES) -> Task[None]:
         """Look at the top until a look shows little left to gain, and pool that look."""
-        for _ in range(_TOP_TRIES):
+        for left in reversed(range(tries)):
             place, dim = self.place, len(self.place.point)
             if self.top is None:  # With a large variance, the log of a mean is too unsteady.
                 is_usable = self.precision.is_adjustable or place.noise <= 2 * TOLERABLE_NOISE
                 self.precision = replace(
                     self.precision, is_unbiased=self.precision.is_unbiased and is_usable
                 )
-            size = size_for(place, setting.blur, setting.most, least_frames=frames_needed(dim) + 1)
+            size = size_for(place, setting.blur, setting.most, least_frames=frames_needed(dim))
             seen = yield from look(place, size, setting.rng)
             if seen is None:
                 return
@@ -76,15 +77,14 @@ class Peak:
                 self.top = replace(
                     found, height=found.height - seen.gain, variance=found.variance + seen.gain**2
                 )
-            climber = Climber(
-                seen.moved(seen.origin.w).boosted(boost),
-                self.precision,
-                setting.rng,
-                _CLIMB_SHARE * setting.most,
-            )
-            yield from climber.climb(_TOP_TRIES)
-            self.place, self.slope_weight = climber.place, 0.0
-            self.top = replace(self.top, place=self.place)
+            if seen.gain < _NEAR and not seen.is_wild:
+                self.place = seen.improved(None).boosted(boost)
+            elif left:
+                start = seen.moved(seen.origin.w).boosted(boost)
+                climber = Climber(start, self.precision, setting.rng, _CLIMB_SHARE * setting.most)
+                yield from climber.climb(_TOP_TRIES)
+                self.place = climber.place
+            self.top, self.slope_weight = replace(self.top, place=self.place), 0.0
 
     def _pool(self, seen: Look, found: Station) -> None:
         """Average a look with the earlier ones here, both its height and its idea of the top."""

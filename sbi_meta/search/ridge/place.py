@@ -34,6 +34,11 @@ def unfold(w: Any, middle: Any) -> Any:
         return np.where(np.isnan(middle), w, middle + 2 * np.log(np.abs(np.tan((w + np.pi) / 4))))
 
 
+def perpendicular(vector: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span all that is perpendicular to `vector`."""
+    return np.linalg.svd(vector[None])[2][1:].T
+
+
 @dataclass(frozen=True)
 class Place:
     """Where to simulate next.

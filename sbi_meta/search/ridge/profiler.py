@@ -211,7 +211,7 @@ class Profiler:
         self._challengers.add(id(station))
         most = _TOP_LOOKS * look_allowance(ledger.left, len(self.targets))
         other = Peak(slices.surroundings(curve, station), peak.precision)
-        ledger.run(other.measure(self._setting(other, _TOP_BLUR, most)), "top")
+        ledger.run(other.measure(self._setting(other, _TOP_BLUR, most), tries=2), "top")
         if other.top is None or not other.slope_weight:
             return False
         if other.top.height - peak.top.height < np.sqrt(other.top.variance + peak.top.variance) / 2:

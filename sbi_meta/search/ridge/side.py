@@ -14,13 +14,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from sbi_meta.search.ridge.place import Place, fold, unfold
 
 # Over the distance from top to end, as shares of the end's root: the likely size of the root's
-# quadratic term, and of what a parabola misses.
-_BEND, _TWIST = 0.35, 0.15
+# quadratic term, and of what a parabola misses. Where the root bends, it misses as much again.
+_BEND, _TWIST = 0.45, 0.1
 _FAR = 100.0  # Such distances. A station further off has no weight.
 _CLEARLY = 3.0  # Standard errors.
 _BASELINE = 0.25  # Of the end's root: stations nearer than this say little about the slope.
@@ -71,6 +70,8 @@ class Side:
     def __init__(
         self, top: Station, stations: Sequence[Station], sign: int, *, is_transformed: bool
     ) -> None:
+        from scipy.optimize import isotonic_regression
+
         self.top, self.sign, self._is_transformed = top, sign, is_transformed
         beyond = [s for s in stations if sign * (s.value - top.value) > 0]
         beyond.sort(key=lambda s: sign * s.value)
@@ -131,12 +132,14 @@ class Side:
         ]
         # The level is free. The slope and bend are about as they would be on a straight line.
         prior, guess = np.diag([0.0, 1 / root**2, 1 / (_BEND * root) ** 2]), np.array([0, root, 0])
+        bend = 0.0
         for _ in range(3):
             t = ((x - end) / reach).clip(-_FAR, _FAR)
-            terms, misfits = np.array([np.ones(len(t)), t, t**2]), _TWIST * root * np.abs(t) ** 3
+            terms = np.array([np.ones(len(t)), t, t**2])
+            misfits = np.hypot(_TWIST * root, bend) * np.abs(t) ** 3
             weighted = terms / (both * gains**2 + misfits**2 + (1e-4 * root) ** 2)
             inverse = np.linalg.inv(weighted @ terms.T + prior)
-            level, slope, _ = inverse @ (weighted @ roots + prior @ guess)
+            level, slope, bend = inverse @ (weighted @ roots + prior @ guess)
             slope = max(slope, root / 4)
             end += reach * np.clip((root - level) / slope, -0.5, 0.5)
         # A slope that noise has made steep would make the end seem surer than it is.
