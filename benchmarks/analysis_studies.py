@@ -10,16 +10,19 @@ import argparse
 import json
 import time
 import warnings
+from collections import Counter
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from timing import hardware, heading, row
 
 import pomp_models as pm
 import sbi_meta as sbi
+from pomp_models.engine import Engine
 
 
 def repeats(cell, usual, run):
@@ -217,7 +220,9 @@ def one_ricker(blank, determinant, rng):
 def ricker():
     heading("Cell", "Runs", "Parameter", "95% intervals cover", "Median width", "Finite", "Doubted")
     for cell, determinant in chosen({"default": False, "determinant": True}):
-        found = repeats(cell, 200, partial(one_ricker, ricker_map(), determinant))
+        found = repeats(
+            cell, 29 if determinant else 200, partial(one_ricker, ricker_map(), determinant)
+        )
         lower, upper = np.transpose(found["ends"], (2, 0, 1))
         hits, widths = (lower <= [*RICKER.values()]) & ([*RICKER.values()] <= upper), upper - lower
         for name, hit, width in zip(RICKER, hits.T, widths.T, strict=True):
@@ -227,6 +232,9 @@ def ricker():
         row(
             cell, len(hits), "all", share(hits), "", share(widths < np.inf), share(found["doubted"])
         )
+        is_still = found["estimate"][:, 1] < 0.01
+        for name, runs in {"sigma under 0.01": is_still, "sigma above": ~is_still}.items():
+            row(cell, runs.sum(), f"all, with {name}", share(hits[runs]), "", "", "")
 
 
 def gompertz(y):
@@ -244,86 +252,82 @@ def gompertz(y):
     )
 
 
-def gompertz_logliks(logs, r, sigma, taus):
-    """Of each unit, a row of `logs`, at each of `taus`, up to a constant."""
-    mean, variance, total = 0.0, 0.0, 0.0
-    for y in logs.T[:, :, None]:
-        mean, variance = np.exp(-r) * mean, np.exp(-2 * r) * variance + sigma**2
-        spread = variance + taus**2
-        total = total - 0.5 * (np.log(spread) + (y - mean) ** 2 / spread)
-        mean, variance = mean + variance / spread * (y - mean), variance * taus**2 / spread
-    return total
+def gompertz_logliks(logs, r, sigmas, taus):
+    """By unit, sigma and tau: the Kalman filter's log-likelihood, up to a constant.
+
+    A row of `logs` is normal with covariance sigma^2 K + tau^2 I, so K's axes serve a whole grid.
+    """
+    lags = np.subtract.outer(*[np.arange(logs.shape[1])] * 2)
+    root = np.tril(np.exp(-r * np.abs(lags)))
+    values, vectors = np.linalg.eigh(root @ root.T)
+    variances = values[:, None, None] * sigmas[:, None] ** 2 + taus**2
+    squares = np.tensordot((logs @ vectors) ** 2, 1 / variances, 1)
+    return -0.5 * (np.log(variances).sum(axis=0) + squares)
 
 
-def exact_intervals(logs, units):
-    """Profile intervals of r, sigma and those units' tau, with each other tau best on a grid."""
-    taus = np.linspace(0.0005, 0.3, 600)
-
-    def height(x, unit=None, tau=None):
-        best = gompertz_logliks(logs, *np.exp(x), taus).max(axis=1)
-        if unit is not None:
-            best[unit] = gompertz_logliks(logs[[unit]], *np.exp(x), np.array(tau)).item()
-        return best.sum()
-
-    def highest(f, start):
-        return optimize.minimize(lambda x: -f(x), start, method="Nelder-Mead", tol=1e-3)
-
-    top = highest(height, np.log([0.1, 0.1]))
-    best = taus[gompertz_logliks(logs, *np.exp(top.x), taus).argmax(axis=1)]
-    profiles = {
-        "r": (np.exp(top.x[0]), lambda v: highest(lambda x: height([np.log(v), *x]), top.x[1:])),
-        "sigma": (
-            np.exp(top.x[1]),
-            lambda v: highest(lambda x: height([*x, np.log(v)]), top.x[:1]),
-        ),
-    }
-    for u in units:
-        profiles[f"tau[{u}]"] = (best[u], lambda v, u=u: highest(lambda x: height(x, u, v), top.x))
+def exact_intervals(logs):
+    """Profile intervals of r, sigma and each tau, on a grid of about six standard errors."""
+    steps = np.linspace(-1, 1, 81) / np.sqrt(logs.size)
+    rs, sigmas, taus = 0.1 * np.exp(40 * steps), 0.1 * np.exp(14 * steps), np.linspace(0, 0.25, 251)
+    shared, own = [], -np.inf
+    for r in rs:
+        table = gompertz_logliks(logs, r, sigmas, taus)
+        best = table.max(axis=2, keepdims=True)
+        shared.append(best.sum(axis=0).ravel())
+        own = np.maximum(own, (table - best + best.sum(axis=0)).max(axis=1))
+    profiles = {"r": (rs, np.max(shared, axis=1)), "sigma": (sigmas, np.max(shared, axis=0))}
+    profiles |= {f"tau[{u}]": (taus, heights) for u, heights in enumerate(own)}
     found = {}
-    for name, (centre, profile) in profiles.items():
-
-        def excess(value, profile=profile):
-            return profile(value).fun - top.fun - stats.chi2.ppf(0.95, 1) / 2
-
-        low = centre / (2 if name in ("r", "sigma") else 1000)
-        lower = optimize.brentq(excess, low, centre, xtol=2e-5) if excess(low) > 0 else 0.0
-        found[name] = lower, optimize.brentq(excess, centre, centre + 0.1, xtol=2e-5)
+    for name, (grid, heights) in profiles.items():
+        excess = heights - heights.max() + stats.chi2.ppf(0.95, 1) / 2
+        first, last = np.flatnonzero(excess > 0)[[0, -1]]
+        assert (first or not grid[0]) and last < len(grid) - 1, f"{name} leaves its grid."
+        pairs = [max(first - 1, 0), first], [last + 1, last]
+        found[name] = [np.interp(0, excess[pair], grid[pair]) for pair in pairs]
     return found
 
 
-def fit_panel(size, rng):
-    blank = gompertz(np.ones(100))
+def one_panel(size, length, rng):
+    blank = gompertz(np.ones(length))
     y = pm.simulate(blank, nsim=size, rng=rng).y.to_numpy().reshape(size, -1)
+    exact, steps, assimilate = exact_intervals(np.log(y)), Counter(), Engine._assimilate
+    pm.mif(blank, rw_sd=dict.fromkeys(blank.params, 0.01), iterations=1, rng=1)  # Compiles.
+
+    def counted(engine, points, seeds, begin, end, pieces):
+        steps["all"] += len(points) * (end - begin) * engine.particles
+        assimilate(engine, points, seeds, begin, end, pieces)
+
     start = time.process_time()
-    panel = pm.Panel({u: gompertz(series) for u, series in enumerate(y)}, specific=["tau"])
-    first = panel.expand({"r": 0.2, "sigma": 0.15, "tau": 0.07})
-    fit = sbi.infer(pm.loglik_simulator(panel), first, rng=rng, workers=1)
-    return np.log(y), fit, time.process_time() - start
+    with mock.patch.object(Engine, "_assimilate", counted):
+        panel = pm.Panel({u: gompertz(series) for u, series in enumerate(y)}, specific=["tau"])
+        first = panel.expand({"r": 0.2, "sigma": 0.15, "tau": 0.07})
+        fit = sbi.infer(pm.loglik_simulator(panel), first, rng=rng, workers=1)
+    return {
+        "cost": [fit.budget, steps["all"] / size / 1e6, (time.process_time() - start) / size],
+        "misses": [
+            np.abs(np.subtract(fit.interval(x), y)).max() / np.ptp(y) for x, y in exact.items()
+        ],
+        "doubts": ", ".join(sorted({doubt.kind for doubt in fit.doubts})),
+    }
 
 
-def panel(runs, rng):
-    """The ends' distances from the exact profiles', in widths of those."""
-    heading("Run", "r", "sigma", "Median tau", "Worst tau", "Doubts")
-    for run in range(runs or 2):
-        logs, fit, _ = fit_panel(20, rng)
-        errors = [
-            float(np.abs(np.subtract(fit.interval(name), ends)).max() / (ends[1] - ends[0]))
-            for name, ends in exact_intervals(logs, range(20)).items()
-        ]
-        kinds = ", ".join(sorted({doubt.kind for doubt in fit.doubts}))
-        row(run + 1, *errors[:2], float(np.median(errors[2:])), max(errors[2:]), kinds)
+# Units, the observations of each, and runs.
+PANELS = {"20": (20, 100, 3), "20-short": (20, 50, 1), "200-short": (200, 50, 1)}
 
 
-def panel_cost(runs, rng):
-    pm.pfilter(gompertz(np.ones(100)))  # Compiles.
-    heading("Units", "Intervals", "CPU s", "CPU s a unit", "Simulations of the panel")
-    for size in 20, 200:
-        _, fit, seconds = fit_panel(size, rng)
-        row(size, len(fit.methods), seconds, seconds / size, fit.budget)
+def panel():
+    """The ends' distances from the exact profiles', in widths of those; and the cost."""
+    costs = "Simulations of the panel", "Million particle-steps a unit", "CPU s a unit"
+    heading("Cell", "r", "sigma", "Median tau", "Worst tau", "Over 0.15", *costs, "Doubts")
+    for cell, (size, length, runs) in chosen(PANELS):
+        found = repeats(cell, runs, partial(one_panel, size, length))
+        for (budget, *cost), misses, doubts in zip(*found.values(), strict=True):
+            taus = np.median(misses[2:]), misses[2:].max()
+            row(cell, *misses[:2], *taus, (misses > 0.15).sum(), int(budget), *cost, doubts)
 
 
 if __name__ == "__main__":
-    studies = {f.__name__: f for f in (smoothing, forecasts, checks, ricker, panel, panel_cost)}
+    studies = {f.__name__: f for f in (smoothing, forecasts, checks, ricker, panel)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--cells", nargs="+", help="by default, all")

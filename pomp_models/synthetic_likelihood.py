@@ -30,11 +30,15 @@ from pomp_models.model import Model, check_model
 from pomp_models.paths import by_name, observed_columns
 from pomp_models.probes import Probes, evaluate, few
 from sbi_meta.core.checks import Seed, generator
-from sbi_meta.core.doubts import Doubt
+from sbi_meta.core.doubts import Doubt, MisfitWarning
 
 _USUAL_SIZE, _EACH_STATISTIC = 300, 30
 _LARGEST = 1e150  # Its square is finite.
 _MOST_LOST = 0.05  # The share of simulations that may be left out for a statistic that is NaN.
+_SPIKES = (
+    "With determinant=True, the synthetic likelihood can have a spike where the process has almost "
+    "no noise, and intervals about it are far too narrow. Compare them with determinant=False."
+)
 
 
 def simulated_data(
@@ -65,7 +69,7 @@ class SyntheticSimulator:
         self.probes = few(columns) if probes is None else probes
         self.space = model.space.with_fixed(self.fixed)
         self.defaults = self.space.defaults
-        self.doubts: tuple[Doubt, ...] = model.doubts
+        self.doubts: tuple[Doubt, ...] = (*model.doubts, *[MisfitWarning(_SPIKES)] * determinant)
         self.statistics = self._statistics(np.column_stack(list(columns.values()))[None])
         if wrong := [name for name, x in self.statistics.items() if not np.isfinite(x).all()]:
             raise ModelError(f"The data's {wrong[0]} is not finite. Let the probe allow for NaN.")
@@ -130,7 +134,7 @@ def synthetic_likelihood(
         Values that replace the model's defaults.
     determinant
         Keep the covariance's determinant, as in Wood's density and pomp's. Use it for `pmcmc`, or
-        to compare models. Its intervals can be far too narrow.
+        to compare models. Its intervals can be far too narrow, and `infer` says so.
 
     Returns
     -------

@@ -1,12 +1,17 @@
 """Opens a saved fit."""
 
 import os
+from typing import Any
+
+import numpy as np
 
 from sbi_meta.io import sources
 from sbi_meta.results.inference import InferResult
 from sbi_meta.running.work import Simulator
 from sbi_meta.search import keeping
 from sbi_meta.search.outcome import Outcome
+from sbi_meta.search.panel.parts import Parts
+from sbi_meta.search.plan import Search
 from sbi_meta.search.targets import Derived
 
 
@@ -38,5 +43,11 @@ def read_fit(
     300
     """
     with sources.opened(path) as file:
-        search = keeping.load(file, sources.name_of(path))
-    return Outcome(keeping.with_functions(search, simulator, derived)).result()
+        found = keeping.load(file, sources.name_of(path), _restored)
+    if isinstance(found, Parts):
+        return found.with_functions(simulator, derived).result()
+    return Outcome(keeping.with_functions(found, simulator, derived)).result()
+
+
+def _restored(state: dict[str, Any], ll: np.ndarray) -> Parts | Search:
+    return Parts.restored(state, ll) if "panel" in state else keeping.restored_search(state, ll)

@@ -2,16 +2,17 @@
 
 Version 1 adds three members to those of the simulations: ``sbi_meta_fit``, the version; ``state``,
 JSON; and ``numbers``, one vector that holds every array of the state. Nothing in it is code, so a
-simulator and derived functions must be given again before the search can go on.
+simulator and derived functions must be given again before the search can go on. A panel that was
+fitted unit by unit has the key ``panel`` in its state, and all its searches in ``searches``.
 """
 
 import copy
 import json
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from sbi_meta.core import doubts
 from sbi_meta.core.atomic import check_writable, replacing
 from sbi_meta.core.space import ParameterSpace
 from sbi_meta.metamodel.analysis import Options
+from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.running.runner import Runner, describe_error
 from sbi_meta.running.work import Chunk, run_chunk
 from sbi_meta.search.effort import Precision
@@ -37,6 +39,8 @@ from sbi_meta.search.window import Window
 from sbi_meta.storage import npz
 from sbi_meta.storage.integrity import check_version, damaged
 from sbi_meta.storage.simulations import Simulations
+
+T = TypeVar("T")
 
 VERSION = 1
 _RECORDS = {kind.__name__: kind for kind in (Place, Station, Summit, Precision, Window)}
@@ -57,17 +61,27 @@ def _picked(thing: Any, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: getattr(thing, name) for name in names}
 
 
-def _state(search: Search) -> dict[str, Any]:
-    problem, ledger, runner = search.problem, search.ledger, search.ledger.runner
+def problem_state(problem: Problem) -> dict[str, Any]:
     return {
         **_picked(problem, ("start", "reach", "box", "wanted", "method", "levels")),
-        **_picked(search, _SEARCH),
-        **_picked(ledger, ("rounds", "witness", "elsewhere")),
         "space": problem.space.to_json(),
         "targets": list(problem.targets),
         "options": _picked(problem.options, ("case", "batch_size")),
+    }
+
+
+def doubts_state(found: Iterable[doubts.Doubt]) -> list[tuple[str, str]]:
+    return [(doubt.kind, str(doubt)) for doubt in found]
+
+
+def search_state(search: Search) -> dict[str, Any]:
+    ledger, runner = search.ledger, search.ledger.runner
+    return {
+        **problem_state(search.problem),
+        **_picked(search, _SEARCH),
+        **_picked(ledger, ("rounds", "witness", "elsewhere")),
         "estimate": search.estimate(),
-        "doubts": [(doubt.kind, str(doubt)) for doubt in ledger.doubts],
+        "doubts": doubts_state(ledger.doubts),
         "batches": [(batch.points, batch.phase) for batch in ledger.batches],
         "runner": runner.state(),
         "errors": [(k, describe_error(error)) for k, error in runner.errors.items()],
@@ -91,6 +105,10 @@ def check_fit_path(path: str | os.PathLike[str]) -> None:
 
 
 def save(search: Search, weights: np.ndarray, path: str | os.PathLike[str]) -> None:
+    write(search_state(search), search.ledger.simll(weights), path)
+
+
+def write(state: dict[str, Any], s: SimLL, path: str | os.PathLike[str]) -> None:
     check_fit_path(path)
     arrays: list[np.ndarray] = [np.empty(0)]
     size = 0
@@ -107,17 +125,17 @@ def save(search: Search, weights: np.ndarray, path: str | os.PathLike[str]) -> N
             else {f"${type(value).__name__}": vars(value)}
         )
 
-    state, s = json.dumps(_state(search), default=encode), search.ledger.simll(weights)
+    text = np.frombuffer(json.dumps(state, default=encode).encode(), np.uint8)
     assert s.params is not None
     members: dict[str, Any] = npz.as_arrays(
         Simulations(s.ll, s.params, s.weights, s.space.transforms, s.case)
     )
     with replacing(os.path.expanduser(path)) as file:
-        text = np.frombuffer(state.encode(), np.uint8)
         np.savez(file, **members, sbi_meta_fit=VERSION, state=text, numbers=np.concatenate(arrays))
 
 
-def load(file: IO[bytes], name: str) -> Search:
+def load(file: IO[bytes], name: str, restore: Callable[[dict[str, Any], np.ndarray], T]) -> T:
+    """What `restore` makes of the file's state and simulated pieces."""
     with npz.open_archive(file, name) as archive:
         if "sbi_meta_fit.npy" not in archive.namelist():
             raise ValueError(f"{name} was not written by a fit's save. For simulations, use read.")
@@ -137,15 +155,15 @@ def load(file: IO[bytes], name: str) -> Search:
         return _RECORDS[key[1:]](**value) if is_record else entry
 
     try:
-        return _restored(json.loads(text, object_hook=decode), ll)
+        return restore(json.loads(text, object_hook=decode), ll)
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise damaged(name, repr(error)) from None
 
 
-def _restored(state: dict[str, Any], ll: np.ndarray) -> Search:
+def restored_problem(state: dict[str, Any]) -> Problem:
     space = ParameterSpace.from_json(state["space"])
     coordinates = space.coordinates(state["start"])
-    problem = Problem(
+    return Problem(
         space,
         state["start"],
         state["reach"],
@@ -156,12 +174,20 @@ def _restored(state: dict[str, Any], ll: np.ndarray) -> Search:
         Options(method="robust", **state["options"]),
         state["levels"],
     )
-    runner = Runner.restored(_absent, state["runner"])
+
+
+def restored_doubts(stored: list[tuple[str, str]]) -> tuple[doubts.Doubt, ...]:
+    return tuple(_DOUBTS.get(kind, doubts.Doubt)(text) for kind, text in stored)
+
+
+def restored_search(state: dict[str, Any], ll: np.ndarray) -> Search:
+    problem = restored_problem(state)
+    coordinates, runner = problem.coordinates, Runner.restored(_absent, state["runner"])
     runner.errors = dict(state["errors"])
     ledger = Ledger(coordinates, runner, problem.options.case)
     ledger.rounds, ledger.elsewhere = [Round(*row) for row in state["rounds"]], state["elsewhere"]
     ledger.witness = state["witness"]
-    ledger.doubts = tuple(_DOUBTS.get(kind, doubts.Doubt)(text) for kind, text in state["doubts"])
+    ledger.doubts = restored_doubts(state["doubts"])
     rows = np.split(ll.T, np.cumsum([len(points) for points, _ in state["batches"]])[:-1])
     ledger.batches = [
         Batch(x, y, phase) for (x, phase), y in zip(state["batches"], rows, strict=True)
@@ -186,22 +212,29 @@ def with_functions(
     search: Search, simulator: Callable[..., Any] | None, derived: Derived | None
 ) -> Search:
     """The search with its simulator and derived functions, each checked against what was stored."""
-    problem = search.problem
     if simulator is not None:
         ledger = copy.copy(search.ledger)
         ledger.runner = Runner.restored(simulator, ledger.runner.state(), like=ledger.runner)
         _recognise(ledger)
         search = replace(search, ledger=ledger)
     if derived is not None:
-        given, stored = choose_targets(problem.space, problem.start, derived), search.estimate()
-        for name in derived:
-            if name not in stored or not np.isclose(given[name](search.top), stored[name], 1e-5):
-                raise ValueError(
-                    f"derived[{name!r}] is not a quantity of this fit. Give the functions that it "
-                    "had; a new quantity needs a new call to infer."
-                )
-        search = replace(search, problem=replace(problem, targets=problem.targets | given))
+        problem = with_derived(search.problem, derived, search.top, search.estimate())
+        search = replace(search, problem=problem)
     return search
+
+
+def with_derived(
+    problem: Problem, derived: Derived, top: np.ndarray, stored: dict[str, float]
+) -> Problem:
+    """The problem with those functions, which must give the `stored` values at the `top`."""
+    given = choose_targets(problem.space, problem.start, derived)
+    for name in derived:
+        if name not in stored or not np.isclose(given[name](top), stored[name], 1e-5):
+            raise ValueError(
+                f"derived[{name!r}] is not a quantity of this fit. Give the functions that it "
+                "had; a new quantity needs a new call to infer."
+            )
+    return replace(problem, targets=problem.targets | given)
 
 
 def _recognise(ledger: Ledger) -> None:

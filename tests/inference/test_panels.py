@@ -13,6 +13,7 @@ UNITS, TIMES = 9, 40
 T = np.linspace(0, 2, TIMES)
 # Each unit's level is confounded with the shared slope, so neither profile is a slice.
 Y = np.arange(UNITS)[:, None] + 0.5 * T + np.random.default_rng(1).normal(size=(UNITS, TIMES))
+DERIVED = {"end": lambda p: p["level[2]"] + 2 * p["slope"], "up": lambda p: p["level[4]"] + 1}
 CUTOFF = stats.chi2.ppf(0.95, 1)
 
 
@@ -50,7 +51,7 @@ def test_shared_specific_and_derived_intervals_are_the_exact_profiles(tmp_path):
         return sbi.infer(
             pm.loglik_simulator(PANEL),
             PANEL.expand({"slope": 0.0, "level": 3.0}),
-            derived={"end": lambda p: p["level[2]"] + 2 * p["slope"]},
+            derived=DERIVED,
             intervals=["slope", "level[0]", "level[8]", "end"],
             method="profile",
             rng=1,
@@ -68,14 +69,34 @@ def test_shared_specific_and_derived_intervals_are_the_exact_profiles(tmp_path):
     assert fit.test({"level[0]": 3.0}).pvalue < 1e-3 and "level[8]" in str(fit) and fit.to_json()
     assert len(fit.plot().axes) == 4 and fit.diagnostics()
     assert fitted().interval("end") == fit.interval("end")
-    assert fit.extend(300, checkpoint=None).budget > fit.budget
-    with pytest.raises(ValueError, match="to_json"):
-        fit.save(tmp_path / "fit.npz")
+    assert_kept_whole(fit, pm.loglik_simulator(PANEL), tmp_path / "fit.npz", DERIVED)
+    stored = sbi.read_fit(tmp_path / "fit.npz")
+    with pytest.raises(ValueError, match="no function for end"):
+        stored.extend(300, simulator=pm.loglik_simulator(PANEL))
+    swapped = pm.Panel({k: unit(y) for k, y in enumerate(Y[::-1])}, specific=["level"])
+    for model, message in (swapped, "does not repeat"), (unit(Y[0]), "this fit's units"):
+        with pytest.raises(ValueError, match=message):
+            stored.extend(300, simulator=pm.loglik_simulator(model), derived=DERIVED)
+
+
+def assert_kept_whole(fit, simulator, path, derived=None):
+    fit.save(path)
+    stored = sbi.read_fit(path)
+    assert stored.to_json() == fit.to_json() and str(stored) == str(fit)
+    assert stored.estimate == fit.estimate
+    np.testing.assert_array_equal(sbi.read(path).ll, fit.simll.ll)
+    stored.save(path)
+    with pytest.raises(ValueError, match="has no simulator"):
+        stored.extend(300)
+    more = sbi.read_fit(path, simulator, derived=derived).extend(300, workers=1)
+    assert more.to_json() == fit.extend(300, checkpoint=None).to_json()
+    assert more.budget > fit.budget
 
 
 @pytest.mark.slow
-def test_units_that_share_nothing_free_are_fitted_apart():
+def test_units_that_share_nothing_free_are_fitted_apart(tmp_path):
     f = pm.loglik_simulator(PANEL, fixed={"slope": 0.5})
     fit = sbi.infer(f, PANEL.expand({"level": 3.0}), rng=1, workers=1)
     for k, y in enumerate(Y - 0.5 * T):
         assert_close(fit.interval(f"level[{k}]"), stats.norm.interval(0.95, y.mean(), TIMES**-0.5))
+    assert_kept_whole(fit, f, tmp_path / "fit.npz")

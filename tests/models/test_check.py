@@ -9,6 +9,7 @@ from statsmodels.tsa.ar_model import AutoReg
 from statsmodels.tsa.stattools import acf
 
 import pomp_models as pm
+import sbi_meta as sbi
 from pomp_models.benchmark import benchmark_pieces
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
@@ -116,3 +117,11 @@ def test_the_synthetic_likelihood_of_normal_statistics_is_their_density():
     assert abs(np.mean(found) - exact) < 4 * stats.sem(found)
     with pytest.raises(pm.ModelError, match="'twice' is constant"):
         pm.synthetic_likelihood(model, probes | {"twice": lambda y: 2 * y[0]})({}, 1)
+
+
+def test_a_fit_with_the_determinant_is_doubted():
+    model = counts(simulated(1, n=30), measured=False)
+    for determinant in False, True:
+        f = pm.synthetic_likelihood(model, nsim=50, determinant=determinant)
+        fit = sbi.infer(f, {"mean": 20.0}, budget=100, rng=1, workers=1)
+        assert ("determinant=False" in str(fit.doubts)) == determinant

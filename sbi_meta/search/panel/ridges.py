@@ -33,8 +33,9 @@ _SETTLED = 0.15  # The log-likelihood that a step may promise: for phi, and for 
 class EachUnit:
     """A simulator of each unit's log-likelihood and variance. Particles come with the design."""
 
-    def __init__(self, units: Sequence[Unit], fixed: Mapping[str, float], whole: Any) -> None:
-        self.units, self.fixed = units, fixed
+    def __init__(self, whole: Any) -> None:
+        self.units: Sequence[Unit] = ()  # Placed by the run that this belongs to.
+        self.fixed: Mapping[str, float] = {}
         self.releases_gil, self.fingerprint = whole.releases_gil, whole.fingerprint
 
     def __call__(self, params: Mapping[str, float], rng: np.random.Generator) -> np.ndarray:

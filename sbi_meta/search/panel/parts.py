@@ -1,0 +1,168 @@
+"""A panel's searches as one result, which can be extended and saved."""
+
+import copy
+import os
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sbi_meta.core import checks, doubts
+from sbi_meta.core.space import Coordinates, NaturalValues
+from sbi_meta.results.inference import InferResult
+from sbi_meta.results.metamodel import interval_columns
+from sbi_meta.search import keeping
+from sbi_meta.search.outcome import Outcome
+from sbi_meta.search.panel.stages import SHARED, Stages, part_of
+from sbi_meta.search.plan import Search
+from sbi_meta.search.targets import Derived
+
+_LOPSIDED = 2.0  # One side of an interval over the other, past which a profile is not quadratic.
+_COST = 3  # In panels, of one more simulation in each search: a pair, and the units' together.
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The searches, which together make one result.
+
+    `stored_estimate` has the derived quantities of a fit that was read from a file.
+    """
+
+    stages: Stages
+    fits: dict[str, InferResult]
+    first_budget: int
+    is_settled: bool
+    stored_estimate: dict[str, float] = field(default_factory=dict)
+
+    def extend(
+        self, budget: int | None, *, simulator: Any = None, derived: Any = None, **running: Any
+    ) -> InferResult:
+        if running.get("checkpoint"):
+            raise ValueError("A panel's searches keep their own checkpoints. Leave it out.")
+        each = None if budget is None else checks.whole_number("budget", budget, _COST) // _COST
+        parts = self.with_functions(simulator, derived)
+        for fit in parts.fits.values():
+            keeping.check_functions(_search(fit))
+        with warnings.catch_warnings(action="ignore", category=doubts.Doubt):
+            fits = {x: fit.extend(each, **running) for x, fit in parts.fits.items()}
+        result = replace(parts, fits=fits).result()
+        doubts.warn(result.doubts)
+        return result
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """The first search's simulations are the file's own, as they are the result's."""
+        first, *others = self.fits.values()
+        state = {
+            "panel": self.stages.state(),
+            "searches": {x: keeping.search_state(_search(fit)) for x, fit in self.fits.items()},
+            "ll": [fit.simll.ll for fit in others],
+            "first_budget": self.first_budget,
+            "is_settled": self.is_settled,
+            "estimate": self._estimate(),
+        }
+        keeping.write(state, first.simll, path)
+
+    @classmethod
+    def restored(cls, state: dict[str, Any], ll: np.ndarray) -> Self:
+        searches = zip(state["searches"].items(), [ll, *state["ll"]], strict=True)
+        fits = {x: Outcome(keeping.restored_search(own, y)).result() for (x, own), y in searches}
+        stages = Stages.restored(state["panel"])
+        return cls(stages, fits, state["first_budget"], state["is_settled"], state["estimate"])
+
+    def with_functions(self, simulator: Any, derived: Derived | None) -> Self:
+        """With the panel's simulator and the derived functions, checked against what was stored."""
+        if simulator is None and derived is None:
+            return self
+        stages = (
+            copy.copy(self.stages) if simulator is None else self.stages.with_simulator(simulator)
+        )
+        if derived is not None:
+            stages.problem = keeping.with_derived(
+                stages.problem, derived, self._point(), self._estimate()
+            )
+        fits = {}
+        for part, fit in self.fits.items():
+            own = {x: f for x, f in (derived or {}).items() if x in fit.estimate}
+            given = None if simulator is None else stages.simulator_of(part)
+            fits[part] = Outcome(keeping.with_functions(_search(fit), given, own or None)).result()
+        return replace(self, stages=stages, fits=fits)
+
+    def _params(self) -> dict[str, float]:
+        """Every varied parameter: from its own search, or else on its ridge."""
+        params, home = self.stages.values(), self.stages.home
+        return params | {
+            x: fit.params[x] for x in params if (fit := self.fits.get(part_of(home[x]))) is not None
+        }
+
+    def _point(self) -> np.ndarray:
+        return self.stages.problem.coordinates.to_estimation(self._params())
+
+    def _estimate(self) -> dict[str, float]:
+        point, targets = self._point(), self.stages.problem.targets.items()
+        return self.stored_estimate | {x: float(f(point)) for x, f in targets if f.is_computable}
+
+    def result(self) -> InferResult:
+        problem, home, fits = self.stages.problem, self.stages.home, self.fits
+        params = self._params()
+        top = {x: (y, problem.targets[x].transform) for x, y in self._estimate().items()}
+        given = {name: fits[part_of(home[name])] for name in problem.wanted}
+        answers = {name: fit._answers[name] for name, fit in given.items()}
+        first = next(iter(fits.values()))
+        heights = [first] if SHARED in fits else list(fits.values())
+        loglik = sum(fit.loglik for fit in heights)
+        error = float(np.hypot.reduce([fit.loglik_se for fit in heights]))
+        share = {x: 2.0 if x == SHARED else 1 / len(self.stages.units) for x in fits}
+        ends = [answer.ends(problem.levels) for answer in answers.values()]
+        return replace(
+            first,
+            **interval_columns(problem.wanted, problem.levels, ends),
+            params=NaturalValues(problem.space.completed(params)),
+            methods={name: answer.method for name, answer in answers.items()},
+            reasons={name: fit.reasons[name] for name, fit in given.items() if name in fit.reasons},
+            loglik=loglik,
+            loglik_se=error,
+            peaks=[{"params": params, "loglik": loglik, "loglik_se": error, "starts": 1}],
+            budget=self.first_budget + round(sum(fits[x].budget * share[x] for x in fits)),
+            trajectories=None,
+            undetermined=tuple(name for name, fit in given.items() if name in fit.undetermined),
+            n_failed=sum(fit.n_failed for fit in fits.values()),
+            advice={name: fit.advice[name] for name, fit in given.items() if name in fit.advice},
+            _answers=answers,
+            _top=top | {name: (x.estimate, x.transform) for name, x in answers.items()},
+            _search=self,
+            doubts=self._doubts(),
+        )
+
+    def _doubts(self) -> tuple[doubts.Doubt, ...]:
+        found = list(self.stages.doubts)
+        found += [
+            type(x)(f"For {part}: {x}") for part, fit in self.fits.items() for x in fit.doubts
+        ]
+        if not self.is_settled or self.stages.problem.box:
+            message = (
+                "The units' own parameters had not settled, or were searched from the middle of "
+                "their ranges only. Start again from this estimate, or from another."
+            )
+            found.append(doubts.NotSettledWarning(message))
+        if lopsided := len(self.fits) > 1 and _lopsided(self.fits.get(SHARED), self.stages.shared):
+            message = (
+                f"The profile of {', '.join(lopsided)} is far from quadratic, which the intervals "
+                "of the units' own parameters assume. Take those as rough, or fix it."
+            )
+            found.append(doubts.MisfitWarning(message))
+        return tuple(found)
+
+
+def _search(fit: InferResult) -> Search:
+    assert isinstance(fit._search, Outcome)
+    return fit._search.search
+
+
+def _lopsided(fit: InferResult | None, shared: Coordinates) -> list[str]:
+    found = []
+    for name, answer in fit._answers.items() if fit else ():
+        sides = np.abs(np.ravel(answer.ends(np.array([0.95]))[:2]) - answer.estimate)
+        if name in shared.names and not sides.max() < _LOPSIDED * sides.min():
+            found.append(name)
+    return found

@@ -1,0 +1,196 @@
+"""What a panel's searches share, and the simulator and the request that each is given."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+
+from sbi_meta.core.space import Coordinates, ParameterSpace
+from sbi_meta.search import keeping
+from sbi_meta.search.panel.units import Unit, paired
+from sbi_meta.search.problem import Problem
+
+_WALK = 0.04  # Of the first window's reach: iterated filtering's step at each observation.
+_ITERATIONS, _SWARM, _COOLING = 40, 1000, 0.2
+_FIRST_WIDTH = 0.3  # Of that reach.
+_RIDGE = ("centre", "axes", "anchor", "slope", "gradient", "curvature")
+SHARED = "shared"
+
+Homes = dict[str, str | None]
+
+
+def part_of(unit: str | None) -> str:
+    """The name of the search for that unit's own quantities, or else for the shared ones."""
+    return SHARED if unit is None else f"unit {unit}"
+
+
+class AlongRidges:
+    """The panel's pieces at phi, with each unit's psi at its best."""
+
+    def __init__(self, stage: "Stages") -> None:
+        self.units, self.shared, self.fixed = stage.units, stage.shared, stage.fixed
+        self.space, self.releases_gil = (
+            stage.space_for(()),
+            all(unit.simulator.releases_gil for unit in stage.units),
+        )
+
+    def __call__(self, params: Mapping[str, float], rng: np.random.Generator) -> np.ndarray:
+        phi, pieces = self.shared.to_estimation(params), []
+        for unit in self.units:
+            own = unit.own({**self.fixed, **params, **unit.natural(unit.ridge(phi))})
+            pieces.append(paired(unit.simulator, own, rng)[0])
+        return np.concatenate(pieces)
+
+
+class OneUnit:
+    """One unit's pieces, and a last one for all the other units."""
+
+    is_unbiased = True
+
+    def __init__(self, stage: "Stages", unit: Unit) -> None:
+        self.unit, self.shared, self.fixed = unit, stage.shared, stage.fixed
+        self.space, self.releases_gil = stage.space_for(unit.varied), unit.simulator.releases_gil
+        self.simulator, self.is_adjustable = unit.simulator, unit.simulator.is_adjustable
+        self.precision = unit.simulator.precision
+        # At the top the gradients sum to zero, so the others' is minus this unit's.
+        values, vectors = np.linalg.eigh(stage.curvature - unit.curvature)
+        self.curvature = vectors * np.minimum(values, 0) @ vectors.T
+
+    def with_precision(self, particles: int) -> Self:
+        other = copy.copy(self)
+        other.simulator, other.precision = self.simulator.with_precision(particles), particles
+        return other
+
+    def batch(self, points: Sequence[Mapping[str, float]], rngs: Sequence[Any]) -> np.ndarray:
+        pieces = self.simulator.batch([self.unit.own({**self.fixed, **p}) for p in points], rngs)
+        if not self.shared.dim:
+            return pieces
+        columns = {name: [p[name] for p in points] for name in self.shared.transforms}
+        phi = self.shared.to_estimation({x: np.array(c) for x, c in columns.items()})
+        offsets = phi - self.unit.anchor
+        others = (offsets @ self.curvature * offsets).sum(axis=1) / 2 - offsets @ self.unit.gradient
+        return np.column_stack([pieces, others])
+
+    def __call__(self, params: Mapping[str, float], rng: np.random.Generator) -> np.ndarray:
+        return self.batch([params], [rng])[0]
+
+
+def approach(problem: Problem, simulator: Any, rng: np.random.Generator) -> dict[str, float]:
+    """Values near the top, by iterated filtering."""
+    reach = dict(zip(problem.coordinates.names, problem.reach, strict=True))
+    usual = float(np.median(problem.reach))
+    steps = {name: _WALK * reach.get(name, usual) for name in problem.start}
+    return simulator.iterated_filter(problem.start, steps, _ITERATIONS, _SWARM, _COOLING, rng)
+
+
+class Stages:
+    """The units' ridges, which begin level at the values `near` the top."""
+
+    def __init__(
+        self, problem: Problem, simulator: Any, home: Homes, near: dict[str, float]
+    ) -> None:
+        self.problem, self.home, self.near, self.doubts = problem, home, near, simulator.doubts
+        space = problem.space
+        self.fixed = {name: space.defaults[name] for name in space.fixed}
+        self.reach = dict(zip(problem.coordinates.names, problem.reach, strict=True))
+        self.units: list[Unit] = []
+        self.shared = Coordinates((), {}, [])
+        mine: dict[str | None, dict[str, float]] = {}
+        for name in problem.start:
+            mine.setdefault(self.home[name], {})[name] = near[name]
+        phi = np.empty(0)
+        if None in mine:
+            self.shared = problem.space.coordinates(mine[None])
+            phi = self.shared.to_estimation(mine[None])
+        for label, (alone, names) in simulator.units.items():
+            own = problem.space.coordinates(mine[label]) if label in mine else None
+            psi, p = own.to_estimation(mine[label]) if own else np.empty(0), len(phi)
+            ridge = phi, np.zeros((len(psi), p)), np.zeros(p), np.zeros((p, p))
+            self.units.append(Unit(label, alone, names, own, psi, self.axes(own), *ridge))
+
+    def state(self) -> dict[str, Any]:
+        """What `restored` needs."""
+        return {
+            "problem": keeping.problem_state(self.problem),
+            "home": self.home,
+            "near": self.near,
+            "doubts": keeping.doubts_state(self.doubts),
+            "units": {unit.label: (unit.simulator.precision, unit.names) for unit in self.units},
+            "ridges": [{name: getattr(unit, name) for name in _RIDGE} for unit in self.units],
+        }
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> Self:
+        """Without simulators, which `with_simulator` brings."""
+        units = {
+            label: (SimpleNamespace(precision=particles), names)
+            for label, (particles, names) in state["units"].items()
+        }
+        absent = SimpleNamespace(units=units, doubts=keeping.restored_doubts(state["doubts"]))
+        stages = cls(
+            keeping.restored_problem(state["problem"]), absent, state["home"], state["near"]
+        )
+        for unit, ridge in zip(stages.units, state["ridges"], strict=True):
+            vars(unit).update({name: ridge[name] for name in _RIDGE})
+        return stages
+
+    def with_simulator(self, simulator: Any) -> Self:
+        given, other = getattr(simulator, "units", {}), copy.copy(self)
+        if {x: names for x, (_, names) in given.items()} != {x.label: x.names for x in self.units}:
+            raise ValueError(
+                "The simulator does not have this fit's units and parameters. Give the same "
+                "panel's as before."
+            )
+        other.units = [
+            replace(x, simulator=given[x.label][0].with_precision(x.simulator.precision))
+            for x in self.units
+        ]
+        return other
+
+    def simulator_of(self, part: str) -> AlongRidges | OneUnit:
+        if part == SHARED:
+            return AlongRidges(self)
+        return OneUnit(self, next(unit for unit in self.units if part_of(unit.label) == part))
+
+    @property
+    def curvature(self) -> np.ndarray:
+        """Of the whole panel's profile in phi."""
+        return np.sum([unit.curvature for unit in self.units], axis=0)
+
+    def axes(self, coordinates: Coordinates | None) -> np.ndarray:
+        usual, names = np.median(self.problem.reach), coordinates.names if coordinates else ()
+        return _FIRST_WIDTH * np.diag([self.reach.get(name, usual) for name in names])
+
+    def values(self) -> dict[str, float]:
+        """Every varied parameter, at the anchors."""
+        found = self.shared.to_natural(self.units[0].anchor)
+        for unit in self.units:
+            found |= unit.natural(unit.centre)
+        return {name: float(x) for name, x in found.items()}
+
+    def space_for(self, own: Sequence[str]) -> ParameterSpace:
+        """With the other units' parameters fixed, for a derived quantity to see."""
+        values = self.values().items()
+        return self.problem.space.with_fixed(
+            {x: y for x, y in values if self.home[x] and x not in own}
+        )
+
+    def request(
+        self, label: str | None, coordinates: Sequence[Coordinates], errors: np.ndarray
+    ) -> dict[str, Any]:
+        """What `infer` is to be asked, about the unit `label` or else the shared parameters."""
+        problem, values = self.problem, self.values()
+        wanted = [name for name in problem.wanted if self.home[name] == label]
+        start = {name: values[name] for each in coordinates for name in each.transforms}
+        names = [name for each in coordinates for name in each.names]
+        return {
+            "start": start,
+            "intervals": wanted or names[-1:],
+            "derived": {x: problem.targets[x].function for x in wanted if x not in start},
+            "scale": dict(zip(names, errors, strict=True)),
+            "level": problem.levels,
+            "case": problem.options.case,
+        }
