@@ -153,7 +153,7 @@ def main():
     parser.add_argument("cells", nargs="*", default=list(CELLS), help=", ".join(CELLS))
     parser.add_argument("--methods", nargs="+", default=["infer"], choices=list(METHODS))
     parser.add_argument("--data-sets", type=int, default=400)
-    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=3)
     parser.add_argument("--log", type=Path)
     parser.add_argument("--logged-only", action="store_true", help="report what --log holds")
     parser.add_argument("--workers", type=int)

@@ -1,7 +1,6 @@
 """`infer` on published analyses, seed by seed, against their right intervals.
 
-    python benchmarks/real_analyses.py ANALYSIS ... [--seeds FIRST LAST] [--log FOLDER] [--workers
-    N]
+    python benchmarks/real_analyses.py ANALYSIS ... [--seeds FIRST LAST] [--log FOLDER]
 
 A miss is an end's distance from the right one, in widths of the right interval. With --log, each
 seed's outcome is kept, and a later run adds only the missing ones.
@@ -33,6 +32,12 @@ def consett():
     return pm.loglik_simulator(pm.consett())
 
 
+def london():
+    return pm.loglik_simulator(pm.measles("London"), fixed={"alpha": 1.0})
+
+
+# The published estimates. `mu` was fixed, and only the ratios of the four initial shares matter.
+LONDON = {k: x for k, x in pm.measles("London").params.items() if k not in ("alpha", "mu", "R_0")}
 ANALYSES = {  # The simulator, the start, infer's options, and the right intervals.
     "consett": (consett, {"beta": 15, "eta": 0.15, "rho": 0.3}, {}, CONSETT),
     "consett-box": (consett, {"beta": (5, 80), "eta": (0, 1), "rho": (0.2, 0.9)}, {}, CONSETT),
@@ -44,13 +49,14 @@ ANALYSES = {  # The simulator, the start, infer's options, and the right interva
         {"intervals": "slope"},
         {"slope": (-0.0068, -0.0033)},  # Rough.
     ),
+    "london": (london, LONDON, {"intervals": "R0"}, {"R0": (38.7, 56.5)}),
 }
 
 
-def one_seed(name, seed, workers):
+def one_seed(name, seed, workers, budget):
     simulator, start, options, right = ANALYSES[name]
     began, cpu = time.perf_counter(), time.process_time()
-    fit = sbi.infer(simulator(), start, rng=seed, workers=workers, **options)
+    fit = sbi.infer(simulator(), start, budget=budget, rng=seed, workers=workers, **options)
     return {
         "seed": seed,
         "ends": [fit.interval(x) for x in right],
@@ -58,6 +64,7 @@ def one_seed(name, seed, workers):
         "loglik": [fit.loglik, fit.loglik_se],
         "params": fit.params,
         "doubts": [doubt.kind for doubt in fit.doubts],
+        "rounds": fit.rounds,
         "trajectories": fit.trajectories,
         "seconds": [time.perf_counter() - began, time.process_time() - cpu],
     }
@@ -101,6 +108,7 @@ def main():
     parser.add_argument("--seeds", nargs=2, type=int, default=(1, 10))
     parser.add_argument("--log", type=Path)
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--budget", type=int)
     args = parser.parse_args()
     warnings.simplefilter("ignore", sbi.doubts.Doubt)
     for name in args.analyses:
@@ -110,7 +118,7 @@ def main():
             if path and path.exists():
                 runs.append(json.loads(path.read_text()))
                 continue
-            runs.append(one_seed(name, seed, args.workers))
+            runs.append(one_seed(name, seed, args.workers, args.budget))
             if path:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_text(json.dumps(runs[-1]))

@@ -21,8 +21,9 @@ from sbi_meta.search import choice, effort
 from sbi_meta.search.explorer import Explorer, least_budget, nothing_worked
 from sbi_meta.search.fitted import WindowFit
 from sbi_meta.search.ledger import Ledger, Request, totals_of
-from sbi_meta.search.problem import MOST_FOR_WINDOW, Problem
+from sbi_meta.search.problem import Problem
 from sbi_meta.search.ridge.climb import Climber
+from sbi_meta.search.ridge.curvature import FEW_AXES
 from sbi_meta.search.ridge.look import average, without_plunges
 from sbi_meta.search.ridge.peak import Peak
 from sbi_meta.search.ridge.place import Place
@@ -308,7 +309,9 @@ class Search:
         profiler = Profiler(
             {name: problem.targets[name] for name in self.profiled},
             ledger,
-            guides=[problem.targets[x] for x in problem.start if dim <= MOST_FOR_WINDOW],
+            guides=[
+                x for x in problem.targets.values() if x.index is not None and 1 < dim <= FEW_AXES
+            ],
             level=problem.level,
             sizes=block_sizes(
                 n, max(block_size(n, dim, problem.options), n // _MOST_BLOCKS), least=1

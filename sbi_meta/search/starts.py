@@ -69,7 +69,7 @@ def find_summits(
         ascents[k] += climber.trace
     best = max(counts, key=lambda k: climbers[k].height)
     ends = [
-        Summit(x.place, x.height, x.variance, counts[k])
+        Summit(replace(x.place, point=x.looked_at), x.height, x.variance, counts[k])
         for k, x in climbers.items()
         if k in counts and (x.is_near_top or k == best)
     ]

@@ -88,6 +88,18 @@ def test_a_nuisance_parameter_runs_into_its_bound_and_leaves_it():
         )
 
 
+@pytest.mark.parametrize("intervals", [None, "c"])
+def test_a_narrow_bent_ridge_among_the_nuisance_parameters(intervals):
+    """From any one place on b = a^2 the ridge looks short, though c gains from all its length."""
+
+    def pieces(a, b, c):
+        return -0.5 * np.array([a, 9 * (b - a**2), 1.5 * (c - a)]) ** 2
+
+    fit = infer(with_noise(pieces, 0.5), {"a": 1, "b": 2, "c": 1}, intervals=intervals)
+    assert_ends(fit, "c", np.array([-1.959964, 1.959964]) * np.hypot(1, 1 / 1.5))
+    assert pieces(**fit.params).sum() > -0.3
+
+
 def test_a_single_piece():
     f = with_noise(lambda A, k: saturating(A, k).sum(), 0.3)
     fit = infer(f, {"A": 1, "k": 5}, transform=POSITIVE)

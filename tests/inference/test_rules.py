@@ -7,9 +7,8 @@ from scipy import stats
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.search import noise, steering
 from sbi_meta.search.effort import MOST_BOOST, Precision
-from sbi_meta.search.ridge import curvature
 from sbi_meta.search.ridge.cutoff import Cutoff, calibrate
-from sbi_meta.search.ridge.look import average, size_for, without_plunges
+from sbi_meta.search.ridge.look import Size, average, look, size_for, without_plunges
 from sbi_meta.search.ridge.place import first_place, fold, unfold
 from sbi_meta.search.ridge.side import Side, Station
 from sbi_meta.search.survey import Survey, coherence
@@ -139,18 +138,64 @@ def test_a_look_that_is_cut_down_is_widened():
     assert 25 / full.replicates < 0.3**2 and cut.simulations(2) < 60 and cut.radius > full.radius
 
 
-@pytest.mark.parametrize(("frames", "pieces"), [(4, 0), (1, 5000)])
-def test_a_curvature_comes_from_enough_frames_or_from_the_pieces(frames, pieces):
+def looked(pieces, dim, frames, radius=1.0):
+    """One look at the origin of a noiseless function of the points."""
+    place = first_place(np.zeros(dim), np.eye(dim), np.full(dim, np.inf), np.full(dim, 1e8))
+    task, rows = look(place, Size(3, frames, radius), np.random.default_rng(1)), None
+    try:
+        while True:
+            rows = pieces(task.send(rows).points)
+    except StopIteration as end:
+        return end.value
+
+
+@pytest.mark.parametrize(("dim", "frames", "pieces"), [(6, 4, 1), (6, 1, 5000), (20, 1, 5000)])
+def test_a_curvature_comes_from_enough_frames_or_from_the_pieces(dim, frames, pieces):
     rng = np.random.default_rng(0)
-    root = np.eye(6) + 0.3 * rng.normal(size=(6, 6))
-    truth, u = root.T @ root, np.vstack(stats.ortho_group.rvs(6, 4, rng)[:frames])
-    scores = rng.normal(size=(pieces, 6)) @ root
-    found, _ = curvature.estimate(u, np.sum(u @ truth * u, axis=1), 0.0, 0.0, scores)
-    assert np.linalg.norm(found - truth) < 0.2 * np.linalg.norm(np.eye(6) - truth)
+    root = np.eye(dim) + 0.7 / np.sqrt(dim) * rng.normal(size=(dim, dim))
+    truth, scores = root.T @ root, rng.normal(size=(pieces, dim)) @ root / np.sqrt(pieces)
+    scores -= scores.mean(axis=0)
+
+    def quadratic(x):
+        return x @ scores.T - np.sum(x @ truth * x, axis=1, keepdims=True) / 2 / pieces
+
+    seen = looked(quadratic, dim, frames)
+    found = seen.vectors * seen.values @ seen.vectors.T
+    assert np.linalg.norm(found - truth) < 0.2 * np.linalg.norm(np.eye(dim) - truth)
 
 
-def station(value, height, pieces=None):
-    return Station(value, height, 1e-8, PLACE, pieces, 0.0)
+def test_a_wall_in_one_of_many_directions_spoils_neither_slopes_nor_height():
+    def walled(x):
+        wall = np.where(x[:, :1] > 1.2, 500.0, 0.0)
+        return np.sum(0.2 * x - x**2 / 2, axis=1, keepdims=True) - wall
+
+    seen = looked(walled, 20, 3, radius=3.0)
+    np.testing.assert_allclose(seen.slopes, 0.2, atol=0.01)
+
+
+def test_a_look_whose_frames_disagree_is_wild():
+    def cubic(size):
+        return lambda x: size * x[:, :1] ** 2 * x[:, 1:] - np.sum(x**2, axis=1)[:, None] / 2
+
+    assert looked(cubic(30), 2, 6).is_wild and not looked(cubic(0.1), 2, 6).is_wild
+
+
+def test_a_large_predicted_gain_is_no_evidence_of_a_higher_top():
+    seen = looked(lambda x: -0.5 * np.sum((x - 2) ** 2, axis=1, keepdims=True), 2, 3)
+    height, variance = seen.height(is_unbiased=False)
+    assert height == pytest.approx(0, abs=1e-6) and height - np.sqrt(variance) <= seen.mean + 1e-6
+
+
+def station(value, height, pieces=None, variance=1e-8):
+    return Station(value, height, variance, PLACE, pieces, 0.0)
+
+
+@pytest.mark.parametrize(("height", "variance"), [(9, 800), (-1.5, 0.5)])
+def test_one_unsure_station_does_not_carry_the_end(height, variance):
+    stations = [station(x, -(x**2) / 2, variance=0.01) for x in (1, 2, 2.5, 3.1)]
+    stations.append(station(3, height, variance=variance))
+    end = Side(station(0, 0), stations, 1, is_transformed=False).crossing(1.96)
+    assert end.value == pytest.approx(1.96, abs=0.02)
 
 
 def test_a_station_that_lost_the_ridge_does_not_end_the_interval():

@@ -31,6 +31,8 @@ class Climber:
     ----------
     height, variance : float
         The mean simulated log-likelihood at the last place that was looked at, and its variance.
+    looked_at : ndarray
+        That place's point.
     has_arrived : bool
     trace : list of float
         That height after each look.
@@ -41,6 +43,7 @@ class Climber:
     ) -> None:
         self.place, self.precision, self.rng, self.most = place, precision, rng, most
         self.height, self.variance, self.has_arrived = -np.inf, 0.0, False
+        self.looked_at = place.point
         self.trace: list[float] = []
         self._path: list[np.ndarray] = []  # The points that it has risen from.
         self._reached = -np.inf  # The height after the last move.
@@ -73,6 +76,7 @@ class Climber:
                 self.has_arrived = not (yield from self._find_footing())
                 continue
             self.height = self._reached = seen.mean
+            self.looked_at = seen.origin.point
             self.variance = seen.origin.noise / size.replicates
             self.trace.append(self.height)
             is_level = seen.gain < _SMALL_GAIN + 2 * np.sqrt(seen.gain_variance)

@@ -23,7 +23,7 @@ _LOOKS_PER_END = 6  # About what a walk and its refinement take.
 _TOP_LOOKS = 4  # The top is worth this many looks of a walk.
 _LOST = 1.0  # Stations that set out from a top so much too low were probably off the ridge too.
 _MOST_RESTARTS = 6
-_MOST_CHALLENGES = 3
+_MOST_CHALLENGES = 4
 _MOST_ROUNDS = 30
 _NEW_CUTOFF = 1.2  # A root that grows by more lies beyond the stations, and needs a new walk.
 
@@ -44,8 +44,8 @@ class Profiler:
     """Spends a ledger's simulations on the profiles of a peak and its rivals.
 
     It stops when every end's error is under `tolerance` widths. With `is_robust`, the blocks of
-    observations, of these `sizes`, may overrule the chi-squared cut-off. One of the `guides`,
-    which are the coordinates' own targets, may be profiled roughly so as to show the way.
+    observations, of these `sizes`, may overrule the chi-squared cut-off. Any of the `guides`,
+    which are coordinates, may be profiled roughly so as to show the way.
     """
 
     def __init__(
@@ -103,7 +103,9 @@ class Profiler:
                 restarts += 1
                 if restarts > _MOST_RESTARTS or not self._climb_from(*higher):
                     self._stand_on(higher[1])
-            elif not (self._challenge() or self._calibrate() or self._share()):
+            elif not (
+                self._add_guides() or self._challenge() or self._calibrate() or self._share()
+            ):
                 self._refine()
                 if ledger.count == before:
                     break
@@ -117,11 +119,20 @@ class Profiler:
         self.ledger.run(self.peak.measure(self._setting(self.peak, blur, most)), "top")
 
     def _walked(self) -> dict[str, Target]:
-        """The targets, and the guide that was chosen when the first of them set out."""
-        curves = self.peak.curves
-        index = None if curves else slices.guide(self.peak.place)
-        chosen = [x for x in self.guides if x.name in curves or (x.index == index is not None)]
-        return {**self.targets, **{x.name: x for x in chosen}}
+        return {**self.targets, **{x.name: x for x in self.guides if x.name in self.peak.curves}}
+
+    def _guides(self) -> dict[str, Target]:
+        """The parameters whose profiles are surest to follow a narrow ridge."""
+        places = [s.place for curve in self.peak.curves.values() for s in curve.stations]
+        is_along = slices.along_ridges([self.peak.place, *places]) if self.guides else None
+        return {x.name: x for x in self.guides if is_along is not None and is_along[x.index]}
+
+    def _add_guides(self) -> bool:
+        peak = self.peak
+        assert peak.top is not None
+        new = {name: x for name, x in self._guides().items() if name not in peak.curves}
+        peak.curves |= {name: Curve(x.transform, peak.top) for name, x in new.items()}
+        return bool(new)
 
     def _attach(self) -> None:
         """Give every curve the present top."""
@@ -198,10 +209,13 @@ class Profiler:
         """
         peak, ledger = self.peak, self.ledger
         assert peak.top is not None
+        guides = self._guides()
         found = [
-            (station.height - np.sqrt(station.variance) / 2 - peak.top.height, curve, station)
-            for curve in peak.curves.values()
-            for station in curve.stations
+            (excess, curve, station)
+            for name, curve in peak.curves.items()
+            for excess, station in zip(
+                slices.promise(curve, is_guide=name in guides), curve.stations, strict=True
+            )
             if id(station) not in self._challengers
         ]
         excess, curve, station = max(found, key=lambda x: x[0], default=(0.0, None, None))

@@ -22,6 +22,8 @@ from sbi_meta.search.ridge.side import Station
 from sbi_meta.search.targets import Target
 
 _OFF_PATH = 2.0  # Standard errors, beyond which a walk's own looks would not have seen a point.
+_NEAR_TOP = 2.5  # A fall within which a profile is roughly a parabola,
+_NOT_PARABOLA = 0.2  # and how roughly.
 _NARROW = 10.0  # A parameter's variance, over that with the others held: it runs along a ridge.
 
 
@@ -70,8 +72,26 @@ def is_off_path(curve: Curve, lead: Lead) -> bool:
     return bool(np.linalg.norm(place.steps_to(lead.point)[:-1]) > _OFF_PATH)
 
 
-def guide(top: Place) -> int | None:
-    """The coordinate that runs along the narrowest ridge, if there is one."""
-    unit = top.axes / top.errors[:, None]
-    inflation = np.sum(np.linalg.pinv(unit) ** 2, axis=0)
-    return int(inflation.argmax()) if inflation.max() > _NARROW else None
+def promise(curve: Curve, *, is_guide: bool) -> np.ndarray:
+    """How much higher than the top each station may well be.
+
+    A guide's stations are many, and a parabola through them says more than any one does.
+    """
+    top, rows = curve.top, [(s.value, s.height, s.variance) for s in curve.stations]
+    x, rises, variances = np.reshape(rows, (-1, 3)).T - np.array([[top.value], [top.height], [0]])
+    own = rises - np.sqrt(variances) / 2
+    if not is_guide or (is_near := rises > -_NEAR_TOP).sum() < 4:
+        return own
+    x = fold(x, 0.0) if np.isfinite(curve.transform.limit) else x
+    terms = np.vander(x / np.abs(x[is_near]).max(), 3)
+    weights = (variances[is_near] + _NOT_PARABOLA**2) ** -0.5
+    fitted = np.linalg.lstsq(terms[is_near] * weights[:, None], rises[is_near] * weights, None)[0]
+    share = _NOT_PARABOLA**2 / (variances + _NOT_PARABOLA**2)
+    smoothed = share * rises + (1 - share) * (terms[:, :2] @ fitted[:2])
+    return np.where(is_near, smoothed - _NOT_PARABOLA / 2, own)
+
+
+def along_ridges(places: Iterable[Place]) -> np.ndarray:
+    """Whether each coordinate runs along a narrow ridge, at any of these places."""
+    units = (place.axes / place.errors.clip(1e-300)[:, None] for place in places)
+    return np.max([np.sum(np.linalg.pinv(x) ** 2, axis=0) for x in units], axis=0) > _NARROW

@@ -29,6 +29,7 @@ _FAR_TO_BOUND, _FAR_TO_INFINITY = 7.0, 10.0  # Past both top and start: 1,000 an
 _FAR_PLAIN = 1e3  # Times the start. A profile that is level so far out is taken to stay level,
 _UNBOUNDED = (30.0, 1e5)  # though never before or after these many standard errors.
 _OFF_RIDGE = 2.5  # How far a prediction may lie below the ridge, for Newton's method to regain it.
+_WORTH_THINNING = 1.5  # Times the simulations, at half the particles.
 _SCOUTINGS = 2
 _CORRECTIONS = 6
 _RESHAPINGS = 2
@@ -295,6 +296,7 @@ class Walk:
         constraint = Constraint(self.target, value, top.place.errors)
         floor = top.height - (2 * self.root) ** 2 / 2  # Below it, a rough height will do.
         relevant = top.height - (_BEYOND * self.root) ** 2 / 2  # Below it, so will few particles.
+        place = _thinned(place, blur)
         station = Station(value, -np.inf, 0.0, place, np.empty(0), 0.0)
         before: Look | None = None
         share = 1.0
@@ -328,6 +330,15 @@ class Walk:
             ):
                 return station, True
         return station, False
+
+
+def _thinned(place: Place, blur: float) -> Place:
+    """With half the particles, if they would do and the smallest look has more than it needs."""
+    if place.boost == 1 or 2 * place.noise > WANTED_NOISE:
+        return place
+    fewer, dim = place.boosted(place.boost // 2), place.axes.shape[1]
+    now, then = (size_for(x, blur, np.inf).simulations(dim) for x in (place, fewer))
+    return fewer if then < _WORTH_THINNING * now else place
 
 
 def _is_worse(seen: Look, before: Look) -> bool:
