@@ -119,6 +119,20 @@ def test_an_initial_value_seen_through_a_filter():
     assert fit.reasons == {"x0": "its curvature rests on few observations"}
 
 
+def test_a_filter_that_fails_beyond_an_end_does_not_move_that_end():
+    """Below 0.55 its noise soars, and the profile is too flat for the walk to have stopped."""
+
+    def simulator(params, rng):
+        a = params["a"]
+        sd = 0.5 if a > 0.55 else 200
+        fall = min((np.log(a) / 0.25) ** 2 / 2, 2.5) if a < 1 else (np.log(a) / 0.25) ** 2 / 2
+        return (sd * rng.standard_normal(N) / np.sqrt(N)) - (fall + sd**2 / 2) / N
+
+    simulator.is_unbiased = True
+    fit = infer(simulator, {"a": 1.2}, transform={"a": "log"}, method="profile")
+    assert_ends(fit, "a", np.exp(0.25 * np.array([-1.959964, 1.959964])))
+
+
 def test_particles_are_raised_unless_the_user_chose_them():
     y = np.cumsum(Z[:60]) + Z[60:120]
     model = random_walk(y, particles=10)

@@ -23,6 +23,7 @@ _NOT_QUADRATIC = (0.08, 0.25)  # The factor's relative error, for an even and a 
 _EVIDENCE = (2.2, 3.7)  # The normal scores at which the estimate starts to count, and is all.
 _LEAST_DF = 10.0  # As in the robust method: one outlier already widens the interval.
 _DF_TO_NARROW = 30.0  # A small scatter among few blocks is no evidence of anything.
+_NOISIER = 4.0  # Times the top's variance. Beyond it, the shares are mostly Jensen bias.
 _NOISY_PIECE = 0.25  # A variance for each piece that marks a one-draw simulator.
 
 
@@ -45,6 +46,7 @@ def calibrate(
     top: Station, fallen: Sequence[Station], sizes: np.ndarray, lopsidedness: float
 ) -> Cutoff:
     """From stations well below the top. `lopsidedness` is the log ratio of the ends' distances."""
+    fallen = [x for x in fallen if x.place.noise < _NOISIER * max(top.place.noise, 1.0)]
     if not fallen or len(sizes) < 3:
         return Cutoff()
     shares = np.array([top.pieces - station.pieces for station in fallen])

@@ -30,6 +30,7 @@ _FAR_PLAIN = 1e3  # Times the start. A profile that is level so far out is taken
 _UNBOUNDED = (30.0, 1e5)  # though never before or after these many standard errors.
 _OFF_RIDGE = 2.5  # How far a prediction may lie below the ridge, for Newton's method to regain it.
 _WORTH_THINNING = 1.5  # Times the simulations, at half the particles.
+_HOPELESS = 25.0  # Times the top's variance: the filter has failed, whatever its mean may say.
 _SCOUTINGS = 2
 _CORRECTIONS = 6
 _RESHAPINGS = 2
@@ -297,7 +298,7 @@ class Walk:
         floor = top.height - (2 * self.root) ** 2 / 2  # Below it, a rough height will do.
         relevant = top.height - (_BEYOND * self.root) ** 2 / 2  # Below it, so will few particles.
         place = _thinned(place, blur)
-        station = Station(value, -np.inf, 0.0, place, np.empty(0), 0.0)
+        station = failed = Station(value, -np.inf, 0.0, place, np.empty(0), 0.0)
         before: Look | None = None
         share = 1.0
         for attempt in range(_CORRECTIONS):
@@ -318,6 +319,8 @@ class Walk:
                 if place.boost > seen.origin.boost and noise > 2 * TOLERABLE_NOISE:
                     before = None
                     continue
+                if setting.precision.is_unbiased and noise > _HOPELESS * max(top.place.noise, 1):
+                    return failed, True
             error = np.sqrt(seen.origin.noise / size.replicates + seen.gain_variance)
             enough = max(
                 _LEAST_GAIN, 1.5 * error, 1.5 * min(seen.loss, blur), (floor - station.height) / 10
