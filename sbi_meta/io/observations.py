@@ -129,12 +129,18 @@ class ObservedTable:
             )
         )
         chosen = list(map(str, _several(given["unit"])))
+        self.of_runs, self._as_it_stands = of_runs, None
         if not (of_runs or self.wanted or time_columns) and (across := wide.times_across(table)):
+            if across[0] in ("day", "week") and not (chosen or self.labels):
+                self._as_it_stands = table  # It may hold repeated measures, a row for each subject.
             table, self.labels, time_columns = wide.lengthened(table, *across, chosen, self.labels)
             chosen = []
+        self._sort_columns(table, time_columns, chosen)
+
+    def _sort_columns(self, table: Table, time_columns: list[int], chosen: list[str]) -> None:
         self.table = table
         found, spare = clock.find(table, self.wanted)
-        self.clock, self.of_runs = time_columns or found, of_runs
+        self.clock = time_columns or found
         self.free = [k for k in table.columns if k not in {*spare, *self.clock, *self.wanted}]
         self.readings = self._readings()
         self.rows, self.named_by = np.arange(len(table.values)), list(self.labels)
@@ -180,6 +186,14 @@ class ObservedTable:
         return [k for k in found if 1 < distinct(self.table.codes(k)[self.rows]) <= most][:1]
 
     def series(self) -> Observations:
+        if self._as_it_stands is not None and self._telling():
+            warn(
+                f"{self.table.source}: each row was read as one observation of several columns. If "
+                f"each is a unit's series, choose one with {option('unit', 'NAME')}, or read all "
+                "with --panel (read_panel in Python)."
+            )
+            self.labels = []
+            self._sort_columns(self._as_it_stands, [], [])
         table = self.table
         if not self.of_runs and (labels := (telling := self._telling()) or self._stacked()):
             message = (

@@ -28,6 +28,7 @@ class Answer(Protocol):
     method: str
     transform: Transform
     estimate: float
+    has_profile: bool
 
     def ends(self, levels: np.ndarray) -> Ends: ...
 
@@ -37,6 +38,9 @@ class Answer(Protocol):
         """Rows of standard errors for the estimate, the lower ends and the upper ends."""
 
     def unsteadiness(self, level: float) -> float: ...
+
+    def is_past_stations(self, level: float) -> bool:
+        """Whether an end at this level is a guess from points well inside it."""
 
     def pvalues(self, nulls: np.ndarray) -> np.ndarray: ...
 
@@ -204,9 +208,7 @@ class InferResult(IntervalResult):
 
     @property
     def _drawn(self) -> Sequence[str]:
-        drawn = [
-            name for name, answer in self._answers.items() if getattr(answer, "has_profile", True)
-        ]
+        drawn = [name for name, answer in self._answers.items() if answer.has_profile]
         return drawn or self._reported
 
     def _named(self, name: str | None) -> str:
@@ -216,9 +218,7 @@ class InferResult(IntervalResult):
 
     def _ends(self, name: str, levels: np.ndarray) -> Ends:
         answer = self._answers[name]
-        if levels.max() > self._levels.max() and getattr(
-            answer, "is_past_stations", lambda _: False
-        )(levels.max()):
+        if levels.max() > self._levels.max() and answer.is_past_stations(levels.max()):
             message = (
                 f"The profile of {name} was not followed as far as the {levels.max():.4g} level, "
                 "so that interval is extrapolated. Give infer that level."

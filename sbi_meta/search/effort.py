@@ -11,6 +11,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import ndtri
 
+from sbi_meta.core.transforms import Transform
+
 USUAL_BUDGET = 400  # Simulations for each parameter, in the metamodel's window.
 STEADY = 0.04  # The Monte Carlo error of an end that a search aims at, in widths of its interval.
 UNSTEADY = 0.06  # An error above it is worth more work: 5%, and room for its own error.
@@ -33,6 +35,24 @@ def for_starts(dim: int) -> int:
 def least_for_profiles(dim: int) -> int:
     """About ten of the smallest looks."""
     return 40 * dim + 16
+
+
+def unsteadiness(
+    transform: Transform, top: float, ends: np.ndarray, errors: np.ndarray
+) -> np.ndarray:
+    """Each end's error in widths of the interval, on whichever scale shows the more."""
+    shares = np.zeros(2)
+    for scale in (np.positive, transform.to_natural):
+        with np.errstate(invalid="ignore"):
+            distances = np.abs(scale(ends) - scale(top))
+            spans = np.abs(scale(ends + errors) - scale(ends - errors)) / 2
+            width = distances.sum()
+            if np.isinf(width) and scale is np.positive and transform.name != "none":
+                continue
+            # Beside an unbounded end, twice the distance from the top stands for the width.
+            width = width if np.isfinite(width) else 2 * distances
+            shares = np.fmax(shares, spans / np.maximum(width, 1e-300))
+    return shares
 
 
 def chi_squared_fall(level: float) -> float:

@@ -19,6 +19,7 @@ from sbi_meta.results.metamodel import Ends, check_shapes, interval_columns
 from sbi_meta.results.profile import ProfileResult, fitted_profile
 from sbi_meta.search import verdict
 from sbi_meta.search.advice import advise
+from sbi_meta.search.effort import unsteadiness
 from sbi_meta.search.explorer import Explorer
 from sbi_meta.search.precision import simulation_errors
 
@@ -32,7 +33,7 @@ class Fitted:
     analysis holds the quantity's log, although it is reported without a transform.
     """
 
-    method = "metamodel"
+    method, has_profile = "metamodel", True
 
     def __init__(
         self, analysis: Analysis, k: int, undetermined: np.ndarray, *, is_logged: bool = False
@@ -76,17 +77,12 @@ class Fitted:
         return self._errors[key]
 
     def unsteadiness(self, level: float) -> float:
-        """The larger error of the two ends, in widths of the interval, on either scale."""
         levels = np.array([level])
         ends, errors = np.ravel(self.ends(levels)[:2]), self.errors(levels)[1:, 0]
-        with np.errstate(invalid="ignore"):
-            shares = [
-                np.abs(scale(ends + errors) - scale(ends - errors))
-                / 2
-                / (np.ptp(scale(ends)) + 1e-300)
-                for scale in (np.positive, self.transform.to_natural)
-            ]
-        return float(np.nan_to_num(shares).max())
+        return float(unsteadiness(self.transform, self.estimate, ends, errors).max())
+
+    def is_past_stations(self, level: float) -> bool:
+        return False
 
     def pvalues(self, nulls: np.ndarray) -> np.ndarray:
         if not self.is_determined:

@@ -22,7 +22,7 @@ _CLEAR_RATIO = 3.0  # Of such variances, each measured with about ten degrees of
 class Profiled:
     """One quantity's interval, from its `curves`: the highest peak's first."""
 
-    method = "profile"
+    method, has_profile = "profile", True
 
     def __init__(
         self, name: str, curves: Sequence[Curve], coordinates: Coordinates, *, is_settled: bool
@@ -75,7 +75,6 @@ class Profiled:
         return float(self.main.unsteadiness(level).max()) if self.is_settled else 0.0
 
     def is_past_stations(self, level: float) -> bool:
-        """Whether an end at this level is a guess from well inside it."""
         main = self.main
         return self.is_settled and any(
             main.end(sign, level).kind == "open"

@@ -84,11 +84,21 @@ def test_a_column_for_each_time(spelling, first):
     content = wide_table(headings)
     with_totals = content.replace("\n", ",85\n").replace("85", "Total", 1)
     for table in content, with_totals:
-        with pytest.raises(ValueError, match="several units"):
+        with pytest.raises((ValueError, ReadingWarning), match="hoose one with --unit"):
             read(table)
         found = read(table, unit="Ely")
         assert found["value"].tolist() == Y
         assert found.times.tolist() == list(range(first, first + 8))
+
+
+def test_repeated_measures_keep_a_row_for_each_subject():
+    with pytest.warns(ReadingWarning, match="each row was read as one observation"):
+        found = read("id,day1,day2,day3\na,1,2,3\nb,2,3,5\n")
+    assert {k: y.tolist() for k, y in found.items()} == {
+        "day1": [1, 2],
+        "day2": [2, 3],
+        "day3": [3, 5],
+    }
 
 
 def test_years_in_columns_beside_codes_and_newest_first():

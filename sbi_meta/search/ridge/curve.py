@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sbi_meta.core.transforms import Transform
+from sbi_meta.search.effort import unsteadiness
 from sbi_meta.search.ridge.cutoff import Cutoff
 from sbi_meta.search.ridge.side import End, Side, Station
 
@@ -48,21 +49,9 @@ class Curve:
         return side.crossing(root)
 
     def unsteadiness(self, level: float) -> np.ndarray:
-        """Each end's error in widths of the interval, on whichever scale shows the more."""
         ends = [self.end(sign, level) for sign in SIGNS]
         values, errors = np.array([(end.value, end.error) for end in ends]).T
-        shares = np.zeros(2)
-        for scale in (np.positive, self.transform.to_natural):
-            with np.errstate(invalid="ignore"):
-                distances = np.abs(scale(values) - scale(self.top.value))
-                spans = np.abs(scale(values + errors) - scale(values - errors)) / 2
-                width = distances.sum()
-                if np.isinf(width) and scale is np.positive and self.transform.name != "none":
-                    continue
-                # Beside an unbounded end, twice the distance from the top stands for the width.
-                width = width if np.isfinite(width) else 2 * distances
-                shares = np.fmax(shares, spans / np.maximum(width, 1e-300))
-        return shares
+        return unsteadiness(self.transform, self.top.value, values, errors)
 
     def pvalues(self, nulls: np.ndarray) -> np.ndarray:
         """For estimation-scale values of the quantity. They agree with the ends at every level."""
