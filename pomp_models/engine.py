@@ -158,6 +158,9 @@ class Engine:
             bench = Workbench(program, [*components, "across"])
         helpers = self._threads - 1 if program.is_compiled else 0
         self._benches = [bench, *(Workbench(program, components) for _ in range(helpers))]
+        for k, each_bench in enumerate(self._benches):
+            first_group = k * len(self._cloud.streams) // len(self._benches)
+            each_bench.position[filtering.FIRST_GROUP] = first_group
         # Nanoseconds for a whole filter, and for its longest interval.
         steps = np.diff(self.model.schedule.first_step) + 1
         each = _FILTER_COST + bench.cost("dmeasure") + bench.cost("perturb") + bench.cost("rinit")
@@ -181,6 +184,7 @@ class Engine:
             loop, shared = filtering.assimilate_independent, (*shared, pieces)
         else:
             loop, shared = filtering.assimilate, (*shared, begin, end, pieces, len(benches) == 1)
+        self._cloud.claims[:] = 0
         status, bench = _run(loop, benches, shared, signals, cost)
         if status != filtering.DONE:
             params = points[bench.position[filtering.RUN]]
@@ -225,6 +229,7 @@ def _new_cloud(particles: int, rows: int) -> Cloud:
         streams=new_streams(groups),
         walk=np.empty((0, 0)),
         signals=new_signals(),
+        claims=aligned(groups, 8).view(np.int64),
     )
 
 

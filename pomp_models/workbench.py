@@ -44,7 +44,7 @@ class Workbench:
         self.routines: dict[str, list[tuple[int, Instruction]]] = {x: [] for x in machine.ROUTINES}
         for name in components:
             (self._add_slow if name in self.slow else self._add_compiled)(name)
-        self.position = np.zeros(3, np.int64)
+        self.position = np.zeros(4, np.int64)
         # numba dispatches on plain tuples much faster than on named ones.
         self.bench = tuple(Bench(self._code(), self.work, self.position))
 

@@ -3,6 +3,7 @@
 At each observation the filter moves and weighs each group of particles, combines the groups'
 weights, and resamples each group. Any number of threads may run `assimilate` on one `Cloud`: they
 take those tasks by ticket. Each group has its own random stream, so it is no matter who does one.
+A thread begins with the same groups each time, since they are still in its core's cache.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from pomp_models.kernels import machine
 from pomp_models.kernels.intrinsics import (
     call,
     copy_vector,
+    exchange_shared,
     increment_shared,
     read_shared,
     set_vector,
@@ -27,7 +29,7 @@ DONE, FAULT, ILLEGAL_DENSITY, STOPPED = range(4)
 # function that lets another thread run.
 TICKETS, FINISHED, STOP, YIELD = range(0, 32, 8)
 # Entries of `Bench.position`.
-ROUTINE, OBSERVATION, RUN = range(3)
+ROUTINE, OBSERVATION, RUN, FIRST_GROUP = range(4)
 
 
 class Schedule(NamedTuple):
@@ -54,6 +56,7 @@ class Cloud(NamedTuple):
     streams: np.ndarray  # One row a group
     walk: np.ndarray  # One row an observation: the step sizes of parameters that take a walk
     signals: np.ndarray
+    claims: np.ndarray  # A cache line for each group: the last phase in which a thread took it
 
 
 class Bench(NamedTuple):
@@ -118,7 +121,9 @@ def _advance(
 def _move(bench: Bench, schedule: Schedule, cloud: Cloud, i: int, g: int) -> int:
     """Take group g to observation i, and weigh it."""
     start, _, _, observations, missing, _ = schedule
-    states, ancestors, log_weights, weights, sums, bounds, tallies, streams, walk, signals = cloud
+    states, ancestors, log_weights, weights, sums, bounds, tallies, streams, walk, signals, _ = (
+        cloud
+    )
     code, work, _ = bench
     begin, end, stream = bounds[g], bounds[g + 1], streams[g]
     for first in range(begin, end, LANES):
@@ -164,6 +169,14 @@ def _next_ticket(signals: np.ndarray, alone: bool) -> int:
 
 
 @inlined
+def _claim(claims: np.ndarray, g: int, phase: int, alone: bool) -> int:
+    """The first group from g on that no thread has taken. A ticket guarantees that there is one."""
+    while not alone and exchange_shared(claims[g % len(claims)], 0, phase + 1) == phase + 1:
+        g += 1
+    return g if g < len(claims) else g % len(claims)
+
+
+@inlined
 def _set_up(bench: Bench, params: np.ndarray, stream: np.ndarray) -> None:
     code, work, _ = bench
     put(code, PARAMS, work, params)
@@ -187,7 +200,7 @@ def assimilate(
     Row k starts its streams from ``seeds[k]``, if there are any. Only a thread that is `alone` may
     be given seeds, or several rows.
     """
-    _, ancestors, _, _, cumulative, bounds, tallies, streams, _, signals = cloud
+    _, ancestors, _, _, cumulative, bounds, tallies, streams, _, signals, claims = cloud
     work, position, missing = bench[1], bench[2], schedule[4]
     groups, particles = len(streams), bounds[-1]
     ticket, phase = increment_shared(signals, TICKETS), 0  # `phase` is its first ticket.
@@ -197,11 +210,12 @@ def assimilate(
             restart(streams[g], seeds[k, g])
         _set_up(bench, params[k], streams[0])
         for i in range(begin, end):
-            position[OBSERVATION] = i
+            position[OBSERVATION], g = i, position[FIRST_GROUP] - 1
             while ticket < phase + groups:
                 if not _may_start(bench, signals, phase, streams[0]):
                     return STOPPED
-                status = _move(bench, schedule, cloud, i, ticket - phase)
+                g = _claim(claims, g + 1, phase, alone)
+                status = _move(bench, schedule, cloud, i, g)
                 if status != DONE:
                     return status
                 ticket = _next_ticket(signals, alone)
@@ -220,10 +234,11 @@ def assimilate(
                 ticket = _next_ticket(signals, alone)
             phase += 1
 
+            g = position[FIRST_GROUP] - 1
             while ticket < phase + groups:
                 if not _may_start(bench, signals, phase, streams[0]):
                     return STOPPED
-                g = ticket - phase
+                g = _claim(claims, g + 1, phase, alone)
                 first, n = bounds[g], bounds[g + 1] - bounds[g]
                 if missing[i] or pieces[k, i] == -np.inf:  # Nothing to learn: all go on.
                     for j in range(first, first + n):

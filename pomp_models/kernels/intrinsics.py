@@ -133,6 +133,17 @@ def read_shared(_: Any, counters: Any, index: Any) -> Any:
 
 
 @intrinsic
+def exchange_shared(_: Any, counters: Any, index: Any, value: Any) -> Any:
+    """Set an int64 that threads share, and return what it was."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = address_of(context, builder, counters, args[0], args[1], ir.IntType(64))
+        return builder.atomic_rmw("xchg", address, args[2], "acq_rel")
+
+    return types.int64(counters, types.intp, types.int64), emit
+
+
+@intrinsic
 def increment_shared(_: Any, counters: Any, index: Any) -> Any:
     """Add one to an int64 that threads share, and return what it was."""
 
