@@ -24,7 +24,9 @@ _LEAST_REPLICATES = 3
 _REPLICATE_SHARE = 0.7  # Of a height's variance. The gain's error is the rest.
 _INHERITED_DF = 6.0  # What the variance at the last place is worth at this one.
 _PLUNGE = 10.0  # Standard deviations below the median, and at least as many log-likelihood units.
-_LEAST_SPAN = 1.3  # A squared radius covers three axes at one standard error, and at least this.
+# The least span, and the span over the root of the axes. Cubic terms bias the slopes in proportion
+# to the squared radius, so it grows no faster than a look of linear cost needs.
+_SPAN = (1.3, 0.7)
 _SQUARED_RADII = (0.1, 1.5)  # For each unit of span: without noise, and with a variance near 1.
 _ROUGH_BLUR = 0.3  # Below it the radius shrinks, since cubic terms cost a height its fourth power.
 _WILD = (4.0, 0.25)  # Times the slopes' variance that noise explains, and the gain's variance.
@@ -56,11 +58,12 @@ def size_for(place: Place, blur: float, most: float, *, least_frames: int = 2) -
     brings bias. So it grows when the batch is cut down.
     """
     dim = place.axes.shape[1]
-    squared = max(_LEAST_SPAN, dim / 3) * np.clip(5 * np.sqrt(place.noise), *_SQUARED_RADII)
+    squared = max(_SPAN[0], _SPAN[1] * np.sqrt(dim))
+    squared *= np.clip(5 * np.sqrt(place.noise), *_SQUARED_RADII)
     squared *= np.sqrt(np.clip(blur / _ROUGH_BLUR, 0.1, 1.0))
     replicates = place.noise / (_REPLICATE_SHARE * blur**2)
     # What the slopes' noise costs in height is known, and the better the more axes there are.
-    loss = blur * min(1.0, np.sqrt(dim) / 4)
+    loss = blur * np.sqrt(dim) / 4
     frames = dim * place.noise / (2 * squared * loss) if dim else 0.0
     share = min(1.0, max(most, 1) / max(replicates + 2 * dim * frames, 1e-9))
     return Size(
