@@ -65,8 +65,8 @@ class Profiler:
         self.tolerance, self.home, self.best = tolerance, home, -np.inf
         self.rng = ledger.runner.generator(ledger.count)
         # The stations that each profile has already been restarted from.
-        self._shared: set[tuple[str, int]] = set()
-        self._challengers: set[int] = set()
+        self._shared: set[tuple[str, Station]] = set()
+        self._challengers: set[Station] = set()
         self._cutoffs: dict[str, Cutoff] = {}  # The highest peak's, which its rivals share.
 
     def profile(self, peaks: list[Peak]) -> list[Peak]:
@@ -216,13 +216,13 @@ class Profiler:
             for excess, station in zip(
                 slices.promise(curve, is_guide=name in guides), curve.stations, strict=True
             )
-            if id(station) not in self._challengers
+            if station not in self._challengers
         ]
         excess, curve, station = max(found, key=lambda x: x[0], default=(0.0, None, None))
         if excess <= 0 or len(self._challengers) >= _MOST_CHALLENGES or self.best > -np.inf:
             return False
         assert curve is not None and station is not None
-        self._challengers.add(id(station))
+        self._challengers.add(station)
         most = _TOP_LOOKS * look_allowance(ledger.left, len(self.targets))
         other = Peak(slices.surroundings(curve, station), peak.precision)
         ledger.run(other.measure(self._setting(other, _TOP_BLUR, most), tries=2), "top")
@@ -246,14 +246,14 @@ class Profiler:
                 (other, station)
                 for other in curves.values()
                 for station in other.stations
-                if other is not curve and (name, id(station)) not in self._shared
+                if other is not curve and (name, station) not in self._shared
             ]
             for sign in SIGNS if root else ():
                 end = curve.end(sign, self.level)
                 lead = slices.furthest_lead(target, sign, found, curve.top.height - root**2 / 2)
                 is_past = lead and end.kind != "bound" and sign * (lead.value - end.value) > 0
                 if lead and is_past and slices.is_off_path(curve, lead):
-                    self._shared.add((name, id(lead.station)))
+                    self._shared.add((name, lead.station))
                     place = replace(slices.surroundings(lead.curve, lead.station), point=lead.point)
                     tasks.append(Walk(target, curve, sign, setting).adopt(place))
         self.ledger.together(tasks, "profile")

@@ -25,7 +25,7 @@ _CLEARLY = 3.0  # Standard errors.
 _BASELINE = 0.25  # Of the end's root: stations nearer than this say little about the slope.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Station:
     """The highest log-likelihood at one value of a quantity.
 

@@ -22,6 +22,7 @@ from sbi_meta.search.ridge.side import Station
 from sbi_meta.search.targets import Target
 
 _OFF_PATH = 2.0  # Standard errors, beyond which a walk's own looks would not have seen a point.
+_LIKELIEST = 40  # Stations whose slices are examined.
 _NEAR_TOP = 2.5  # A fall within which a profile is roughly a parabola,
 _NOT_PARABOLA = 0.2  # and how roughly.
 _NARROW = 10.0  # A parameter's variance, over that with the others held: it runs along a ridge.
@@ -40,14 +41,18 @@ def furthest_lead(
     target: Target, sign: int, found: Iterable[tuple[Curve, Station]], floor: float
 ) -> Lead | None:
     """The point of these stations' slices that takes `target` furthest, staying above `floor`."""
+    rooms = ((c, s, s.height - np.sqrt(s.variance) / 2 - floor) for c, s in found)
+    inside = [(curve, station, np.sqrt(2 * room)) for curve, station, room in rooms if room > 0]
+    if (k := target.index) is not None:  # A rough reach is then known, and spares most of the work.
+        inside.sort(key=lambda x: -sign * x[1].place.point[k] - x[2] * x[1].place.errors[k])
+        del inside[_LIKELIEST:]
     leads = []
-    for curve, station in found:
-        if (room := station.height - np.sqrt(station.variance) / 2 - floor) > 0:
-            place = station.place
-            if (departure := leave_top(target, place)) is not None:
-                place = place.ahead(sign * np.sqrt(2 * room) * departure[0])
-            if np.isfinite(value := float(target(place.point))):
-                leads.append(Lead(value, place.point, curve, station))
+    for curve, station, reach in inside:
+        place = station.place
+        if (departure := leave_top(target, place)) is not None:
+            place = place.ahead(sign * reach * departure[0])
+        if np.isfinite(value := float(target(place.point))):
+            leads.append(Lead(value, place.point, curve, station))
     return max(leads, key=lambda lead: sign * lead.value, default=None)
 
 
@@ -69,7 +74,8 @@ def is_off_path(curve: Curve, lead: Lead) -> bool:
     if not (worked := [s for s in curve.stations if np.isfinite(s.height)]):
         return True
     place = surroundings(curve, min(worked, key=lambda s: abs(s.value - lead.value)))
-    return bool(np.linalg.norm(place.steps_to(lead.point)[:-1]) > _OFF_PATH)
+    steps = place.steps_to(lead.point)[:-1]
+    return bool(steps @ steps > max(_OFF_PATH**2, len(steps) / 2))  # Noise strays on every axis.
 
 
 def promise(curve: Curve, *, is_guide: bool) -> np.ndarray:
