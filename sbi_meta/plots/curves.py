@@ -72,6 +72,9 @@ def ascents(heights: Sequence[np.ndarray], peaks: Sequence[float]) -> Figure:
     for peak in peaks:
         axes.axhline(peak - peaks[0], color="#b3541e", linestyle="--", lw=1, label="a maximum")
     axes.set_yscale("symlog", linthresh=2)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set_ylim(top=max(axes.dataLim.y1, 0.0) + 0.5)
     axes.set(xlabel="step", ylabel="log-likelihood, less the highest")
     legend(figure)
     return figure

@@ -39,6 +39,9 @@ class Answer(Protocol):
 
     def unsteadiness(self, level: float) -> float: ...
 
+    def at_bounds(self, level: float) -> list[bool]:
+        """Whether each end is the edge of the quantity's range."""
+
     def is_past_stations(self, level: float) -> bool:
         """Whether an end at this level is a guess from points well inside it."""
 
@@ -293,12 +296,11 @@ class InferResult(IntervalResult):
     def _interval_table(self) -> Table:
         table = {x: list(column) for x, column in self.natural_interval.items() if x != "inverted"}
         is_odd = np.isin(self.parameter, self.undetermined) | (self.inverted == 1)
-        bounds = [(self._transforms[x].low, self._transforms[x].high) for x in self.parameter]
-        for end in ("lb", "ub"):
-            rows = zip(table[end], self.simulation_error[end], bounds, strict=True)
+        bounds = [x.at_bounds(level) for x in self._answers.values() for level in self._levels]
+        for end, at_bound in zip(("lb", "ub"), zip(*bounds, strict=True), strict=True):
             table[f"{end} error"] = [
-                "bound" if x in edges else "none" if np.isnan(se) else f"{se:.2g}"
-                for x, se, edges in rows
+                "bound" if is_bound else "none" if np.isnan(se) else f"{se:.2g}"
+                for se, is_bound in zip(self.simulation_error[end], at_bound, strict=True)
             ]
             for row in np.flatnonzero(is_odd):
                 table[end][row] = table[f"{end} error"][row] = "none"

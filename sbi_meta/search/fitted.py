@@ -81,6 +81,9 @@ class Fitted:
         ends, errors = np.ravel(self.ends(levels)[:2]), self.errors(levels)[1:, 0]
         return float(unsteadiness(self.transform, self.estimate, ends, errors).max())
 
+    def at_bounds(self, level: float) -> list[bool]:
+        return [False, False]
+
     def is_past_stations(self, level: float) -> bool:
         return False
 

@@ -33,10 +33,13 @@ class Profiled:
 
     @property
     def is_determined(self) -> bool:
-        return self.is_settled and self.kinds(0.95) != ["bound", "bound"]
+        return self.is_settled and not all(self.at_bounds(0.95))
 
     def kinds(self, level: float) -> list[str]:
         return [end.kind for end in self._outermost(level)]
+
+    def at_bounds(self, level: float) -> list[bool]:
+        return [kind == "bound" for kind in self.kinds(level)]
 
     def _spans(self, level: float) -> list[tuple[End, End]]:
         if not self.is_settled:
@@ -96,7 +99,7 @@ class Profiled:
         lower, upper = self.transform.natural_ends(*ends[:2])
         dots = {"height and its error": (x, heights, np.sqrt(variances))}
         grid = np.linspace(x[0], x[-1], 200)
-        falls = np.min([curve.falls(grid) for curve in self.curves], axis=0)
+        falls = np.min([curve.smooth_falls(grid, levels) for curve in self.curves], axis=0)
         return ProfileResult(
             parameter=self.name,
             method=self.method,

@@ -365,3 +365,13 @@ def test_bad_input_is_named_before_any_simulation(options, message):
     with pytest.raises(ValueError, match=message):
         infer(f, **{"start": {"a": 1}} | options)
     assert f.calls == 0
+
+
+def test_the_summary_calls_only_a_real_bound_a_bound():
+    f = with_noise(lambda a: -0.5 * (Z - a) ** 2, 0.3)
+    twice = {"twice": lambda p: 2 * p["a"]}
+    fit = infer(f, {"a": 0.5}, transform={"a": "log"}, derived=twice, intervals="twice")
+    assert str(fit).count("bound") == 1 and "none" not in str(fit)
+    with pytest.warns(doubts.Doubt):
+        short = infer(lambda p, rng: rng.normal(size=3), {"a": 0.5}, budget=60)
+    assert np.isinf(short.interval()).any() and " bound " not in str(short)

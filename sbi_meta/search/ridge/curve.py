@@ -57,6 +57,23 @@ class Curve:
         """For estimation-scale values of the quantity. They agree with the ends at every level."""
         return self.cutoff.pvalues(np.sqrt(2 * self.falls(nulls)))
 
+    def smooth_falls(self, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """`falls` without the kinks of its local fits. The two agree at these levels' ends."""
+        from scipy.interpolate import PchipInterpolator
+
+        x = [self.top.value, values.min(), values.max()]
+        for sign in SIGNS:
+            side, roots = self.side(sign), [self.root(level) for level in levels]
+            if side.roots[-1] < min(roots):  # The shoulder of a plateau.
+                roots = [0.8 * side.roots[-1]]
+            ends = (side.crossing(max(root, 1e-6)) for root in roots)
+            x += [end.value for end in ends if end.kind == "cutoff"]
+        knots = np.unique(x)
+        signed = np.sign(knots - self.top.value) * np.sqrt(2 * (self.falls(knots) - self.deficit))
+        if (known := np.isfinite(signed)).sum() < 2:
+            return self.falls(values)
+        return PchipInterpolator(knots[known], signed[known])(values) ** 2 / 2 + self.deficit
+
     def falls(self, nulls: np.ndarray) -> np.ndarray:
         """How far the smoothed profile lies below the highest peak."""
         roots = np.zeros(len(nulls))
