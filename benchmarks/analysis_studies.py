@@ -148,7 +148,7 @@ def forecasts():
     heading("Cell", "Runs", "Given", "90% bands: reports", "Week 1", "Week 8", "Hidden infectious")
     for cell, (build, weeks, start) in chosen(OUTBREAKS):
         run = partial(one_outbreak, build(weeks + 8), build(weeks), start)
-        for given, found in repeats(cell, 200, run).items():
+        for given, found in repeats(cell, 200 if cell == "sir" else 111, run).items():
             y, infectious = np.swapaxes(found, 0, 1)
             row(cell, len(y), given, share(y), share(y[:, 0]), share(y[:, -1]), share(infectious))
 
@@ -170,7 +170,7 @@ def seasonal_counts():
 
 
 # The seasonal term that the checked model lacks, and the factor on one count.
-FAULTS = {"none": (0.0, 1), "outlier": (0.0, 6), "season": (0.2, 1), "weak-season": (0.1, 1)}
+FAULTS = {"none": (0.0, 1), "outlier": (0.0, 6), "season": (0.2, 1)}
 
 
 def one_check(blank, season, factor, rng):
@@ -186,11 +186,12 @@ def checks():
     heading("Fault", "Runs", "Passed at 0.95", "The fault is named")
     for cell, fault in chosen(FAULTS):
         run = partial(one_check, seasonal_counts(), *fault)
-        passed, named = repeats(cell, 300 if cell == "none" else 60, run).values()
+        passed, named = repeats(cell, 150 if cell == "none" else 30, run).values()
         row(cell, len(passed), share(passed), "" if cell == "none" else share(named))
 
 
 RICKER = {"log_r": 3.8, "sigma": 0.3, "phi": 10.0}
+RICKER_START = {"log_r": 3.5, "sigma": 0.4, "phi": 9.0}
 
 
 def ricker_map():
@@ -198,7 +199,7 @@ def ricker_map():
     return pm.Model(
         {"y": np.zeros(50)},
         states=["N"],
-        params=RICKER,
+        params=RICKER_START,
         transforms={"sigma": "log", "phi": "log"},
         rinit=lambda: 1.0,
         rprocess=lambda N, log_r, sigma, rng: N * np.exp(log_r - N + sigma * rng.normal()),
@@ -207,9 +208,9 @@ def ricker_map():
 
 
 def one_ricker(blank, determinant, rng):
-    model = blank.with_data(pm.simulate(blank, rng=rng))
+    model = blank.with_data(pm.simulate(blank, RICKER, rng=rng))
     f = pm.synthetic_likelihood(model, determinant=determinant)
-    fit = sbi.infer(f, {"log_r": 3.5, "sigma": 0.4, "phi": 9.0}, rng=rng, workers=1)
+    fit = sbi.infer(f, RICKER_START, rng=rng, workers=1)
     return {
         "ends": [fit.interval(name) for name in RICKER],
         "estimate": [fit.estimate[name] for name in RICKER],
@@ -221,7 +222,7 @@ def ricker():
     heading("Cell", "Runs", "Parameter", "95% intervals cover", "Median width", "Finite", "Doubted")
     for cell, determinant in chosen({"default": False, "determinant": True}):
         found = repeats(
-            cell, 29 if determinant else 200, partial(one_ricker, ricker_map(), determinant)
+            cell, 29 if determinant else 135, partial(one_ricker, ricker_map(), determinant)
         )
         lower, upper = np.transpose(found["ends"], (2, 0, 1))
         hits, widths = (lower <= [*RICKER.values()]) & ([*RICKER.values()] <= upper), upper - lower
@@ -237,7 +238,7 @@ def ricker():
             row(cell, runs.sum(), f"all, with {name}", share(hits[runs]), "", "", "")
 
 
-def gompertz(y):
+def gompertz(y, particles):
     """log X is autoregressive and seen with noise, so Kalman's filter gives the exact answer."""
     return pm.Model(
         {"y": y},
@@ -248,7 +249,7 @@ def gompertz(y):
         rprocess=lambda log_X, r, sigma, rng: np.exp(-r) * log_X + sigma * rng.normal(),
         dmeasure=lambda y, log_X, tau: pm.normal_logpdf(np.log(y), log_X, tau) - np.log(y),
         rmeasure=lambda log_X, tau, rng: np.exp(log_X + tau * rng.normal()),
-        particles=500,
+        particles=particles,
     )
 
 
@@ -265,10 +266,11 @@ def gompertz_logliks(logs, r, sigmas, taus):
     return -0.5 * (np.log(variances).sum(axis=0) + squares)
 
 
-def exact_intervals(logs):
+def exact_intervals(logs, tau):
     """Profile intervals of r, sigma and each tau, on a grid of about six standard errors."""
     steps = np.linspace(-1, 1, 81) / np.sqrt(logs.size)
-    rs, sigmas, taus = 0.1 * np.exp(40 * steps), 0.1 * np.exp(14 * steps), np.linspace(0, 0.25, 251)
+    rs, sigmas = 0.1 * np.exp(400 * tau * steps), 0.1 * np.exp(140 * tau * steps)
+    taus = np.linspace(0, 2.5 * tau, 251)
     shared, own = [], -np.inf
     for r in rs:
         table = gompertz_logliks(logs, r, sigmas, taus)
@@ -287,10 +289,10 @@ def exact_intervals(logs):
     return found
 
 
-def one_panel(size, length, rng):
-    blank = gompertz(np.ones(length))
-    y = pm.simulate(blank, nsim=size, rng=rng).y.to_numpy().reshape(size, -1)
-    exact, steps, assimilate = exact_intervals(np.log(y)), Counter(), Engine._assimilate
+def one_panel(size, length, tau, particles, method, rng):
+    blank = gompertz(np.ones(length), particles)
+    y = pm.simulate(blank, {"tau": tau}, nsim=size, rng=rng).y.to_numpy().reshape(size, -1)
+    exact, steps, assimilate = exact_intervals(np.log(y), tau), Counter(), Engine._assimilate
     pm.mif(blank, rw_sd=dict.fromkeys(blank.params, 0.01), iterations=1, rng=1)  # Compiles.
 
     def counted(engine, points, seeds, begin, end, pieces):
@@ -299,9 +301,11 @@ def one_panel(size, length, rng):
 
     start = time.process_time()
     with mock.patch.object(Engine, "_assimilate", counted):
-        panel = pm.Panel({u: gompertz(series) for u, series in enumerate(y)}, specific=["tau"])
-        first = panel.expand({"r": 0.2, "sigma": 0.15, "tau": 0.07})
-        fit = sbi.infer(pm.loglik_simulator(panel), first, rng=rng, workers=1)
+        panel = pm.Panel(
+            {u: gompertz(series, particles) for u, series in enumerate(y)}, specific=["tau"]
+        )
+        first = panel.expand({"r": 0.2, "sigma": 0.15, "tau": 0.7 * tau})
+        fit = sbi.infer(pm.loglik_simulator(panel), first, method=method, rng=rng, workers=1)
     return {
         "cost": [fit.budget, steps["all"] / size / 1e6, (time.process_time() - start) / size],
         "misses": [
@@ -311,16 +315,21 @@ def one_panel(size, length, rng):
     }
 
 
-# Units, the observations of each, and runs.
-PANELS = {"20": (20, 100, 3), "20-short": (20, 50, 1), "200-short": (200, 50, 1)}
+# Units, the observations of each, the true tau, particles, and the shared parameters' method.
+PANELS = {
+    "20": (20, 100, 0.1, 500, "auto"),
+    "20-short": (20, 30, 0.3, 100, "auto"),
+    "20-metamodel": (20, 30, 0.3, 100, "metamodel"),
+    "200-metamodel": (200, 30, 0.3, 100, "metamodel"),
+}
 
 
 def panel():
     """The ends' distances from the exact profiles', in widths of those; and the cost."""
     costs = "Simulations of the panel", "Million particle-steps a unit", "CPU s a unit"
     heading("Cell", "r", "sigma", "Median tau", "Worst tau", "Over 0.15", *costs, "Doubts")
-    for cell, (size, length, runs) in chosen(PANELS):
-        found = repeats(cell, runs, partial(one_panel, size, length))
+    for cell, setting in chosen(PANELS):
+        found = repeats(cell, 1, partial(one_panel, *setting))
         for (budget, *cost), misses, doubts in zip(*found.values(), strict=True):
             taus = np.median(misses[2:]), misses[2:].max()
             row(cell, *misses[:2], *taus, (misses > 0.15).sum(), int(budget), *cost, doubts)

@@ -124,10 +124,12 @@ class Panel:
             )
         return self.space.resolve(given)
 
-    def params_of(self, unit: str, params: Mapping[str, float] | None = None) -> dict[str, float]:
-        """One unit's parameters, under its model's names."""
-        known_names("unit", [unit], self.units)
-        return self.split(params)[unit]
+    def params_of(self, unit: Any, params: Any = None) -> dict[str, float]:
+        """One unit's parameters under its model's names, from the panel's values or its fit."""
+        from pomp_models.fits import estimate_of
+
+        known_names("unit", [str(unit)], self.units)
+        return self.split(estimate_of(params))[str(unit)]
 
     def split(self, params: Mapping[str, float] | None) -> dict[str, dict[str, float]]:
         """`params_of` every unit."""

@@ -9,7 +9,7 @@ data sets. For the d statistics s of the data, the log density is estimated with
 For intervals, log|S| is left out by default, which gives the continuously updated objective of
 Hansen, Heaton and Yaron (1996) and changes nothing in large samples. That term rewards a process
 with almost no noise. A chaotic one then has so many different paths that one fits by chance, and
-the intervals gather round that spike.
+the intervals gather round that spike. Without the term that is rarer, but it still happens.
 
 The intervals rest on that normality, and are wider than the full likelihood's where the statistics
 lose information.
@@ -121,6 +121,8 @@ def synthetic_likelihood(
     determinant: bool = False,
 ) -> SyntheticSimulator:
     """Make a log-likelihood simulator for `infer` from summary statistics alone.
+
+    If a chaotic model's process noise is estimated at zero, the intervals can be far too narrow.
 
     Parameters
     ----------

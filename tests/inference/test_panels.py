@@ -67,6 +67,10 @@ def test_shared_specific_and_derived_intervals_are_the_exact_profiles(tmp_path):
     residuals = Y.ravel() - DESIGN @ np.linalg.lstsq(DESIGN, Y.ravel(), rcond=None)[0]
     assert abs(fit.loglik - stats.norm.logpdf(residuals).sum()) < 4 * fit.loglik_se + 0.2
     assert fit.test({"level[0]": 3.0}).pvalue < 1e-3 and "level[8]" in str(fit) and fit.to_json()
+    assert PANEL.params_of(8, fit) == {
+        "level": fit.params["level[8]"],
+        "slope": fit.params["slope"],
+    }
     assert len(fit.plot().axes) == 4 and fit.diagnostics()
     assert fitted().interval("end") == fit.interval("end")
     assert_kept_whole(fit, pm.loglik_simulator(PANEL), tmp_path / "fit.npz", DERIVED)
