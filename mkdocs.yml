@@ -42,6 +42,7 @@ nav:
   - Measurements:
       - measurements.md
       - measurements/intervals.md
+      - measurements/analysis.md
       - measurements/speed.md
       - measurements/papers.md
       - measurements/eligibility.md
