@@ -109,8 +109,6 @@ def _by_search(
         )
     if args.is_global and not any(varied.values()):
         raise ValueError("--global needs a range to search. Give one: --vary NAME=LOW:HIGH.")
-    if args.save_fit and args.specific:
-        raise ValueError("A fit with --specific cannot be saved whole. Keep what --json prints.")
     if args.save_fit:
         check_fit_path(args.save_fit)
     formulas = options.named(args.derived, "--derived", "NAME=FORMULA")

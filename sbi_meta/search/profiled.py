@@ -100,6 +100,7 @@ class Profiled:
         dots = {"height and its error": (x, heights, np.sqrt(variances))}
         grid = np.linspace(x[0], x[-1], 200)
         falls = np.min([curve.smooth_falls(grid, levels) for curve in self.curves], axis=0)
+        line = main.top.height - falls
         return ProfileResult(
             parameter=self.name,
             method=self.method,
@@ -115,7 +116,7 @@ class Profiled:
             _transforms=self.coordinates.transforms | {self.name: self.transform},
             _drawn={
                 "dots": dots,
-                "line": {"fit": (grid, np.maximum(main.top.height - falls, heights.min()))},
+                "line": {"fit": (grid, np.where(line > heights.min() - 0.5, line, np.nan))},
                 "marks": interval_marks(levels, ends),
             },
         )
