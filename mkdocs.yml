@@ -36,6 +36,7 @@ nav:
       - vignettes/kalman_example.md
       - vignettes/power_curves.md
       - vignettes/measles.md
+      - vignettes/cholera.md
       - vignettes/against_mcmc.md
       - vignettes/own_model.md
       - vignettes/eligibility.md

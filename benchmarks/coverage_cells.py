@@ -119,7 +119,7 @@ CELLS = {
         {"theta": 0.02},
         {"theta": -0.05},
         400,
-        from_model(lambda: pm.linear_gaussian(200), exact=kalman_width),
+        from_model(lambda: pm.linear_gaussian(200), particles=200, exact=kalman_width),
         {"theta": 0.1},
     ),
     "volatility-1": volatility(["kappa"], 200),
@@ -146,4 +146,6 @@ CELLS |= {
     f"{name}-tenfold": replace(CELLS[name], budget=10 * CELLS[name].budget)
     for name in ("gamma-poisson-100", "gamma-poisson-1000")
 }
+# Raising the particles starts the window afresh, which 500 simulations can hardly afford.
+CELLS["volatility-3-more"] = replace(CELLS["volatility-3"], budget=750)
 CELLS["volatility-1-tenfold"] = replace(CELLS["volatility-1"], budget=2000)
