@@ -251,10 +251,12 @@ def look(
     centre = Centre(seen.mean, noise, int(worked.sum()))
     measured = Differences.of(u, radius, pairs, centre)
     slopes = measured.slopes()
+    is_rough = slopes.roughness > _WILD[0] * measured.odd_noise
     if dim <= curvature.FEW_AXES:
         shape = curvature.fit(measured, slopes)
     else:
         guess = curvature.guess(measured, slopes)
+        del centres, pairs, measured  # Every profile's look may be waiting here at once.
         reach = curvature.probing_radius(radius / np.sqrt(dim), noise)
         probes = yield from _simulate(place, _pairs(place, reach * guess.vectors.T, constraint))
         shape = curvature.probed(guess, Differences.of(guess.vectors.T, reach, probes, centre))
@@ -267,7 +269,7 @@ def look(
         vectors=shape.vectors,
         value_error=shape.error,
     )
-    return _with_gain(seen, is_rough=slopes.roughness > _WILD[0] * measured.odd_noise)
+    return _with_gain(seen, is_rough=is_rough)
 
 
 def _with_gain(seen: Look, *, is_rough: bool) -> Look:
