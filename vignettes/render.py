@@ -25,7 +25,7 @@ def render(path, folder):
             continue
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(compile(cell.source, path, "exec"), scope)
-        parts.append(f"```python\n{cell.source}\n```")
+        parts.append(f"```python\n{cell.source.strip()}\n```")
         if text := printed.getvalue().rstrip():
             parts.append(f"```text\n{text}\n```")
         for number in plt.get_fignums():
