@@ -3,6 +3,7 @@
 import contextlib
 import math
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -43,6 +44,49 @@ def on_sigterm() -> Iterator[None]:
                     stack.callback(signal.signal, number, default)
                     signal.signal(number, interrupt)
         yield
+
+
+@contextlib.contextmanager
+def starting_workers() -> Iterator[None]:
+    """Processes started inside hear no Ctrl-C before `become_worker`, as while they import."""
+    if sys.platform == "win32":
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # Started any later, it would lift the mask.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def become_worker() -> None:
+    """From now on Ctrl-C reaches this process only in `interruptible` work, and only once.
+
+    A terminal signals every process. Anywhere else in a worker, that would print a traceback, or
+    break off the handing back of finished work. The parent ends its workers itself.
+    """
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        if getattr(_this_thread, "interruptible", False):
+            _this_thread.interruptible = False
+            raise KeyboardInterrupt
+
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, interrupt)
+    if sys.platform != "win32":
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    try:
+        _this_thread.interruptible = True
+        yield
+    finally:
+        _this_thread.interruptible = False
 
 
 @contextlib.contextmanager

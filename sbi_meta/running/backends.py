@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from sbi_meta.core import checks, stopping
-from sbi_meta.running.work import Chunk, Outcome, receive, run_chunk, run_remotely
+from sbi_meta.running.work import Chunk, Outcome, run_chunk, run_remotely, start_worker
 
 _POLL_SECONDS = 0.2  # On Windows, Ctrl-C does not end a wait.
 
@@ -135,8 +135,12 @@ class Processes(Remote):
         super().__init__(payload, workers, None)
         # The idle timeout ends workers whose parent was killed.
         self.pool = loky.ProcessPoolExecutor(
-            workers, timeout=60, initializer=receive, initargs=(self.token, payload)
+            workers, timeout=60, initializer=start_worker, initargs=(self.token, payload)
         )
+
+    def submit(self, chunk: Chunk, resend: bool = False) -> "Future[Any]":
+        with stopping.starting_workers():  # The pool starts them as work arrives.
+            return super().submit(chunk, resend)
 
     def close(self) -> None:
         self.pool.shutdown(kill_workers=True)

@@ -89,12 +89,17 @@ def receive(token: str, payload: bytes | None) -> Any:
         return _received.get(token)
 
 
+def start_worker(token: str, payload: bytes) -> None:
+    stopping.become_worker()
+    receive(token, payload)
+
+
 def run_remotely(token: str, payload: bytes | None, chunk: Chunk) -> Outcome | str:
     """`run_chunk` in another process. One without the simulator returns its own name instead."""
     if (simulator := receive(token, payload)) is None:
         return f"{platform.node()} {os.getpid()}"
     if threading.current_thread() is threading.main_thread():  # Else warnings cannot be caught.
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, stopping.interruptible():
             outcome = run_chunk(simulator, chunk)
         outcome.warned = [(w.category, str(w.message)) for w in caught if _travels(w.category)]
     else:

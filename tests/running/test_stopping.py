@@ -37,6 +37,16 @@ pm.pfilter(model, particles=1)  # Compiles.
 f = pm.loglik_simulator(model, 3_000_000)
 open("started", "w").close()
 """
+# These hold a worker where a signal seldom finds it.
+PAUSE = """
+import gc, sys, time
+in_worker = any("popen_loky" in word for word in sys.orig_argv)
+def pause():
+    open("paused", "w").close()
+    time.sleep(600)
+"""
+STARTING = "if in_worker: pause()"
+BETWEEN = "if in_worker: gc.collect = pause"  # The pool collects garbage after a first task.
 COMMAND = ["--command", "sh program.sh {a}"]
 
 
@@ -108,6 +118,19 @@ def test_a_signal_ends_the_run_and_its_children_and_keeps_the_work(
     assert not any(map(is_running, hanging()))
     (partial,) = tmp_path.glob("sbi-meta-partial-*.npz")
     assert partial.name in errors and sbi.read(partial).ll[0].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("model", [STARTING, BETWEEN], ids=["starting", "between-simulations"])
+def test_ctrl_c_is_quiet_in_a_worker_that_is_not_simulating(tmp_path, model, monkeypatch):
+    (tmp_path / "model.py").write_text(MODEL)
+    (tmp_path / "sitecustomize.py").write_text(PAUSE + model)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    arguments = shlex.split("simulate model.py:plain --vary a=1:5 --points 5 --workers 2 -o x.npz")
+    status, errors = stop_when(
+        tmp_path, arguments, (tmp_path / "paused").exists, signal.SIGINT, whole_group=True
+    )
+    assert status in (130, -signal.SIGINT) and errors.startswith("Interrupted."), errors
+    assert "Traceback" not in errors
 
 
 @pytest.mark.slow
