@@ -222,7 +222,7 @@ def ricker():
     heading("Cell", "Runs", "Parameter", "95% intervals cover", "Median width", "Finite", "Doubted")
     for cell, determinant in chosen({"default": False, "determinant": True}):
         found = repeats(
-            cell, 29 if determinant else 135, partial(one_ricker, ricker_map(), determinant)
+            cell, 29 if determinant else 200, partial(one_ricker, ricker_map(), determinant)
         )
         lower, upper = np.transpose(found["ends"], (2, 0, 1))
         hits, widths = (lower <= [*RICKER.values()]) & ([*RICKER.values()] <= upper), upper - lower

@@ -119,6 +119,54 @@ def test_the_synthetic_likelihood_of_normal_statistics_is_their_density():
         pm.synthetic_likelihood(model, probes | {"twice": lambda y: 2 * y[0]})({}, 1)
 
 
+def test_the_blur_leaves_a_smooth_model_as_it_was():
+    model = pm.Model(
+        {"y": [2000.3, 1999.9]},
+        states=["x"],
+        params={"level": 0.0, "sd": 5.0},  # Far noisier than below, so the blur is wide there.
+        transforms={"sd": "log"},
+        rinit=lambda: 0.0,
+        rprocess=lambda level: level,
+        rmeasure=lambda x, sd, rng: rng.normal(x, sd),
+    )
+    f = pm.synthetic_likelihood(model, {"both": lambda y: y}, nsim=14)
+    found = [f({"level": 2000.0, "sd": 0.2}, seed).item() for seed in range(400)]
+    assert abs(np.mean(found) - stats.norm.logpdf([1.5, -0.5]).sum()) < 4 * stats.sem(found)
+
+
+def test_a_blur_that_is_too_wide_to_be_linear_is_narrowed():
+    model = pm.Model(
+        {"y": [np.exp(6.0) + 1.5]},
+        states=["x"],
+        params={"rate": 0.1},  # Here a standard error is about 1, and at 6 it is 0.0025.
+        rinit=lambda: 0.0,
+        rprocess=lambda rate: np.exp(rate),
+        rmeasure=lambda x, rng: rng.normal(x, 1.0),
+    )
+    f = pm.synthetic_likelihood(model, {"y": lambda y: y}, nsim=30)
+    found = [f({"rate": 6.0}, seed).item() for seed in range(200)]
+    assert abs(np.mean(found) - stats.norm.logpdf(1.5)) < 4 * stats.sem(found)
+
+
+def test_chaos_without_noise_makes_no_spike():
+    blank = pm.Model(
+        {"y": np.zeros(50)},
+        states=["N"],
+        params={"log_r": 3.8, "sigma": 0.3},
+        transforms={"sigma": "log"},
+        rinit=lambda: 1.0,
+        rprocess=lambda N, log_r, sigma, rng: N * np.exp(log_r - N + sigma * rng.normal()),
+        rmeasure=lambda N, rng: rng.poisson(10 * N),
+    )
+    f = pm.synthetic_likelihood(blank.with_data(pm.simulate(blank, rng=1)))
+    across = [
+        f({"log_r": x, "sigma": 1e-9}, k).item() for k, x in enumerate(np.linspace(3.8, 3.802, 40))
+    ]
+    again = [f({"log_r": 3.801, "sigma": 1e-9}, 40 + k).item() for k in range(40)]
+    # A hundredth of a standard error changes it no more than another seed does.
+    assert np.var(across) / np.var(again) < stats.f.isf(0.001, 39, 39)
+
+
 def test_a_fit_with_the_determinant_is_doubted():
     model = counts(simulated(1, n=30), measured=False)
     for determinant in False, True:

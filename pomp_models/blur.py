@@ -1,0 +1,80 @@
+"""Small changes of the parameters from one simulation to the next, which smooth out chaos.
+
+A chaotic process with a known start and almost no noise has another path at every parameter value.
+One of them fits the data by chance, and intervals gather round that spike. So each simulation gets
+parameters of its own, about a standard error away, and the statistics' linear response to
+those offsets is taken out again. A smooth model is left as it was. What is left in a jagged one
+counts as noise, as it is for anyone who knows the parameters no better than that.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from sbi_meta.core.space import ParameterSpace
+
+_REACH = 2.0  # The largest offset, in standard errors with the other parameters known.
+_TOO_FAR = (
+    2.5  # Times that. The errors were measured at the defaults, and may be smaller elsewhere.
+)
+_LARGEST = 0.2  # On a log or logit scale; else as a share of the value, which so keeps its sign.
+_FIRST_STEP = 0.05  # In the same units.
+_NEAR = (0.5, 2.0)  # Standard errors: a shift that is clear of the noise, and still linear.
+_STEP_CHANGE, _MOST_STEPS = (0.05, 4.0), 6
+
+
+def reach_of(
+    name: str, space: ParameterSpace, statistics: Callable[[dict[str, float]], np.ndarray]
+) -> float:
+    """The largest offset of a parameter on its estimation scale, or 0 if it is to have none.
+
+    It is measured at the defaults. `statistics` gives a row for each simulation.
+    """
+    transform, value = space.transforms[name], space.defaults[name]
+    is_share = any(name in group for group in space.simplexes)
+    if is_share or None in space.defaults.values() or not transform.low < value < transform.high:
+        return 0.0
+    centre = transform.forward(value)
+    step = _FIRST_STEP * (1.0 if transform.limit < np.inf else abs(centre) or 1.0)
+    try:
+        base = statistics({})
+        root = np.linalg.cholesky(np.atleast_2d(np.cov(base.T)))
+        for _ in range(_MOST_STEPS):
+            moved = statistics({name: float(transform.to_natural(centre + step))})
+            shift = np.linalg.norm(np.linalg.solve(root, moved.mean(axis=0) - base.mean(axis=0)))
+            if _NEAR[0] < shift < _NEAR[1]:
+                return float(_REACH * step / shift)
+            step *= np.clip(1 / max(float(shift), 1e-300), *_STEP_CHANGE)
+    except ValueError:  # The model or its statistics are not defined there.
+        pass
+    return 0.0
+
+
+def largest(name: str, value: float, space: ParameterSpace) -> float:
+    """The most that an offset from `value` may be, however little the statistics say."""
+    transform = space.transforms[name]
+    if not transform.low < value < transform.high:
+        return 0.0
+    return _LARGEST * (1.0 if transform.limit < np.inf else abs(float(transform.forward(value))))
+
+
+def narrowed(reaches: Mapping[str, float], responses: np.ndarray) -> dict[str, float] | None:
+    """Smaller reaches, if some moved the statistics by too many standard errors to be linear."""
+    if responses.max() <= _TOO_FAR * _REACH:
+        return None
+    shares = _REACH / np.maximum(responses, _REACH)
+    return {name: x * share for (name, x), share in zip(reaches.items(), shares, strict=True)}
+
+
+def blurred(
+    params: Mapping[str, float],
+    reaches: Mapping[str, float],
+    space: ParameterSpace,
+    offsets: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """The natural values of each parameter in `reaches`, from its column of offsets in (-1, 1)."""
+    swarm = {}
+    for (name, reach), column in zip(reaches.items(), offsets.T, strict=True):
+        transform = space.transforms[name]
+        swarm[name] = transform.to_natural(transform.forward(params[name]) + reach * column)
+    return swarm
