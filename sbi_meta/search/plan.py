@@ -301,6 +301,7 @@ class Search:
             self.peaks = [
                 Peak(climber.place, self.precision, self.summits[0].starts if self.summits else 1)
             ]
+            self.peaks[0].trail = climber.trail
             self.peaks += [Peak(x.place, self.precision, x.starts) for x in self._rivals()]
         is_far = (np.abs(self.top - problem.centre) > _RUNAWAY * problem.reach).any()
         if is_far or max(np.nan_to_num(done.best, neginf=0) for done in ledger.rounds) > _RUNAWAY:

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from scipy import optimize, special, stats
 import pomp_models as pm
 import sbi_meta as sbi
 from sbi_meta import doubts
+from sbi_meta.search.ridge.climb import Climber
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_meta.doubts.Doubt")
 
@@ -375,3 +377,19 @@ def test_the_summary_calls_only_a_real_bound_a_bound():
     with pytest.warns(doubts.Doubt):
         short = infer(lambda p, rng: rng.normal(size=3), {"a": 0.5}, budget=60)
     assert np.isinf(short.interval()).any() and " bound " not in str(short)
+
+
+def test_a_hill_that_the_climb_crossed_is_not_lost_to_a_spike(monkeypatch):
+    def pieces(a):
+        return np.array([max(-0.5 * a**2, 0.5 - 0.5 * ((a - 4) / 0.05) ** 2)])
+
+    climb = Climber.climb
+
+    def stumble_on_the_spike(self, looks=200):
+        yield from climb(self, looks)
+        self.place = replace(self.place, point=np.array([4.0]), axes=np.array([[0.05]]))
+
+    monkeypatch.setattr(Climber, "climb", stumble_on_the_spike)
+    fit = infer(lambda params, rng: pieces(**params), {"a": -1.0}, method="profile")
+    cutoff = stats.chi2.ppf(0.95, 1)
+    assert_ends(fit, "a", (-np.sqrt(cutoff - 1), 4 + 0.05 * np.sqrt(cutoff)))

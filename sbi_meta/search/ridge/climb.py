@@ -1,6 +1,7 @@
 """From a rough start to the nearest maximum, by Newton's method with a line search."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,17 @@ _RETRIES = (0.1, 40.0, 3.0)  # When the start fails, how the window changes: nea
 _SCATTERED = 12  # Points in each such retry.
 
 
+class Visit(NamedTuple):
+    """A place that a search has left, and a log-likelihood that it surely reaches there."""
+
+    place: Place
+    least_height: float
+
+    @classmethod
+    def of(cls, place: Place, height: float, variance: float) -> "Visit":
+        return cls(place, height - float(np.sqrt(variance)))
+
+
 class Climber:
     """One ascent, with looks of at most about `most` simulations.
 
@@ -36,6 +48,7 @@ class Climber:
     has_arrived : bool
     trace : list of float
         That height after each look.
+    trail : list of Visit
     """
 
     def __init__(
@@ -45,6 +58,7 @@ class Climber:
         self.height, self.variance, self.has_arrived = -np.inf, 0.0, False
         self.looked_at = place.point
         self.trace: list[float] = []
+        self.trail: list[Visit] = []
         self._path: list[np.ndarray] = []  # The points that it has risen from.
         self._reached = -np.inf  # The height after the last move.
         self._idle = 0  # Looks since the last progress.
@@ -79,6 +93,7 @@ class Climber:
             self.looked_at = seen.origin.point
             self.variance = seen.origin.noise / size.replicates
             self.trace.append(self.height)
+            self.trail.append(Visit.of(seen.moved(seen.origin.w), self.height, self.variance))
             is_level = seen.gain < _SMALL_GAIN + 2 * np.sqrt(seen.gain_variance)
             if (
                 is_level

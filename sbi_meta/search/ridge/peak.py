@@ -8,7 +8,7 @@ import numpy as np
 
 from sbi_meta.search.effort import TOLERABLE_NOISE, Precision
 from sbi_meta.search.ledger import Task
-from sbi_meta.search.ridge.climb import Climber
+from sbi_meta.search.ridge.climb import Climber, Visit
 from sbi_meta.search.ridge.curvature import frames_needed
 from sbi_meta.search.ridge.curve import Curve
 from sbi_meta.search.ridge.look import Look, look, size_for
@@ -31,6 +31,8 @@ class Peak:
     top : Station or None
         The height there, pooled over the looks since the last move. Its value means nothing.
     curves : dict of Curve
+    trail : list of Visit
+        Where the search has been on its way here.
     is_settled : bool
         False if the simulations ran out while stations still lay far above the top.
     """
@@ -39,6 +41,7 @@ class Peak:
         self.place, self.precision, self.starts = place, precision, starts
         self.top: Station | None = None
         self.curves: dict[str, Curve] = {}
+        self.trail: list[Visit] = []
         self.is_settled = True
         self.slope_weight = 0.0  # The precision of the slopes that `place` rests on.
 
@@ -83,7 +86,7 @@ class Peak:
                 start = seen.moved(seen.origin.w).boosted(boost)
                 climber = Climber(start, self.precision, setting.rng, _CLIMB_SHARE * setting.most)
                 yield from climber.climb(_TOP_TRIES)
-                self.place = climber.place
+                self.place, self.trail = climber.place, self.trail + climber.trail
             self.top, self.slope_weight = replace(self.top, place=self.place), 0.0
 
     def _pool(self, seen: Look, found: Station) -> None:

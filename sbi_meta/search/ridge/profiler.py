@@ -7,7 +7,7 @@ import numpy as np
 
 from sbi_meta.search.ledger import Ledger
 from sbi_meta.search.ridge import slices
-from sbi_meta.search.ridge.climb import Climber
+from sbi_meta.search.ridge.climb import Climber, Visit
 from sbi_meta.search.ridge.curve import SIGNS, Curve
 from sbi_meta.search.ridge.cutoff import Cutoff, calibrate
 from sbi_meta.search.ridge.look import size_for
@@ -66,6 +66,7 @@ class Profiler:
         self.rng = ledger.runner.generator(ledger.count)
         # The stations that each profile has already been restarted from.
         self._shared: set[tuple[str, Station]] = set()
+        self._recalled: set[tuple[str, float]] = set()
         self._challengers: set[Station] = set()
         self._cutoffs: dict[str, Cutoff] = {}  # The highest peak's, which its rivals share.
 
@@ -88,6 +89,7 @@ class Profiler:
     def _run(self) -> None:
         peak, ledger = self.peak, self.ledger
         restarts = 0
+        steps = (self._add_guides, self._challenge, self._recall, self._calibrate, self._share)
         for _ in range(_MOST_ROUNDS):
             if peak.top is None:
                 return
@@ -103,9 +105,7 @@ class Profiler:
                 restarts += 1
                 if restarts > _MOST_RESTARTS or not self._climb_from(*higher):
                     self._stand_on(higher[1])
-            elif not (
-                self._add_guides() or self._challenge() or self._calibrate() or self._share()
-            ):
+            elif not any(step() for step in steps):
                 self._refine()
                 if ledger.count == before:
                     break
@@ -176,6 +176,7 @@ class Profiler:
         climber = Climber(slices.surroundings(found_on, station), peak.precision, self.rng, most)
         ledger.run(climber.climb(), "climb")
         kept, peak.is_settled = (peak.top, peak.place), True
+        peak.trail = peak.trail + climber.trail
         peak.place, peak.top, peak.slope_weight = climber.place, None, 0.0
         self._measure_top(_TOP_BLUR, _TOP_LOOKS * look_allowance(ledger.left, len(self.targets)))
         if peak.top is None:
@@ -185,6 +186,12 @@ class Profiler:
         if is_above(kept[0], peak.top):  # The station's height was a wild estimate.
             peak.top, peak.place = kept
         if peak.top.height > kept[0].height + _LOST:
+            peak.trail = peak.trail + [
+                Visit.of(slices.surroundings(curve, s), s.height, s.variance)
+                for curve in peak.curves.values()
+                for s in curve.stations
+                if np.isfinite(s.height)
+            ]
             peak.curves = {}
         for curve in peak.curves.values():
             # One that is still higher owes it to noise.
@@ -232,6 +239,33 @@ class Profiler:
             return False
         peak.place, peak.top, peak.slope_weight = other.place, other.top, other.slope_weight
         return True
+
+    def _recall(self) -> bool:
+        """Restart a profile from any place on the trail that lies past its end, yet too high.
+
+        A climb can cross a broad hill and end on a narrow spike, whose profiles never see the hill.
+        """
+        peak, tasks = self.peak, []
+        most = look_allowance(self.ledger.left, len(peak.curves))
+        setting = self._setting(peak, _WALK_BLUR, most)
+        for name, target in self.targets.items() if self.best == -np.inf else ():
+            curve = peak.curves[name]
+            floor = curve.top.height - curve.root(self.level) ** 2 / 2 + np.sqrt(curve.top.variance)
+            high = [x for x in peak.trail if x.least_height > floor]
+            for sign in SIGNS:
+                end = curve.end(sign, self.level)
+                past = [
+                    x
+                    for x in high
+                    if sign * (target(x.place.point) - end.value) > 2 * end.error
+                    and (name, x.least_height) not in self._recalled
+                ]
+                if past and end.kind != "bound":
+                    visit = max(past, key=lambda x: x.least_height)
+                    self._recalled.add((name, visit.least_height))
+                    tasks.append(Walk(target, curve, sign, setting).adopt(visit.place))
+        self.ledger.together(tasks, "profile")
+        return bool(tasks)
 
     def _share(self) -> bool:
         """Restart each profile from any point of another's slices that lies past its end."""
