@@ -33,7 +33,7 @@ def consett():
 
 
 def london():
-    return pm.loglik_simulator(pm.measles("London"), fixed={"alpha": 1.0})
+    return pm.loglik_simulator(pm.measles("London"), particles=2000, fixed={"alpha": 1.0})
 
 
 # The published estimates. `mu` was fixed, and only the ratios of the four initial shares matter.

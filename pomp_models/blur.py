@@ -2,9 +2,9 @@
 
 A chaotic process with a known start and almost no noise has another path at every parameter value.
 One of them fits the data by chance, and intervals gather round that spike. So each simulation gets
-parameters of its own, about a standard error away, and the statistics' linear response to
-those offsets is taken out again. A smooth model is left as it was. What is left in a jagged one
-counts as noise, as it is for anyone who knows the parameters no better than that.
+parameters of its own, about a standard error away, and the statistics' linear response to those
+offsets is taken out again. A smooth model is left as it was. What is left in a jagged one counts as
+noise, as it is for anyone who knows the parameters no better than that.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,9 +14,7 @@ import numpy as np
 from sbi_meta.core.space import ParameterSpace
 
 _REACH = 2.0  # The largest offset, in standard errors with the other parameters known.
-_TOO_FAR = (
-    2.5  # Times that. The errors were measured at the defaults, and may be smaller elsewhere.
-)
+_TOO_FAR = 2.5  # Times that. Away from the defaults, the errors may be smaller.
 _LARGEST = 0.2  # On a log or logit scale; else as a share of the value, which so keeps its sign.
 _FIRST_STEP = 0.05  # In the same units.
 _NEAR = (0.5, 2.0)  # Standard errors: a shift that is clear of the noise, and still linear.
