@@ -49,19 +49,18 @@ def jensen_shifts(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     return rows @ variance.coefficients, np.sqrt(np.maximum(*spreads).clip(0))
 
 
-def advise(analysis: Analysis, k: int) -> dict[str, Any]:
-    """The advice on parameter k, as `InferResult.advice` describes it."""
+def advise(analysis: Analysis, k: int, width: float) -> dict[str, Any]:
+    """The advice on parameter k, whose 95% interval has that `width`; see `InferResult.advice`."""
     sample, share = analysis.sample, noise_share(analysis, k)
     needed = sample.size * share / (1 - share) * (1 / NOISE_SHARE - 1)
     shift, error = (float(x[k]) for x in jensen_shifts(analysis))
     # Shifts go by the second cumulant alone, which fails when single pieces are very noisy.
     reliable = bool(analysis.fit.sigma_sq / sample.n < _MOST_NOISE_PER_PIECE)
-    (lower,), (upper,), _ = analysis.slope.interval(k, np.array([0.95]))
-    relative = abs(shift) / max(float(upper - lower), 1e-300)
+    relative = abs(shift) / max(width, 1e-300)
     return {
         "noise_share": share,
         "budget_for_a_tenth": len(sample.kept) + max(0, math.ceil(needed) - sample.size),
-        "narrowing": narrowing(analysis.slope, k, upper - lower),
+        "narrowing": narrowing(analysis.slope, k, width),
         "jensen_shift": shift,
         "jensen_shift_se": error,
         "jensen_shift_over_width": relative,

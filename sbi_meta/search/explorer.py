@@ -145,9 +145,10 @@ class Explorer:
     def finished(self) -> Self:
         """A copy with the final `weights`."""
         final = copy.copy(self)
-        final._look()
-        final.window = final._cleared(final.window)
         used, final.survey = final._look()
+        if (cleared := final._cleared(final.window)) is not final.window:
+            final.window = cleared
+            used, final.survey = final._look()
         final.weights = used.astype(float)
         if final.survey is not None:
             final.weights[used] = final.survey.fit.w / final.survey.fit.w.max()

@@ -81,6 +81,10 @@ class Fitted:
         ends, errors = np.ravel(self.ends(levels)[:2]), self.errors(levels)[1:, 0]
         return float(unsteadiness(self.transform, self.estimate, ends, errors).max())
 
+    def advice(self) -> dict:
+        (lower,), (upper,), _ = self.fitted_ends(np.array([0.95]))
+        return advise(self.analysis, self.k, float(upper - lower))
+
     def at_bounds(self, level: float) -> list[bool]:
         return [False, False]
 
@@ -195,7 +199,7 @@ class WindowFit:
     @functools.cached_property
     def advice(self) -> dict[str, dict]:
         answers = map(self.answer, dict.fromkeys([*self.analysis.names, *self._others]))
-        return {x.name: advise(x.analysis, x.k) for x in answers if x.is_determined}
+        return {x.name: x.advice() for x in answers if x.is_determined}
 
     def doubts(self, names: Collection[str], levels: np.ndarray) -> list[doubts.Doubt]:
         """Those that bear on the intervals for `names`."""

@@ -252,7 +252,8 @@ class Search:
         except ValueError:  # Too few simulations lie in the window, or too few blocks.
             objections = dict.fromkeys(self.fitted, choice.NO_INTERVAL)
             spreads = dict.fromkeys(self.fitted, 1.0)
-        failing = {name: x for name, x in objections.items() if x is not None}
+        if not (failing := {name: x for name, x in objections.items() if x is not None}):
+            return
         most = look_allowance(self.ledger.left, len(failing) + len(self.profiled))
         noise = explorer.finished().central_noise()
         if self.precision.is_adjustable:
