@@ -24,7 +24,7 @@ from pomp_models.errors import FilterFailureWarning, ModelCheckWarning, NoisyFil
 from pomp_models.fits import estimate_of
 from pomp_models.model import Model, check_model
 from pomp_models.paths import by_name, date_labels, observed_columns, quantiles
-from pomp_models.probes import Probes, evaluate, usual
+from pomp_models.probes import Probes, evaluate, on_root_scale, usual
 from pomp_models.progress import progress_bar
 from pomp_models.synthetic_likelihood import simulated_data
 from sbi_meta.core import stopping
@@ -74,6 +74,7 @@ class CheckResult(Result):
     simulations: dict[str, np.ndarray]
     _data: dict[str, np.ndarray]
     _labels: list[str]
+    _rooted: list[str]
 
     @property
     def flagged(self) -> list[str]:
@@ -94,6 +95,8 @@ class CheckResult(Result):
             f"Model check: {verdict} at the {1 - self.level:.3g} level (p = {self.pvalue:.3g}).",
             self.statistics,
         ]
+        if self._rooted:
+            sections.append(f"The usual statistics take the square root of {some(self._rooted)}.")
         rows = self.observations
         if (
             "benchmark" in rows
@@ -166,7 +169,8 @@ def check(
     labels = [model.timeline.label(i) for i in range(len(model.times))]
     with stopping.on_sigterm():
         data = by_name(model, model.variables.observed, simulated_data(model, values, nsim, rng))
-        found = evaluate(usual(columns) if probes is None else probes, data)
+        probes = usual(columns) if probes is None else probes
+        found = evaluate(probes, data)
         two_sided, cycles, falls = len(found), {}, None
         for name in (x for x, y in columns.items() if np.isfinite(y).sum() >= _LEAST_FOR_CYCLES):
             found[f"cycle in {name}"], cycles[name] = _strongest_cycle(data[name])
@@ -206,6 +210,7 @@ def check(
         {name: y[1:] for name, y in data.items()},
         columns,
         labels,
+        on_root_scale(probes),
         doubts=tuple(doubts),
     )
 

@@ -24,6 +24,11 @@ class Covariates:
         One series for each name; a dict or a DataFrame.
     interpolation
         ``"linear"``, or ``"step"`` to hold each value until the next time.
+
+    Examples
+    --------
+    >>> Covariates([1990, 2000], {"rain": [4.0, 6.0]}).at([1995])
+    {'rain': array([5.])}
     """
 
     def __init__(
@@ -35,6 +40,10 @@ class Covariates:
     ) -> None:
         if interpolation not in ("linear", "step"):
             raise ModelError(f"interpolation is {interpolation!r}. Use 'linear' or 'step'.")
+        if not (isinstance(values, Mapping) or hasattr(values, "columns")):
+            raise ModelError(
+                "The covariates need names. Give a dict such as {'rain': values}, or a DataFrame."
+            )
         self.interpolation: Literal["linear", "step"] = interpolation
         self._dates = copy.deepcopy(times) if (readings := date_readings(times)) else None
         if readings:  # Until a model says what its clock counts.
@@ -62,7 +71,8 @@ class Covariates:
         if times.min() < self.times[0] - slack or times.max() > self.times[-1] + slack:
             raise ModelError(
                 f"The covariates cover times {self.times[0]:.10g} to {self.times[-1]:.10g}, but "
-                f"the model runs from {times.min():.10g} to {times.max():.10g}. Extend the table."
+                f"the model runs from {times.min():.10g} to {times.max():.10g}. Extend the table, "
+                "or for a forecast give their future values in its covariates."
             )
         if self.interpolation == "linear":
             return {name: np.interp(times, self.times, v) for name, v in self.values.items()}

@@ -53,7 +53,8 @@ class Model:
     rmeasure
         Returns simulated values of the observed variables. Only `simulate` needs it.
     times
-        The observation times, as numbers or dates; 1, 2, ... by default.
+        The observation times, as numbers or dates, or the name of their column in `data`. By
+        default 1, 2, ...
     t0
         When the process starts. Required with `times` that are numbers. Otherwise it is one step
         before the first observation.
@@ -341,6 +342,9 @@ def _timed(
     data: Any, times: Any, t0: Any, unit: str | None
 ) -> tuple[dict[str, np.ndarray], Timeline, float]:
     """The checked data in order of time, their timeline, and when the process starts."""
+    if isinstance(times, str) and hasattr(data, "keys") and not dated.date_readings(times):
+        known_names("times", [times], data.keys(), ModelError)
+        times, data = data[times], {name: x for name, x in data.items() if name != times}
     rest, readings = dated.split_dates(data)
     columns, line = _checked_data(rest), None
     n = len(next(iter(columns.values())))
@@ -362,6 +366,9 @@ def _timed(
     if readings and len(next(iter(readings.values()))) != n:
         raise ModelError(f"data has {n} rows, but not as many dates. Make them agree.")
     line = line or (dated.timeline_of(readings) if readings else Timeline.as_given(np.arange(n)))
+    if isinstance(data, Observations) and line.dates is None and _is_uneven(data.times):
+        message = "The file's times are uneven, but the model counts 1, 2, ... Give times and t0."
+        warn([DataWarning(message)])
     step = 1.0
     if unit is not None:
         if line.dates is None:
@@ -373,6 +380,10 @@ def _timed(
         warn([DataWarning(message)])
     start = line.times[0] - step if t0 is None else dated.as_times("t0", t0, line)
     return _checked_data({x: line.take(y) for x, y in columns.items()}), line, float(start)
+
+
+def _is_uneven(times: np.ndarray) -> bool:
+    return not np.allclose(steps := np.diff(times), steps[:1])
 
 
 def _by_name(argument: str, given: Any) -> dict[str, Any]:
@@ -387,7 +398,10 @@ def _by_name(argument: str, given: Any) -> dict[str, Any]:
 def _check_names(names: list[str]) -> None:
     for name, uses in Counter([*names, "t", "dt", "rng"]).items():
         if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
-            raise ModelError(f"{name!r} cannot be a function's argument. Choose another name.")
+            raise ModelError(
+                f"{name!r} cannot be a function's argument. Choose another name, of letters, "
+                "digits and underscores; for a column, give data such as {'y': table[column]}."
+            )
         if uses > 1:
             raise ModelError(
                 f"The name {name!r} has two meanings. Observed variables, states, parameters and "

@@ -154,6 +154,12 @@ def evaluate(probes: Probes, data: Mapping[str, np.ndarray]) -> dict[str, np.nda
     return found
 
 
+def on_root_scale(probes: Probes) -> list[str]:
+    """The variables of which ready-made probes take the square root."""
+    rooted = [x for x in probes.values() if isinstance(x, Probe) and x.transform is _signed_root]
+    return list(dict.fromkeys(probe.variable for probe in rooted))
+
+
 def _has_zeros(seen: np.ndarray) -> bool:
     """Whether their number is free to vary both ways."""
     return len(seen) >= 10 and 0.1 < np.mean(seen == 0) < 0.9

@@ -26,9 +26,10 @@ print(data["reports"][:16])
 # *In pomp: `pomp(rinit=, rprocess=euler(...), dmeasure=, rmeasure=)`, with C snippets.*
 #
 # A share `eta` of 38,000 people is susceptible at first, and one is infectious. Each day some are
-# infected and some recover. `H` counts the week's recoveries, of which about a share `rho` is
-# reported. The functions are plain Python for one particle. Each takes, by name, the states and
-# parameters that it needs, and is compiled for you. Time is in weeks, the step of the dates.
+# infected, at a rate set by `beta`, and some recover, at a rate of 2 a week. `H` counts the week's
+# recoveries. A report is negative binomial, with size 10 and mean `rho * H`. The functions are
+# plain Python for one particle. Each takes, by name, the states and parameters that it needs, and
+# is compiled for you. Time is in weeks, the step of the dates.
 
 # %%
 N = 38_000
@@ -99,6 +100,8 @@ fit.profile("eta").plot()
 # ## Does the model fit?
 #
 # *In pomp: `simulate` and `probe`.* The check sets the data beside simulations from the fit.
+# `low` and `high` hold 95% of a statistic's simulated values. The p-values allow for the number of
+# statistics, so one may lie outside that range and not be flagged.
 
 # %%
 checked = pm.check(model, fit, rng=1)

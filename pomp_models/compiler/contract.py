@@ -10,7 +10,10 @@ import numpy as np
 from pomp_models.errors import ModelError
 from sbi_meta.core.checks import with_suggestions
 
-KNOWN_REMEDY = " Name a column that is not random, such as a sample size, in the model's known."
+KNOWN_REMEDY = (
+    " Name a column that is not random, such as a sample size, in the model's known, and a column "
+    "of times in its times."
+)
 
 
 @dataclass(frozen=True)
@@ -122,9 +125,12 @@ def requested(
     named = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
     unknown = [a.name for a in named if a.name not in known and a.default is a.empty]
     if unknown:
+        remedy = "Declare any new parameter in params"
+        if component == "dmeasure" and {*unknown} <= {"log", "give_log"}:  # As pomp's takes
+            remedy = "Leave it out, and always return the log density"
         raise ModelError(
             f"{component} asks for {with_suggestions(unknown, known)}, which the model does not "
-            f"offer it. It may take: {', '.join(known)}. Declare any new parameter in params."
+            f"offer it. It may take: {', '.join(known)}. {remedy}."
         )
     takes_all = any(a.kind is a.VAR_KEYWORD for a in arguments)
     names = known if takes_all else [a.name for a in named if a.name in known]

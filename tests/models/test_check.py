@@ -47,6 +47,7 @@ def test_an_outlier_is_flagged_by_its_time_and_blamed_for_the_noise():
     assert [doubt.kind for doubt in found.doubts] == ["model_check", "noisy_filter"]
     assert "observation at 61 (" in str(found.doubts[1])
     assert "loses most at: 61" in " ".join(str(found).split())
+    assert "square root of y." in str(found)
     assert json.loads(found.to_json())["flagged"] == found.flagged and len(found.plot().axes) == 2
 
 

@@ -2,6 +2,7 @@
 counts in test_samplers, and the traps of iterated filtering in test_mif.
 """
 
+import io
 import multiprocessing
 import os
 import pickle
@@ -245,3 +246,47 @@ def test_models_and_results_survive_a_spawned_process():
         remote = pool.submit(pm.pfilter, model, rng=1).result()
     np.testing.assert_array_equal(remote.cond_loglik, pm.pfilter(model, rng=1).cond_loglik)
     assert pm.kalman(pickle.loads(pickle.dumps(model))).loglik == pm.kalman(model).loglik
+
+
+def yearly(data=None, **changes):
+    options = {
+        "times": "year",
+        "t0": 1980,
+        "states": ["x"],
+        "params": {},
+        "rinit": lambda: 0.0,
+        "rprocess": lambda t: t,
+        "dmeasure": lambda y, x: pm.normal_logpdf(y, x),
+    }
+    return pm.Model(data or {"year": [1981, 1983], "y": [1980.0, 1982.0]}, **options | changes)
+
+
+def test_times_may_name_a_column_as_in_pomp():
+    model = yearly()
+    assert (model.times.tolist(), model.observed_names) == ([1981, 1983], ("y",))
+    assert pm.pfilter(model, rng=1).loglik == pytest.approx(2 * stats.norm.logpdf(0))
+    dated = yearly({"year": ["2020-01-06", "2020-01-13"], "y": [0.0, 1.0]}, t0=None)
+    assert dated.times.tolist() == [1, 2] and str(dated.dates[1]).startswith("2020-01-13")
+
+
+def test_a_files_uneven_times_are_not_dropped_in_silence():
+    data = sbi.read_observations(io.StringIO("time,y\n0.5,1\n1.2,2\n4.4,3\n5.3,4\n"))
+    with pytest.warns(pm.DataWarning, match="Give times and t0"):
+        yearly(data, times=None, t0=None)
+    timed = yearly(data, times=data.times, t0=0, stepping="once")
+    assert timed.times.tolist() == [0.5, 1.2, 4.4, 5.3]
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: yearly(times="Year"), "did you mean 'year'"),
+        (lambda: yearly(times=None, t0=None, rmeasure=lambda x: {"y": x}), "column of times"),
+        (lambda: yearly({"year": [1981], "bird.count": [3]}), "letters, digits and underscores"),
+        (lambda: yearly(dmeasure=lambda y, x, log: 0.0), "always return the log density"),
+        (lambda: pm.Covariates([0, 1], np.ones(2)), "need names"),
+    ],
+)
+def test_a_habit_from_pomp_is_told_its_remedy(build, message):
+    with pytest.raises(pm.ModelError, match=message):
+        build()
