@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -78,3 +78,10 @@ class Covariates:
             return {name: np.interp(times, self.times, v) for name, v in self.values.items()}
         rows = np.searchsorted(self.times - slack, times, side="right") - 1
         return {name: series[rows] for name, series in self.values.items()}
+
+
+def on_clock(covariates: Any, timeline: Timeline) -> Covariates | None:
+    """The table that a user gave, if any, in a model's times."""
+    if covariates is not None and not isinstance(covariates, Covariates):
+        raise ModelError("covariates must be a table: pass Covariates(times, values).")
+    return covariates and covariates.on(timeline)

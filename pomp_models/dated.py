@@ -13,6 +13,16 @@ from sbi_meta.core.timeline import Observations, Timeline, is_monotone
 _AS_THEY_STAND = "To take the rows as they stand, give plain arrays."
 
 
+def as_numbers(series: Any, what: str = "y", remedy: str = "the observations alone") -> np.ndarray:
+    """A new float array, with NaN where `series` is masked."""
+    try:
+        if np.asarray(series).dtype.kind in "mM":
+            raise TypeError("it holds dates or durations")
+        return np.ma.filled(np.ma.array(series, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{what} is not numeric ({error}). Give {remedy}.") from None
+
+
 def date_readings(values: Any, name: Any = "") -> dict[str, np.ndarray]:
     """The ways of reading `values` as dates. There is none for numbers or other text."""
     if hasattr(getattr(values, "dtype", None), "freq"):  # pandas's periods
@@ -121,11 +131,8 @@ def one_step_a_row(y: Any) -> tuple[Any, Timeline | None]:
         if not readings:
             return y, None
         line = timeline_of(readings)
-        try:
-            parts = rest.values() if isinstance(rest, Mapping) else [rest]
-            values = line.take(np.column_stack([np.asarray(x, dtype=float) for x in parts]))
-        except (TypeError, ValueError) as error:
-            raise ModelError(f"y is not numeric ({error}). Give the observations alone.") from None
+        parts = rest.values() if isinstance(rest, Mapping) else [rest]
+        values = line.take(np.column_stack([as_numbers(x) for x in parts]))
     if line.spacing == "irregular":
         message = "The times are unevenly spaced, but this model takes one step for each row."
         doubts.warn([DataWarning(message)])

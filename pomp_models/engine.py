@@ -30,6 +30,7 @@ ONE_GROUP = 20_000
 _GROUP = 32 * LANES  # Small enough to share out evenly, and to stay in a core's own cache
 _MOST_GROUPS = 256
 _FILTER_COST = 10  # Nanoseconds to weigh and resample a particle
+_SLOWER = 30  # For a model that is not vectorised
 _BRIEF = 2e8  # Nanoseconds. Shorter work is done in the calling thread, and not interrupted.
 _WORTH_THREADS = 5e5  # Nanoseconds: several times what starting one takes
 
@@ -280,20 +281,27 @@ def sample_paths(
     cost = count * (stepping + paths.shape[1] * recording)
     (stream,), signals = seeded_streams(rng, new_streams(1)), new_signals()
     vector = np.array([*values.values()], dtype=float)
-    shared = (
-        tuple(schedule),
-        stream,
-        signals,
-        vector,
-        initial,
-        states is None,
-        measure,
-        rows,
-        paths,
-    )
+    inputs = (tuple(schedule), stream, signals, vector, initial, states is None)
+    shared = (*inputs, measure, rows, paths)
     if _run(filtering.sample_paths, [bench], shared, signals, cost)[0] != filtering.DONE:
         raise _fault(model, bench, values)
     return paths
+
+
+def check_paths(paths: np.ndarray, names: Sequence[str], times: np.ndarray, what: str) -> None:
+    """Refuse a NaN from `sample_paths`. In `what`, ``{}`` stands for the path's number."""
+    if np.isnan(paths).any():
+        path, i, k = np.argwhere(np.isnan(paths))[0]
+        raise ModelError(
+            f"{names[k]} is NaN at time {times[i]:.10g} of {what.format(path)}. Look for a root or "
+            "logarithm of a negative number, or 0 / 0, in the model's functions."
+        )
+
+
+def affordable_particles(model: Model, work: float) -> float:
+    """How many particles one filter may have, for `work` steps of one state of one particle."""
+    cost = (len(model.schedule.steps) + len(model.times)) * len(model.state_names)
+    return work / cost / (1 if model.program().is_compiled else _SLOWER)
 
 
 def _require(program: Program, component: str, purpose: str) -> None:

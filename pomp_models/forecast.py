@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pomp_models.checks import particle_count
-from pomp_models.covariates import Covariates
+from pomp_models.covariates import Covariates, on_clock
 from pomp_models.dated import as_times
-from pomp_models.engine import Engine, sample_paths
+from pomp_models.engine import Engine, affordable_particles, check_paths, sample_paths
 from pomp_models.errors import FewPathsWarning, ModelError
 from pomp_models.fits import draws_from, estimate_of, last_states
 from pomp_models.model import Model, check_model
@@ -28,7 +28,6 @@ from sbi_meta.core.result import Table
 from sbi_meta.core.space import ParameterSpace
 
 _WORK = 4e8  # Steps of one state of one particle: some seconds.
-_SLOWER = 30  # For a model that is not vectorised.
 _PARTICLES_A_PATH, _USUAL_PARTICLES = 25, 50_000
 _FEW = 50  # Distinct starts, from which a 90% band's ends are off by a third of a deviation.
 
@@ -137,12 +136,7 @@ def forecast(
         )
     lengths = {**variables.states, **(variables.observed if measure else {})}
     names = variables.spelt_out(lengths)
-    if np.isnan(values).any():
-        _, i, k = np.argwhere(np.isnan(values))[0]
-        raise ModelError(
-            f"{names[k]} is NaN at time {future[i]:.10g} of a forecast. Look for a root or "
-            "logarithm of a negative number, or 0 / 0, in the model's functions."
-        )
+    check_paths(values, names, future, "a forecast")
     doubts: list[Doubt] = []
     if distinct < min(_FEW, paths / 2):
         message = (
@@ -172,8 +166,7 @@ def _from_values(
     model: Model, params: Any, paths: int, particles: int | None, rng: np.random.Generator
 ) -> Starts:
     if particles is None:
-        cost = (len(model.schedule.steps) + len(model.times)) * len(model.state_names)
-        affordable = _WORK / cost / (1 if model.program().is_compiled else _SLOWER)
+        affordable = affordable_particles(model, _WORK)
         wanted = max(_USUAL_PARTICLES, _PARTICLES_A_PATH * paths)
         particles = int(max(model.particles, paths, min(wanted, affordable)))
     engine = Engine(model, particles)
@@ -233,11 +226,9 @@ def _future_known(
 
 def _future_covariates(model: Model, given: Covariates | None) -> Covariates | None:
     """The model's own table, up to where the given one takes over."""
-    if given is None:
+    own, new = model.covariates, on_clock(given, model.timeline)
+    if new is None:
         return None
-    if not isinstance(given, Covariates):
-        raise ModelError("covariates must be a table: pass Covariates(times, values).")
-    own, new = model.covariates, given.on(model.timeline)
     known_names("covariates", new.values, model.variables.covariates, ModelError)
     assert own is not None
     others = own.values.keys() - new.values.keys()

@@ -9,7 +9,7 @@ import numpy as np
 
 from pomp_models.checks import particle_count
 from pomp_models.engine import ONE_GROUP, Engine
-from pomp_models.mif import PanelSwarm, Swarm
+from pomp_models.mif import new_swarm
 from pomp_models.model import Model, check_model
 from pomp_models.panel import Panel
 from sbi_meta.core.checks import Seed, generator, whole_number
@@ -70,13 +70,11 @@ class FilterSimulator:
 
         Parameters that only `rinit` takes are treated as initial values.
         """
-        swarm, rng = self._swarm({**self.fixed, **start}, rw_sd, particles, cooling), generator(rng)
+        start, rng = {**self.fixed, **start}, generator(rng)
+        swarm = new_swarm(self.model, start, rw_sd, particles, cooling, self.initial_values)
         for _ in range(whole_number("iterations", iterations)):
             swarm.iterate(rng)
         return swarm.estimate
-
-    def _swarm(self, *settings: Any) -> Swarm | PanelSwarm:
-        return Swarm(self.model, *settings, self.initial_values)  # type: ignore[call-arg]
 
     @property
     def initial_values(self) -> set[str]:
@@ -159,9 +157,6 @@ class PanelSimulator(FilterSimulator):
             for unit, model in self.model.units.items()
             for name in model.program().initial_values
         }
-
-    def _swarm(self, *settings: Any) -> PanelSwarm:
-        return PanelSwarm(self.model, *settings, self.initial_values)  # type: ignore[call-arg]
 
     @property
     def releases_gil(self) -> bool:

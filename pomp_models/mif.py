@@ -21,7 +21,7 @@ from pomp_models.pfilter import pfilter
 from pomp_models.progress import progress_bar
 from pomp_models.threads import thread_count
 from sbi_meta.core import stopping
-from sbi_meta.core.checks import Seed, generator, known_names, whole_number
+from sbi_meta.core.checks import Seed, generator, known_names, listed, whole_number
 from sbi_meta.core.doubts import Doubt, warn
 from sbi_meta.core.result import Result, Table
 
@@ -131,9 +131,8 @@ def mif(
         check_model(model)
     evaluations, threads = whole_number("evaluations", evaluations), thread_count(workers)
     particles, rng = max(model.particles, 1000) if particles is None else particles, generator(rng)
-    initial = [initial_values] if isinstance(initial_values, str) else initial_values
     with stopping.on_sigterm():
-        swarm = new_swarm(model, start, rw_sd, particles, cooling, initial, threads)
+        swarm = new_swarm(model, start, rw_sd, particles, cooling, listed(initial_values), threads)
         trace, perturbed = [[swarm.params[name] for name in swarm.names]], []
         for _ in progress_bar(range(whole_number("iterations", iterations)), progress):
             perturbed.append(swarm.iterate(rng))

@@ -15,12 +15,12 @@ from numpy.typing import ArrayLike
 from pomp_models import dated
 from pomp_models.checks import particle_count
 from pomp_models.compiler.freezing import freeze
-from pomp_models.covariates import Covariates
+from pomp_models.covariates import Covariates, on_clock
 from pomp_models.errors import DataWarning, ModelError
 from pomp_models.kernels.filtering import Schedule
 from pomp_models.program import Program, Variables
 from pomp_models.schedule import increasing_times, plan_steps
-from sbi_meta.core.checks import known_names, whole_number
+from sbi_meta.core.checks import known_names, listed, whole_number
 from sbi_meta.core.doubts import Doubt, warn
 from sbi_meta.core.space import Declared, ParameterSpace
 from sbi_meta.core.timeline import Observations, Timeline
@@ -138,7 +138,7 @@ class Model:
         }
         # Sorted, so that the order in which they were written cannot change a seeded result.
         self._defaults = dict(sorted(_by_name("params", params).items()))
-        self.covariates = self._on_clock(covariates)
+        self.covariates = on_clock(covariates, self.timeline)
         covariate_names = tuple(sorted(covariates.values)) if covariates else ()
         _check_names([*self._data, *state_lengths, *self._defaults, *covariate_names])
         accumulators = tuple(_by_name("accumulators", accumulators))
@@ -161,11 +161,9 @@ class Model:
             self.space = ParameterSpace(self._defaults, self._declared)
         except ValueError as error:
             raise ModelError(str(error)) from None
-        functions = {"rinit": rinit, "rprocess": rprocess}
-        for name, function in (("dmeasure", dmeasure), ("rmeasure", rmeasure)):
-            if function is not None:
-                functions[name] = function
-        self._functions = freeze(functions)
+        optional = {"dmeasure": dmeasure, "rmeasure": rmeasure}
+        given = {name: function for name, function in optional.items() if function is not None}
+        self._functions = freeze({"rinit": rinit, "rprocess": rprocess, **given})
         self._programs: dict[Any, Program] = {}
         self.program()  # Traced now, so that mistakes show early.
         self._stepping = (
@@ -219,14 +217,14 @@ class Model:
 
         Known columns that are left out keep their values.
         """
-        variables, columns = self.variables, dict(self._data)
+        variables, columns = self.variables, dict[str, Any](self._data)
         for name, length in {**variables.observed, **variables.known}.items():
             parts = variables.spelt_out({name: length})
             absent = [part for part in parts if part not in data]
-            if name in data or not absent:
-                columns[name] = (
-                    data[name] if name in data else np.column_stack([data[x] for x in parts])  # type: ignore[assignment]
-                )
+            if name in data:
+                columns[name] = data[name]
+            elif not absent:
+                columns[name] = np.column_stack([data[x] for x in parts])
             elif name in variables.observed:
                 raise ModelError(
                     f"data has no {absent[0]!r}. Give: {', '.join(self.observed_names)}."
@@ -274,7 +272,7 @@ class Model:
         n = len(times)
         clock = [np.r_[t0, times, starts], np.r_[np.zeros(n + 1), lengths]]
         if names := self.variables.covariates:
-            table = self._on_clock(covariates) or self.covariates
+            table = on_clock(covariates, self.timeline) or self.covariates
             assert table is not None
             known_names("The model's covariates", names, table.values, ModelError)
             values = table.at(clock[0])
@@ -289,11 +287,6 @@ class Model:
             **self._observations(now[1 : n + 1], data or {}),
             accumulators=np.array(rows, dtype=np.int64),
         )
-
-    def _on_clock(self, covariates: Any) -> Covariates | None:
-        if covariates is not None and not isinstance(covariates, Covariates):
-            raise ModelError("covariates must be a table: pass Covariates(times, values).")
-        return covariates and covariates.on(self.timeline)
 
     def _observations(self, clock: np.ndarray, data: Mapping[str, Any]) -> dict[str, np.ndarray]:
         def columns(lengths: Mapping[str, int | None]) -> list[np.ndarray]:
@@ -324,11 +317,10 @@ class Model:
 
 def check_model(model: Any) -> None:
     if not isinstance(model, Model):
+        hint = " For a panel, give one of its units." if hasattr(model, "units") else ""
         raise TypeError(
             f"model is a {type(model).__name__}. Give a pomp_models.Model, such as "
-            "stochastic_volatility(y)."
-            + " For a panel, give one of its units."
-            * hasattr(model, "units")
+            f"stochastic_volatility(y).{hint}"
         )
 
 
@@ -389,7 +381,7 @@ def _is_uneven(times: np.ndarray) -> bool:
 def _by_name(argument: str, given: Any) -> dict[str, Any]:
     if hasattr(given, "keys"):
         return dict(given)
-    names = [given] if isinstance(given, str) else list(given)
+    names = listed(given)
     if len(set(names)) < len(names):
         raise ModelError(f"{argument} is {names}, with a name twice. List each once.")
     return dict.fromkeys(names)
@@ -414,12 +406,7 @@ def _checked_data(data: Any) -> dict[str, np.ndarray]:
         raise ModelError("data needs names. Give a dict such as {'y': values}, or a DataFrame.")
     checked = {}
     for name, series in data.items():
-        try:
-            if np.asarray(series).dtype.kind in "mM":
-                raise TypeError("it holds dates or durations")
-            values: np.ndarray = np.ma.filled(np.ma.array(series, dtype=float, copy=True), np.nan)
-        except (TypeError, ValueError) as error:
-            raise ModelError(f"data[{name!r}] is not numeric ({error}). Give numbers.") from None
+        values = dated.as_numbers(series, f"data[{name!r}]", "numbers")
         if values.ndim not in (1, 2) or not values.size:
             raise ModelError(
                 f"data[{name!r}] has shape {values.shape}. Give one row for each time."

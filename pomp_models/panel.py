@@ -10,7 +10,7 @@ from typing import Any
 
 from pomp_models.errors import ModelError
 from pomp_models.model import Model, check_model
-from sbi_meta.core.checks import known_names, some
+from sbi_meta.core.checks import known_names, listed, some
 from sbi_meta.core.doubts import Doubt
 from sbi_meta.core.space import Declared, ParameterSpace
 
@@ -46,7 +46,7 @@ class Panel:
         self.units = {str(name): model for name, model in units.items()}
         for model in self.units.values():
             check_model(model)
-        self.specific = (specific,) if isinstance(specific, str) else tuple(specific)
+        self.specific = tuple(listed(specific))
         every = dict.fromkeys(name for model in self.units.values() for name in model.params)
         known_names("specific", self.specific, every, ModelError)
         self.names = {
@@ -69,10 +69,8 @@ class Panel:
             for own, name in names.items():
                 if defaults.setdefault(name, space.defaults[own]) != space.defaults[own]:
                     defaults[name] = None
-                if (
-                    declared.setdefault(name, space.transforms[own]).name
-                    != space.transforms[own].name
-                ):
+                transform = space.transforms[own]
+                if declared.setdefault(name, transform).name != transform.name:
                     raise ModelError(f"The units transform {name} differently. Make them agree.")
         order = sorted(defaults, key=lambda name: "[" in name)
         return ParameterSpace({name: defaults[name] for name in order}, declared)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pomp_models.checks import particle_count
-from pomp_models.engine import sample_paths
+from pomp_models.engine import check_paths, sample_paths
 from pomp_models.errors import ModelError
 from pomp_models.model import Model, check_model
 from pomp_models.panel import Panel
@@ -54,12 +54,7 @@ def simulate(
         raise ModelError(f"The columns {names} are not distinct. Rename the variable that repeats.")
     with stopping.on_sigterm():
         values = sample_paths(model, params, nsim, generator(rng))
-    if np.isnan(values).any():
-        sim, i, column = np.argwhere(np.isnan(values))[0]
-        raise ModelError(
-            f"{names[2 + column]} is NaN at time {model.times[i]:.10g} of simulation {sim}. Look "
-            "for a root or logarithm of a negative number, or 0 / 0, in the model's functions."
-        )
+    check_paths(values, names[2:], model.times, "simulation {}")
     frame = pd.DataFrame(values.reshape(-1, values.shape[2]), columns=names[2:][: values.shape[2]])
     for k, name in enumerate(known, len(model.schedule.start)):
         frame[name] = np.tile(model.schedule.observations[:, k], nsim)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pomp_models.checks import particle_count
-from pomp_models.engine import Engine
+from pomp_models.engine import Engine, affordable_particles
 from pomp_models.errors import FewPathsWarning, ModelError
 from pomp_models.fits import estimate_of
 from pomp_models.model import Model, check_model
@@ -27,7 +27,6 @@ from sbi_meta.core.doubts import Doubt, warn
 from sbi_meta.core.result import Table
 
 _WORK = 4e9  # Steps of one state of one particle: about a minute.
-_SLOWER = 30  # For a model that is not vectorised.
 _USUAL_PARTICLES, _MOST_PARTICLES, _LEAST_FILTERS = 10_000, 200_000, 20
 _WANTED_ESS = 200  # At the hardest observation. The bias is then well under the paths' own error.
 _LEAST_ESS = 10
@@ -94,9 +93,7 @@ def smooth(
     """
     check_model(model)
     values, paths = model.space.resolve(estimate_of(params)), particle_count(paths, "paths")
-    rng = generator(rng)
-    cost = (len(model.schedule.steps) + len(model.times)) * len(model.state_names)
-    affordable = _WORK / cost / (1 if model.program().is_compiled else _SLOWER)
+    rng, affordable = generator(rng), affordable_particles(model, _WORK)
     with stopping.on_sigterm():
         engine, pilot = _pilot(model, values, particles, affordable, rng)
         if filters is None:

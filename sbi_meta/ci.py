@@ -58,18 +58,9 @@ def ci(
     """
     s, levels = checked_simll(simll, weights), checks.levels(level)
     target = checks.choice("ci", ci, ("parameter", "MESLE"))
-    options = Options(
-        target,
-        method,
-        s.case if case is None else case,
-        auto_adjust,
-        k1_method,
-        batch_size,
-        max_lag,
-        mc_correction,
-        degree,
-        rng,
-    )
+    case = s.case if case is None else case
+    settings = (auto_adjust, k1_method, batch_size, max_lag, mc_correction, degree, rng)
+    options = Options(target, method, case, *settings)
     analyses = Analyses(s, options, for_interval=True)
     found = analyses.holding().doubts
     ends = [analysis.slope.interval(k, levels) for analysis, k in map(analyses.of, s.names)]

@@ -107,11 +107,7 @@ def infer(
         checks.known_names("start", values, simulator.space.names)
     values = _inside(space, values, box)
     targets = choose_targets(space, values, derived)
-    wanted = (
-        [intervals]
-        if isinstance(intervals, str)
-        else list(targets if intervals is None else intervals)
-    )
+    wanted = checks.listed(targets if intervals is None else intervals)
     checks.known_names("intervals", wanted, targets)
     if not wanted:
         raise ValueError(f"intervals is empty. Name at least one of: {', '.join(targets)}.")

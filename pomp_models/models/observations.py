@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pomp_models.dated import one_step_a_row
+from pomp_models.dated import as_numbers, one_step_a_row
 from pomp_models.errors import ModelError
 from sbi_meta.core.checks import whole_number
 from sbi_meta.core.timeline import Observations
@@ -18,12 +18,7 @@ def as_columns(y: ArrayLike, dim: int | None, default_dim: int = 1) -> np.ndarra
     dim = None if dim is None else whole_number("dim", dim)
     if isinstance(y, numbers.Integral):
         return np.full((whole_number("The number of observations", y), dim or default_dim), np.nan)
-    try:
-        if np.asarray(y).dtype.kind in "mM":
-            raise TypeError("it holds dates")
-        values: np.ndarray = np.ma.filled(np.ma.array(y, dtype=float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"y is not numeric ({error}). Give the observations alone.") from None
+    values = as_numbers(y)
     columns = values[:, None] if values.ndim == 1 else values
     if columns.ndim != 2 or columns.shape[1] != (dim or columns.shape[1]):
         wanted = "" if dim is None else f" and {dim} column(s)"

@@ -66,7 +66,7 @@ def _option_value(text: str) -> Any:
 
 def _simulator(args: argparse.Namespace) -> Any:
     given = {name: _option_value(x) for name, x in options.named(args.option, "--option").items()}
-    if ":" in args.simulator or args.simulator.endswith(".py"):
+    if models.names_a_file(args.simulator):
         if given:
             raise ValueError("--option goes only with a built-in. For a parameter, use --set.")
         return models.load_object(args.simulator)

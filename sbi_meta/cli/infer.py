@@ -142,10 +142,9 @@ def _by_search(
             result = result.extend(more, executor=running["executor"])
     if args.diagnostics:
         print(result.diagnostics(), end="\n\n", file=sys.stderr if args.json else sys.stdout)
-    if args.save_fit:
-        with simulate.keeping_work(args, result.simll):
+    with simulate.keeping_work(args, result.simll):
+        if args.save_fit:
             result.save(args.save_fit)
-    if args.output:
-        with simulate.keeping_work(args, result.simll):
+        if args.output:
             result.simll.save(args.output)
     return result

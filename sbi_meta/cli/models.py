@@ -60,6 +60,10 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_observation_options(parser)
 
 
+def names_a_file(spec: str) -> bool:
+    return ":" in spec or spec.endswith(".py")
+
+
 def load_object(spec: str) -> Any:
     """Run ``file.py`` and return its ``object``."""
     import cloudpickle
@@ -201,9 +205,7 @@ def load_simulator(args: argparse.Namespace, varied: list[str]) -> Any:
     elif args.timeout is not None:
         raise ValueError("--timeout goes only with --command. Leave it out.")
     else:
-        found = (
-            _from_file(args) if ":" in args.model or args.model.endswith(".py") else _built_in(args)
-        )
+        found = _from_file(args) if names_a_file(args.model) else _built_in(args)
     if not callable(found):
         import pomp_models
 

@@ -139,10 +139,8 @@ class ParameterSpace:
         """Let a simplex's members that were not given share, in proportion, what is left."""
         for group in self.simplexes:
             rest = [name for name in group if name not in given]
-            if (
-                0 < len(rest) < len(group)
-                and (held := sum(values.get(name, 0) for name in rest)) > 0
-            ):
+            held = sum(values.get(name, 0) for name in rest)
+            if len(rest) < len(group) and held > 0:
                 left = max(0.0, 1 - sum(values[name] for name in group if name in given))
                 values.update({name: values[name] * left / held for name in rest})
 
@@ -274,8 +272,7 @@ class Coordinates:
             x for x in shares if not (x.has_remainder and len(x.names) == x.total == 1) or x.implied
         ]
         self._joint = {x for group in self._shares for x in (*group.names, group.implied) if x}
-        limits = [transforms[name].limit for name in self.names]
-        self.limits = np.array(limits)
+        self.limits = np.array([transforms[name].limit for name in self.names])
 
     def is_own(self, name: str) -> bool:
         """Whether a parameter's transformed value is itself one of the coordinates."""

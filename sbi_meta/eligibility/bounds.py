@@ -10,7 +10,7 @@ import numpy as np
 from sbi_meta.core import checks, doubts
 from sbi_meta.core.result import Result, Table
 from sbi_meta.eligibility.doubts import LevelWarning
-from sbi_meta.eligibility.result import EligibilitySet
+from sbi_meta.eligibility.result import EligibilitySet, beside
 from sbi_meta.eligibility.trial import OutputSimulator, as_rows, check_simulator
 from sbi_meta.running.runner import Runner
 from sbi_meta.running.simulate import attach_finished
@@ -52,8 +52,7 @@ class SimulatedBounds(Result):
         return float(self.values.max()) if self.values.size else np.nan
 
     def _table(self) -> Table:
-        own = {"target": self.values, "standard_error": self.standard_errors}
-        return {f"{x} (parameter)" if x in own else x: c for x, c in self.points.items()} | own
+        return beside(self.points, {"target": self.values, "standard_error": self.standard_errors})
 
     def _fields(self) -> dict[str, Any]:
         names = ("lower", "upper", "level", "points", "values", "standard_errors")

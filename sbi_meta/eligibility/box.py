@@ -102,6 +102,6 @@ class Box:
 def _among(argument: str, chosen: Iterable[str], names: list[str]) -> tuple[str, ...]:
     if not isinstance(chosen, Iterable):
         raise ValueError(f"{argument} is {chosen!r}. Give a list of names, such as {names[:1]}.")
-    listed = [chosen] if isinstance(chosen, str) else list(chosen)
+    listed = checks.listed(chosen)
     checks.known_names(argument, listed, names)
     return tuple(name for name in names if name in listed)

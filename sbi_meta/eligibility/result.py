@@ -24,6 +24,11 @@ def point_at(candidates: Mapping[str, np.ndarray], index: int | np.integer) -> d
     return {name: values.item(index) for name, values in candidates.items()}
 
 
+def beside(candidates: Mapping[str, np.ndarray], columns: dict[str, np.ndarray]) -> Table:
+    """One table, in which a parameter's name gives way to a column's."""
+    return {f"{x} (parameter)" if x in columns else x: c for x, c in candidates.items()} | columns
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """How the candidates were judged."""
@@ -151,8 +156,7 @@ class EligibilitySet(Result):
         if self.pvalue is not None:
             verdicts["pvalue"] = self.pvalue
         verdicts["eligible"] = self.eligible
-        named = {f"{x} (parameter)" if x in verdicts else x: c for x, c in self.candidates.items()}
-        return named | verdicts
+        return beside(self.candidates, verdicts)
 
     def _fields(self) -> dict[str, Any]:
         return {
@@ -209,9 +213,7 @@ class EligibilitySet(Result):
         """
         from sbi_meta.plots import eligibility
 
-        shown = list(
-            self._varied if names is None else [names] if isinstance(names, str) else names
-        )
+        shown = checks.listed(self._varied if names is None else names)
         checks.known_names("names", shown, list(self.candidates))
         if kind is None:
             kind = "pairs" if 2 <= len(shown) <= 6 and self.eligible.any() else "distance"

@@ -50,9 +50,6 @@ class StylisedFacts(Result):
     tails: dict[str, np.ndarray]
     days: dict[str, int]
 
-    def _fields(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*_FACTS, "tails", "days")}
-
     def _report(self) -> list[str | Table]:
         report: list[str | Table] = [
             f"Stylised facts of {self.days['simulated']:,} simulated and "
@@ -179,7 +176,6 @@ def stylised_facts(
     both, lag, horizon = (theirs, ours), np.arange(1, lags + 1), np.unique(spans)
     kurtosis = _comparison(*([_excess_kurtosis(r, h) for h in horizon] for r in both))
     return StylisedFacts(
-        doubts=(),
         kurtosis={"horizon": horizon} | kurtosis,
         autocorrelation={"lag": lag} | _comparison(*(_autocorrelations(r, lag) for r in both)),
         clustering={"lag": lag} | _comparison(*(_autocorrelations(r**2, lag) for r in both)),

@@ -186,13 +186,9 @@ def _checked_points(
     if names is None:
         numbered = ["theta"] if dim == 1 else [f"theta{k + 1}" for k in range(dim)]
         names = own if all(isinstance(name, str) for name in own) else numbered
-    names = (names,) if isinstance(names, str) else tuple(names)
-    if (
-        len(set(names)) != dim
-        or len(names) != dim
-        or not all(isinstance(x, str) and x for x in names)
-    ):
-        raise ValueError(f"names is {list(names)}. Give {dim} different, non-empty string(s).")
+    names = checks.listed(names)
+    if not (len(set(names)) == len(names) == dim and all(isinstance(x, str) and x for x in names)):
+        raise ValueError(f"names is {names}. Give {dim} different, non-empty string(s).")
     return points, tuple(map(str, names))
 
 

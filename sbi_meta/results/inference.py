@@ -20,6 +20,7 @@ from sbi_meta.results.profile import ProfileResult
 
 TOLERABLE_SHIFT = 0.1  # Of the 95% interval's width, at which its coverage is down to 93%.
 _WORTH_SAYING = 0.1  # Of an interval's width or variance.
+_UNSETTLING = (doubts.CollapseWarning, doubts.ExtrapolationWarning, doubts.FlatDirectionWarning)
 
 
 class Answer(Protocol):
@@ -137,11 +138,8 @@ class InferResult(IntervalResult):
 
     def test(self, null_value: Mapping[str, ArrayLike]) -> TestResult:
         """Test natural-scale values by name, with any other parameters profiled out."""
-        known = (
-            self.simll.space.transforms
-            if isinstance(null_value, NaturalValues)
-            else self._transforms
-        )
+        is_estimate = isinstance(null_value, NaturalValues)
+        known = self.simll.space.transforms if is_estimate else self._transforms
         nulls, tested = read_nulls(null_value, known, natural=True)
         pvalues = self._pvalues(nulls, tested)
         return _FitTest(self._analyses, nulls, tested, pvalues, self, doubts=self.doubts)
@@ -327,13 +325,7 @@ class InferResult(IntervalResult):
             words.append(
                 f"Use about {math.ceil(2 * worst / TOLERABLE_SHIFT)} times as many particles."
             )
-        if rows and any(
-            isinstance(
-                doubt,
-                doubts.CollapseWarning | doubts.ExtrapolationWarning | doubts.FlatDirectionWarning,
-            )
-            for doubt in self.doubts
-        ):
+        if rows and any(isinstance(doubt, _UNSETTLING) for doubt in self.doubts):
             words.append(
                 "With the caution below, the ends' errors can be too small: try a second seed."
             )

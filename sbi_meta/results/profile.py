@@ -100,12 +100,8 @@ def fitted_profile(
     analysis: Analysis, name: str, levels: np.ndarray, ends: tuple[np.ndarray, ...]
 ) -> ProfileResult:
     """The polynomial's profile over the simulated range, with the estimation-scale `ends`."""
-    sample, slope, fit, k = (
-        analysis.sample,
-        analysis.slope,
-        analysis.fit,
-        analysis.names.index(name),
-    )
+    sample, slope, fit = analysis.sample, analysis.slope, analysis.fit
+    k = analysis.names.index(name)
     x, transform = sample.points[:, k], sample.simll.space.transforms[name]
     grid = np.linspace(x.min(), x.max(), _GRID)
     ridge = slope.path(k, grid)

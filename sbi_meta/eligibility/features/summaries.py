@@ -94,8 +94,7 @@ def summary_features(*, series: int = 1, statistics: Sequence[str] = _USUAL) -> 
         The default six, and also ``"zero_share"``, ``"median"``, ``"min"`` and ``"max"``. Moments
         have divisor n. Those of shape and dependence are 0 for a constant series.
     """
-    wanted = [statistics] if isinstance(statistics, str) else statistics
-    names = [checks.choice("statistics", name, list(_STATISTICS)) for name in wanted]
+    names = [checks.choice("statistics", x, list(_STATISTICS)) for x in checks.listed(statistics)]
     if not names:
         raise ValueError(f"statistics is empty. Choose from: {', '.join(_STATISTICS)}.")
     return SummaryFeatures(checks.whole_number("series", series), tuple(dict.fromkeys(names)))
