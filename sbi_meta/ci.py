@@ -8,7 +8,7 @@ from sbi_meta.metamodel.analyses import Analyses, announce
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.sample import checked_simll
 from sbi_meta.metamodel.simll import SimLL
-from sbi_meta.results.metamodel import IntervalResult, check_shapes, interval_columns
+from sbi_meta.results.metamodel import IntervalResult, check_reach, check_shapes, interval_columns
 
 
 @accepts_r_names
@@ -65,7 +65,8 @@ def ci(
     found = analyses.holding().doubts
     ends = [analysis.slope.interval(k, levels) for analysis, k in map(analyses.of, s.names)]
     columns = interval_columns(s.names, levels, ends)
-    result = IntervalResult(analyses, **columns, doubts=(*found, *check_shapes(columns)))
+    found = [*found, *check_shapes(columns), *check_reach(s, columns, found)]
+    result = IntervalResult(analyses, **columns, doubts=tuple(found))
     announce(result.doubts, options)
     if checks.flag("plot_acf", plot_acf):
         result.plot("acf")

@@ -10,7 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks
-from sbi_meta.core.doubts import Doubt, InvertedIntervalWarning, UnboundedIntervalWarning
+from sbi_meta.core.doubts import (
+    Doubt,
+    ExtrapolationWarning,
+    InvertedIntervalWarning,
+    UnboundedIntervalWarning,
+)
 from sbi_meta.core.result import Result, Table
 from sbi_meta.core.space import NaturalValues
 from sbi_meta.core.transforms import Transform
@@ -25,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Ends = tuple[np.ndarray, np.ndarray, np.ndarray]  # Lower, upper and inverted, for each level.
+_NEAR = 0.25  # Of the simulated range. An end further outside it rests on the fit's form alone.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -396,3 +402,22 @@ def check_shapes(columns: dict[str, Any]) -> list[Doubt]:
             )
         )
     return doubts
+
+
+def check_reach(s: SimLL, columns: dict[str, Any], found: Sequence[Doubt]) -> list[Doubt]:
+    """A doubt about ordinary intervals that end far outside the points, if none is `found` yet."""
+    assert s.params is not None
+    points = s.params[s.weights > 0][:, [s.names.index(name) for name in columns["parameter"]]]
+    beyond = np.maximum(points.min(axis=0) - columns["lb"], columns["ub"] - points.max(axis=0))
+    is_far = (
+        (beyond > _NEAR * np.ptp(points, axis=0)) & (beyond < np.inf) & (columns["inverted"] == 0)
+    )
+    if not is_far.any() or any(isinstance(doubt, ExtrapolationWarning) for doubt in found):
+        return []
+    names = ", ".join(dict.fromkeys(np.array(columns["parameter"])[is_far]))
+    return [
+        ExtrapolationWarning(
+            f"The interval for {names} ends far outside the simulated range, where the fit is a "
+            "guess. Widen the range, or let infer choose it."
+        )
+    ]

@@ -118,3 +118,15 @@ def test_every_other_result_prints_tabulates_and_plots():
         assert len(found.to_frame()) and found.plot().axes and json.loads(found.to_json())
         assert "<table>" in found._repr_html_() and "\n" in str(found)
     assert len(TWO.plot().axes) == 2 and len(TWO.to_frame()) == 64
+
+
+def test_an_end_far_outside_the_points_is_doubted():
+    rng = np.random.default_rng(1)
+    y = rng.normal(size=(100, 1))
+
+    def kinds(reach):  # The exact interval reaches 0.2 either side of the mean.
+        a = y.mean() + np.linspace(-reach, reach, 40)
+        s = sbi.simll(-((y - a) ** 2) / 2 + rng.normal(0, 1e-4, (100, 40)), a)
+        return [doubt.kind for doubt in sbi.ci(s, case="iid").doubts]
+
+    assert (kinds(0.05), kinds(0.5)) == (["extrapolation"], [])
