@@ -38,34 +38,94 @@ class Probe:
 
 
 def mean(variable: str, transform: Transform = None) -> Probe:
-    """The mean, after an elementwise `transform` such as `numpy.sqrt`."""
+    """The mean, after an elementwise `transform` such as `numpy.sqrt`.
+
+    Returns
+    -------
+    Probe
+
+    Examples
+    --------
+    >>> print(mean("y", np.sqrt)(y=[1, 9, np.nan]))
+    2.0
+    """
     return Probe(variable, _mean, transform)
 
 
 def sd(variable: str, transform: Transform = None) -> Probe:
-    """The standard deviation."""
+    """The standard deviation.
+
+    Returns
+    -------
+    Probe
+
+    Examples
+    --------
+    >>> print(sd("y")(y=[1, 5]))
+    2.0
+    """
     return Probe(variable, _sd, transform)
 
 
 def zeros(variable: str) -> Probe:
-    """The number of zeros."""
+    """The number of zeros.
+
+    Returns
+    -------
+    Probe
+
+    Examples
+    --------
+    >>> print(zeros("y")(y=[0, 3, 0]))
+    2
+    """
     return Probe(variable, partial(np.sum, axis=1), partial(np.equal, 0))
 
 
 def quantiles(variable: str, shares: Sequence[float], transform: Transform = None) -> Probe:
-    """The values below which those shares of the series lie."""
+    """The values below which those shares of the series lie.
+
+    Returns
+    -------
+    Probe
+
+    Examples
+    --------
+    >>> quantiles("y", [0.5, 1])(y=[1, 2, 9])
+    array([2., 9.])
+    """
     return Probe(variable, partial(_quantiles, shares), transform)
 
 
 def acf(variable: str, lags: Sequence[int], transform: Transform = None) -> Probe:
-    """The autocorrelations at those lags."""
+    """The autocorrelations at those lags.
+
+    Returns
+    -------
+    Probe
+
+    Examples
+    --------
+    >>> acf("y", [1, 2])(y=[1, -1, 1, -1])
+    array([-0.75,  0.5 ])
+    """
     return Probe(variable, partial(_acf, lags), transform)
 
 
 def autoregression(
     variable: str, lags: Sequence[int], powers: Sequence[float], transform: Transform = None
 ) -> Probe:
-    """The coefficients of y[i] on each ``y[i - lag] ** power``, and the residuals' deviation."""
+    """The coefficients of y[i] on each ``y[i - lag] ** power``, and the residuals' deviation.
+
+    Returns
+    -------
+    Probe
+
+    Examples
+    --------
+    >>> autoregression("y", lags=[1], powers=[1])(y=[1, 2, 4, 8]).round(3)
+    array([2., 0.])
+    """
     return Probe(variable, partial(_autoregression, [*zip(lags, powers, strict=True)]), transform)
 
 

@@ -142,6 +142,18 @@ def mcap(
         The profiled parameter, if `simll` has several.
     span
         The share of the points in each local fit.
+
+    Returns
+    -------
+    McapResult
+
+    Examples
+    --------
+    >>> import sbi_meta as sbi
+    >>> a = np.linspace(-2, 2, 100)
+    >>> s = sbi.simll(-2 * a**2 + np.random.default_rng(1).normal(0, 0.1, 100), {"a": a})
+    >>> np.round(sbi.mcap(s).interval(), 1)
+    array([-1.,  1.])
     """
     s, level = checked_simll(simll), checks.one_level(level)
     if s.params is None or (parameter is None and len(s.names) > 1):

@@ -138,6 +138,19 @@ def opt_design(
         Also report the objective at this gap, to compare calls that chose different gaps.
     size
         How many points to propose. Each is the best given those before it.
+
+    Returns
+    -------
+    DesignResult
+        Its `design` holds the points, ready for `simulate_loglik`.
+
+    Examples
+    --------
+    >>> import sbi_meta as sbi
+    >>> a = np.linspace(-2, 2, 100)
+    >>> s = sbi.simll(-2 * a**2 + np.random.default_rng(1).normal(0, 0.1, 100), {"a": a})
+    >>> sbi.opt_design(s, size=3).design["a"].shape
+    (3,)
     """
     from scipy.stats import qmc
 

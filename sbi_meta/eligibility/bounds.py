@@ -123,6 +123,21 @@ def simulate_bounds(
         A function from `size` runs to one number, such as a mean or a quantile.
     rng, workers, executor, checkpoint, progress
         As in `sbi_meta.simulate_loglik`.
+
+    Returns
+    -------
+    SimulatedBounds
+
+    Examples
+    --------
+    >>> from sbi_meta.eligibility import eligibility_set
+    >>> def g(params, size, rng):
+    ...     return rng.normal(params["mu"], 1, size)
+    >>> observed = g({"mu": 0}, 100, np.random.default_rng(1))
+    >>> found = eligibility_set(g, observed, {"mu": np.linspace(-1, 1, 60)}, rng=1, workers=1)
+    >>> mean = simulate_bounds(found, g, np.mean, rng=1, workers=1)
+    >>> -1 < mean.lower < 0 < mean.upper < 1
+    True
     """
     if not isinstance(found, EligibilitySet):
         raise TypeError(f"found is a {type(found).__name__}. Give the result of eligibility_set.")

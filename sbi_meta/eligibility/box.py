@@ -25,6 +25,11 @@ class Box:
         The parameters to spread evenly on a log scale.
     integer
         The parameters that take whole numbers, both ends included.
+
+    Examples
+    --------
+    >>> Box({"rate": (0.1, 10)}, log=["rate"]).sample(8, rng=1)["rate"].shape
+    (8,)
     """
 
     def __init__(

@@ -87,6 +87,19 @@ def search(
         Stop once this many eligible points are found.
     fixed
         Values of other parameters, passed at every point.
+
+    Returns
+    -------
+    EligibilitySet
+
+    Examples
+    --------
+    >>> def g(params, size, rng):
+    ...     return rng.normal(params["mu"], 1, size)
+    >>> observed = g({"mu": 0}, 100, np.random.default_rng(1))
+    >>> found = search(g, observed, {"mu": (-3, 3)}, budget=15, rng=1, workers=1)
+    >>> abs(found.nearest["mu"]) < 0.5
+    True
     """
     box = box if isinstance(box, Box) else Box(box)
     method = checks.choice("method", method, list(METHODS))

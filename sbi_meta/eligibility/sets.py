@@ -79,6 +79,18 @@ def eligibility_set(
         Count a candidate at which the simulator raises ValueError as not eligible, and go on.
     rng, workers, executor, checkpoint, progress
         As in `sbi_meta.simulate_loglik`.
+
+    Returns
+    -------
+    EligibilitySet
+
+    Examples
+    --------
+    >>> def g(params, size, rng):
+    ...     return rng.normal(params["mu"], 1, size)
+    >>> observed = g({"mu": 0}, 100, np.random.default_rng(1))
+    >>> eligibility_set(g, observed, {"mu": [-2, 0, 2]}, rng=1, workers=1).eligible
+    array([False,  True, False])
     """
     columns, varied = checked_candidates(candidates)
     trial = Trial(

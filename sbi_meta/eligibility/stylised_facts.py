@@ -155,6 +155,16 @@ def stylised_facts(
         those of 1, 2, 5, 10 and 30 that fit in a day.
     lags
         The longest lag, in steps. By default 20, or half a day if that is less.
+
+    Returns
+    -------
+    StylisedFacts
+
+    Examples
+    --------
+    >>> simulated, observed = np.random.default_rng(1).normal(size=(2, 30, 60))
+    >>> stylised_facts(simulated, observed).kurtosis["horizon"].tolist()
+    [1, 2, 5, 10, 30]
     """
     ours, theirs = _days("simulated", simulated), _days("observed", observed)
     steps = theirs.shape[1]

@@ -33,6 +33,15 @@ def pscl(
 
     `lower` false gives the upper tail, and `log_p` its logarithm. `num_error_size` and `force`
     steer R's Monte Carlo, and have no effect here.
+
+    Returns
+    -------
+    float or ndarray
+
+    Examples
+    --------
+    >>> pscl([-np.inf, 0.0], M=50, k=3).tolist()
+    [0.0, 1.0]
     """
     M, k = _checked_degrees(M, k)
     values = checks.floats("q", q)
@@ -52,7 +61,17 @@ def qscl(
     log_p: bool = False,
     force: bool = False,
 ) -> Any:
-    """The quantile function, to 1e-8. The options are those of `pscl`."""
+    """The quantile function, to 1e-8. The options are those of `pscl`.
+
+    Returns
+    -------
+    float or ndarray
+
+    Examples
+    --------
+    >>> print(round(pscl(qscl(0.05, M=50, k=3), M=50, k=3), 6))
+    0.05
+    """
     from scipy.optimize import brentq
 
     M, k = _checked_degrees(M, k)
@@ -80,7 +99,17 @@ def qscl(
 
 
 def rscl(n: int, M: int, k: int, rng: checks.Seed = None) -> np.ndarray:
-    """`n` independent draws."""
+    """`n` independent draws.
+
+    Returns
+    -------
+    ndarray, shape (n,)
+
+    Examples
+    --------
+    >>> rscl(4, M=50, k=3, rng=1).shape
+    (4,)
+    """
     M, k = _checked_degrees(M, k)
     n, generator = checks.whole_number("n", n, 0), checks.generator(rng)
     first, second = generator.chisquare(k, n), generator.chisquare(M - k, n)

@@ -88,10 +88,21 @@ def learned_features(
     progress
         Whether to show a bar. By default it shows on a terminal or in a notebook.
 
+    Returns
+    -------
+    LearnedFeatures
+        A function from rows to their features.
+
     Raises
     ------
     ValueError
         If training diverges, or ends in features that do not vary.
+
+    Examples
+    --------
+    >>> rows = np.random.default_rng(1).normal(size=(40, 16))
+    >>> learned_features(rows, epochs=1, rng=1)(rows).shape  # doctest: +SKIP
+    (40, 8)
     """
     kind = checks.choice("kind", kind, KINDS)
     rows = training_rows(training)

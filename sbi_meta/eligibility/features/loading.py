@@ -16,7 +16,20 @@ _DAMAGE = (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zli
 
 
 def load_features(path: str | os.PathLike[str]) -> LearnedFeatures | PrincipalComponents:
-    """Read the extractor that ``features.save(path)`` wrote. This does not need torch."""
+    """Read the extractor that ``features.save(path)`` wrote. This does not need torch.
+
+    Returns
+    -------
+    LearnedFeatures or PrincipalComponents
+
+    Examples
+    --------
+    >>> from sbi_meta.eligibility import principal_components
+    >>> rows = np.random.default_rng(1).normal(size=(40, 16))
+    >>> principal_components(rows, 3).save("features.npz")
+    >>> load_features("features.npz").count
+    3
+    """
     with open(path, "rb") as file:
         try:
             if not zipfile.is_zipfile(file):

@@ -34,6 +34,17 @@ def principal_components(training: Any, count: int | None = None) -> PrincipalCo
         Rows other than those to be tested; see `split_observations`.
     count
         How many components. By default 10, or all if there are fewer.
+
+    Returns
+    -------
+    PrincipalComponents
+        A function from rows to their scores.
+
+    Examples
+    --------
+    >>> rows = np.random.default_rng(1).normal(size=(40, 16))
+    >>> principal_components(rows, 3)(rows).shape
+    (40, 3)
     """
     standardised, arrays = standardising(training_rows(training))
     _, lengths, directions = np.linalg.svd(standardised, full_matrices=False)

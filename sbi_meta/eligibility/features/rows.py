@@ -49,6 +49,16 @@ def split_observations(
     observed : array, shape (rows, outputs)
     train
         The share of the rows to train on.
+
+    Returns
+    -------
+    training, tested : ndarray
+
+    Examples
+    --------
+    >>> rows = np.random.default_rng(1).normal(size=(40, 16))
+    >>> [len(part) for part in split_observations(rows, train=0.25, rng=1)]
+    [10, 30]
     """
     rows, share = as_matrix("observed", observed), checks.finite("train", train)
     if share.ndim or not 0 < share < 1:

@@ -93,6 +93,16 @@ def summary_features(*, series: int = 1, statistics: Sequence[str] = _USUAL) -> 
     statistics
         The default six, and also ``"zero_share"``, ``"median"``, ``"min"`` and ``"max"``. Moments
         have divisor n. Those of shape and dependence are 0 for a constant series.
+
+    Returns
+    -------
+    SummaryFeatures
+        A function from rows to their statistics.
+
+    Examples
+    --------
+    >>> summary_features(statistics=["mean", "max"])([[1, 2, 6]])
+    array([[3., 6.]])
     """
     names = [checks.choice("statistics", x, list(_STATISTICS)) for x in checks.listed(statistics)]
     if not names:
