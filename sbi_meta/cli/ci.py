@@ -14,7 +14,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    options.check_plot(args)
-    s = fitting.to_fit(inputs.load_simulations(args), args)
+    s = fitting.load(args)
     result = sbi.ci(s, options.levels(args), args.ci, rng=args.seed, **fitting.fit_options(args))
     options.report(result, args, **fitting.plot_options(args))

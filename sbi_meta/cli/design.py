@@ -25,9 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    options.check_plot(args)
     result = sbi.opt_design(
-        fitting.to_fit(inputs.load_simulations(args), args),
+        fitting.load(args),
         init=options.numbers(args.init, "--init") or None,
         weight=args.new_weight,
         auto_adjust=not args.no_auto_adjust,

@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from sbi_meta.cli import inputs, options
 from sbi_meta.metamodel.simll import SimLL
 
 _OPTIONS = (
@@ -52,3 +53,9 @@ def plot_options(args: argparse.Namespace) -> dict[str, Any]:
 
 def to_fit(s: SimLL, args: argparse.Namespace) -> SimLL:
     return s.without_failed() if args.drop_failed else s
+
+
+def load(args: argparse.Namespace) -> SimLL:
+    """The saved simulations to fit. A plot that could not be saved is refused first."""
+    options.check_plot(args)
+    return to_fit(inputs.load_simulations(args), args)

@@ -48,8 +48,7 @@ def _nulls(texts: list[str], s: sbi.SimLL, test: str | None) -> Any:
 
 
 def run(args: argparse.Namespace) -> None:
-    options.check_plot(args)
-    s, levels = fitting.to_fit(inputs.load_simulations(args), args), options.levels(args)
+    s, levels = fitting.load(args), options.levels(args)
     nulls = _nulls(args.null, s, args.test)
     result = sbi.ht(s, nulls, args.test, rng=args.seed, **fitting.fit_options(args))
     plot = {**fitting.plot_options(args), "level": levels}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sbi_meta.core.doubts import warn
 from sbi_meta.core.result import show
 from sbi_meta.eligibility.doubts import EmptySetWarning, RefusedCandidatesWarning
 from sbi_meta.eligibility.result import EligibilitySet, Settings, point_at
@@ -55,9 +56,11 @@ class Ledger:
                 raise
 
     def result(self) -> EligibilitySet:
+        """The set, whose doubts are also issued as warnings."""
         found = self._result(explain=True)
         if found.refused.all():
             raise ValueError(self._refusals(found.candidates, found.refused, explain=True))
+        warn(found.doubts)
         return found
 
     def _result(self, explain: bool) -> EligibilitySet:

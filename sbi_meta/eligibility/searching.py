@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_meta.core import checks, doubts, limits
+from sbi_meta.core import checks, limits
 from sbi_meta.eligibility.box import Box
 from sbi_meta.eligibility.ledger import Ledger
 from sbi_meta.eligibility.proposals import METHODS
@@ -149,6 +149,4 @@ def search(
             if runner.count == len(points):
                 lost = not np.any(tried["distance"] < 1)
             proposer.tell(points, _objective(tried, trial.rule.distance_name, lost))
-    found = ledger.result()
-    doubts.warn(found.doubts)
-    return found
+    return ledger.result()

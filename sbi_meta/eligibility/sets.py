@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_meta.core import checks, doubts
+from sbi_meta.core import checks
 from sbi_meta.eligibility.box import Box, Candidates
 from sbi_meta.eligibility.ledger import Ledger
 from sbi_meta.eligibility.result import EligibilitySet
@@ -120,6 +120,4 @@ def eligibility_set(
     ledger = Ledger(trial, runner, varied, log)
     with ledger.keeping_work():
         ledger.run(columns)
-    found = ledger.result()
-    doubts.warn(found.doubts)
-    return found
+    return ledger.result()
