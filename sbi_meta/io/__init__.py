@@ -3,8 +3,8 @@
 import os
 
 from sbi_meta.io.observations import Observations, read_observations, read_panel
+from sbi_meta.io.options import ReadingWarning
 from sbi_meta.io.reading import read
-from sbi_meta.io.text import ReadingWarning
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.storage.writing import check_output
 

@@ -14,6 +14,7 @@ from sbi_meta.storage import headings
 _CLOCK_TIME = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
 _NUMBERED = re.compile(r"\D*(\d{1,15})")  # Such as Week 5, or ll_5 from pivot_longer.
 _PACKED = re.compile(r"^((?:1[5-9]|20)\d\d)(\d\d)(\d\d)(?:(\d\d)(\d\d)(\d\d)?)?$")
+_ISO = "{}-{}-{} {}:{}:{}"
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 
 
@@ -37,9 +38,9 @@ def find(table: Table, observed: Sequence[int]) -> tuple[list[int], set[int]]:
     varying = [x for x in options if any(distinct(table.codes(k)) > 1 for k in x)]
     found = next(iter(varying or options), [])
     hours = table.having(headings.HOUR, free)
-    hours += [k for k in free if _CLOCK_TIME.fullmatch(table.cell(0, k))]
+    hours += [k for k in free if _CLOCK_TIME.fullmatch(table.text(k)[0])]
     if found and hours and hours[0] not in found and (found[0] in dated or parts["day"]):
-        found = found + hours[:1] * (":" not in table.cell(0, found[0]))
+        found = found + hours[:1] * (":" not in table.text(found[0])[0])
     return found, spare | set(found)
 
 
@@ -49,7 +50,7 @@ def _is_headed_as_time(table: Table, k: int) -> bool:
     is_part = any(form.fullmatch(heading) for x, form in headings.PARTS.items() if x != "day")
     is_date, is_clock = headings.DATE.fullmatch(heading), headings.CLOCK.fullmatch(heading)
     if table.is_text(k):
-        has_digit = any(map(str.isdigit, table.cell(0, k)))
+        has_digit = any(map(str.isdigit, table.text(k)[0]))
         return bool(is_part or (is_date and has_digit) or heading in ("date", "day", "time"))
     if is_part or (is_date and (k in table.words or table.is_whole(k))):
         return True
@@ -67,10 +68,9 @@ def _is_headed_as_time(table: Table, k: int) -> bool:
 
 
 def _holds_dates(table: Table, k: int, headed: bool) -> bool:
-    values, words = table.values[:, k], table.words.get(k)
-    if words:  # A spreadsheet turns the odd number into a date, which must be reported as a fault.
-        is_mostly_text = len(words) > np.isfinite(values).sum()
-        return is_mostly_text and any(map(dates.looks_like_date, list(words.values())[:3]))
+    if k in table.words:  # A spreadsheet turns the odd number into a date, which is a fault.
+        return table.is_mostly_text(k) and any(map(dates.looks_like_date, table.words_in(k)[:3]))
+    values = table.values[:, k]
     if not headed:
         if table.repeats_header:  # Years may follow the months, which must then be reported.
             values = values[: (len(values) + 1) // 2]
@@ -101,40 +101,33 @@ def readings(table: Table, columns: list[int], form: str | None = None) -> dict[
         return _dates_from_numbers(table, k, values, hint) or {"number": values}
     # The year or the date comes first.
     columns = sorted(columns, key=lambda k: not (table.values[0, k] > 1000))
-    prefixes = {k: "q" for k in columns[1:] if hint == "quarter"}
-    suffixes = dict.fromkeys(table.having(headings.HOUR, columns[1:]), ":00")
+    forms = dict.fromkeys(columns[1:], "q{}" if hint == "quarter" else "{}")
+    forms |= dict.fromkeys(table.having(headings.HOUR, columns[1:]), "{}:00")
     texts = [
-        [
-            prefixes.get(k, "") + x + suffixes.get(k, "") if x.isdigit() else x
-            for x in table.cells(k)
-        ]
+        [forms[k].format(x) if k in forms and x.isdigit() else x for x in table.cells(k)]
         for k in columns
     ]
     cells = [" ".join(row) for row in zip(*texts, strict=True)]
-    if found := _read(cells, hint):
+    if found := read_labels(cells, hint):
         return found
     names = " and ".join(map(table.name, columns))
     # The first row that cannot be read together with those above it.
-    row = bisect.bisect(range(len(cells)), False, key=lambda k: not _read(cells[: k + 1], hint))
-    problem = "is spelled unlike those above" if _read([cells[row]], hint) else "is not a date"
+    row = bisect.bisect(range(len(cells)), 0, key=lambda k: not read_labels(cells[: k + 1], hint))
+    problem = (
+        "is spelled unlike those above" if read_labels([cells[row]], hint) else "is not a date"
+    )
     raise ValueError(f"{table.place(row)}: {cells[row][:40]!r} in column {names} {problem}")
 
 
-def _read(cells: list[str], hint: str | None) -> dict[str, np.ndarray]:
-    return dates.readings(cells, hint) or numbers_in(cells)
-
-
-def numbers_in(cells: list[str]) -> dict[str, np.ndarray]:
-    """Labels that count, such as ``Week 5``, ``March`` or ``09:30``."""
+def read_labels(cells: list[str], hint: str | None = None) -> dict[str, np.ndarray]:
+    """Dates, or else labels that count, such as ``Week 5``, ``March`` or ``09:30``."""
+    if found := dates.readings(cells, hint):
+        return found
     if all(map(_CLOCK_TIME.fullmatch, cells)):
         found = dates.readings([f"1970-01-01 {cell}" for cell in cells])
         return {name: moments.astype(float) / 3600e6 for name, moments in found.items()}
     numbers = [m[1] if (m := _NUMBERED.fullmatch(x)) else dates.month_number(x) for x in cells]
     return {"number": np.array(numbers, dtype=float)} if all(numbers) else {}
-
-
-def _unpacked(match: re.Match[str]) -> str:
-    return "{}-{}-{} {}:{}:{}".format(*match.groups("00"))
 
 
 def _dates_from_numbers(
@@ -147,7 +140,7 @@ def _dates_from_numbers(
     if not table.is_whole(k):
         spellings = [[f"{x:.2f}" for x in values]] * ("week" in (hint or ""))
     elif values.min() > 1e6:
-        spellings = [[_PACKED.sub(_unpacked, x) for x in cells]]
+        spellings = [[_PACKED.sub(lambda m: _ISO.format(*m.groups("00")), x) for x in cells]]
         spellings += [[f"{x[:-6]}-{x[-6:-4]}-{x[-4:]}" for x in cells]]
     elif hint or values.min() > 1e5:
         spellings = [[f"{x[:4]}-{'q' * (hint == 'quarter')}{x[4:]}" for x in cells]]

@@ -3,15 +3,13 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from itertools import chain, islice, pairwise
-from typing import TypeVar
+from typing import Any, NamedTuple
 
 from sbi_meta.io import text
-from sbi_meta.io.text import Row, Text, TextOptions, option
+from sbi_meta.io.options import Options, option, warn
+from sbi_meta.io.text import Row, Text
 from sbi_meta.storage import cells, headings
-
-T = TypeVar("T")
 
 _DELIMITERS = "\t;|, "  # In order of preference.
 _LOOKED_AT = 25  # Columns, and rows, that are enough to tell a header from data.
@@ -19,8 +17,7 @@ _WHOLE = re.compile(r"[-+]?\d+")
 _FLAGGED = re.compile(r"\t[-\d.:]+ [a-z]{1,3}(\t|$)")  # Eurostat's "5.1 p" is one cell.
 
 
-@dataclass(frozen=True)
-class Dialect:
+class Dialect(NamedTuple):
     delimiter: str
     decimal: str
     thousands: bool  # Whether the other mark may group digits.
@@ -31,12 +28,9 @@ class Dialect:
     titles: list[Row]
     lines_above: int  # The data start after these.
 
-    def number(self, cell: str) -> float | None:
-        return cells.number(cell, self.decimal, self.thousands)
 
-
-def detect(source: Text, options: TextOptions) -> Dialect:
-    name, skipped = source.name, options.skip_lines
+def detect(source: Text, options: Options) -> Dialect:
+    name, skipped = source.source, options.skip_lines
     lines = _sample(source, skipped)
     delimiter = options.delimiter
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE)):
@@ -50,11 +44,8 @@ def detect(source: Text, options: TextOptions) -> Dialect:
     # Cells that are empty in every row are only trailing delimiters.
     usual = _commonest(len(row.cells) for row in body)
     width = min(usual, max(len(trimmed(row.cells)) for row in body))
-    header, names = None, None
-    if options.header is not False:
-        header, names = _header(above, body, width, usual, delimiter, name)
-    if header:
-        skipped = header.line + header.raw.count("\n")
+    candidates = [] if options.header is False else above
+    header, names = _header(candidates, body, width, usual, delimiter, name)
     skipped = max([skipped, *(row.line + row.raw.count("\n") for row in above)])
     decimal, thousands = options.decimal, True
     if not decimal:  # Semicolons go with decimal commas, and other delimiters with points.
@@ -89,16 +80,16 @@ def _sample(source: Text, skip_lines: int) -> list[str]:
     return lines
 
 
-def _commonest(values: Iterable[T]) -> T:
+def _commonest(values: Iterable[Any]) -> Any:
     return Counter(values).most_common(1)[0][0]
 
 
-def _later(rows: Sequence[T]) -> Sequence[T]:
+def _later(rows: list[Any]) -> list[Any]:
     """Rows far enough down to be data, last first, so that they win a tied vote."""
     return rows[len(rows) // 2 :][::-1][:_LOOKED_AT]
 
 
-def _delimiter(lines: list[str], options: TextOptions, name: str) -> str:
+def _delimiter(lines: list[str], options: Options, name: str) -> str:
     """The one that leaves the least text outside numbers and dates. One column gets a tab."""
     lines = [line for line in lines if re.search(r"\w", line) and not text.is_comment(line)]
     tabs = {line.count("\t") for line in lines}
@@ -122,7 +113,7 @@ def _is_value(cell: str) -> bool:
     return bool(cells.marks(cell)) or (cells.kind(cell) == "date" and not re.search(r",\S", cell))
 
 
-def _commas_are_in_numbers(lines: list[str], options: TextOptions, name: str) -> bool:
+def _commas_are_in_numbers(lines: list[str], options: Options, name: str) -> bool:
     """Whether a line such as ``1,5`` is one number, not two."""
     if options.decimal:
         return options.decimal == ","
@@ -151,8 +142,9 @@ def _ends_in_times(row: list[str]) -> bool:
     times = [int(x) for x in row if x.isdecimal() and headings.NUMBERED_TIME.fullmatch(x)]
     if len(times) < max(3, sum(bool(x and cells.marks(x)) for x in row[:_LOOKED_AT])):
         return False
-    step, count = Counter(b - a for a, b in pairwise(times)).most_common(1)[0]
-    return bool(step) and 2 * count >= len(times) and (abs(step) == 1 or not row[0].isdecimal())
+    step = _commonest(steps := [b - a for a, b in pairwise(times)])
+    is_even = bool(step) and 2 * steps.count(step) >= len(times)
+    return is_even and (abs(step) == 1 or not row[0].isdecimal())
 
 
 def _first_data_row(rows: list[Row], header: bool | None, name: str) -> int:
@@ -223,52 +215,72 @@ def _is_numeric_header(rows: list[Row], below_text: bool, name: str) -> bool:
 def _header(
     above: list[Row], body: list[Row], width: int, usual: int, delimiter: str, name: str
 ) -> tuple[Row | None, list[str] | None]:
-    """The fullest row above the data that has a heading for each column."""
-    found = []
+    """The fullest row above the data that has a heading for each column, and those headings."""
+    found: list[tuple[tuple[bool, int, int], Row, list[str]]] = []  # Each with its rank.
+    doubtful, previous = [], None
     for row in above:
         comment = text.is_comment(row.raw)
         names = text.split(row.raw.lstrip("# "), delimiter) if comment else row.cells
         if len(names) == usual - 1 > 0 and not comment and _has_row_names(row, body, width):
             names = ["", *names]  # R's write.table gives the row names no heading.
-        size = len(trimmed(names))
-        if len(names) >= width and size <= usual:
-            rank = (not comment, sum(name[:1].isalnum() for name in names), row.line)
-            found.append((rank, row, names[: max(size, width)]))
-    if found:
-        _, row, names = max(found)
-        if levels := _levels([x for _, _, x in found if len(x) == len(names)], body[0].cells):
-            return found[-1][1], levels
-        if (
-            width == 1
-            and len(found) > 1
-            and re.search(r"(^|[\s-])\d+[.,]\d", names[0])
-            and not text.is_comment(row.raw)
-        ):
+        if len(names) >= width and (size := len(trimmed(names))) <= usual:
+            follows = previous == (comment, row.line - 1)
+            are_units = follows and _are_units(names, found[-1][2])
+            previous = comment, row.line
+            if are_units is None:
+                doubtful.append(row)
+            if not are_units:
+                rank = (not comment, sum(name[:1].isalnum() for name in names), row.line)
+                found.append((rank, row, names[: max(size, width)]))
+    if not found:
+        if above and width > 1 and (row := above[-1]).cells[1:] and not text.is_comment(row.raw):
             raise ValueError(
-                f"{name}, line {row.line}: {names[0]!r} could be a heading or a mistyped number. "
-                f"Mend it, or pass over the lines above it with {option('skip_lines', 'N')}."
+                f"{name}, line {row.line} has {len(row.cells)} headings, but the rows below have "
+                f"{usual} cells. Mend the header, or give {option('delimiter', 'CHAR')}; if that "
+                f"line is a title, give {option('header', 'no')}."
             )
-        return row, names
-    last = above[-1] if above else None
-    if last and len(last.cells) > 1 and width > 1 and not text.is_comment(last.raw):
+        return None, None
+    (is_plain, *_), row, names = max(found)
+    if levels := _levels([x for _, _, x in found if len(x) == len(names)], body[0].cells):
+        return found[-1][1], levels
+    skip = f"pass over the lines above it with {option('skip_lines', 'N')}"
+    if width == 1 and found[1:] and is_plain and re.search(r"(^|[\s-])\d+[.,]\d", names[0]):
         raise ValueError(
-            f"{name}, line {last.line} has {len(last.cells)} headings, but the rows below have "
-            f"{usual} cells. Mend the header, or give {option('delimiter', 'CHAR')}; if that "
-            f"line is a title, give {option('header', 'no')}."
+            f"{name}, line {row.line}: {names[0]!r} could be a heading or a mistyped number. "
+            f"Mend it, or {skip}."
         )
-    return None, None
+    if row in doubtful:
+        warn(
+            f"{name}, line {row.line}: {row.raw[:40]!r} was taken for the header. If it holds "
+            f"the units of the line above, remove it; if not, {skip}."
+        )
+    return row, names
+
+
+def _are_units(row: list[str], above: list[str]) -> bool | None:
+    """Whether `row` holds the units of the headings `above`. None if either could be the header."""
+    row, above = row[:_LOOKED_AT], above[:_LOOKED_AT]
+    words = [x for x in above if x]
+    could_head = all(above[1:]) and all(cells.kind(x) == "word" for x in words)
+    if not could_head or len(set(words)) < len(words) or row == above:
+        return False
+    share = sum(bool(headings.MEASURE.fullmatch(x)) for x in row) / max(1, sum(map(bool, row)))
+    lead = sum(map(headings.is_telling, above)) - sum(map(headings.is_telling, row))
+    if (share > 0.5 and lead >= 0) or (share == 0.5 and lead > 0):
+        return True
+    return None if share > 0.5 or (lead >= 0 and len(row) > 1) else False
 
 
 def _levels(rows: list[list[str]], data: list[str]) -> list[str] | None:
     """Headings in several rows, as pandas writes those of prices by ticker."""
-    numeric = [
-        k for k, x in enumerate(data[: len(rows[0])]) if cells.kind(x) in ("number", "blank")
-    ]
-    numeric = [k for k in numeric if any(row[k] for row in rows)]
+    if len(rows) < 2:
+        return None
+    numeric = [k for k in range(min(len(data), len(rows[0]))) if any(row[k] for row in rows)]
+    numeric = [k for k in numeric if cells.kind(data[k]) in ("number", "blank")]
     has_index = len(rows) > 2 and not any(rows[-1][k] for k in numeric[1:] or numeric)
     numeric = [k for k in numeric if not (has_index and rows[-1][k])]
     levels = [[row[k] for k in numeric] for row in (rows[:-1] if has_index else rows)[-2:]]
-    if len(levels) < 2 or not all(row and all(row) for row in levels):
+    if not all(row and all(row) for row in levels):
         return None
     joined = dict(zip(numeric, cells.joined_headings(levels), strict=True))
     names = [joined.get(k) or x or rows[-2 - has_index][k] for k, x in enumerate(rows[-1])]

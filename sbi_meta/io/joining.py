@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sbi_meta.core import limits
-from sbi_meta.io.text import warn
+from sbi_meta.io.options import warn
 from sbi_meta.metamodel.simll import SimLL, from_owned
 
 

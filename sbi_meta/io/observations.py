@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from sbi_meta.core import checks, dates
+from sbi_meta.core import checks
 from sbi_meta.core.timeline import Observations, Timeline, is_monotone
-from sbi_meta.io import clock, sources, units, wide
+from sbi_meta.io import clock, sources, units
+from sbi_meta.io.options import Options, option, several, warn
 from sbi_meta.io.reading import any_table
-from sbi_meta.io.table import Table, distinct
-from sbi_meta.io.text import TextOptions, option, warn
+from sbi_meta.io.table import Table, distinct, groups, with_missing, without
 
 Columns = str | int | Sequence[str | int]
 _KEEP = option("row_order", "file")
+_COLUMN = "--column (columns= in Python)"
+_CHOOSE = f"one with {option('unit', 'NAME')}, or read all with --panel (read_panel in Python)"
 
 
 def read_observations(
@@ -36,6 +38,7 @@ def read_observations(
     encoding: str | None = None,
     header: bool | None = None,
     skip_lines: int = 0,
+    missing: float | str | Sequence[float | str] | None = None,
 ) -> Observations:
     """Read one observed series from a text, Excel, Parquet, Feather, Stata, NumPy or R file.
 
@@ -61,7 +64,7 @@ def read_observations(
     empty_rows : {"skip", "missing"}
         What an empty row is, where no date column shows whether it stands for an observation.
         By default it is skipped with a warning.
-    object, sheet, delimiter, decimal, encoding, header, skip_lines
+    object, sheet, delimiter, decimal, encoding, header, skip_lines, missing
         As for `read`.
 
     Returns
@@ -106,55 +109,40 @@ class ObservedTable:
 
     def __init__(self, source: sources.Source, *, of_runs: bool = False, **options: Any) -> None:
         """`of_runs` says that the rows are independent runs, which may share a date."""
-        given = dict(read_observations.__kwdefaults__ or {})
-        checks.known_names("The call", options, given, TypeError)
-        given |= options
-        self.form, self.gaps, self.row_order, self.empty_rows = (
-            None if given[name] is None else checks.choice(name, given[name], choices)
-            for name, choices in (
-                ("time_format", dates.FORMATS),
-                ("gaps", ["missing", "close"]),
-                ("row_order", ["date", "file"]),
-                ("empty_rows", ["skip", "missing"]),
-            )
-        )
-        text = TextOptions(**{name: given[name] for name in TextOptions.__annotations__})
-        table = any_table(source, given["object"] or given["sheet"], text)
-        self.wanted, time_columns, self.labels = (
-            [table.find(flag, each) for each in _several(given[name])]
-            for name, flag in (
-                ("columns", "--column (columns=)"),
-                ("time_column", "--time-column (time_column=)"),
-                ("unit_column", "--unit-column (unit_column=)"),
-            )
-        )
-        chosen = list(map(str, _several(given["unit"])))
+        checks.known_names("The call", options, read_observations.__kwdefaults__ or {}, TypeError)
+        self.options = given = Options(**options)
+        table, chosen = any_table(source, given), list(map(str, several(given.unit)))
+        self.wanted = table.find("--column (columns=)", given.columns)
+        times = table.find("--time-column (time_column=)", given.time_column)
+        self.labels = table.find("--unit-column (unit_column=)", given.unit_column)
+        self.gaps, self.row_order = given.gaps, given.row_order
         self.of_runs, self._as_it_stands = of_runs, None
-        if not (of_runs or self.wanted or time_columns) and (across := wide.times_across(table)):
+        if not (of_runs or self.wanted or times) and (across := units.times_across(table)):
             if across[0] in ("day", "week") and not (chosen or self.labels):
                 self._as_it_stands = table  # It may hold repeated measures, a row for each subject.
-            table, self.labels, time_columns = wide.lengthened(table, *across, chosen, self.labels)
+            table, self.labels, times = units.lengthened(table, *across, chosen, self.labels)
             chosen = []
-        self._sort_columns(table, time_columns, chosen)
+        self._sort_columns(table, times, chosen)
 
     def _sort_columns(self, table: Table, time_columns: list[int], chosen: list[str]) -> None:
-        self.table = table
         found, spare = clock.find(table, self.wanted)
-        self.clock = time_columns or found
-        self.free = [k for k in table.columns if k not in {*spare, *self.clock, *self.wanted}]
-        self.readings = self._readings()
+        self.table, self.clock = table, time_columns or found
+        self.free = without(table.columns, spare, self.clock, self.wanted)
+        names = " and ".join(map(table.name, self.clock))
+        self.where = f"{table.source}: the times in column {names}"
+        self.readings = self._readings() if self.clock else {}
         self.rows, self.named_by = np.arange(len(table.values)), list(self.labels)
         for label in chosen:
             others = [[k] for k in self.free if table.is_label(k) or table.is_whole(k)]
             places = [self._telling(), *([[k] for k in self.labels] or others)]
-            name, groups, columns = units.select(table, self.rows, label, places)
-            self._note_strays(groups, name)
-            self.rows = groups[name]
+            name, parts, columns = units.select(table, self.rows, label, places)
+            self._note_strays(parts, name)
+            self.rows = parts[name]
             self.named_by += columns
 
     def _readings(self) -> dict[str, np.ndarray]:
         try:
-            return clock.readings(self.table, self.clock, self.form) if self.clock else {}
+            return clock.readings(self.table, self.clock, self.options.time_format)
         except ValueError as error:
             if self.row_order == "file" or (self.of_runs and not self.row_order):
                 return {}
@@ -173,11 +161,12 @@ class ObservedTable:
         return units.telling_apart(table, rows, self._times()[rows], self.free, not self.wanted)
 
     def _times(self) -> np.ndarray:
-        return units.combined(*map(self.table.codes, self.clock))
+        codes = list(map(self.table.codes, self.clock))
+        return groups(*codes) if codes[1:] else codes[0]
 
-    def _note_strays(self, groups: dict[str, np.ndarray], chosen: str | None = None) -> None:
+    def _note_strays(self, parts: dict[str, np.ndarray], chosen: str | None = None) -> None:
         if self.clock and not self.of_runs:
-            warn(*dict.fromkeys(units.strays(self.table, groups, self._times(), chosen)))
+            warn(*dict.fromkeys(units.strays(self.table, parts, self._times(), chosen)))
 
     def _stacked(self) -> list[int]:
         """A column that is headed as units are, although no time repeats."""
@@ -189,8 +178,7 @@ class ObservedTable:
         if self._as_it_stands is not None and self._telling():
             warn(
                 f"{self.table.source}: each row was read as one observation of several columns. If "
-                f"each is a unit's series, choose one with {option('unit', 'NAME')}, or read all "
-                "with --panel (read_panel in Python)."
+                f"each is a unit's series, choose {_CHOOSE}."
             )
             self.labels = []
             self._sort_columns(self._as_it_stands, [], [])
@@ -198,8 +186,7 @@ class ObservedTable:
         if not self.of_runs and (labels := (telling := self._telling()) or self._stacked()):
             message = (
                 f"{table.source} holds several units, by {' and '.join(map(table.name, labels))}: "
-                f"{checks.some(list(units.split(table, self.rows, labels)))}. Choose one with "
-                f"{option('unit', 'NAME')}, or read all with --panel (read_panel in Python)."
+                f"{checks.some(list(units.split(table, self.rows, labels)))}. Choose {_CHOOSE}."
             )
             if telling or not all(is_monotone(x[self.rows]) for x in self.readings.values()):
                 raise ValueError(message)
@@ -207,16 +194,9 @@ class ObservedTable:
         chosen, values = self._observed()
         line = self._timeline(self.rows, self.gaps or "close" * self.of_runs or None)
         self._note_gaps(line, table.source)
-        values = line.take(values)
-        if (
-            table.gaps
-            and not self.clock
-            and not table.row_names()
-            and len(self.rows) == len(table.values)
-        ):
-            values = _with_missing_rows(values, table, self.empty_rows)
-            line = Timeline.as_given(np.arange(len(values)))
-        return Observations(dict(zip(chosen, np.ascontiguousarray(values.T), strict=True)), line)
+        if table.gaps and not (self.clock or table.row_names() or len(self.rows) < len(values)):
+            line = Timeline.as_given(_with_empty_rows(table, self.options.empty_rows))
+        return _taken(chosen, values, line)
 
     def panel(self) -> dict[str, Observations]:
         table, labels = self.table, self._telling() or self._stacked()
@@ -225,17 +205,15 @@ class ObservedTable:
             return {name: Observations({"value": y}, whole.timeline) for name, y in whole.items()}
         self.named_by += labels
         (chosen, values), found = self._observed(), {}
-        self._note_strays(groups := units.split(table, self.rows, labels))
-        for name, line in self._on_one_clock(groups):
+        self._note_strays(parts := units.split(table, self.rows, labels))
+        for name, line in self._on_one_clock(parts):
             self._note_gaps(line, f"{name} in {table.source}")
-            found[name] = Observations(
-                dict(zip(chosen, line.take(values).T.copy(), strict=True)), line
-            )
+            found[name] = _taken(chosen, values, line)
         return found
 
-    def _on_one_clock(self, groups: dict[str, np.ndarray]) -> Iterator[tuple[str, Timeline]]:
+    def _on_one_clock(self, parts: dict[str, np.ndarray]) -> Iterator[tuple[str, Timeline]]:
         if not self.readings or self.row_order == "file":
-            yield from ((name, self._timeline(rows, self.gaps)) for name, rows in groups.items())
+            yield from ((name, self._timeline(rows, self.gaps)) for name, rows in parts.items())
             return
         times = next(iter(self.readings.values()))[self.rows]
         _, firsts, which = np.unique(times, return_index=True, return_inverse=True)
@@ -244,19 +222,17 @@ class ObservedTable:
         places[shared.rows[shared.rows >= 0]] = np.flatnonzero(shared.rows >= 0)
         places[self.rows] = places[self.rows[firsts]][which]
         keep_gaps = self.gaps != "close" and shared.spacing != "irregular"
-        for name, rows in groups.items():
+        for name, rows in parts.items():
             own = places[rows]
             if distinct(own) < len(own):
                 raise ValueError(
-                    f"{self._where()} repeat within {name}. Remove the repeats, or give "
+                    f"{self.where} repeat within {name}. Remove the repeats, or give "
                     f"{option('unit_column', 'NAME')} for each column that tells them apart."
                 )
             line = replace(shared, rows=np.full(len(shared.rows), -1))
             line.rows[own] = rows
-            yield (
-                name,
-                line.part(np.arange(own.min(), own.max() + 1) if keep_gaps else np.sort(own)),
-            )
+            kept = np.arange(own.min(), own.max() + 1) if keep_gaps else np.sort(own)
+            yield name, line.part(kept)
 
     def _observed(self) -> tuple[list[str], np.ndarray]:
         table, chosen = self.table, self.wanted
@@ -269,36 +245,34 @@ class ObservedTable:
             chosen = [k for k in self.free if k not in aside and not table.is_text(k)]
             if not (chosen := chosen or self.free[-1:]):  # Its text is then reported.
                 raise ValueError(
-                    f"{table.source} has only times. If a column holds the observations, name it "
-                    "with --column (columns= in Python)."
+                    f"{table.source} has only times. Name a column of observations with {_COLUMN}."
                 )
         table.refuse_text(chosen, self.rows)
         names, values = [table.name(k) for k in chosen], table.values[:, chosen]
         if len(set(names)) < len(names):
             raise ValueError(
                 f"{table.source}: the columns to read are {checks.some(names)}. Choose columns "
-                "with different names, by name or position, with --column (columns= in Python)."
+                f"with different names, by name or position, with {_COLUMN}."
             )
+        for name, y in zip(names, values.T, strict=True):
+            where = f"Column {name} of {table.source}"
+            y[self.rows] = with_missing(y[self.rows], self.options.missing, where)
         if np.isnan(values).all(axis=1)[self.rows].all():
             raise ValueError(
                 f"{table.source}: every value of {names[0]} is missing. Check the file, "
-                "or choose another column with --column (columns= in Python)."
+                f"or choose another column with {_COLUMN}."
             )
         return names, values
-
-    def _where(self) -> str:
-        names = " and ".join(map(self.table.name, self.clock))
-        return f"{self.table.source}: the times in column {names}"
 
     def _chosen_reading(self, rows: np.ndarray, gaps: str | None) -> Timeline:
         try:
             line = Timeline.choose({x: times[rows] for x, times in self.readings.items()}, gaps)
         except ValueError as error:
             remedy = f"If no date is mistyped, give {option('gaps', 'close')}"
-            raise ValueError(f"{self._where()} are far apart: {error}. {remedy}.") from None
+            raise ValueError(f"{self.where} are far apart: {error}. {remedy}.") from None
         if line is None:
             raise ValueError(
-                f"{self._where()} have several readings, which differ in their order or gaps. "
+                f"{self.where} have several readings, which differ in their order or gaps. "
                 f"Give {option('time_format', ' or '.join(self.readings))}, or {_KEEP}."
             )
         return line.within(rows)
@@ -315,7 +289,7 @@ class ObservedTable:
                     return self._chosen_reading(rows, gaps)
             return Timeline.as_given(rows)
         if repeats := len(rows) - distinct(readings[0]):
-            message = f"{self._where()} have {repeats} repeat(s). If no row is there twice, give"
+            message = f"{self.where} have {repeats} repeat(s). If no row is there twice, give"
             if 3 * repeats >= len(rows) and not self.of_runs:
                 raise ValueError(
                     f"{message} {option('unit_column', 'NAME')} or "
@@ -325,9 +299,8 @@ class ObservedTable:
                 warn(f"{message} {_KEEP}.")
             times = next(filter(is_monotone, readings), readings[0])
             falls = is_monotone(times) and times[0] > times[-1]
-            line = Timeline.as_given(
-                rows[::-1] if falls else rows[np.argsort(times, kind="stable")]
-            )
+            ordered = rows[::-1] if falls else rows[np.argsort(times, kind="stable")]
+            line = Timeline.as_given(ordered)
         else:
             line = self._chosen_reading(rows, gaps)
         order = line.rows[line.rows >= 0]
@@ -341,7 +314,7 @@ class ObservedTable:
             )
         if not self.row_order and order[0] > order[-1]:
             warn(
-                f"{self._where()} run backwards, so the rows were reversed. "
+                f"{self.where} run backwards, so the rows were reversed. "
                 f"To keep them, give {_KEEP}."
             )
         return line
@@ -354,18 +327,18 @@ class ObservedTable:
             )
 
 
-def _several(value: Any) -> list[Any]:
-    return [] if value is None else [value] if np.ndim(value) == 0 else list(value)
+def _taken(names: list[str], values: np.ndarray, line: Timeline) -> Observations:
+    columns = np.ascontiguousarray(line.take(values).T)
+    return Observations(dict(zip(names, columns, strict=True)), line)
 
 
-def _with_missing_rows(values: np.ndarray, table: Table, empty_rows: str | None) -> np.ndarray:
+def _with_empty_rows(table: Table, empty_rows: str | None) -> np.ndarray:
     """A spreadsheet saves a missing value in a lone column as it saves a spacer: an empty row."""
-    gaps = [(row, line) for row, line, has_cells in table.gaps if has_cells and row < len(values)]
-    rows = [row for row, _ in gaps]
-    inner = [row for row in rows if row]
-    double_spaced = len(set(inner)) == len(inner) == len(values) - 1 > 2
+    rows = np.arange(len(table.values))
+    gaps = [(row, line) for row, line, has_cells in table.gaps if has_cells and row < len(rows)]
     if empty_rows == "missing":
-        return np.insert(values, np.array(rows, dtype=int), np.nan, axis=0)
+        return np.insert(rows, np.array([row for row, _ in gaps], dtype=int), -1)
+    double_spaced = len(rows) > 3 and [row for row, _ in gaps if row] == rows[1:].tolist()
     gaps = [(row, line) for row, line in gaps if row or any(table.names)]
     if gaps and not empty_rows and not double_spaced:
         warn(
@@ -373,4 +346,4 @@ def _with_missing_rows(values: np.ndarray, table: Table, empty_rows: str | None)
             f"skipped. If they are missing observations, give {option('empty_rows', 'missing')}; "
             "if not, give skip."
         )
-    return values
+    return rows

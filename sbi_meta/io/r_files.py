@@ -5,18 +5,18 @@ function or environment is never interpreted.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
 from rdata.parser import DEFAULT_ALTREP_MAP, RObject, RObjectType, parse_data
 
 from sbi_meta.core import checks, limits
-from sbi_meta.io import layouts
-from sbi_meta.io.points import Layout, Points, parameter_file
-from sbi_meta.io.sources import R_WORKSPACES
+from sbi_meta.io.options import Options, option
+from sbi_meta.io.simulations import Points, assemble, from_table, parameter_file
 from sbi_meta.io.table import Table
-from sbi_meta.io.text import option
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.storage import headings
 from sbi_meta.storage.integrity import check_version, damaged
@@ -25,17 +25,36 @@ from sbi_meta.storage.simulations import VERSION, read_details
 _NUMERIC = (RObjectType.REAL, RObjectType.INT, RObjectType.LGL)
 
 
+class _Value:
+    """The numbers, strings or items of an R object. What it lacks, an attribute too, is empty."""
+
+    def __init__(self, node: Any = None) -> None:
+        kind = node and node.info.type
+        is_data = kind in (*_NUMERIC, RObjectType.STR, RObjectType.VEC)
+        self.attributes = defaultdict(_Value, _pairs(node.attributes) if is_data else ())
+        self.classes = self.attributes["class"].strings if is_data else []
+        self.strings: list[str] = list(map(_text, node.value)) if kind is RObjectType.STR else []
+        self.items = list(map(_Value, node.value)) if kind is RObjectType.VEC else []
+        self.is_frame, self.numbers = "data.frame" in self.classes, np.empty(0)
+        if kind in _NUMERIC:
+            numbers = np.ma.filled(node.value.astype(float, copy=False), np.nan)
+            numbers[np.isnan(numbers)] = np.nan  # R's NA is a signalling NaN, on which NumPy warns.
+            shape = list(map(int, self.attributes["dim"].numbers))
+            self.numbers = numbers.reshape(shape or len(numbers), order="F")
+
+    def named_items(self) -> list[tuple[str, "_Value"]]:
+        names = dict(enumerate(self.attributes["names"].strings))
+        return [(names.get(k) or str(k + 1), item) for k, item in enumerate(self.items)]
+
+
 class RFile:
     """The data in a file, by name. A list's elements have names such as ``fit$ll``."""
 
-    def __init__(self, file: IO[bytes], name: str) -> None:
+    def __init__(self, file: IO[bytes], name: str, is_workspace: bool) -> None:
         self.name = name
-        data = file.read()
-        is_workspace = data.startswith(R_WORKSPACES)
         try:
-            root = _parse(data, is_workspace)
-            top = _pairs(root) if is_workspace else {"": root}
-            self.objects = dict(_data_in(top))
+            root = _parse(file.read(), is_workspace)
+            self.objects = dict(_data_in(_pairs(root) if is_workspace else [("", _Value(root))]))
         except NotImplementedError as error:
             raise ValueError(
                 f"{name} is damaged, or holds an R object that cannot be read ({error}). "
@@ -47,36 +66,26 @@ class RFile:
             raise damaged(name, str(error) or "it is not a complete R file") from None
 
     def table(self, wanted: str | None, argument: str = "object") -> Table:
-        return self._table(self._choose(wanted, list(self.objects), argument))
+        key = self._choose(wanted, [], argument)
+        return _table(self.objects[key], self._describe(key))
 
-    def simulations(self, wanted: str | None, layout: Layout, points: Points | None) -> SimLL:
-        simlls = [key for key, node in self.objects.items() if "simll" in _classes(node)]
-        tables = [key for key, node in self.objects.items() if _is_two_dimensional(node)]
-        others = [key for key in tables if key not in simlls]
-        key = self._choose(wanted, (simlls if points is None else others) or tables)
+    def simulations(self, options: Options, points: Points | None) -> SimLL:
+        simlls = [key for key, x in self.objects.items() if "simll" in x.classes]
+        tables = [key for key, x in self.objects.items() if x.is_frame or x.numbers.ndim > 1]
+        likely = simlls if points is None else [key for key in tables if key not in simlls]
+        key = self._choose(options.object or options.sheet, likely or tables)
+        value, source = self.objects[key], self._describe(key)
         if key not in simlls:
             beside = key.rpartition("$")[0] + "$" * ("$" in key) + "params"
-            is_matrix = "data.frame" not in _classes(self.objects[key])
-            if points is None and is_matrix and beside != key and beside in self.objects:
-                points = parameter_file(self._table(beside), layout)
-            return layouts.simulations(self._table(key), layout, points)
-        node = self.objects[key]
-        attributes = _attributes(node)
-        if "sbi_meta_format" in attributes:
-            check_version(self.name, self._floats(attributes["sbi_meta_format"]).sum(), VERSION)
-        if points is None:
-            points = self._points(attributes)
-        stored = _strings(attributes.get("sbi_meta_details"))
+            if points is None and not value.is_frame and beside != key and beside in self.objects:
+                points = parameter_file(self.table(beside), options)
+            return from_table(self.table(key), options, points)
+        if (version := value.attributes["sbi_meta_format"].numbers).size:
+            check_version(self.name, version.sum(), VERSION)
+        stored = value.attributes["sbi_meta_details"].strings
         case, own = read_details(stored[0], self.name) if stored else (None, {})
-        return layouts.assemble(self._describe(key), self._floats(node), points, case, own)
-
-    def _points(self, attributes: dict[str, RObject]) -> Points:
-        weights = self._floats(attributes["weights"]) if "weights" in attributes else None
-        if "params" not in attributes:
-            return Points(np.empty(0), (), weights)
-        table = self._as_table(attributes["params"], self.name)
-        labels = _strings(attributes.get("sbi_meta_label")) or table.names
-        return Points(table.numbers(table.columns), labels, weights)
+        points = points or _points(value.attributes, source)
+        return assemble(source, _floats(value, source), points, case, own)
 
     def _choose(self, wanted: str | None, likely: list[str], argument: str = "object") -> str:
         if wanted in self.objects:
@@ -90,165 +99,103 @@ class RFile:
             raise ValueError(f"{self.name} holds one object, which has no name. Omit {wanted!r}.")
         problem = f"holds several objects that could be meant ({checks.some(likely, 20)})"
         if wanted is not None:
-            problem = (
-                f"has no object {wanted!r}{checks.suggestion(wanted, self.objects)}; it has "
-                f"{checks.some(list(self.objects), 20)}"
-            )
+            problem = f"has no object {wanted!r}{checks.suggestion(wanted, self.objects)}"
+            problem += f"; it has {checks.some(list(self.objects), 20)}"
         raise ValueError(f"{self.name} {problem}. Choose with {option(argument, 'NAME')}.")
 
     def _describe(self, key: str) -> str:
         return f"{key} in {self.name}" if key else self.name
 
-    def _table(self, key: str) -> Table:
-        return self._as_table(self.objects[key], self._describe(key))
 
-    def _as_table(self, node: RObject, source: str) -> Table:
-        attributes = _attributes(node)
-        if "data.frame" in _classes(node):
-            return self._frame(node, source)
-        values = self._floats(node)
-        values = values.reshape(len(values), -1)
-        dimnames = _elements(attributes.get("dimnames"))
-        names = (_strings(dimnames[1]) if len(dimnames) == 2 else []) or [""] * values.shape[1]
-        if len(names) != values.shape[1]:
-            raise damaged(source, "its names do not match its columns")
-        return Table(source, names, values, may_have_row_names=False)
+def _points(attributes: dict[str, _Value], source: str) -> Points:
+    weights = _floats(attributes["weights"], source) if "weights" in attributes else None
+    if "params" not in attributes:
+        return Points(np.empty(0), (), weights)
+    table = _table(attributes["params"], source)
+    labels = attributes["sbi_meta_label"].strings or table.names
+    return Points(table.numbers(table.columns), labels, weights)
 
-    def _frame(self, node: RObject, source: str) -> Table:
-        names: list[str] = []
-        columns, words = [], {}
-        for name, column in _named_elements(node):
-            if labels := _labels(column):
-                words[len(names)] = dict(enumerate(labels))
-                values = np.full(len(labels), np.nan)
-            else:
-                values = self._floats(column)
-                if {"Date", "POSIXct"} & set(_classes(column)) and values.ndim == 1:
-                    step = 86_400_000 if "Date" in _classes(column) else 1000  # Milliseconds.
-                    known = np.flatnonzero(np.abs(values) < 1e14 / step)
-                    moments = np.rint(values[known] * step).astype("datetime64[ms]").astype(str)
-                    if known.size:
-                        words[len(names)] = dict(zip(known.tolist(), moments.tolist(), strict=True))
-                    values = np.full(len(values), np.nan)
-                    if not headings.DATE.fullmatch(headings.plain(name)) and name.lower() != "time":
-                        name = "date"
-            columns.append(values)
-            numbered = [f"{name}.{k + 1}" for k in range(values[0].size)]
-            names += [name] if values.ndim == 1 else numbered
-        if len({len(column) for column in columns}) != 1:
-            raise damaged(source, "its columns are missing or differ in length")
-        return Table(source, names, np.column_stack(columns), words)
 
-    def _floats(self, node: RObject) -> np.ndarray:
-        if node.info.type not in _NUMERIC or not len(node.value) or "factor" in _classes(node):
-            raise ValueError(
-                f"{self.name} has an empty or non-numeric object where numbers belong. "
-                "In R, save a simll, a numeric matrix or a data frame."
-            )
-        values = np.ma.filled(node.value.astype(float, copy=False), np.nan)
-        values[np.isnan(values)] = np.nan  # R's NA is a signalling NaN, on which NumPy warns.
-        dim = _attributes(node).get("dim")
-        shape = values.shape if dim is None else np.ravel(dim.value).tolist()
-        if len(shape) > 2:
-            raise ValueError(f"{self.name} holds an array of shape {shape}. Save a matrix.")
-        try:
-            return values.reshape(shape, order="F")
-        except (TypeError, ValueError) as error:
-            raise damaged(self.name, error) from None
+def _table(value: _Value, source: str) -> Table:
+    if not value.is_frame:
+        dimnames = value.attributes["dimnames"].items
+        names = dimnames[1].strings if len(dimnames) == 2 else []
+        return Table.of_matrix(source, _floats(value, source), names)
+    found = [pair for name, x in value.named_items() for pair in _columns(name, x, source)]
+    if len({len(column) for _, column in found}) != 1:
+        raise damaged(source, "its columns are missing or differ in length")
+    return Table.of_columns(source, [name for name, _ in found], [column for _, column in found])
+
+
+def _columns(name: str, value: _Value, source: str) -> list[tuple[str, Any]]:
+    """A data frame's column as floats or strings. A matrix makes several."""
+    if "factor" in value.classes:
+        levels: dict[float, str] = dict(enumerate(value.attributes["levels"].strings, 1))
+        return [(name, [levels.get(code, "") for code in value.numbers.ravel().tolist()])]
+    if value.strings:
+        return [(name, value.strings)]
+    if (numbers := _floats(value, source)).ndim == 2:
+        return [(f"{name}.{k}", column) for k, column in enumerate(numbers.T, 1)]
+    if not {"Date", "POSIXct"} & set(value.classes):
+        return [(name, numbers)]
+    step = 86_400_000 if "Date" in value.classes else 1000  # Milliseconds.
+    moments = np.rint(np.where(np.abs(numbers) < 1e14 / step, numbers, np.nan) * step)
+    texts = np.where(np.isnan(moments), "", moments.astype("datetime64[ms]").astype(str))
+    says_so = headings.DATE.fullmatch(headings.plain(name)) or name.lower() == "time"
+    return [(name if says_so else "date", texts.tolist())]
+
+
+def _floats(value: _Value, source: str) -> np.ndarray:
+    if not value.numbers.size or "factor" in value.classes:
+        raise ValueError(
+            f"{source} has an empty or non-numeric object where numbers belong. "
+            "In R, save a simll, a numeric matrix or a data frame."
+        )
+    if value.numbers.ndim > 2:
+        raise ValueError(f"{source} holds an array of shape {value.numbers.shape}. Save a matrix.")
+    return value.numbers
 
 
 def _parse(data: bytes, is_workspace: bool) -> RObject:
-    def parsed(content: bytes) -> RObject:
-        constructors = {
-            key: _limited(build) if key.startswith(b"compact_") else build
-            for key, build in DEFAULT_ALTREP_MAP.items()
-        }
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return parse_data(content, altrep_constructor_dict=constructors).object
-
-    root = parsed(data)
-    if not is_workspace and root.attributes is None and not data.startswith(b"A"):
+    compact = {k: partial(_limited, x) for k, x in DEFAULT_ALTREP_MAP.items() if b"compact_" in k}
+    parse = partial(parse_data, altrep_constructor_dict={**DEFAULT_ALTREP_MAP, **compact})
+    with warnings.catch_warnings(action="ignore"):
+        root = parse(data).object
+        if is_workspace or root.attributes is not None or data.startswith(b"A"):
+            return root
         # The parser accepts a last vector that is cut short. A whole one has no room for more.
         try:
-            parsed(data + bytes(8))
+            parse(data + bytes(8))
         except AssertionError:
             return root
-        raise ValueError("a vector ends early")
-    return root
+    raise ValueError("a vector ends early")
 
 
-def _limited(build: Any) -> Any:
+def _limited(build: Any, state: RObject) -> Any:
     """R stores 1:n in a few bytes, whatever n is."""
-
-    def checked(state: RObject) -> Any:
-        if state.value[0] > limits.MAX_DECOMPRESSED_BYTES / 8:
-            raise NotImplementedError(
-                f"a sequence is over the limit of {limits.MAX_DECOMPRESSED_BYTES:,} bytes"
-            )
-        return build(state)
-
-    return checked
+    if state.value[0] > (most := limits.MAX_DECOMPRESSED_BYTES) / 8:
+        raise NotImplementedError(f"a sequence is over the limit of {most:,} bytes")
+    return build(state)
 
 
-def _data_in(objects: dict[str, RObject]) -> Iterator[tuple[str, RObject]]:
-    for key, node in objects.items():
-        if node.info.type in _NUMERIC or "data.frame" in _classes(node):
-            if not key.startswith("."):  # Such as .Random.seed.
-                yield key, node
-        elif node.info.type is RObjectType.VEC:
+def _data_in(objects: Iterable[tuple[str, _Value]]) -> Iterator[tuple[str, _Value]]:
+    for key, value in objects:
+        if not (value.numbers.size or value.is_frame):
             prefix = key + "$" if key else ""
-            yield from _data_in({prefix + name: item for name, item in _named_elements(node)})
+            yield from _data_in((prefix + name, item) for name, item in value.named_items())
+        elif not key.startswith("."):  # Such as .Random.seed.
+            yield key, value
 
 
-def _is_two_dimensional(node: RObject) -> bool:
-    return "dim" in _attributes(node) or "data.frame" in _classes(node)
-
-
-def _pairs(node: RObject | None) -> dict[str, RObject]:
-    found = {}
+def _pairs(node: RObject | None) -> Iterator[tuple[str, _Value]]:
     while node is not None and node.info.type is RObjectType.LIST and node.tag is not None:
-        symbol = node.tag.referenced_object or node.tag
-        found[_text(symbol.value)], node = node.value
-    return found
-
-
-def _attributes(node: RObject) -> dict[str, RObject]:
-    return _pairs(node.attributes)
-
-
-def _classes(node: RObject) -> list[str]:
-    return _strings(_attributes(node).get("class"))
-
-
-def _elements(node: RObject | None) -> list[RObject]:
-    return node.value if node is not None and node.info.type is RObjectType.VEC else []
-
-
-def _named_elements(node: RObject) -> list[tuple[str, RObject]]:
-    items = _elements(node)
-    names = _strings(_attributes(node).get("names")) or [""] * len(items)
-    return [
-        (name or str(k), item) for k, (name, item) in enumerate(zip(names, items, strict=False), 1)
-    ]
-
-
-def _strings(node: RObject | None) -> list[str]:
-    return list(map(_text, node.value)) if node and node.info.type is RObjectType.STR else []
-
-
-def _labels(column: RObject) -> list[str]:
-    if "factor" not in _classes(column):
-        return _strings(column)
-    levels = dict(enumerate(_strings(_attributes(column).get("levels")), 1))
-    return [levels.get(code, "") for code in np.ma.filled(column.value, 0).tolist()]
+        symbol, (first, node) = node.tag.referenced_object or node.tag, node.value
+        yield _text(symbol.value), _Value(first)
 
 
 def _text(node: Any) -> str:
     value = getattr(node, "value", None)
-    if not isinstance(value, bytes):
-        return ""
     try:
-        return value.decode()
-    except UnicodeError:
-        return value.decode("latin-1")
+        return value.decode() if isinstance(value, bytes) else ""
+    except UnicodeDecodeError as error:
+        return error.object.decode("latin-1")

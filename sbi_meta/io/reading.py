@@ -1,18 +1,18 @@
-"""Reading simulations, in whichever form they were left."""
+"""From any source to a table, and from tables to simulations."""
 
 import glob
 import os
 from collections.abc import Sequence
-from typing import IO, Any
+from dataclasses import replace
+from typing import Any
 
-from sbi_meta.core import checks
-from sbi_meta.io import layouts, sources
+from sbi_meta.io import sources
 from sbi_meta.io.frames import read_frame
 from sbi_meta.io.joining import join
-from sbi_meta.io.points import Layout, Points, parameter_file
+from sbi_meta.io.options import Options
+from sbi_meta.io.simulations import from_table, parameter_file
 from sbi_meta.io.sources import Source
 from sbi_meta.io.table import Table
-from sbi_meta.io.text import TextOptions
 from sbi_meta.io.text_table import read_table
 from sbi_meta.metamodel.simll import SimLL, from_owned
 from sbi_meta.storage import npz
@@ -32,6 +32,7 @@ def read(
     encoding: str | None = None,
     header: bool | None = None,
     skip_lines: int = 0,
+    missing: float | str | Sequence[float | str] | None = None,
 ) -> SimLL:
     """Read simulations from ``.npz``, R's files or a table, perhaps compressed.
 
@@ -58,6 +59,9 @@ def read(
         What separates cells, the decimal mark, the text encoding, and whether there is a header.
     skip_lines
         Lines to ignore at the top of each text file.
+    missing
+        Numbers that mark a missing value in a table, such as -999. One that looks like such a
+        code is otherwise read as a number, with a warning that ``"none"`` turns off.
 
     Returns
     -------
@@ -69,11 +73,7 @@ def read(
     >>> read(io.StringIO("rate,ll_1,ll_2\\n0.5,-1.2,-0.7\\n0.6,-1.1,-0.9\\n"))
     <SimLL: 2 simulations of 2 pieces, over rate>
     """
-    options = TextOptions(delimiter, decimal, encoding, header, skip_lines)
-    if simulations_in is not None:
-        simulations_in = checks.choice("simulations_in", simulations_in, ["columns", "rows"])
-    columns = [param_columns] if isinstance(param_columns, str) else param_columns
-    layout = Layout(simulations_in, columns, piece_column)
+    options = Options(**{k: x for k, x in locals().items() if k not in ("source", "params")})
     files = _several("source", source)
     seconds = [None] if params is None else _several("params", params)
     if len(seconds) not in (1, len(files)):
@@ -81,10 +81,7 @@ def read(
             f"params names {len(seconds)} files for {len(files)} source(s). "
             "Give one for all, or one for each."
         )
-    parts = [
-        _read_one(file, object or sheet, seconds[k % len(seconds)], layout, options)
-        for k, file in enumerate(files)
-    ]
+    parts = [_read_one(file, seconds[k % len(seconds)], options) for k, file in enumerate(files)]
     return join(parts, list(map(sources.name_of, files)))
 
 
@@ -101,69 +98,65 @@ def _several(argument: str, value: Any) -> list[Any]:
     return [match for each in found for match in _matching(each)]
 
 
-def _matching(source: Source) -> Sequence[Source]:
+def _is_absent(source: Any) -> bool:
+    is_path = isinstance(source, str | os.PathLike) and source != "-"
+    return is_path and not os.path.exists(os.path.expanduser(source))
+
+
+def _matching(source: Any) -> list[Source]:
     """Windows's shells leave a pattern to the program."""
-    if not isinstance(source, str | os.PathLike) or os.path.exists(os.path.expanduser(source)):
-        return [source]
-    return sorted(glob.glob(os.path.expanduser(source))) or [source]
+    return (_is_absent(source) and sorted(glob.glob(os.path.expanduser(source)))) or [source]
 
 
-def _read_one(
-    source: Source, wanted: str | None, params: Source | None, layout: Layout, options: TextOptions
-) -> SimLL:
+def _read_one(source: Source, params: Source | None, options: Options) -> SimLL:
+    found, points = _load(source, options), None
+    if isinstance(found, SimLL):
+        if params is None:
+            return found
+        name = sources.name_of(source)
+        raise ValueError(f"{name} is not a plain matrix. Leave out --params (params=).")
+    if params is not None:
+        may_be_object = isinstance(params, str) and not isinstance(found, Table)
+        if may_be_object and (params in found.objects or _is_absent(params)):
+            table = found.table(params, "params")
+            if len(found.objects) > 1:
+                del found.objects[params]
+        else:
+            table = any_table(params, replace(options, object=None, sheet=None))
+        # `param_columns` speaks of the second file, where there is one.
+        points, options = parameter_file(table, options), replace(options, param_columns=None)
+    if isinstance(found, Table):
+        return from_table(found, options, points)
+    return found.simulations(options, points)
+
+
+def any_table(source: Source, options: Options) -> Table:
+    if isinstance(found := _load(source, options), SimLL):
+        raise ValueError(f"{sources.name_of(source)} holds simulations. Give it to `read`.")
+    return found if isinstance(found, Table) else found.table(options.object or options.sheet)
+
+
+def _load(source: Source, options: Options) -> Any:
+    """A `Table`, the `SimLL` in an ``.npz``, or an `RFile` to choose from."""
     name = sources.name_of(source)
     with sources.opened(source) as file:
-        kind = sources.kind_of(file, name)
-        if kind == "xlsx" and (archive := npz.open_archive(file, name)) and npz.is_ours(archive):
-            if params is not None:
-                raise ValueError(f"{name} is not a plain matrix. Leave out --params (params=).")
+        if (kind := sources.kind_of(file)) == "text":
+            return read_table(file, name, options)
+        if kind in ("rds", "rdata"):
+            from sbi_meta.io.r_files import RFile
+
+            return RFile(file, name, is_workspace=kind == "rdata")
+        if kind == "checkpoint":
+            raise ValueError(
+                f"{name} is a checkpoint. Repeat the call that wrote it, which resumes, and save "
+                "the result."
+            )
+        if kind == "zip" and npz.is_ours(archive := npz.open_archive(file, name)):
             ll, at, weights, kinds, case = npz.read_simulations(archive, name)
             return from_owned(ll, at if kinds else None, weights, list(kinds), kinds, case)
-        if kind != "r":
-            points = None if params is None else _points(params, layout, options)
-            table = _table(file, name, kind, wanted, options)
-            return layouts.simulations(table, _rest(layout, points), points)
-        from sbi_meta.io.r_files import RFile
-
-        saved = RFile(file, name)
-    if params is None:
-        points = None
-    elif (
-        isinstance(params, str)
-        and params != "-"
-        and (params in saved.objects or not os.path.exists(os.path.expanduser(params)))
-    ):
-        points = parameter_file(saved.table(params, "params"), layout)
-        if len(saved.objects) > 1:
-            del saved.objects[params]
-    else:
-        points = _points(params, layout, options)
-    return saved.simulations(wanted, _rest(layout, points), points)
-
-
-def _rest(layout: Layout, points: Points | None) -> Layout:
-    """`param_columns` speaks of the second file, where there is one."""
-    return layout if points is None else Layout(layout.simulations_in, None, layout.piece_column)
-
-
-def _points(source: Source, layout: Layout, options: TextOptions) -> Points:
-    return parameter_file(any_table(source, None, options), layout)
-
-
-def any_table(source: Source, wanted: str | None, options: TextOptions) -> Table:
-    """`wanted` names an object in an R file, or a sheet."""
-    name = sources.name_of(source)
-    with sources.opened(source) as file:
-        return _table(file, name, sources.kind_of(file, name), wanted, options)
-
-
-def _table(
-    file: IO[bytes], name: str, kind: str, wanted: str | None, options: TextOptions
-) -> Table:
-    if kind == "text":
-        return read_table(file, name, options)
-    if kind == "r":
-        from sbi_meta.io.r_files import RFile
-
-        return RFile(file, name).table(wanted)
-    return read_frame(file, name, kind, wanted, options)
+        if kind == "zip" and "xl/workbook.xml" not in archive.namelist():
+            raise ValueError(
+                f"{name} is a zip archive, but not a workbook. Unpack it; "
+                "give arrays of your own to `simll`."
+            )
+        return read_frame(file, name, kind, options)

@@ -1,15 +1,21 @@
-"""A table of numbers and labels, from a text file or from R."""
+"""The table that every format is read into: numbers, and the words among them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
 from sbi_meta.core import checks
 from sbi_meta.core.timeline import is_monotone
-from sbi_meta.io.text import option
+from sbi_meta.io.options import option, several, warn
 from sbi_meta.storage import cells, headings
+from sbi_meta.storage.integrity import damaged
+
+_NINES = [float("9" * n + end) for n in range(2, 8) for end in ("", ".9", ".99")]
+# Agencies' codes for a missing value, in single precision as some formats hold them.
+_SENTINELS = np.array([-x for x in _NINES] + [x for x in _NINES if x > 100], np.float32)
 
 
 @dataclass
@@ -19,8 +25,8 @@ class Table:
     source: str
     names: list[str]  # Empty for a column without a heading.
     values: np.ndarray
-    words: dict[int, dict[int, str]] = field(default_factory=dict)  # By column, then row.
-    lines: Sequence[int] | None = None  # Each row's line in a text file.
+    words: dict[int, np.ndarray] = field(default_factory=dict)  # By column; "" in other cells.
+    lines: Any = None  # Each row's line in a text file.
     # For each empty row: how many rows of data precede it, its line, and whether it has cells.
     gaps: list[tuple[int, int, bool]] = field(default_factory=list)
     repeats_header: bool = False
@@ -28,8 +34,25 @@ class Table:
     _codes: dict[int, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.values.ndim == 2 and not self.values.size:
+        if not self.values.size:
             raise ValueError(f"{self.source} has no rows or no columns. Check the file.")
+        if len(self.names) != self.values.shape[1]:
+            raise damaged(self.source, "its names do not match its columns")
+        self.words = {k: column for k, column in self.words.items() if any(column)}
+
+    @classmethod
+    def of_matrix(cls, source: str, values: np.ndarray, names: Sequence[str] = ()) -> Self:
+        values = values.reshape(len(values), *values.shape[1:2] or [1]).astype(float, copy=False)
+        return cls(source, list(names or [""] * values.shape[1]), values, may_have_row_names=False)
+
+    @classmethod
+    def of_columns(cls, source: str, names: list[str], columns: list[Any]) -> Self:
+        """Each column is an array of floats, or a list of strings."""
+        words = {}
+        for k, column in enumerate(columns):
+            if isinstance(column, list):
+                columns[k], words[k] = cells.numbers(column, ".")
+        return cls(source, names, np.column_stack(columns), words)
 
     @property
     def columns(self) -> range:
@@ -38,14 +61,20 @@ class Table:
     def name(self, column: int) -> str:
         return self.names[column] or f"V{column + 1}"
 
+    def listed(self, columns: Iterable[int]) -> str:
+        return checks.some(list(map(self.name, columns)))
+
     def place(self, row: int) -> str:
         where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
         return f"{self.source}, {where}"
 
-    def having(self, role: re.Pattern[str], among: Sequence[int]) -> list[int]:
+    def having(self, role: re.Pattern[str], among: Iterable[int]) -> list[int]:
         return [k for k in among if role.fullmatch(headings.plain(self.names[k]))]
 
-    def find(self, argument: str, wanted: str | int) -> int:
+    def find(self, argument: str, wanted: Any) -> list[int]:
+        return [self._find(argument, each) for each in several(wanted)]
+
+    def _find(self, argument: str, wanted: str | int) -> int:
         """The column with that heading, in any letter case, or at that position from 1."""
         names = [self.name(k) for k in self.columns]
         for spell in (str, str.casefold, lambda name: headings.split_label(name)[0]):
@@ -70,10 +99,11 @@ class Table:
 
     def is_label(self, column: int) -> bool:
         """Whether it is text, but perhaps for a stray number."""
-        if not (words := self.words.get(column)):
-            return False
-        numbers = np.isfinite(self.values[:, column]).sum()
-        return len(words) > numbers and cells.kind(next(iter(words.values()))) != "number"
+        return self.is_mostly_text(column) and cells.kind(self.words_in(column)[0]) != "number"
+
+    def is_mostly_text(self, column: int) -> bool:
+        words = len(self.words_in(column))
+        return bool(words and words > np.isfinite(self.values[:, column]).sum())
 
     def is_whole(self, column: int) -> bool:
         values = self.values[:, column]
@@ -109,8 +139,10 @@ class Table:
 
     def refuse_text(self, columns: Sequence[int], rows: np.ndarray | None = None) -> None:
         wrong = []
-        for k in filter(self.words.get, columns):
-            found = list(self.words[k]) if rows is None else rows[np.isin(rows, [*self.words[k]])]
+        for k in filter(self.words.__contains__, columns):
+            found = (
+                np.flatnonzero(self.words[k]) if rows is None else rows[self.words[k][rows] != ""]
+            )
             wrong += [(row, self.words[k][row], k) for row in found[:1]]
         if wrong:
             row, cell, column = min(wrong)
@@ -124,13 +156,9 @@ class Table:
                 f"{remedy}."
             )
 
-    def numbers(
-        self, columns: Sequence[int], column_major: bool = False, last_use: bool = False
-    ) -> np.ndarray:
+    def numbers(self, columns: Sequence[int], last_use: bool = False) -> np.ndarray:
         """Those columns, none of which may hold text. A `last_use` overwrites the table."""
         self.refuse_text(columns)
-        if column_major:
-            return self.values[:, columns]
         is_run = len(columns) and (np.diff(columns) == 1).all()  # A slice is several times as fast.
         wanted = slice(columns[0], columns[-1] + 1) if is_run else list(columns)
         size, width = len(self.values), len(columns)
@@ -141,16 +169,17 @@ class Table:
             return packed
         return np.array(self.values[:, wanted], order="C")
 
-    def cell(self, row: int, column: int) -> str:
-        return self.words.get(column, {}).get(row, "")
+    def text(self, column: int) -> np.ndarray:
+        """Each cell's word, or "" if it has none."""
+        return self.words.get(column, np.broadcast_to(np.array("", object), len(self.values)))
 
-    def cells(self, column: int, rows: np.ndarray | None = None) -> list[str]:
+    def words_in(self, column: int) -> list[str]:
+        return list(filter(None, self.words.get(column, ())))
+
+    def cells(self, column: int, rows: Any = slice(None)) -> list[str]:
         """Every cell, or those of `rows`, as text: empty where it is missing."""
-        words, numbers = self.words.get(column, {}), self.values[:, column]
-        values = (
-            enumerate(numbers.tolist()) if rows is None else zip(rows, numbers[rows], strict=True)
-        )
-        return [words.get(row, "") if x != x else f"{x:.16g}" for row, x in values]
+        pairs = zip(self.values[rows, column].tolist(), self.text(column)[rows], strict=True)
+        return [word if x != x else f"{x:.16g}" for x, word in pairs]
 
     def codes(self, column: int) -> np.ndarray:
         """A number for each row, equal where the cells are, with labels in order of appearance."""
@@ -163,8 +192,40 @@ class Table:
         return self._codes[column]
 
 
-def distinct(values: np.ndarray) -> int:
-    """How many different values there are. Times are mostly in order, and need no sorting."""
-    values = values if is_monotone(values) else np.sort(values)
-    both_missing = np.isnan(values[:-1])  # They are sorted last.
-    return min(len(values), 1) + int(np.count_nonzero((values[1:] != values[:-1]) & ~both_missing))
+def without(columns: Iterable[int], *others: Iterable[int]) -> list[int]:
+    return sorted(set(columns).difference(*others))
+
+
+def groups(*columns: np.ndarray) -> np.ndarray:
+    """A number for each distinct row of these columns, from 0 in order of first appearance."""
+    # Sorting only the first row of each run is far quicker.
+    starts = np.r_[True, np.any([x[1:] != x[:-1] for x in columns], axis=0)]
+    key: Any = 0
+    for column in columns:
+        ranks = np.unique(column[starts], return_inverse=True)[1]
+        _, firsts, key = np.unique(key * len(ranks) + ranks, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(firsts))[key][np.cumsum(starts) - 1]
+
+
+def distinct(*columns: np.ndarray) -> int:
+    """How many different rows there are. Times are mostly in order, and need no sorting."""
+    if len(columns) == 1 and is_monotone(values := columns[0]):
+        return min(len(values), 1) + int(np.count_nonzero(values[1:] != values[:-1]))
+    return int(groups(*columns).max()) + 1
+
+
+def with_missing(values: np.ndarray, named: list[float], where: str) -> np.ndarray:
+    """Put NaN in place of the `named` codes, and point out numbers that look like such codes."""
+    for code in named:
+        values[(values == code) | (values == np.float32(code))] = np.nan
+    flat = values.ravel("K")
+    far = np.r_[flat[flat <= -99], flat[flat >= 99]].clip(-1e9, 1e9).astype(np.float32)
+    for code in () if np.isnan(named).any() else np.unique(far[np.isin(far, _SENTINELS)]):
+        # A true value has neighbours. Counts are often 999, so that must stand far out.
+        near = far > code / 2 if code > 0 else np.abs(far - code) < -code / 100
+        if 2 * (count := np.count_nonzero(far == code)) >= np.count_nonzero(near):
+            warn(
+                f"{where} has {code:.7g} in {count} cell(s), read as a number. If it marks a "
+                f"missing value, give {option('missing', f'{code:.7g}')}; if not, give none."
+            )
+    return values

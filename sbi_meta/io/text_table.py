@@ -1,4 +1,8 @@
-"""The one reader of text tables, for simulations and observations alike."""
+"""The one reader of text tables, for simulations and observations alike.
+
+A block of lines is cut into cells at once if each line is plainly a row of data, and line by line
+if not. Either way `float` or pyarrow converts the plain numbers, and `cells.number` the rest.
+"""
 
 import array
 import re
@@ -7,35 +11,46 @@ from typing import IO
 import numpy as np
 
 from sbi_meta.core import limits
-from sbi_meta.io import bulk, text
+from sbi_meta.io import sources, text
 from sbi_meta.io.dialect import Dialect, detect, trimmed
+from sbi_meta.io.options import DELIMITERS, Options, option, warn
 from sbi_meta.io.table import Table
-from sbi_meta.io.text import Row, TextOptions, option
+from sbi_meta.io.text import Row
 from sbi_meta.storage import cells
 
+ARROW_FROM = 3_000_000  # Bytes of text, in one file or many. Fewer do not repay pyarrow's import.
+_bytes_read = 0
 _SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)
+_NEEDS_SPLITTING = re.compile(r"""[\s"'#]|^$""")
+_PLAIN_NUMBER = r"^-?\d+(\.\d*)?([eE][-+]?\d+)?$"
 
 
-def read_table(file: IO[bytes], name: str, options: TextOptions) -> Table:
-    with text.decoded(file, name, options.encoding) as source:
-        dialect = detect(source, options)
+def read_table(file: IO[bytes], name: str, options: Options) -> Table:
+    global _bytes_read
+    _bytes_read += sources.size_of(file)
+    with text.Text(file, name, options.encoding) as source:
+        body = _Body(name, dialect := detect(source, options))
         source.restart(dialect.lines_above)
-        body = _Body(name, dialect)
         line = dialect.lines_above + 1
         while block := source.lines():
             for _ in range(20):  # Do not stop inside a quoted cell.
                 if '"' not in block or block.count('"') % 2 == 0:
                     break
                 block += source.lines(0)
-            line += body.add_block(block, line)
+            line += body.add_at_once(block, line) or body.add_singly(block, line)
     table = body.finished()
+    if _SUMMARY.fullmatch(label := table.text(0)[-1]):
+        raise ValueError(
+            f"{table.place(len(table.values) - 1)} is headed {label!r}, so it sums up the rows "
+            "above. Remove it, or start it with '# '."
+        )
     if source.ends_in_mid_line:
-        text.warn(
+        warn(
             f"{name} has no line ending after its last row. If the file was cut short, its last "
             "number is incomplete; if not, end the line."
         )
     if source.guessed_code_page and (guessed := [x for x in table.names if not x.isascii()]):
-        text.warn(
+        warn(
             f"{name} is not UTF-8, and was read as Windows-1252. If the heading {guessed[0]!r} "
             f"is wrong, give {option('encoding', 'NAME')}."
         )
@@ -46,115 +61,164 @@ class _Body:
     """Collects the rows below the header."""
 
     def __init__(self, name: str, dialect: Dialect) -> None:
-        self.dialect = dialect
+        self.name, self.dialect = name, dialect
         self.values = array.array("d")  # Grows in place, so the table is never held twice.
-        self.lines = array.array("q")
-        self.table = Table(name, dialect.names or [""] * dialect.width, np.empty(0))
-        self.header = _folded(dialect.header.cells) if dialect.header else None
-        # Repeated in joined files, a header such as town,1,2 would pass in bulk for data.
-        above = [*dialect.titles, *filter(None, [dialect.header])]
-        self.like_data = [
-            row.raw for row in above if any(map(cells.marks, filter(None, row.cells[:25])))
-        ]
+        self.lines, self.word_places = array.array("q"), array.array("q")
+        self.words: list[str] = []
+        self.gaps: list[tuple[int, int, bool]] = []
+        self.header = _folded(dialect.header.cells) if dialect.header else []
         self.titles = [_folded(row.cells) for row in dialect.titles]
+        # Repeated in joined files, a header such as town,1,2 would pass for data.
+        above = [*dialect.titles, *filter(None, [dialect.header])]
+        self.like_data = [x.raw for x in above if any(map(cells.marks, filter(None, x.cells[:25])))]
         self.held: list[Row] = []  # Lone words, which are a title if a header comes next.
-        self.rows: list[list[str]] = []  # Data whose numbers are yet to be parsed.
-        self.follows_header = False
+        self.repeats_header = self.follows_header = False
 
-    def add_block(self, block: str, line: int) -> int:
-        """Add whole lines, numbered from `line`, and return how many there were."""
-        in_bulk = not self.held and not any(raw in block for raw in self.like_data)
-        if in_bulk and (parsed := bulk.parse(block, self.dialect)):
-            self._store(*parsed)
-            self.lines.frombytes(np.arange(line, line + len(parsed[0]), dtype=np.int64).tobytes())
-            self.follows_header = False
-            return len(parsed[0])
-        lines = block.split("\n")[:-1]
-        for row in text.rows(lines, line, self.dialect.delimiter, self.table.source):
-            self._sort(row)
-        self._store_rows()
+    def add_at_once(self, block: str, line: int) -> int:
+        """Add lines numbered from `line`, if each is plainly data, and return how many."""
+        mark, width = self.dialect.delimiter, self.dialect.width
+        if self.held or mark not in DELIMITERS or any(x in block for x in self.like_data):
+            return 0
+        if not (found := _numbers(block, mark, self.dialect)):
+            return 0
+        (values, others), tidy = found, {}
+        for cell in set(filter(_NEEDS_SPLITTING.search, others)):
+            tidy[cell], *more = text.split(cell, mark)
+            if more or cell.count('"') % 2 or "#" in cell or (mark == " " and not cell.strip()):
+                return 0
+        places, words = self._complete(values, [tidy.get(cell, cell) for cell in others])
+        rows = values.reshape(-1, width)
+        has_no_number = np.isnan(rows[np.isnan(rows[:, -1])]).all(axis=1).any()
+        if has_no_number and (width > 1 or words or "" in tidy.values()):
+            return 0  # Perhaps an empty row, a title or a header.
+        self._store(values, places, words)
+        self.lines.frombytes(np.arange(line, line + len(rows), dtype=np.int64).tobytes())
+        self.follows_header = False
+        return len(rows)
+
+    def add_singly(self, block: str, line: int) -> int:
+        """Tell data from empty rows, comments, and the titles and headers of joined files."""
+        lines, width, data = block.split("\n")[:-1], self.dialect.width, []
+        for row in text.rows(lines, line, self.dialect.delimiter, self.name):
+            # This is how pandas writes a missing value in a lone column.
+            if not any(row.cells) and not (width == 1 and row.raw.strip() == '""'):
+                if not self.follows_header:
+                    self.gaps.append((len(self.lines), row.line, len(row.cells) >= width))
+            elif _is_among(row, [self.header]):
+                self.repeats_header = self.follows_header = True
+                self.held.clear()
+                while self.gaps and self.gaps[-1][0] == len(self.lines):
+                    self.gaps.pop()
+            elif not (text.is_comment(row.raw) or _is_among(row, self.titles)):
+                self.held.append(row)
+                if any(row.cells[1:]) or cells.kind(row.cells[0]) != "word":
+                    data += self._released()
+        self._store_rows(data)
         return len(lines)
 
-    def _store_rows(self) -> None:
-        if self.rows:
-            self._store(*bulk.parse_rows(self.rows, self.dialect))
-            self.rows.clear()
+    def _released(self) -> list[Row]:
+        """The held rows, which turn out to be data."""
+        rows, self.held, width = self.held, [], self.dialect.width
+        for row in rows:
+            if len(row.cells) < width or any(row.cells[width:]):
+                raise ValueError(
+                    f"{self.name}, line {row.line} has {len(row.cells)} cell(s) where the "
+                    f"table has {width}: {row.raw[:40]!r}. If the file was cut short, remove that "
+                    "line; if it is a note, start it with '# '; write NA for a missing value."
+                )
+            self.lines.append(row.line)
+        self.follows_header = False
+        return rows
 
-    def _store(self, values: np.ndarray, words: dict[int, str]) -> None:
-        for index, cell in words.items():
-            row, column = divmod(len(self.values) + index, self.dialect.width)
-            self.table.words.setdefault(column, {})[row] = cell
+    def _store_rows(self, rows: list[Row]) -> None:
+        lines = ("\0".join(x.cells[: self.dialect.width]).replace("\n", " ") + "\n" for x in rows)
+        if rows and (found := _numbers("".join(lines), "\0", self.dialect)):
+            self._store(found[0], *self._complete(*found))
+
+    def _complete(self, values: np.ndarray, others: list[str]) -> tuple[np.ndarray, list[str]]:
+        """Fill in numbers of other spellings, and return the places of the words, and the words."""
+        places = np.flatnonzero(np.isnan(values))
+        values[places], words = cells.numbers(others, self.dialect.decimal, self.dialect.thousands)
+        return places[words != ""], words[words != ""].tolist()
+
+    def _store(self, values: np.ndarray, places: np.ndarray, words: list[str]) -> None:
+        self.word_places.extend((places + len(self.values)).tolist())
+        self.words += words
         self.values.frombytes(values.data.cast("B"))
         if len(self.values) > limits.MAX_VALUES:
             raise ValueError(
-                f"{self.table.source} is over the limit of {limits.MAX_VALUES:,} values. "
-                "Store fewer."
+                f"{self.name} is over the limit of {limits.MAX_VALUES:,} values. Store fewer."
             )
 
     def finished(self) -> Table:
-        self._add_held()
-        self._store_rows()
-        table = self.table
+        self._store_rows(self._released())
         if not self.lines:
-            raise ValueError(f"{table.source} has a header but no rows. Check the file.")
-        table.values = np.frombuffer(self.values).reshape(-1, self.dialect.width)
-        table.lines = self.lines
-        margin = self.dialect.margin
-        if margin and np.isnan(table.values[:, :margin]).all():
-            table.names, table.values = table.names[margin:], table.values[:, margin:]
-            table.words = {k - margin: words for k, words in table.words.items() if k >= margin}
-        last = len(self.lines) - 1
-        if _SUMMARY.fullmatch(label := table.words.get(0, {}).get(last, "")):
-            raise ValueError(
-                f"{table.place(last)} is headed {label!r}, so it sums up the rows above. "
-                "Remove it, or start it with '# '."
-            )
-        return table
-
-    def _sort(self, row: Row) -> None:
-        """Tell data from empty rows, comments, and the titles and headers of joined files."""
-        gaps = self.table.gaps
-        if not any(row.cells):
-            if row.raw.strip() == '""' and self.dialect.width == 1:
-                self._add_held()
-                self._add(row)  # This is how pandas writes a missing value in a lone column.
-            elif not self.follows_header:
-                has_cells = len(row.cells) >= self.dialect.width
-                gaps.append((len(self.lines), row.line, has_cells))
-        elif self._matches(row, [self.header] if self.header else []):
-            self.table.repeats_header = self.follows_header = True
-            self.held.clear()
-            while gaps and gaps[-1][0] == len(self.lines):
-                gaps.pop()
-        elif text.is_comment(row.raw) or self._matches(row, self.titles):
-            pass
-        elif not any(row.cells[1:]) and cells.kind(row.cells[0]) == "word":
-            self.held.append(row)
-        else:
-            self._add_held()
-            self._add(row)
-
-    def _matches(self, row: Row, known: list[list[str]]) -> bool:
-        first = row.cells[0].casefold()
-        return any(other[0] == first and other == _folded(row.cells) for other in known)
-
-    def _add_held(self) -> None:
-        for row in self.held:
-            self._add(row)
-        self.held.clear()
-
-    def _add(self, row: Row) -> None:
-        width = self.dialect.width
-        if len(row.cells) < width or any(row.cells[width:]):
-            raise ValueError(
-                f"{self.table.source}, line {row.line} has {len(row.cells)} cell(s) where the "
-                f"table has {width}: {row.raw[:40]!r}. If the file was cut short, remove that "
-                "line; if it is a note, start it with '# '; write NA for a missing value."
-            )
-        self.rows.append(row.cells[:width])
-        self.lines.append(row.line)
-        self.follows_header = False
+            raise ValueError(f"{self.name} has a header but no rows. Check the file.")
+        width, margin = self.dialect.width, self.dialect.margin
+        values = np.frombuffer(self.values).reshape(-1, width)
+        margin *= bool(np.isnan(values[:, :margin]).all())
+        rows, columns = np.divmod(np.frombuffer(self.word_places, np.int64), width)
+        columns, which = np.unique(columns, return_inverse=True)
+        texts = np.full((len(columns), len(values)), "", object)
+        texts[which, rows] = np.array(self.words, object)
+        words = {k - margin: x for k, x in zip(columns.tolist(), texts, strict=True) if k >= margin}
+        names, values = (self.dialect.names or [""] * width)[margin:], values[:, margin:]
+        return Table(self.name, names, values, words, self.lines, self.gaps, self.repeats_header)
 
 
 def _folded(row: list[str]) -> list[str]:
     return [cell.casefold() for cell in trimmed(row)]
+
+
+def _is_among(row: Row, known: list[list[str]]) -> bool:
+    first = [row.cells[0].casefold()]
+    return any(other[:1] == first and other == _folded(row.cells) for other in known)
+
+
+def _numbers(block: str, mark: str, dialect: Dialect) -> tuple[np.ndarray, list[str]] | None:
+    """Each plain number or else NaN, and those other cells. None if a line has the wrong length."""
+    data = plain = block.encode(errors="replace")
+    characters, width = np.frombuffer(data, np.uint8), dialect.width
+    ends_line = characters == ord("\n")
+    ends = np.flatnonzero(ends_line | (characters == ord(mark)))
+    last_cells = ends[width - 1 :: width]
+    if len(ends) != width * np.count_nonzero(ends_line) or not ends_line[last_cells].all():
+        return None
+    bounds = np.zeros(2 * len(ends) + 1, np.int64)  # Of each cell, then of the mark after it.
+    bounds[1::2], bounds[2::2] = ends, ends + 1
+    if dialect.decimal == "," or "_" in block:  # Python would take 1_000 for a number.
+        plain = data.translate(bytes.maketrans(f"._{dialect.decimal}".encode(), b"??."))
+    values = (_by_python if _bytes_read < ARROW_FROM else _by_arrow)(plain, bounds)
+    spans = bounds[:-1].reshape(-1, 2)[np.isnan(values)].tolist()
+    return values, [data[start:end].decode() for start, end in spans]
+
+
+def _by_python(data: bytes, bounds: np.ndarray) -> np.ndarray:
+    values = []
+    for start, end in zip(bounds[:-1:2].tolist(), bounds[1::2].tolist(), strict=True):
+        try:
+            values.append(float(data[start:end]))
+        except ValueError:
+            values.append(np.nan)
+    return np.array(values)
+
+
+def _by_arrow(data: bytes, bounds: np.ndarray) -> np.ndarray:
+    """Arrow rounds as Python does. It reads the text in place, and passes over what is null."""
+    import pyarrow as pa
+    from pyarrow import compute
+
+    is_read = np.zeros(len(bounds) - 1, bool)
+    last = np.frombuffer(data, np.uint8)[bounds[1::2] - 1]
+    is_read[::2] = (last >= ord("0")) & (last <= ord("9"))  # Not NA, Inf or most labels.
+    buffers = map(pa.py_buffer, [np.packbits(is_read, bitorder="little"), bounds, data])
+    texts = pa.Array.from_buffers(pa.large_string(), len(is_read), list(buffers))
+    try:
+        numbers = texts.cast(pa.float64())
+    except pa.ArrowInvalid:  # Dates, padding or the like.
+        texts = compute.ascii_trim(texts, " ")
+        is_plain = compute.match_substring_regex(texts, _PLAIN_NUMBER)
+        numbers = compute.if_else(is_plain, texts, pa.nulls(len(texts))).cast(pa.float64())
+    valid, values = numbers.buffers()  # to_numpy would import pandas.
+    is_read = np.unpackbits(np.frombuffer(valid, np.uint8), count=len(texts), bitorder="little")
+    return np.where(is_read[::2], np.frombuffer(values, count=len(texts))[::2], np.nan)

@@ -1,29 +1,16 @@
-"""Long tables, in which towns, patients or tickers share the same times."""
+"""Towns, patients or tickers that share the same times, in a long table or a wide one."""
 
 import unicodedata
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from sbi_meta.core import checks
-from sbi_meta.io.table import Table, distinct
+from sbi_meta.core import checks, dates
+from sbi_meta.io import clock
+from sbi_meta.io.options import warn
+from sbi_meta.io.table import Table, distinct, groups, without
 from sbi_meta.storage import headings
-
-
-def combined(*columns: np.ndarray) -> np.ndarray:
-    """A number for each different row of these columns."""
-    key = columns[0]
-    for column in columns[1:]:
-        key = len(key) * _ranks(key) + _ranks(column)
-    return key
-
-
-def _ranks(values: np.ndarray) -> np.ndarray:
-    return np.unique(values, return_inverse=True)[1]
-
-
-def _count(*columns: np.ndarray) -> int:
-    return distinct(combined(*columns))
 
 
 def headed_as_units(table: Table, free: Sequence[int]) -> list[int]:
@@ -41,19 +28,19 @@ def telling_apart(
     labels = [*filter(table.is_label, free), *headed_as_units(table, free)]
     found: list[int] = []
     keys, numeric = [times], [k for k in free if k not in labels and table.is_whole(k)]
-    if (repeats := len(rows) - _count(times)) == 0:
+    if (repeats := len(rows) - distinct(times)) == 0:
         return found
     codes = {k: table.codes(k)[rows] for k in [*labels, *numeric]}
     # Observations differ from row to row too. A code has just one value for each unit.
     if 3 * repeats >= len(rows) and sum(not table.is_text(k) for k in free) > spare:
         most = np.unique(times, return_counts=True)[1].max()
-        exact = [k for k in numeric if _count(codes[k]) == most < len(rows)]
-        labels += [k for k in exact if _count(times, codes[k]) == len(rows)]
-    if _count(times) > 1:  # Else each label has one row anyway.
-        labels = [k for k in labels if _count(codes[k]) <= len(rows) - _count(times) / 2]
+        exact = [k for k in numeric if distinct(codes[k]) == most < len(rows)]
+        labels += [k for k in exact if distinct(times, codes[k]) == len(rows)]
+    if distinct(times) > 1:  # Else each label has one row anyway.
+        labels = [k for k in labels if distinct(codes[k]) <= len(rows) - distinct(times) / 2]
     while labels:
-        best = max(labels, key=lambda k: (_count(*keys, codes[k]), -_count(codes[k])))
-        if _count(*keys, codes[best]) == _count(*keys):
+        best = max(labels, key=lambda k: (distinct(*keys, codes[k]), -distinct(codes[k])))
+        if distinct(*keys, codes[best]) == distinct(*keys):
             break
         found.append(best)
         keys.append(codes[best])
@@ -62,16 +49,15 @@ def telling_apart(
 
 def split(table: Table, rows: np.ndarray, columns: Sequence[int]) -> dict[str, np.ndarray]:
     """The rows of each unit, in order of appearance."""
-    keys = _ranks(combined(*(table.codes(k)[rows] for k in columns)))
-    parts = np.split(rows[np.argsort(keys, kind="stable")], np.cumsum(np.bincount(keys))[:-1])
-    groups: dict[str, np.ndarray] = {}
+    keys = groups(*(table.codes(k)[rows] for k in columns))
+    found: dict[str, np.ndarray] = {}
     first_spelling: dict[str, str] = {}
-    for part in sorted(parts, key=lambda part: part[0]):
+    for part in np.split(rows[np.argsort(keys, kind="stable")], np.cumsum(np.bincount(keys))[:-1]):
         # Namibia, NA, was read as missing.
         name = "/".join(table.cells(k, part[:1])[0] or "NA" for k in columns)
         name = first_spelling.setdefault(_folded(name), name)
-        groups[name] = np.union1d(groups[name], part) if name in groups else part
-    return groups
+        found[name] = np.union1d(found[name], part) if name in found else part
+    return found
 
 
 def _folded(label: str) -> str:
@@ -85,10 +71,10 @@ def select(
     """One unit's name, the rows of each, and their columns: the first of `options` that name it."""
     known: list[str] = []
     for columns in filter(None, options):
-        groups = split(table, rows, columns)
-        if found := [name for name in groups if _folded(name) == _folded(wanted)]:
-            return found[0], groups, columns
-        known = known or list(groups)
+        units = split(table, rows, columns)
+        if found := [name for name in units if _folded(name) == _folded(wanted)]:
+            return found[0], units, columns
+        known = known or list(units)
     raise ValueError(
         f"{table.source} has no unit {wanted!r}{checks.suggestion(wanted, known)}. "
         + (f"Choose from: {checks.some(known, 20)}." if known else "It has no column of labels.")
@@ -96,21 +82,100 @@ def select(
 
 
 def strays(
-    table: Table, groups: dict[str, np.ndarray], times: np.ndarray, chosen: str | None = None
+    table: Table, units: dict[str, np.ndarray], times: np.ndarray, chosen: str | None = None
 ) -> Iterator[str]:
     """Doubts about labels that may be mistyped: the rarest, or those that rob the `chosen` unit."""
-    span = distinct(times[np.concatenate(list(groups.values()))])
-    by_size = sorted(groups, key=lambda name: len(groups[name]))
-    short = [x for x in ([chosen] if chosen else by_size[:5]) if len(groups[x]) < span > 3]
+    span = distinct(times[np.concatenate(list(units.values()))])
+    by_size = sorted(units, key=lambda name: len(units[name]))
+    short = [x for x in ([chosen] if chosen else by_size[:5]) if len(units[x]) < span > 3]
     for name in short:
-        rows = groups[name]
+        rows = units[name]
         is_taken = np.isin(times, times[rows])
-        fits = (x for x in by_size if len(rows) + len(groups[x]) >= 0.8 * span)
-        if other := next((x for x in fits if not is_taken[groups[x]].any()), None):
+        fits = (x for x in by_size if len(rows) + len(units[x]) >= 0.8 * span)
+        if other := next((x for x in fits if not is_taken[units[x]].any()), None):
             rare, usual = sorted([name, other], key=by_size.index)
             yield (
-                f"{table.place(groups[rare][0])}: {rare!r} has only times that {usual!r} lacks, "
+                f"{table.place(units[rare][0])}: {rare!r} has only times that {usual!r} lacks, "
                 "but was read as another unit. If they are the same, mend the label."
             )
-        elif len(rows) == 1 and len(groups[by_size[-1]]) > 3:
+        elif len(rows) == 1 and len(units[by_size[-1]]) > 3:
             yield f"{table.place(rows[0])} is the only row of the unit {name!r}. Check its label."
+
+
+def times_across(table: Table) -> tuple[str, dict[int, str]] | None:
+    """If three or more headings are times of one kind: that kind, and the times by column."""
+    # A total or an average may follow the times.
+    kinds = [_time(name)[0] for name in table.names[-10:]]
+    if not (kind := next((x for x in kinds if x and kinds.count(x) >= 3), None)):
+        return None
+    times = {k: x for k, (its, x) in enumerate(map(_time, table.names)) if its == kind}
+    if kind == "month" and len(set(map(dates.month_number, times.values()))) < 6:
+        return None  # Such as the counties Marion, Marshall and Martin.
+    years, labels = _years_and_labels(table, kind, times)
+    # Beside times of their own, or no labels, columns such as 2019 and 2020 are just series.
+    is_series = not years + labels or set(clock.find(table, list(times))[0]) - {*years, *times}
+    return None if is_series and not dates.looks_like_date(times[max(times)]) else (kind, times)
+
+
+def _years_and_labels(table: Table, kind: str, times: dict[int, str]) -> tuple[list[int], ...]:
+    rest = without(table.columns, times)
+    years = table.having(headings.PARTS["year"], rest) if kind in ("month", "week") else []
+    return years, without([*filter(table.is_label, rest), *headed_as_units(table, rest)], years)
+
+
+def lengthened(
+    table: Table, kind: str, times: dict[int, str], wanted: list[str], named: list[int]
+) -> tuple[Table, list[int], list[int]]:
+    """The `wanted` unit's rows, the columns that still tell units apart, and those of the time.
+
+    Choosing first keeps a table of thousands of places by a thousand days small.
+    """
+    years, labels = _years_and_labels(table, kind, times)
+    others = [table.names[k] for k in table.columns[min(times) :] if k not in {*times, *labels}]
+    if unlike := [name for name in others if any(map(str.isdigit, name))]:
+        warn(
+            f"{table.source}: column {unlike[0]!r} was left out, as its heading is unlike the "
+            "other times. If it is one of them, mend the heading."
+        )
+    labels, rows = named or labels, np.arange(len(table.values))
+    if not labels and not years and 0 not in times:
+        labels = [0]
+    elif not labels and not years:  # The rows' numbers are all that names them.
+        labels, numbered = [len(table.names)], np.column_stack([table.values, rows + 1])
+        table = replace(table, names=[*table.names, ""], values=numbered)
+    when = table.codes(years[0]) if years else np.zeros(len(rows))
+
+    def telling() -> list[int]:
+        return named or telling_apart(table, rows, when[rows], labels, False) or labels
+
+    for label in wanted:
+        name, units, _ = select(table, rows, label, [telling(), *([k] for k in labels)])
+        rows = units[name]
+    places = [k for k in headed_as_units(table, labels) if distinct(table.codes(k)[rows]) > 1]
+    kept = places if distinct(when[rows]) == len(rows) else telling()
+    long = _melted(table, rows, kept + years[:1], kind, times)
+    return long, list(long.columns[: len(kept)]), list(long.columns[len(kept) : -1])
+
+
+def _melted(
+    table: Table, kept: np.ndarray, labels: list[int], kind: str, times: dict[int, str]
+) -> Table:
+    rows, places = kept.repeat(len(times)), np.tile(range(len(times)), len(kept))
+    numbers = np.array([x if x.isdecimal() else np.nan for x in times.values()], float)
+    spelled = np.array(["" if x.isdecimal() else x for x in times.values()], object)
+    observed = table.values[kept][:, list(times)].ravel()
+    faults = np.column_stack([table.text(k)[kept] for k in times]).ravel()
+    values = np.column_stack([table.values[:, labels][rows], numbers[places], observed])
+    words = [*(table.text(k)[rows] for k in labels), spelled[places], faults]
+    names = [*(table.names[k] or "unit" for k in labels), kind, "value"]
+    lines = None if table.lines is None else np.array(table.lines)[rows]
+    return Table(table.source, names, values, dict(enumerate(words)), lines)
+
+
+def _time(heading: str) -> tuple[str | None, str]:
+    """The heading that a column of such times would have, and the time."""
+    if dates.looks_like_date(bare := heading.removeprefix("X")):  # R's read.csv adds the X.
+        return "date", bare
+    if match := headings.NUMBERED_TIME.fullmatch(headings.plain(heading)):
+        return match.lastgroup, match[match.lastgroup or 0]
+    return "month" if dates.month_number(heading) else None, heading

@@ -2,6 +2,9 @@
 
 import math
 import re
+from collections.abc import Sequence
+
+import numpy as np
 
 from sbi_meta.core.dates import looks_like_date
 
@@ -19,6 +22,8 @@ def number(cell: str, decimal: str, thousands: bool = False) -> float | None:
 
     `thousands` lets the mark that is not `decimal` group digits. Spaces and apostrophes always may.
     """
+    if decimal == "." and _NUMBER.fullmatch(cell):
+        return float(cell)
     text = cell.lower()
     if text in MISSING:
         return math.nan
@@ -30,6 +35,15 @@ def number(cell: str, decimal: str, thousands: bool = False) -> float | None:
         return None
     text = text.replace(",", ".")
     return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def numbers(
+    texts: Sequence[str], decimal: str, thousands: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values, with NaN for words, and the words, with "" for values."""
+    found = {text: number(text.strip(), decimal, thousands) for text in set(texts)}
+    words = {text: text if value is None else "" for text, value in found.items()}
+    return np.array([found[x] for x in texts], float), np.array([words[x] for x in texts], object)
 
 
 def marks(cell: str) -> str:

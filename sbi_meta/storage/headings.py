@@ -39,6 +39,14 @@ UNIT = re.compile(
     r"(unit|town|city|country|county|state|province|region|district|area|location|site|geo|fips"
     r"|patient|subject|ticker|symbol|id)(id|code|name|no)?"
 )
+# A cell in a row of units below the header. This is matched against the heading as it stands.
+MEASURE = re.compile(
+    r"[(\[].*[)\]]|[-%‰$€£]|°.*|deg(ree)?s?[ _]?\w*|\S+(/| per )\S+|[ymd]{2,4}([-./][ymd]{2,4})+.*"
+    r"|[kcdmµμun]?(m[23²³]?|g|l|s|mol|pa|wh?|v|hz)|hpa|m?bar|mmhg|pp[mb]|psu|cfs|ft|[cfk]|utc|gmt"
+    r"|(sec(ond)?|min(ute)?|h(ou)?r?|day|week|month|year|met(er|re))s?"
+    r"|percent|celsius|kelvin|usd|eur|gbp|\d+[sdn]",  # The last are the formats of the USGS.
+    re.IGNORECASE,
+)
 
 _ROLES = (LOGLIK, NUMBERED_LOGLIK, WEIGHT, CASE, PIECE, SIMULATION, ROW_NAMES)
 _LABEL = re.compile(r"(none|log(?:it)?(?:\[[^][]+,[^][]+\])?)\((.+)\)", re.IGNORECASE | re.DOTALL)
@@ -51,6 +59,12 @@ def plain(heading: str) -> str:
 
 def has_role(heading: str) -> bool:
     return any(role.fullmatch(plain(heading)) for role in _ROLES)
+
+
+def is_telling(heading: str) -> bool:
+    """Whether it names a time or a log-likelihood, as a header does more often than a title."""
+    forms = (DATE, CLOCK, LOGLIK, NUMBERED_LOGLIK, *PARTS.values())
+    return any(form.fullmatch(plain(heading)) for form in forms)
 
 
 def split_label(heading: str) -> tuple[str, str]:

@@ -20,7 +20,7 @@ import pandas as pd
 import pytest
 
 import sbi_meta as sbi
-from sbi_meta.io import ReadingWarning, bulk
+from sbi_meta.io import ReadingWarning, text_table
 
 HERE = Path(__file__).parent
 _CELLS = (
@@ -28,6 +28,7 @@ _CELLS = (
     "|1,5|2020-W53|2020-13|9999-12-31|0000-00-00|31/12/99|01/02/2020|2020Q4|Jan|25:61|09:30|Week 3"
     "|2020-01-06T23:59:60+99:99|date|year|week|month|day|hour|time|town|ll|ll_1|piece|sim|case|iid"
     "|weight|log(a)|logit[1,0](a)|log[a,b](c)|Total|#|\"|'|\N{SUPERSCRIPT TWO}|\u0667|\x1f|\xa0"
+    "|-999|mg|(%)"
 )
 CELLS = _CELLS.split("|")
 OPTIONS = {
@@ -41,6 +42,7 @@ OPTIONS = {
     "empty_rows": ["missing"],
     "header": [True, False],
     "decimal": [","],
+    "missing": [-999, 0, "none"],
 }
 
 
@@ -113,10 +115,10 @@ def cases(seed):
         yield mutated(rng.choice(files), rng), reader, {x: rng.choice(OPTIONS[x]) for x in names}
 
 
-@pytest.mark.parametrize("bulk_from", [0, 10**9])
-def test_mutated_files(monkeypatch, bulk_from):
-    monkeypatch.setattr(bulk, "SCIPY_FROM", bulk_from)
-    for _, case in zip(range(400), cases(bulk_from), strict=False):
+@pytest.mark.parametrize("arrow_from", [0, 10**9])
+def test_mutated_files(monkeypatch, arrow_from):
+    monkeypatch.setattr(text_table, "ARROW_FROM", arrow_from)
+    for _, case in zip(range(400), cases(arrow_from), strict=False):
         attempt(*case)
 
 
@@ -155,7 +157,7 @@ def test_a_feather_file_whose_text_points_outside_it():
 if __name__ == "__main__":
     end, seen = time.monotonic() + float(sys.argv[1]), set()
     for count, case in enumerate(cases(sys.argv[-1])):
-        bulk.SCIPY_FROM, start = count % 2 * 10**9, time.monotonic()
+        text_table.ARROW_FROM, start = count % 2 * 10**12, time.monotonic()
         try:
             attempt(*case)
             assert time.monotonic() < start + 3, "Slow."

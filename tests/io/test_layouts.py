@@ -177,3 +177,12 @@ def test_command_line_asks_which_column(tmp_path):
         load("--column", "Clos")
     assert load("--column", "close")["Close"].tolist() == [2.5, 4.5]
     assert load("--column", "2")["Open"].tolist() == [1.5, 3.5]
+
+
+def test_command_line_takes_codes_for_missing_values(tmp_path):
+    (path := tmp_path / "returns.csv").write_text("y\n1.5\n-99.99\n-999\n")
+    parser = argparse.ArgumentParser()
+    parser.add_argument("data")
+    inputs.add_observation_options(parser)
+    args = parser.parse_args([str(path), "--missing", "-99.99", "--missing", "-999"])
+    np.testing.assert_equal(inputs.observed_table(args).series()["y"], [1.5, np.nan, np.nan])

@@ -4,13 +4,17 @@ import gzip
 import io
 import itertools
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
 import sbi_meta as sbi
-from sbi_meta.io import ReadingWarning, bulk, text, text_table
+from sbi_meta.io import ReadingWarning, text, text_table
 from sbi_meta.io.dialect import Dialect
+from sbi_meta.io.options import Options
+from sbi_meta.storage.cells import number
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -216,6 +220,90 @@ def test_dates_are_set_aside_and_put_oldest_first(spelling):
     assert observed("Date,y\n" + "".join(rows[::-1]), row_order="file") == [[3.5, 2.5, 1.5, 0.5]]
 
 
+@pytest.mark.parametrize(
+    "top",
+    [
+        "date,temp,flow\nyyyy-mm-dd,degC,m3/s",
+        "date,temp,flow\n,K,cfs",
+        "date,temp,flow\nday,mm,mm",
+        "date,temp,flow\nUTC,degree_C,cumecs",
+        "date,temp,flow\n20d,14n,14n",
+        ",temp,flow\nunits,°C,l/s",
+        "Gauge 7\ndate,temp,flow\nTS,Deg C,m/s\n,Avg,Tot",
+        "# date,temp,flow\n# UTC,K,m3/s",
+        "Time,local,summer\nUnits,degC,cfs\n\ndate,temp,flow",
+    ],
+)
+def test_a_row_of_units_is_not_the_header(top):
+    rows = [f"2020-01-{day:02},{day}.5,2.5\n" for day in range(1, 21)]
+    joined = "".join([top, "\n", *rows[:10], top, "\n", *rows[10:]])
+    found = sbi.read_observations(stream(joined))
+    assert list(found) == ["temp", "flow"]
+    assert found["temp"].tolist() == [day + 0.5 for day in range(1, 21)]
+
+
+def test_units_below_one_heading_and_below_parameters():
+    assert list(sbi.read_observations(stream("temp\ndegC\n1.5\n2.5\n"))) == ["temp"]
+    assert sbi.read(stream("rate,ll\n1/day,nats\n0.5,-1.5\n0.7,-2.5\n")).names == ("rate",)
+
+
+@pytest.mark.parametrize("top", ["rain,flow\ninches,cumecs", "Dose,Conc\nday,mg"])
+def test_two_rows_that_could_each_be_the_header_are_pointed_out(top):
+    content = top + "\n1,2.5\n2,4.5\n"
+    with pytest.warns(ReadingWarning, match="line 2.*units of the line above.*--skip-lines"):
+        assert observed(content)[-1] == [2.5, 4.5]
+    assert observed(content, skip_lines=1)[-1] == [2.5, 4.5]
+
+
+def test_a_title_as_wide_as_the_header_is_still_a_title():
+    found = sbi.read_observations(stream("Country,Chad\nyear,count\n2001,5\n2002,3\n"))
+    assert list(found) == ["count"] and found.times.tolist() == [2001, 2002]
+
+
+@pytest.mark.parametrize("code", ["-99", "-99.99", "-999", "-9999", "-9999.9", "9999"])
+def test_a_code_for_a_missing_value_is_pointed_out_and_never_guessed(code):
+    content = f"week,y\n1,3.5\n2,{code}\n3,-1.5\n4,{code}\n"
+    as_given = [[3.5, float(code), -1.5, float(code)]]
+    with pytest.warns(ReadingWarning, match=f"Column y .* {code} in 2 cell.*--missing {code} "):
+        assert observed(content) == as_given
+    assert observed(content, missing="none") == as_given
+    for named in float(code), code, [-7, code]:
+        np.testing.assert_equal(observed(content, missing=named), [[3.5, np.nan, -1.5, np.nan]])
+
+
+def test_codes_concern_only_the_values_that_are_read():
+    assert observed("time,y\n998,1.5\n999,2.5\n", missing=999) == [[1.5, 2.5]]
+    assert observed("town,week,y\nA,1,5\nA,2,7\nB,1,-999\nB,2,3\n", unit="A") == [[5, 7]]
+    assert observed("y\n600\n850\n999\n700\n") == [[600, 850, 999, 700]]
+    assert observed("y\n-997\n-999\n-1001\n") == [[-997, -999, -1001]]
+    with pytest.warns(ReadingWarning, match="--missing -99.99 "):
+        observed("y\n1.5\n-999\n-99.99\n", missing=-999)
+    with pytest.raises(ValueError, match="missing is 'X'"):
+        observed("y\n1.5\n", missing="X")
+
+
+def test_a_code_among_simulations_and_in_single_precision():
+    content = "a,ll_1,ll_2\n0.5,-1.5,-9999\n0.7,-2.5,-3.5\n"
+    with pytest.warns(ReadingWarning, match="--missing -9999 "):
+        sbi.read(stream(content))
+    assert sbi.read(stream(content), missing=-9999).failed.tolist() == [True, False]
+    np.save(file := io.BytesIO(), np.array([1.5, -99.99], np.float32))
+    with pytest.warns(ReadingWarning, match="--missing -99.99 "):
+        observed(file.getvalue())
+    np.testing.assert_equal(observed(file.getvalue(), missing=-99.99), [[1.5, np.nan]])
+
+
+def test_pyarrow_is_imported_only_once_it_pays_and_pandas_not_at_all():
+    script = (
+        "import io, sys, sbi_meta as sbi\n"
+        "for rows in 10, 100_000, 100_000:\n"
+        "    sbi.read(io.StringIO('a,ll,host\\n' + '0.5,-1.25,node17\\n' * rows))\n"
+        "    print('pyarrow' in sys.modules, 'pandas' in sys.modules)\n"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert output.splitlines() == ["False False", "False False", "True False"]
+
+
 def test_a_repeated_date_is_reported():
     with pytest.warns(ReadingWarning, match="1 repeat"):
         observed("date,y\n" + "".join(f"2010-01-0{day},1.5\n" for day in (1, 2, 2, 3)))
@@ -228,20 +316,30 @@ def test_a_wide_file_without_a_header():
     np.testing.assert_array_equal(observed(file.getvalue()), values.T)
 
 
+@pytest.fixture(params=[0, np.inf], ids=["pyarrow", "python"])
+def converter(request, monkeypatch):
+    """Chooses what converts plain numbers, whatever the file's size."""
+    monkeypatch.setattr(text_table, "ARROW_FROM", request.param)
+
+
 @pytest.fixture
-def fast_blocks(monkeypatch):
+def fast_blocks(monkeypatch, converter):
     """Sends small blocks down the fast path, and lists whether it took each."""
-    taken, parse, lines = [], bulk.parse, text.Text.lines
+    taken, add, lines = [], text_table._Body.add_at_once, text.Text.lines
 
-    def spy(block, dialect):
-        values = parse(block, dialect)
-        taken.append(values is not None)
-        return values
+    def spy(body, block, line):
+        taken.append(add(body, block, line))
+        return taken[-1]
 
-    monkeypatch.setattr(bulk, "parse", spy)
-    monkeypatch.setattr(bulk, "SCIPY_FROM", 0)
+    monkeypatch.setattr(text_table._Body, "add_at_once", spy)
     monkeypatch.setattr(text.Text, "lines", lambda self, size=4000: lines(self, size))
     return taken
+
+
+def at_once(block, decimal):
+    """The table of two columns that the fast path makes, if it takes the block."""
+    body = text_table._Body("block", Dialect(";", decimal, False, 2, 0, None, None, [], 0))
+    return body.add_at_once(block, 1) and body.finished()
 
 
 @pytest.mark.parametrize("form", ["clean", "decimal commas", "write.csv", "spaces", "UTF-16"])
@@ -273,8 +371,7 @@ def test_the_fast_path_takes_only_what_is_a_number(fast_blocks):
 
 
 @pytest.mark.parametrize("decimal", ".,")
-def test_the_fast_path_takes_no_cell_that_the_slow_one_reads_otherwise(decimal):
-    dialect = Dialect(";", decimal, False, 2, 0, None, None, [], 0)
+def test_the_fast_path_takes_no_cell_that_the_slow_one_reads_otherwise(converter, decimal):
     cells = ["".join(x) for n in range(4) for x in itertools.product('7.,-e "', repeat=n)]
     cells += [
         "7e+",
@@ -291,21 +388,20 @@ def test_the_fast_path_takes_no_cell_that_the_slow_one_reads_otherwise(decimal):
     ]
     for cell in cells:
         for block in (f"1;2\n3;{cell}\n", f"NA;NA\n{cell};{cell}\n", f"x;1\n{cell};2\n"):
-            if parsed := bulk.parse(block, dialect):
+            if table := at_once(block, decimal):
                 rows = [text.split(line, ";") for line in block.split("\n")[:-1]]
-                expected = [[dialect.number(x) for x in row] for row in rows]
-                np.testing.assert_array_equal(parsed[0], np.array(expected, float), repr(block))
-                assert len(parsed[1]) == sum(row.count(None) for row in expected), block
+                expected = [[number(x, decimal) for x in row] for row in rows]
+                np.testing.assert_array_equal(table.values, np.array(expected, float), repr(block))
+                words = table.words_in(0) + table.words_in(1)
+                assert len(words) == sum(row.count(None) for row in expected), block
 
 
-def test_cells_of_every_form_among_many_exponents(monkeypatch):
-    monkeypatch.setattr(bulk, "SCIPY_FROM", 0)
-    dialect = Dialect(";", ".", False, 2, 0, None, None, [], 0)
+def test_cells_of_every_form_among_many_exponents(converter):
     cells = ["".join(x) for n in range(7) for x in itertools.product("7.-+E", repeat=n)]
-    values, words = bulk.parse("".join(f"1e-3;{cell}\n" for cell in cells), dialect)
-    expected = [dialect.number(cell) for cell in cells]
-    np.testing.assert_array_equal(values[:, 1], np.array(expected, float))
-    assert list(words.values()) == [c for c, x in zip(cells, expected, strict=True) if x is None]
+    table = at_once("".join(f"1e-3;{cell}\n" for cell in cells), ".")
+    expected = [number(cell, ".") for cell in cells]
+    np.testing.assert_array_equal(table.values[:, 1], np.array(expected, float))
+    assert table.words_in(1) == [c for c, x in zip(cells, expected, strict=True) if x is None]
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -317,7 +413,7 @@ def test_each_form_reads_the_same_on_the_fast_path(fast_blocks, form):
 @pytest.mark.parametrize("header", ["10,20", "a,20"])
 def test_a_repeated_header_of_numbers_is_not_taken_for_data(fast_blocks, header):
     job = f"{header}\n" + "1.5,2.5\n" * 2000
-    options = text.TextOptions(header=True)
+    options = Options(header=True)
     table = text_table.read_table(io.BytesIO((job + job).encode()), "jobs", options)
     np.testing.assert_array_equal(table.values, [[1.5, 2.5]] * 4000)
     assert any(fast_blocks)

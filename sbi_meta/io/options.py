@@ -1,0 +1,86 @@
+"""What the user says about a file, and how a message asks for more."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sbi_meta.core import checks, dates, doubts
+from sbi_meta.storage import cells
+
+DELIMITERS = tuple("\t ,;|:!~^&@/")
+_MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
+_CHOICES = {
+    "simulations_in": ["columns", "rows"],
+    "time_format": dates.FORMATS,
+    "gaps": ["missing", "close"],
+    "row_order": ["date", "file"],
+    "empty_rows": ["skip", "missing"],
+}
+
+
+class ReadingWarning(UserWarning):
+    """A file was read on an assumption that is worth checking."""
+
+
+def warn(*messages: str) -> None:
+    doubts.warn(map(ReadingWarning, messages))
+
+
+def option(name: str, value: str) -> str:
+    """An option for a message, as the command line and Python each spell it."""
+    return f"--{name.replace('_', '-')} {value} ({name}= in Python)"
+
+
+def several(value: Any) -> list[Any]:
+    return [] if value is None else [value] if np.ndim(value) == 0 else list(value)
+
+
+@dataclass
+class Options:
+    """The keywords of `read` and `read_observations`. None leaves a matter to be detected."""
+
+    object: str | None = None
+    sheet: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_lines: int = 0
+    missing: Any = None  # Becomes a list of floats, with NaN for "none".
+    simulations_in: str | None = None
+    param_columns: Any = None
+    piece_column: str | int | None = None
+    columns: Any = None
+    unit: Any = None
+    unit_column: Any = None
+    time_column: Any = None
+    time_format: str | None = None
+    gaps: str | None = None
+    row_order: str | None = None
+    empty_rows: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) is not None:
+                setattr(self, name, checks.choice(name, value, choices))
+        self.delimiter = _MARKS.get(str(self.delimiter), self.delimiter)
+        if self.delimiter not in (None, *DELIMITERS):
+            marks = "".join(DELIMITERS).strip()
+            raise ValueError(
+                f"delimiter is {self.delimiter!r}. Give 'tab', 'space' or one of {marks}"
+            )
+        if self.decimal not in (None, ".", ","):
+            self.decimal = _MARKS[checks.choice("decimal", self.decimal, ["point", "comma"])]
+        try:
+            "".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, TypeError):
+            raise ValueError(
+                f"encoding is {self.encoding!r}. Give a name such as 'cp1250' or 'utf-16'."
+            ) from None
+        if self.header is not None:
+            self.header = checks.flag("header", self.header)
+        self.skip_lines = checks.whole_number("skip_lines", self.skip_lines, least=0)
+        if None in (codes := [cells.number(str(x), ".") for x in several(self.missing)]):
+            raise ValueError(f"missing is {self.missing!r}. Give numbers such as -99.9, or 'none'.")
+        self.missing = codes
