@@ -178,8 +178,9 @@ class Table:
 
     def cells(self, column: int, rows: Any = slice(None)) -> list[str]:
         """Every cell, or those of `rows`, as text: empty where it is missing."""
-        pairs = zip(self.values[rows, column].tolist(), self.text(column)[rows], strict=True)
-        return [word if x != x else f"{x:.16g}" for x, word in pairs]
+        texts, values = self.text(column)[rows].copy(), self.values[rows, column]
+        texts[~np.isnan(values)] = [f"{x:.16g}" for x in values[~np.isnan(values)].tolist()]
+        return texts.tolist()
 
     def codes(self, column: int) -> np.ndarray:
         """A number for each row, equal where the cells are, with labels in order of appearance."""

@@ -11,7 +11,7 @@ from sbi_meta.io.options import option
 from sbi_meta.io.sources import first_bytes
 from sbi_meta.storage.integrity import damaged
 
-BLOCK = 700000  # Characters.
+BLOCK = 200_000  # Characters. Larger blocks are slower: each is given fresh pages of memory.
 _BOM = "\ufeff"
 _UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")  # Longest mark first.
 _UNDECODED = re.compile("[\udc80-\udcff]")
