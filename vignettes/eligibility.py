@@ -16,7 +16,7 @@ import pomp_models as pm
 from sbi_meta.eligibility import Box, eligibility_set, stylised_facts, summary_features
 
 size = os.environ.get("VIGNETTE_SIZE", "shown")
-pairs, markets = {"small": (200, 16), "shown": (3000, 256), "full": (100_000, 2048)}[size]
+pairs, markets = {"small": (200, 16), "shown": (3000, 1536), "full": (100_000, 4096)}[size]
 
 queue = pm.mm1()
 observed = queue({"lambda": 0.5, "mu": 1.0}, 100, 0)
@@ -36,12 +36,19 @@ print(np.round(found.bounds(lambda p: p["mu"] - p["lambda"]), 3))
 # ## A market
 #
 # Each day of the order-book market gives 360 returns and 360 volumes. We treat 300 days from the
-# default configuration as observed, reduce each day to a few statistics, and ask how many noise
-# traders and value traders there could be. The truth is 5,000 and 100.
+# default configuration as observed. Stylised facts show how another configuration differs, here
+# one with 3,000 noise traders in place of 5,000.
 
 # %%
 market = pm.market()
 days = market({}, 300, 1)
+stylised_facts(market({"num_noise": 3000}, 100, 2)[:, :360], days[:, :360]).plot()
+
+# %% [markdown]
+# Now we reduce each day to a few statistics, and ask how many noise traders and value traders
+# there could be. The truth is 5,000 and 100.
+
+# %%
 box = Box(
     {"num_noise": (4000, 6000), "num_value_1": (50, 150)}, integer=["num_noise", "num_value_1"]
 )
@@ -57,7 +64,4 @@ print(found)
 found.plot("pairs")
 
 # %% [markdown]
-# Stylised facts show how a rejected configuration differs, here one with 3,000 noise traders.
-
-# %%
-stylised_facts(market({"num_noise": 3000}, 100, 2)[:, :360], days[:, :360]).plot()
+# Here too the set is a band: fewer traders of one kind can be made up for by more of the other.

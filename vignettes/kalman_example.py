@@ -38,3 +38,8 @@ curve = np.polynomial.Polynomial.fit(grid, exact, 6)(fine)
 inside = fine[curve > curve.max() - 1.92]
 print(f"\nExact 95% likelihood-ratio interval: {inside[0]:.4f} to {inside[-1]:.4f}")
 found.plot()
+
+# %% [markdown]
+# Both intervals hold the true value, 0.02, and have about the same upper end, though every estimate
+# of the log-likelihood is over 30 too low. They need not be equal: the metamodel's is for the top
+# of the mean simulated log-likelihood, with a variance taken from the scatter of the data.

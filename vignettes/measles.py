@@ -6,6 +6,7 @@
 # London's published estimates, and by default a shorter series.
 
 # %%
+import itertools
 import os
 import warnings
 
@@ -37,26 +38,30 @@ axes.set(xlabel="year", ylabel="simulated weekly reports")
 design = {"R0": truth["R0"] * np.exp(np.linspace(-0.1, 0.1, 100))}
 found = sbi.ci(sbi.simulate_loglik(f, design, rng=1), [0.9, 0.95])
 print(found)
+
+# %% [markdown]
+# On a short series that range does not hold the interval, as the caution says. A wider one does,
+# and the robust method allows for a log-likelihood that is not quadratic there.
+
+# %%
+design = {"R0": truth["R0"] * np.exp(np.linspace(-0.4, 0.4, 100))}
+found = sbi.ci(sbi.simulate_loglik(f, design, rng=1), method="robust")
+print(found)
 found.plot()
 
 # %% [markdown]
 # ## Pairs of parameters
 #
 # `alpha` is the mixing exponent, and `sigma` and `gamma` are the rates of leaving the exposed and
-# infectious classes. A cross marks the estimate and a dot the truth. A region that runs off the
-# plot means that these simulations do not separate the two parameters; the paper finds that for
-# `R0` with `alpha`, and for `sigma` with `gamma`.
+# infectious classes. A cross marks the estimate and a dot the truth. A band across the whole plot
+# means that these simulations do not separate the two parameters; the paper finds that for `R0`
+# with `alpha`, and for `sigma` with `gamma`. Each plot reaches past the simulated grid, and there
+# the regions are extrapolated.
 
 # %%
 half_widths = {"R0": 0.2, "alpha": 0.03, "sigma": 0.3, "gamma": 0.3}
-for pair in (
-    ("R0", "alpha"),
-    ("R0", "sigma"),
-    ("R0", "gamma"),
-    ("alpha", "sigma"),
-    ("alpha", "gamma"),
-    ("sigma", "gamma"),
-):
+pairs = list(itertools.combinations(half_widths, 2))
+for pair in pairs[:1] if size == "small" else pairs:
     grid = np.meshgrid(
         *(truth[x] * np.exp(half_widths[x] * np.linspace(-1, 1, side)) for x in pair)
     )
@@ -71,19 +76,15 @@ for pair in (
 # %% [markdown]
 # ## A real town
 #
-# Hastings has 730 real weekly reports, and a published `R0` of 34.2. The other parameters stay at
-# their published estimates, so this interval is narrower than one that let them vary.
+# These are Sheffield's real reports of 1950 to 1954. Their filter is among the steadier ones, so
+# the fit takes a few minutes; on all 14 years its log-likelihood has about ten times the
+# variance. Only `R0` varies, and the other parameters stay at their published estimates, so the
+# interval is narrower than one that let them vary. The published `R0`, from all years, is 33.1.
 
 # %%
-hastings = pm.measles("Hastings")
-if size == "small":
-    hastings = pm.measles("Hastings", cases=hastings.data["cases"][:weeks])
-fit = sbi.infer(
-    pm.loglik_simulator(hastings, 2 * particles),
-    {"R0": 30},
-    scale={"R0": 0.2},
-    budget=max(60, 12 * side),
-    rng=1,
-)
+cases = pm.measles("Sheffield").data["cases"][: min(weeks, 260)]
+effort = {"particles": 100, "budget": 60} if size == "small" else {}  # Else infer chooses.
+real = pm.loglik_simulator(pm.measles("Sheffield", cases=cases), effort.get("particles"))
+fit = sbi.infer(real, {"R0": 30}, scale={"R0": 0.2}, budget=effort.get("budget"), rng=1)
 print(fit)
 fit.plot()

@@ -71,4 +71,8 @@ print(fit)
 fit.plot()
 
 # %%
-print("p-value for no leverage:", fit.test({"leverage": 0}).pvalue)
+print("No leverage is rejected at the 0.1% level:", fit.test({"leverage": 0}).pvalue[0] < 0.001)
+
+# %% [markdown]
+# So they do: a large fall raises the next day's volatility by about 6%, and a large rise lowers it
+# by as much. Zero lies far beyond the profile's points, so we give its p-value only as a bound.

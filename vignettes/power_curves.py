@@ -102,5 +102,7 @@ nulls = np.exp(np.linspace(-0.48, 0.48, 13))
 show(study(volatility, "tau", np.exp(np.linspace(-0.4, 0.4, 100)), nulls), nulls, "tau", 1)
 
 # %% [markdown]
+# The grey lines are at 5%. `infer` stays near that at the truth in all three studies, and where
+# the exact likelihood is known it has nearly as much power. MCAP loses its level under heavy noise.
 # With this few data sets, a rate near 5% is known only to about two points. The
 # [coverage study](../measurements/intervals.md#coverage) has more.

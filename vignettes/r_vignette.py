@@ -6,6 +6,7 @@
 
 # %%
 import json
+import os
 
 import numpy as np
 import pandas as pd
@@ -105,13 +106,15 @@ print(f"\nThe exact MESLE is {1 / counts.mean():.4f}.")
 
 # %% [markdown]
 # At rate 1 the simulated log-likelihood's mean and variance have closed forms, which the moments
-# test should accept.
+# test should reject in 5% of runs.
 
 # %%
 mean = np.sum(-np.euler_gamma * counts - 1 - gammaln(counts + 1))
 variance = np.sum(np.pi**2 / 6 * counts**2 - 2 * counts + 1)
-at_one = sbi.simulate_loglik(gamma_poisson, {"rate": np.ones(50)}, rng=2)
-print(sbi.ht(at_one, (mean, variance), "moments", type="point"))
+at_one = sbi.simulate_loglik(gamma_poisson, {"rate": np.ones(50 * 100)}, rng=2)
+runs = map(sbi.simll, at_one.loglik.reshape(100, 50))
+pvalues = np.concatenate([sbi.ht(run, (mean, variance), "moments").pvalue for run in runs])
+print(f"It rejects in {np.sum(pvalues < 0.05)} of 100 runs of 50 simulations.")
 
 # %%
 returns = sbi.read_observations(pm.data_path("r_vignette/volatility_observations.csv"))["r"]
@@ -152,3 +155,16 @@ adjusted.plot()
 proposal = sbi.opt_design(wide, size=4)
 print(proposal)
 proposal.plot()
+
+# %% [markdown]
+# ## In one call
+#
+# `infer` chooses the range, the simulations and the particles itself. The true values are
+# kappa = 0.8 and tau = 1.
+
+# %%
+budget = 200 if os.environ.get("VIGNETTE_SIZE") == "small" else None
+f = pm.loglik_simulator(pm.stochastic_volatility(returns))
+fit = sbi.infer(f, {"kappa": 0.5, "tau": 2}, budget=budget, rng=1)
+print(fit)
+fit.plot()
