@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import particles
 import pypomp
-from jax.scipy import stats
+from jax.scipy import special, stats
 from particles import distributions, kalman, state_space_models
 from pypomp.core.model_mechanics import vectorized
 from pypomp.models.measles.uk_measles import UKMeasles
+from pypomp.random import fast_binomial
 
 
 def _pomp(data, theta, states, rinit, rproc, dmeas):
@@ -80,6 +81,48 @@ def pypomp_london(model):
 
 def pypomp_cholera():
     return pypomp.models.dacca()
+
+
+def pypomp_consett(reports):
+    def rinit(theta_, key, covars, t0):
+        return {"S": jnp.round(38_000 * theta_["eta"]), "I": 1.0, "H": 0.0}
+
+    @vectorized
+    def rproc(X_, theta_, key, covars, t, dt):
+        S, I, first, second = X_["S"], X_["I"], *jax.random.split(key)
+        infected = fast_binomial(first, S, -jnp.expm1(-theta_["beta"] * I / 38_000 * dt))
+        recovered = fast_binomial(second, I, jnp.full_like(I, -jnp.expm1(-2 * dt)))
+        return {"S": S - infected, "I": I + infected - recovered, "H": X_["H"] + recovered}
+
+    def dmeas(Y_, X_, theta_, covars, t):
+        return stats.nbinom.logpmf(Y_["y"], 10, 10 / (10 + theta_["rho"] * X_["H"] + 1e-5))
+
+    def each(positive, share):
+        return lambda p: {x: (positive if x == "beta" else share)(p[x]) for x in p}
+
+    return pypomp.Pomp(
+        pd.DataFrame({"y": reports}, index=np.arange(1.0, len(reports) + 1)),
+        pypomp.PompParameters({"beta": 3.7, "eta": 0.6, "rho": 0.057}),
+        ["S", "I", "H"],
+        0.0,
+        rinit,
+        rproc,
+        dmeas=dmeas,
+        par_trans=pypomp.ParTrans(each(jnp.log, special.logit), each(jnp.exp, special.expit)),
+        nstep=7,
+        accumvars=("H",),
+    )
+
+
+def profile_by_if2(pomp, starts, held, size, iterations, seed):
+    """The log-likelihood at the end of each search, with the course's steps and ten filters."""
+    steps = {name: 0.02 * (name != held) for name in starts[0]}
+    walk, keys = pypomp.RWSigma(steps, ["eta"]), jax.random.split(jax.random.key(seed))
+    theta = pypomp.PompParameters(starts)
+    pomp.mif(J=size, M=iterations, rw_sd=walk.geometric_cooling(0.5), key=keys[0], theta=theta)
+    pomp.pfilter(J=size, key=keys[1], reps=10)
+    logliks = np.asarray(pomp.results_history[-1].logLiks)
+    return np.asarray(special.logsumexp(logliks, axis=1)) - np.log(10)
 
 
 def run_pypomp_mif(pomp, size, iterations):
