@@ -1,7 +1,8 @@
 """Every simulation of a search, what each round was for, and how many may still be run."""
 
+import contextlib
 import copy
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -78,6 +79,15 @@ class Ledger:
     @property
     def left(self) -> int:
         return self.limit - self.count
+
+    @contextlib.contextmanager
+    def at_most(self, share: float) -> Iterator[None]:
+        """Inside, only this share of the simulations that are left may be spent."""
+        limit, self.limit = self.limit, self.count + int(share * self.left)
+        try:
+            yield
+        finally:
+            self.limit = limit
 
     @property
     def finished(self) -> int:

@@ -294,9 +294,8 @@ class Search:
                 ledger.runner.generator(ledger.count),
                 look_allowance(ledger.left, len(self.profiled)),
             )
-            limit, ledger.limit = ledger.limit, ledger.count + int(_CLIMB_SHARE * ledger.left)
-            ledger.run(climber.climb(), "climb")
-            ledger.limit = limit
+            with ledger.at_most(_CLIMB_SHARE):
+                ledger.run(climber.climb(), "climb")
             if ledger.runner.width is None:
                 raise nothing_worked(ledger.count, ledger.runner.errors)
             self.peaks = [

@@ -21,6 +21,7 @@ _TOP_BLUR = 0.15
 _WALK_BLUR = 0.3
 _LOOKS_PER_END = 6  # About what a walk and its refinement take.
 _TOP_LOOKS = 4  # The top is worth this many looks of a walk.
+_TOP_SHARE = 0.6  # Of what is left. A top that keeps moving must not starve the walks.
 _LOST = 1.0  # Stations that set out from a top so much too low were probably off the ridge too.
 _MOST_RESTARTS = 6
 _MOST_CHALLENGES = 4
@@ -72,18 +73,18 @@ class Profiler:
 
     def profile(self, peaks: list[Peak]) -> list[Peak]:
         """Profile each of them that reaches the cut-off, and return them highest first."""
-        ledger, limit = self.ledger, self.ledger.limit
+        ledger = self.ledger
         most = _TOP_LOOKS * look_allowance(ledger.left // len(peaks), len(self.targets))
-        unmeasured = [peak for peak in peaks if peak.top is None]
-        ledger.together([x.measure(self._setting(x, _TOP_BLUR, most)) for x in unmeasured], "top")
+        tasks = [x.measure(self._setting(x, _TOP_BLUR, most)) for x in peaks if x.top is None]
+        with ledger.at_most(_TOP_SHARE):
+            ledger.together(tasks, "top")
         peaks = sorted(peaks, key=lambda x: np.inf if x.top is None else -x.top.height)
         for k, self.peak in enumerate(peaks):
-            ledger.limit = ledger.count + (limit - ledger.count) // (len(peaks) - k)
-            self._run()
+            with ledger.at_most(1 / (len(peaks) - k)):
+                self._run()
             if not k and self.peak.top is not None:
                 self.best = self.peak.top.height
                 self._cutoffs = {name: curve.cutoff for name, curve in self.peak.curves.items()}
-        ledger.limit = limit
         return peaks
 
     def _run(self) -> None:
