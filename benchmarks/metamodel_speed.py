@@ -62,7 +62,7 @@ def two_cores():
     row("3,000 volatility filters on one core", "on two cores", ratio(*take_turns(*jobs)))
 
 
-def own_work_of_infer():
+def own_work_of_infer(method):
     f = pm.loglik_simulator(pm.gamma_poisson(np.random.default_rng(1).geometric(0.5, 1000) - 1))
     inside, results = [], []
 
@@ -75,7 +75,7 @@ def own_work_of_infer():
     def search():
         inside.append(0.0)
         options = {"transform": {"rate": "log"}, "case": "iid", "rng": 1, "workers": 1}
-        results.append(sbi.infer(timed, {"rate": 5.0}, budget=400, **options))
+        results.append(sbi.infer(timed, {"rate": 5.0}, budget=400, method=method, **options))
 
     def one_ci():
         sbi.ci(results[-1].simll, case="iid")
@@ -85,7 +85,8 @@ def own_work_of_infer():
         search, lambda: results[-1].summary(), one_ci, one_ci, rounds=15
     )
     own = total - inside[1:]
-    row("`infer` outside the simulator, budget 400", "one `ci` on its result", ratio(own, one))
+    work = f'`infer` outside the simulator, budget 400, `method="{method}"`'
+    row(work, "one `ci` on its result", ratio(own, one))
     row("its first summary, with the ends' errors", "the same", ratio(summary, one))
 
 
@@ -98,4 +99,5 @@ if __name__ == "__main__":
     many_nulls()
     two_cores()
     start_up()
-    own_work_of_infer()
+    own_work_of_infer("metamodel")
+    own_work_of_infer("auto")

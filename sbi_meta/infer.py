@@ -16,9 +16,6 @@ from sbi_meta.running.work import Simulator
 from sbi_meta.search import effort
 from sbi_meta.search.explorer import least_budget
 from sbi_meta.search.ledger import Ledger
-from sbi_meta.search.outcome import Outcome
-from sbi_meta.search.panel import fit as panel
-from sbi_meta.search.plan import Search
 from sbi_meta.search.problem import Problem
 from sbi_meta.search.targets import Derived, choose_targets
 
@@ -101,6 +98,11 @@ def infer(
     >>> np.round(fit.interval("a"), 1)
     array([-0.2,  0.2])
     """
+    # Imported late, since `ci` and `ht` start sooner without them.
+    from sbi_meta.search.outcome import Outcome
+    from sbi_meta.search.panel import fit as panel
+    from sbi_meta.search.plan import Search
+
     values, box = _read_start(start)
     space = ParameterSpace.of(simulator, values, transform)
     if hasattr(simulator, "space"):

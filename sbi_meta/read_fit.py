@@ -8,10 +8,6 @@ import numpy as np
 from sbi_meta.io import sources
 from sbi_meta.results.inference import InferResult
 from sbi_meta.running.work import Simulator
-from sbi_meta.search import keeping
-from sbi_meta.search.outcome import Outcome
-from sbi_meta.search.panel.parts import Parts
-from sbi_meta.search.plan import Search
 from sbi_meta.search.targets import Derived
 
 
@@ -42,12 +38,16 @@ def read_fit(
     >>> sbi.read_fit("fit.npz", f).extend(100, workers=1).budget
     300
     """
+    # Imported late, since `ci` and `ht` start sooner without them.
+    from sbi_meta.search import keeping
+    from sbi_meta.search.outcome import Outcome
+    from sbi_meta.search.panel.parts import Parts
+
+    def restored(state: dict[str, Any], ll: np.ndarray) -> Any:
+        return (Parts.restored if "panel" in state else keeping.restored_search)(state, ll)
+
     with sources.opened(path) as file:
-        found = keeping.load(file, sources.name_of(path), _restored)
+        found = keeping.load(file, sources.name_of(path), restored)
     if isinstance(found, Parts):
         return found.with_functions(simulator, derived).result()
     return Outcome(keeping.with_functions(found, simulator, derived)).result()
-
-
-def _restored(state: dict[str, Any], ll: np.ndarray) -> Parts | Search:
-    return Parts.restored(state, ll) if "panel" in state else keeping.restored_search(state, ll)
