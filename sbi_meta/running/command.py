@@ -40,6 +40,14 @@ class CommandSimulator:
         separated by spaces, commas or lines.
     timeout
         Seconds after which the program is stopped.
+
+    Examples
+    --------
+    >>> import sys
+    >>> import numpy as np
+    >>> f = CommandSimulator([sys.executable, "-c", "print(-{a}, -2 * {a})"])
+    >>> f({"a": 1.5}, np.random.default_rng(1)).tolist()
+    [-1.5, -3.0]
     """
 
     releases_gil = True

@@ -82,6 +82,18 @@ def simulate_loglik(
         A file that keeps each finished simulation, and from which the same call resumes.
     progress
         Whether to show a bar; by default, on long work in a terminal or notebook.
+
+    Returns
+    -------
+    SimLL
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> def f(params, rng):
+    ...     return -((rng.normal(size=50) - params["a"]) ** 2) / 2
+    >>> simulate_loglik(f, {"a": np.linspace(-1, 1, 30)}, rng=1, workers=1).ll.shape
+    (50, 30)
     """
     columns, names = checked_design("design", design)
     space, case = ParameterSpace.of(simulator, columns, transform), getattr(simulator, "case", None)

@@ -19,7 +19,7 @@ PUBLIC = [
 @pytest.mark.parametrize("thing", PUBLIC)
 def test_a_public_function_says_what_it_returns_and_its_example_runs(thing, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if inspect.isfunction(thing) and thing is not sbi.simulate_loglik:  # It has no example yet.
+    if inspect.isfunction(thing):
         assert "Returns\n" in thing.__doc__ and ">>>" in thing.__doc__
     scope = dict(vars(inspect.getmodule(thing)))
     example = doctest.DocTestParser().get_doctest(thing.__doc__, scope, thing.__name__, None, None)
