@@ -1,6 +1,8 @@
 """`infer` as the parameters grow in number, and on a likelihood with many peaks.
 
-python benchmarks/many_parameters.py [DIM ...] [--peaks RUNS]
+python benchmarks/many_parameters.py [DIM ...] [--peaks RUNS] [--cma RUNS]
+
+The last needs the package cma.
 """
 
 import argparse
@@ -16,6 +18,8 @@ from scipy import optimize, special
 from timing import heading, row
 
 import sbi_meta as sbi
+
+POPULATIONS = (12, 50, 200)  # Of CMA-ES: its default, and larger ones that average out noise.
 
 
 def newton(X, y, offset, b):
@@ -64,6 +68,27 @@ def regression(dim):
     return dim, fit.budget, *figures, len(fit.doubts)
 
 
+def beside_cma(seed, dim=20):
+    """The simulations of our climb, and how far below the top it and CMA-ES end with as many."""
+    import cma
+
+    simulator, X, y, truth = logistic_regression(dim, rng := np.random.default_rng([seed, 3]))
+    start = dict.fromkeys(truth, 0.0)
+    fit = sbi.infer(simulator, start, intervals="b00", case="iid", rng=rng, workers=1)
+    spent = sum(x["simulations"] for x in fit.rounds if x["phase"] in ("climb", "top"))
+    ends = [[fit.params[name] for name in truth]]
+    for size in POPULATIONS:
+        options = {"popsize": size, "seed": seed + 1, "verbose": -9}
+        rival = cma.CMAEvolutionStrategy(np.zeros(dim), 1.0, options)
+        while rival.countevals < spent:
+            points = rival.ask()
+            totals = [simulator(dict(zip(truth, x, strict=True)), rng).sum() for x in points]
+            rival.tell(points, np.negative(totals))
+        ends.append(rival.mean)
+    odds, top = np.array(ends) @ X.T, newton(X, y, 0, np.zeros(dim))[0]
+    return spent, *(top - np.sum(y * odds - np.logaddexp(0, odds), axis=1))
+
+
 def finds_the_highest(seed):
     """A sine wave in noise. There is a peak for about each unit of frequency."""
     rng, t = np.random.default_rng([seed, 2]), np.linspace(0, 1, 150)
@@ -87,7 +112,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dims", nargs="*", type=int)
     parser.add_argument("--peaks", type=int, default=0, metavar="RUNS")
+    parser.add_argument("--cma", type=int, default=0, metavar="RUNS")
     args = parser.parse_args()
+    if args.cma:
+        heading("Simulations", "Below the top: ours", *(f"CMA-ES, {x}" for x in POPULATIONS))
+        spent, *shortfalls = np.median([beside_cma(x) for x in range(args.cma)], axis=0)
+        row(round(spent), *shortfalls)
     if args.dims:
         heading(
             "Parameters",
