@@ -146,14 +146,17 @@ def test_a_call_uses_every_core_except_inside_a_worker(monkeypatch):
     monkeypatch.setattr(loky, "cpu_count", lambda: 2)
 
     def watched(*arguments):
-        threads.add(threading.get_ident())
+        if threading.get_ident() not in threads:
+            threads.add(threading.get_ident())
+            meeting.wait(60)  # Else one thread might finish in time to take the other's work.
         simulate(*arguments)
 
     monkeypatch.setattr(simulator.Market, "_simulate", watched)
+    meeting = threading.Barrier(1)
     with ThreadPoolExecutor(1) as pool:
         pool.submit(pm.market(), {}, 20, 1).result()
     assert len(threads) == 1
-    threads.clear()
+    threads, meeting = set(), threading.Barrier(2)
     pm.market()({}, 20, 1)
     assert len(threads) == 2
 
