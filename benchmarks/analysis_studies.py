@@ -319,6 +319,7 @@ def one_panel(size, length, tau, particles, method, rng):
 PANELS = {
     "20": (20, 100, 0.1, 500, "auto"),
     "20-short": (20, 30, 0.3, 100, "auto"),
+    "200-short": (200, 30, 0.3, 100, "auto"),
     "20-metamodel": (20, 30, 0.3, 100, "metamodel"),
     "200-metamodel": (200, 30, 0.3, 100, "metamodel"),
 }
