@@ -53,10 +53,12 @@ ANALYSES = {  # The simulator, the start, infer's options, and the right interva
 }
 
 
-def one_seed(name, seed, workers, budget):
+def one_seed(name, seed, workers, budget, more):
     simulator, start, options, right = ANALYSES[name]
     began, cpu = time.perf_counter(), time.process_time()
     fit = sbi.infer(simulator(), start, budget=budget, rng=seed, workers=workers, **options)
+    if more:
+        fit = fit.extend(more, workers=workers)
     return {
         "seed": seed,
         "ends": [fit.interval(x) for x in right],
@@ -109,6 +111,7 @@ def main():
     parser.add_argument("--log", type=Path)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--budget", type=int)
+    parser.add_argument("--extend", type=int, help="simulations to add to the finished fit")
     args = parser.parse_args()
     warnings.simplefilter("ignore", sbi.doubts.Doubt)
     for name in args.analyses:
@@ -118,7 +121,7 @@ def main():
             if path and path.exists():
                 runs.append(json.loads(path.read_text()))
                 continue
-            runs.append(one_seed(name, seed, args.workers, args.budget))
+            runs.append(one_seed(name, seed, args.workers, args.budget, args.extend))
             if path:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_text(json.dumps(runs[-1]))
