@@ -318,6 +318,7 @@ def one_panel(size, length, tau, particles, method, rng):
 # Units, the observations of each, the true tau, particles, and the shared parameters' method.
 PANELS = {
     "20": (20, 100, 0.1, 500, "auto"),
+    "20-profile": (20, 100, 0.1, 500, "profile"),
     "20-short": (20, 30, 0.3, 100, "auto"),
     "200-short": (200, 30, 0.3, 100, "auto"),
     "20-metamodel": (20, 30, 0.3, 100, "metamodel"),
