@@ -393,3 +393,14 @@ def test_a_hill_that_the_climb_crossed_is_not_lost_to_a_spike(monkeypatch):
     fit = infer(lambda params, rng: pieces(**params), {"a": -1.0}, method="profile")
     cutoff = stats.chi2.ppf(0.95, 1)
     assert_ends(fit, "a", (-np.sqrt(cutoff - 1), 4 + 0.05 * np.sqrt(cutoff)))
+
+
+def test_a_top_that_keeps_moving_leaves_simulations_for_the_walks(monkeypatch):
+    monkeypatch.setattr("sbi_meta.search.ridge.peak._LEAST_GAIN", -np.inf)  # No look satisfies it.
+    f = with_noise(lambda a, b: -0.5 * (Z - a - b * T) ** 2, 3.0)
+    with warnings.catch_warnings(action="ignore", category=doubts.Doubt):
+        fit = infer(f, {"a": 0.1, "b": 0.1}, intervals="b", method="profile", budget=1000)
+    phases = [x["phase"] for x in fit.rounds for _ in range(x["simulations"])]
+    first_walk = phases.index("profile")
+    assert len(phases) - first_walk > phases[:first_walk].count("top") / 2
+    assert fit.profile("b").value.min() < fit.interval("b")[0]
