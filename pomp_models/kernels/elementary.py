@@ -14,7 +14,6 @@ from pomp_models.kernels.vectors import (
     bits_of,
     everywhere,
     floor,
-    fraction_bits,
     from_bits,
     polynomial,
     rint,
@@ -28,7 +27,7 @@ _LN2_HIGH = 0.6931471803691238
 _LN2_LOW = 1.9082149292705877e-10
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _SMALLEST_NORMAL = 2.0**-1022
-HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 _EXP = tuple(1 / math.factorial(k) for k in range(2, 14))
 _ATANH = tuple(2 / (2 * k + 1) for k in range(1, 11))
@@ -81,23 +80,6 @@ def log_positive(x: float) -> float:
     exponent = (bits_of(x) - _SQRT_HALF_BITS) >> 52
     m = from_bits(bits_of(x) - (exponent << 52))
     return as_float(exponent) * math.log(2) + _log_near_one((m - 1.0) / (m + 1.0))
-
-
-@inlined
-def log_ratio(x: float, y: float) -> float:
-    """log(x / y) for such x and y, in one division, and to full precision where they are close."""
-    bits = fraction_bits(x)
-    exponent = (bits_of(x) - bits_of(y) + (1 << (bits - 1))) >> bits
-    y = from_bits(bits_of(y) + (exponent << bits))
-    return as_float(exponent) * math.log(2) + _log_near_one((x - y) / (x + y))
-
-
-@inlined
-def log1m(p: float) -> float:
-    """log(1 - p), for p from 0 to 1/2."""
-    halve = p > 0.3
-    s = where(halve, 1.0 - 2.0 * p, -p) / where(halve, 3.0 - 2.0 * p, 2.0 - p)
-    return _log_near_one(s) - where(halve, math.log(2), 0.0)
 
 
 @inlined
@@ -164,7 +146,7 @@ def sincos_turns(turns: float) -> tuple[float, float]:
 
 
 @inlined
-def stirling_series(z: float) -> float:
+def _stirling_series(z: float) -> float:
     """lgamma(z) - (z - 1/2) log z + z - log(2 pi) / 2, to rounding error for z of 8 or more."""
     inverse = 1.0 / z
     return inverse * polynomial(inverse * inverse, _STIRLING)
@@ -178,7 +160,7 @@ def lgamma(x: float) -> float:
     small = z < 8.0
     steps = z * (z + 1) * (z + 2) * (z + 3) * ((z + 4) * (z + 5) * (z + 6) * (z + 7))
     z = where(small, z + 8.0, z)
-    stirling = (z - 0.5) * log_positive(z) - z + HALF_LOG_TWO_PI + stirling_series(z)
+    stirling = (z - 0.5) * log_positive(z) - z + _HALF_LOG_TWO_PI + _stirling_series(z)
     factor = where(small, steps, 1.0)
     sine, _ = sincos_turns(0.5 * (x - rint(x)))
     factor = where(negative, abs(sine) / (math.pi * factor), factor)

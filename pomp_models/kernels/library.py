@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pomp_models.kernels import elementary, samplers, streams
+from pomp_models.kernels import counts, elementary, gamma, streams
 from pomp_models.kernels.intrinsics import array_at
 from pomp_models.kernels.jit import LANES, callback
 from pomp_models.kernels.machine import SCRATCH, SCRATCH_ROWS
@@ -106,9 +106,9 @@ FUNCTIONS: dict[str, Instruction] = {
 SAMPLERS: dict[str, Instruction] = {
     "uniform": _noise(streams.uniform),
     "normal": _noise(streams.normal),
-    "gamma": _sampler(samplers.gamma, 1),
-    "poisson": _sampler(samplers.poisson, 1),
-    "binomial": _sampler(samplers.binomial, 2),
+    "gamma": _sampler(gamma.gamma, 1),
+    "poisson": _sampler(counts.poisson, 1),
+    "binomial": _sampler(counts.binomial, 2),
     "seed": _seed,
 }
 

@@ -12,9 +12,9 @@ operands; and 0 after the last.
 
 import numpy as np
 
+from pomp_models.kernels.counts import SCRATCH_ROWS
 from pomp_models.kernels.intrinsics import call
 from pomp_models.kernels.jit import LANES, inlined
-from pomp_models.kernels.samplers import SCRATCH_ROWS
 
 ROUTINES = ("setup", "perturb", "rinit", "interval", "rprocess", "dmeasure", "rmeasure", "across")
 """`setup` computes what depends on the parameters alone, and `interval` what stays the same from

@@ -113,6 +113,11 @@ def _fill_uniform(stream: np.ndarray) -> None:
 
 
 @inlined
+def one_uniform(stream: np.ndarray) -> float:
+    return _open_unit(next_bits(stream, 0))
+
+
+@inlined
 def _signed_unit(bits: np.uint64) -> float:
     return 2.0 * _open_unit(bits) - 1.0
 
@@ -129,14 +134,20 @@ def _outside_core(layer: np.uint64, x: float, stream: np.ndarray) -> float:
     while abs(x) >= WIDTHS[layer + np.uint64(1)]:
         if layer == 0:
             while True:
-                excess = -math.log(_open_unit(next_bits(stream, 0))) / _TAIL
-                if -2.0 * math.log(_open_unit(next_bits(stream, 0))) > excess * excess:
+                excess = -math.log(one_uniform(stream)) / _TAIL
+                if -2.0 * math.log(one_uniform(stream)) > excess * excess:
                     return math.copysign(_TAIL + excess, x)
         low, high = _HEIGHTS[layer], _HEIGHTS[layer + np.uint64(1)]
-        if low + _open_unit(next_bits(stream, 0)) * (high - low) < math.exp(-0.5 * x * x):
+        if low + one_uniform(stream) * (high - low) < math.exp(-0.5 * x * x):
             break
         layer, x = _candidate(next_bits(stream, 0))
     return x
+
+
+@inlined
+def one_normal(stream: np.ndarray) -> float:
+    layer, x = _candidate(next_bits(stream, 0))
+    return _outside_core(layer, x, stream)
 
 
 @kernel

@@ -7,15 +7,17 @@ Like `intrinsics`, these can be called only from compiled code, and without thei
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import extending, types
 from numba.core.datamodel import models as data_models
 
 from pomp_models.kernels.intrinsics import address_of, intrinsic
+from pomp_models.kernels.jit import inlined
 
 WIDTH = 8
+Floats: TypeAlias = Any  # A vector of them
 _LANE, _LANES = ir.IntType(32), ir.IntType(WIDTH)
 # Fused multiply-adds and nothing else, so NaN and infinity keep their meaning.
 _FUSED = ("contract",)
@@ -133,57 +135,48 @@ def _of_floats(name: str) -> Any:
 sqrt, floor, ceil, rint = map(_of_floats, ("sqrt", "floor", "ceil", "rint"))
 
 
-def _reinterpreting(targets: dict[Any, Any]) -> Any:
+def _reinterpreting(source: Any, target: Any) -> Any:
     def typed(_: Any, x: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return builder.bitcast(args[0], context.get_value_type(signature.return_type))
 
-        if isinstance(x, Vector):
-            return Vector(targets[x.element])(x), emit
-        source, target = next(iter(targets.items()))
-        return target(source), emit
+        return (Vector(target)(x) if isinstance(x, Vector) else target(source)), emit
 
     return intrinsic(typed)
 
 
-bits_of = _reinterpreting({types.float64: types.int64, types.float32: types.int32})
-from_bits = _reinterpreting({types.int64: types.float64, types.int32: types.float32})
+bits_of = _reinterpreting(types.float64, types.int64)
+from_bits = _reinterpreting(types.int64, types.float64)
 
 
-@intrinsic
-def single(_: Any, x: Any) -> Any:
-    """A vector in single precision, in which the processor does twice as much at once."""
+def _converting(instruction: str, target: Any) -> Any:
+    def typed(_: Any, x: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind = context.get_value_type(signature.return_type)
+            return getattr(builder, instruction)(args[0], kind)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fptrunc(args[0], context.get_value_type(signature.return_type))
+        return Vector(target)(x), emit
 
-    return Vector(types.float32)(x), emit
+    return intrinsic(typed)
+
+
+# In single precision, the processor does twice as much at once.
+single, double = _converting("fptrunc", types.float32), _converting("fpext", types.float64)
 
 
 @intrinsic
 def as_float(_: Any, whole: Any) -> Any:
     """A small integer as a float of the same size."""
-    is_single = whole == Vector(types.int32)
-    kind = Vector(types.float32 if is_single else types.float64)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         target = context.get_value_type(signature.return_type)
-        if is_single:
-            return builder.sitofp(args[0], target)
         # Most processors convert no 64-bit vectors, so set the low bits of a large number.
         offset = args[0].type(0x4338000000000000)
         return builder.fsub(
             *(builder.bitcast(x, target) for x in (builder.add(args[0], offset), offset))
         )
 
-    return (kind if isinstance(whole, Vector) else types.float64)(whole), emit
-
-
-@intrinsic
-def fraction_bits(_: Any, x: Any) -> Any:
-    """How many bits of `x` lie below its exponent."""
-    bits = 23 if _kind(x) == Vector(types.float32) else 52
-    return types.int64(x), lambda context, *_: context.get_constant(types.int64, bits)
+    return (Vector(types.float64) if isinstance(whole, Vector) else types.float64)(whole), emit
 
 
 @intrinsic
@@ -200,18 +193,13 @@ def where(_: Any, condition: Any, yes: Any, no: Any) -> Any:
 
 @intrinsic
 def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
-    """Its value at x, from a tuple of coefficients with the constant first.
-
-    Single precision takes only the first half of them.
-    """
+    """Its value at x, from a tuple of coefficients with the constant first."""
     kind = _kind(x)
-
-    count = coefficients.count // (2 if kind == Vector(types.float32) else 1)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         # Estrin's scheme: pairs of terms are independent, which shortens the dependency chain.
         power = args[0]
-        terms = [builder.extract_value(args[1], i) for i in range(count)]
+        terms = [builder.extract_value(args[1], i) for i in range(coefficients.count)]
         terms = [_as(context, builder, term, types.float64, kind) for term in terms]
         while len(terms) > 1:
             pairs = [
@@ -233,6 +221,12 @@ def lanes_of(_: Any, truths: Any) -> Any:
         return builder.zext(builder.bitcast(args[0], _LANES), ir.IntType(64))
 
     return types.int64(truths), emit
+
+
+@inlined
+def within(first: int, n: int) -> int:
+    """The bits of the lanes from `first` on that come before `n`."""
+    return (1 << min(n - first, WIDTH)) - 1
 
 
 @intrinsic
@@ -277,35 +271,17 @@ def store(_: Any, row: Any, first: Any, values: Any) -> Any:
     return types.none(row, types.intp, values), emit
 
 
-def _listed(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    """The addresses of the entries ``row[slots[first + k]]``."""
-    row, slots = (context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 1))
-    places = [
-        builder.gep(slots.data, [builder.add(args[2], args[2].type(k))]) for k in range(WIDTH)
-    ]
-    return [builder.gep(row.data, [builder.load(place)]) for place in places]
-
-
 @intrinsic
 def gather(_: Any, row: Any, slots: Any, first: Any) -> Any:
     """``row[slots[first : first + WIDTH]]``"""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
-        for k, address in enumerate(_listed(context, builder, signature, args)):
+        first = address_of(context, builder, slots, args[1], args[2], ir.IntType(64))
+        for k in range(WIDTH):
+            slot = builder.load(builder.gep(first, [_LANE(k)]))
+            address = address_of(context, builder, row, args[0], slot, vector.type.element)
             vector = builder.insert_element(vector, builder.load(address), _LANE(k))
         return vector
 
     return _vector_of(row)(row, slots, types.intp), emit
-
-
-@intrinsic
-def scatter(_: Any, row: Any, slots: Any, first: Any, values: Any) -> Any:
-    """``row[slots[first : first + WIDTH]] = values``. A slot that repeats gets its first value."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        for k, address in reversed([*enumerate(_listed(context, builder, signature, args))]):
-            builder.store(builder.extract_element(args[3], _LANE(k)), address)
-        return context.get_dummy_value()
-
-    return types.none(row, slots, types.intp, values), emit

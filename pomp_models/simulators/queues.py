@@ -13,8 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pomp_models.kernels.elementary import exp, log_positive
+from pomp_models.kernels.gamma import gamma
 from pomp_models.kernels.jit import LANES, aligned, kernel, padded
-from pomp_models.kernels.samplers import SCRATCH_ROWS, gamma
+from pomp_models.kernels.machine import SCRATCH_ROWS
 from pomp_models.kernels.streams import new_streams, normal, seeded_streams, uniform
 from sbi_meta.core.checks import (
     Seed,

@@ -29,15 +29,6 @@ def test_agrees_with_numpy_over_the_whole_range(name):
     )
 
 
-def test_the_logarithms_of_the_samplers_agree_with_numpy():
-    rng = np.random.default_rng(1)
-    p, x = 0.5 * 10 ** -rng.exponential(2, 20_000), np.floor(10 ** rng.uniform(0, 12, 20_000))
-    np.testing.assert_allclose(over(elementary.log1m, p), np.log1p(-p), 2e-15)
-    log_ratio, y = numba.vectorize(lambda x, y: elementary.log_ratio(x, y)), rng.permutation(x)
-    np.testing.assert_allclose(log_ratio(x + 3, x), np.log1p(3 / x), 2e-15)
-    np.testing.assert_allclose(log_ratio(x, y), np.log(x / y), 2e-15, 2e-16)
-
-
 @np.errstate(all="ignore")
 def test_lgamma_agrees_with_scipy():
     x = whole_range()

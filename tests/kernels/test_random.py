@@ -9,9 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pomp_models.kernels import library, resampling, samplers, streams, vectors
+from pomp_models.kernels import library, resampling, streams
 from pomp_models.kernels.jit import OPTIONS, padded
-from pomp_models.kernels.vectors import load, single, store
 
 ALPHA = 1e-4
 
@@ -95,24 +94,3 @@ def test_the_librarys_loops_use_vector_instructions():
     fresh = numba.njit(library.SIGNATURE, **OPTIONS)(library.FUNCTIONS["exp"])
     assembly = fresh.inspect_asm(fresh.signatures[0])
     assert len(re.findall(r"vfn?madd\d+pd\s.*%[yz]mm", assembly)) > 10
-
-
-def test_the_binomials_quick_test_stays_within_its_stated_error():
-    @numba.njit(**OPTIONS)
-    def compare(size, p, k, rough, error):
-        for j in range(0, len(k), vectors.WIDTH):
-            value, bound = samplers._rough_log_ratio(
-                single(load(size, j)), single(load(p, j)), single(load(k, j))
-            )
-            store(rough, j, value)
-            store(error, j, bound)
-
-    rng, count = np.random.default_rng(1), 400_000
-    size = np.floor(20 * (2**23 / 20) ** rng.random(count) ** 2)
-    p = 10 / size * (size / 20) ** rng.random(count)
-    spread = np.sqrt(size * p * (1 - p)) * rng.normal(0, 3, count)
-    k = np.clip(np.round(size * p + spread), 0, size)
-    rough, error = np.empty((2, count), np.float32)
-    compare(size, p, k, rough, error)
-    exact = stats.binom.logpmf(k, size, p) - stats.binom.logpmf(np.floor((size + 1) * p), size, p)
-    assert (np.abs(rough - exact) < error).all() and np.median(error) < 2e-3

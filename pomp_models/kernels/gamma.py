@@ -1,0 +1,74 @@
+"""Exact gamma draws for a block of particles, by the rejection of Marsaglia and Tsang (2000).
+
+For a shape d + 1/3 of at least 1, a standard normal z and e = z / sqrt(9 d), the draw d (1 + e)^3
+is accepted if a uniform v has
+
+    log v < 3 d (log(1 + e) - e + e^2 / 2 - e^3 / 3).
+
+The bracket is at least -e^4 / (4 min(1, 1 + e)), and log v is at most v - 1. That accepts nearly
+all draws without a logarithm, a vector at a time, and the others are finished one by one. A shape
+below 1 is raised by 1, and its draw multiplied by u^(1 / shape).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pomp_models.kernels.elementary import exp, log_positive
+from pomp_models.kernels.intrinsics import trailing_zeros
+from pomp_models.kernels.jit import inlined, kernel
+from pomp_models.kernels.streams import normal, one_normal, one_uniform, uniform
+from pomp_models.kernels.vectors import (
+    WIDTH,
+    Floats,
+    lanes_of,
+    load,
+    sqrt,
+    store,
+    where,
+    within,
+)
+
+
+@inlined
+def _d(shape: Floats) -> Floats:
+    is_valid = (shape >= 0.0) & (shape < np.inf)
+    return where(is_valid, where(shape < 1.0, shape + 1.0, shape) - 1 / 3, np.nan)
+
+
+@kernel
+def _finish(d: float, z: float, v: float, stream: np.ndarray) -> float:
+    while True:
+        e = z / math.sqrt(9.0 * d)
+        if e > -1.0 and math.log(v) < 3.0 * d * (math.log1p(e) - e + e * e * (0.5 - e / 3.0)):
+            return d * (1.0 + e) ** 3
+        z, v = one_normal(stream), one_uniform(stream)
+
+
+@inlined
+def gamma(out: Any, shape: Any, _: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
+    """Fill ``out[:n]``, at unit scale. Shape 0 gives 0, and one outside its range NaN."""
+    z, v, raised = scratch[0], scratch[1], 0
+    normal(z, n, stream)
+    uniform(v, n, stream)
+    for first in range(0, n, 64):
+        doubtful = 0
+        for j in range(first, min(first + 64, n), WIDTH):
+            d = _d(load(shape, j))
+            e = load(z, j) / sqrt(9.0 * d)
+            store(out, j, d * (1.0 + e) * (1.0 + e) * (1.0 + e))
+            room = (1.0 - load(v, j)) * where(e < 0.0, 1.0 + e, 1.0)
+            is_doubtful = room <= 0.75 * d * (e * e) * (e * e)
+            doubtful |= (lanes_of(is_doubtful) & within(j, n)) << (j - first)
+            raised |= lanes_of(load(shape, j) < 1.0) & within(j, n)
+        while doubtful:
+            j = first + trailing_zeros(doubtful)
+            out[j] = _finish(_d(shape[j]), z[j], v[j], stream)
+            doubtful &= doubtful - 1
+    if raised:
+        uniform(v, n, stream)
+        for j in range(0, n, WIDTH):
+            store(v, j, log_positive(load(v, j)) / abs(load(shape, j)))
+        for j in range(0, n, WIDTH):
+            store(out, j, load(out, j) * where(load(shape, j) < 1.0, exp(load(v, j)), 1.0))
