@@ -1,7 +1,7 @@
 """Known quantities that vary with time."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +11,8 @@ from pomp_models.dated import as_times, date_readings
 from pomp_models.errors import ModelError
 from pomp_models.schedule import increasing_times
 from sbi_meta.core.timeline import Timeline
+
+CovariatesAt = Callable[[np.ndarray], dict[str, np.ndarray]]
 
 
 class Covariates:

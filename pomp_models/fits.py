@@ -159,7 +159,8 @@ class _Tempering:
         moved = {name: float(x) for name, x in self.coordinates.to_natural(point).items()}
         groups = self.engine.model.space.simplexes
         shares = {x for group in groups if moved.keys() & {*group} for x in group}
-        return {name: x for name, x in self.params.items() if name not in shares} | moved
+        loose = shares - self.coordinates.held.keys()  # These take up what the others leave.
+        return {name: x for name, x in self.params.items() if name not in loose} | moved
 
     def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """log q, log(L p / q), and the last states."""

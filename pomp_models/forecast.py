@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pomp_models.checks import particle_count
-from pomp_models.covariates import Covariates, on_clock
+from pomp_models.covariates import Covariates, CovariatesAt, on_clock
 from pomp_models.dated import as_times
 from pomp_models.engine import Engine, affordable_particles, check_paths, sample_paths
 from pomp_models.errors import FewPathsWarning, ModelError
@@ -224,19 +224,24 @@ def _future_known(
         raise ValueError(f"known needs a value for each of {size} times ({error}).") from None
 
 
-def _future_covariates(model: Model, given: Covariates | None) -> Covariates | None:
-    """The model's own table, up to where the given one takes over."""
+def _future_covariates(model: Model, given: Covariates | None) -> CovariatesAt | None:
+    """The model's own table, up to where the given one takes over. Each interpolates its way."""
     own, new = model.covariates, on_clock(given, model.timeline)
     if new is None:
         return None
     known_names("covariates", new.values, model.variables.covariates, ModelError)
     assert own is not None
-    others = own.values.keys() - new.values.keys()
-    knots = np.union1d(own.times if others else own.times[own.times < new.times[0]], new.times)
-    knots = knots[knots <= min(new.times[-1], own.times[-1] if others else np.inf)]
-    knots = np.union1d(knots[knots > model.times[-1]], model.times[-1:])
-    is_new = knots >= new.times[0]
-    values = own.at(np.minimum(knots, own.times[-1]))
-    for name in new.values if is_new.any() else ():
-        values[name][is_new] = new.at(knots[is_new])[name]
-    return Covariates(knots, values, interpolation=new.interpolation)
+    now, start = model.times[-1], new.times[0]
+
+    def at(times: np.ndarray) -> dict[str, np.ndarray]:
+        values = own.at(times) if own.values.keys() - new.values.keys() else {}
+        values |= new.at(np.maximum(times, start))
+        if (is_early := times < start).any():
+            knots = np.r_[now, own.times[(now < own.times) & (own.times < start)]]
+            heights = {x: np.r_[own.at(knots)[x], y[0]] for x, y in new.values.items()}
+            lead = Covariates(np.r_[knots, start], heights, interpolation=own.interpolation)
+            for name, early in lead.at(times[is_early]).items():
+                values[name][is_early] = early
+        return values
+
+    return at

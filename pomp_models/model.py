@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from pomp_models import dated
 from pomp_models.checks import particle_count
 from pomp_models.compiler.freezing import freeze
-from pomp_models.covariates import Covariates, on_clock
+from pomp_models.covariates import Covariates, CovariatesAt, on_clock
 from pomp_models.errors import DataWarning, ModelError
 from pomp_models.kernels.filtering import Schedule
 from pomp_models.program import Program, Variables
@@ -262,21 +262,18 @@ class Model:
         times: np.ndarray,
         t0: float,
         data: Mapping[str, ArrayLike] | None = None,
-        covariates: Covariates | None = None,
+        covariates: CovariatesAt | None = None,
     ) -> Schedule:
         """The model's kind of steps from `t0` through the increasing `times`.
 
-        Columns that `data` leaves out are missing. `covariates` replaces the model's own table.
+        Columns that `data` leaves out are missing. `covariates` stands in for the model's table.
         """
         starts, lengths, first_step = plan_steps(t0, times, *self._stepping)
         n = len(times)
         clock = [np.r_[t0, times, starts], np.r_[np.zeros(n + 1), lengths]]
-        if names := self.variables.covariates:
-            table = on_clock(covariates, self.timeline) or self.covariates
-            assert table is not None
-            known_names("The model's covariates", names, table.values, ModelError)
-            values = table.at(clock[0])
-            clock += [values[name] for name in names]
+        if self.covariates is not None:
+            values = (covariates or self.covariates.at)(clock[0])
+            clock += [values[name] for name in self.variables.covariates]
         now = np.column_stack(clock)
         places = self.program().states
         rows = [row for name in self.variables.accumulators for row in places[name].indices]

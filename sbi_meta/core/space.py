@@ -1,7 +1,7 @@
 """Parameters: their names, defaults and ranges, and the coordinates in which they are searched."""
 
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -160,18 +160,22 @@ class ParameterSpace:
             if all(name in values for name in group):
                 _check_sum(group, sum(values[name] for name in group), 1.0)
 
+    def held(self, group: Sequence[str], varied: Collection[str]) -> dict[str, float]:
+        """The members of a simplex that keep a fixed value while others vary."""
+        return {x: self.defaults[x] for x in group if x in self.fixed and x not in varied}
+
     def coordinates(self, start: Mapping[str, float]) -> "Coordinates":
         """For a search over the names in `start`, with as few coordinates as they have freedom.
 
         A simplex's members that are neither varied nor fixed take up what is left. If there are
         none, the largest varied share does.
         """
-        free, groups = list(start), []
+        free, groups, kept = list(start), [], dict[str, float]()
         for group in self.simplexes:
             if not (varied := [name for name in group if name in start]):
                 continue
-            held = [name for name in group if name in self.fixed and name not in start]
-            total, implied = 1 - sum(self.defaults[name] for name in held), None
+            kept |= (held := self.held(group, start))
+            total, implied = 1 - sum(held.values()), None
             if len(varied) + len(held) == len(group):
                 if len(varied) == 1:
                     raise ValueError(
@@ -183,7 +187,7 @@ class ParameterSpace:
                 free.remove(implied)
                 varied.remove(implied)
             groups.append(_Shares(tuple(varied), total, True, implied))
-        return Coordinates(free, {name: self.transforms[name] for name in start}, groups)
+        return Coordinates(free, {name: self.transforms[name] for name in start}, groups, kept)
 
     def walking_coordinates(self, names: Sequence[str], rest: Mapping[str, float]) -> "Coordinates":
         """For a random walk in `names`, one coordinate each, with the others as in `rest`.
@@ -261,12 +265,19 @@ class Coordinates:
         The parameter that each coordinate belongs to.
     transforms : dict of Transform
         For every parameter that moves, which includes a share that the others imply.
+    held : dict
+        The fixed members of the simplexes that move.
     """
 
     def __init__(
-        self, names: Sequence[str], transforms: dict[str, Transform], shares: list[_Shares]
+        self,
+        names: Sequence[str],
+        transforms: dict[str, Transform],
+        shares: list[_Shares],
+        held: Mapping[str, float] | None = None,
     ) -> None:
         self.names, self.transforms, self.dim = tuple(names), transforms, len(names)
+        self.held = dict(held or {})
         # One share against the whole remainder is just its own transform.
         self._shares = [
             x for x in shares if not (x.has_remainder and len(x.names) == x.total == 1) or x.implied

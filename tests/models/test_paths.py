@@ -120,6 +120,28 @@ def test_covariates_known_values_and_a_scenario_apply_only_after_the_data():
 
 
 @pytest.mark.parametrize(
+    ("own", "given", "expected"),
+    [
+        ("step", "linear", {"x": [0, 0, 10, 15], "z": [0, 0, 0, 0]}),
+        ("linear", "step", {"x": [1, 5.5, 10, 10], "z": [1, 2, 3, 4]}),
+    ],
+)
+def test_each_table_of_covariates_keeps_its_own_interpolation(own, given, expected):
+    model = pm.Model(
+        {"y": [0.0]},
+        states=["x", "z"],
+        params={"unused": 0.0},
+        covariates=pm.Covariates([0, 8], {"u": [0, 8], "v": [0, 8]}, interpolation=own),
+        rinit=lambda: {"x": 0.0, "z": 0.0},
+        rprocess=lambda u, v: {"x": u, "z": v},  # As they are at the start of each step.
+        dmeasure=lambda y: 0.0,
+    )
+    later = pm.Covariates([3, 5], {"u": [10, 20]}, interpolation=given)
+    found = pm.forecast(model, horizon=4, covariates=later, paths=1, particles=2)
+    assert {name: x[0].tolist() for name, x in found.paths.items()} == expected
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
         ({}, "times or horizon"),
@@ -167,6 +189,25 @@ def test_a_fit_brings_its_uncertainty_and_its_fixed_values():
     # 400 paths share 200 parameter values, which are themselves a little related.
     assert_matches(np.hstack([found.paths["x"], found.paths["y"]]), *exact, inflation=2.5)
     assert "with the uncertainty" in str(found) and pm.smooth(model, fit).params == fit.params
+
+
+def test_a_fixed_share_stays_fixed_while_the_others_are_drawn():
+    model = pm.Model(
+        {"y": 0.3 + Y / 20},
+        states=["x"],
+        params={"a": 0.2, "b": 0.3, "c": 0.5},
+        transforms={("a", "b", "c"): "simplex"},
+        rinit=lambda: 0.0,
+        rprocess=lambda a: a,
+        dmeasure=lambda y, x: pm.normal_logpdf(y, x, 0.05),
+        particles=1,
+    )
+    f = pm.loglik_simulator(model, fixed={"c": 0.1})
+    fit = sbi.infer(f, {"a": 0.3}, method="profile", rng=1, workers=1)
+    drawn = pm.forecast(model, fit, horizon=1, particles=1, rng=1).params
+    assert np.ptp(drawn["a"]) > 0.05
+    np.testing.assert_allclose(drawn["c"], 0.1)
+    np.testing.assert_allclose(drawn["a"] + drawn["b"], 0.9)
 
 
 @pytest.mark.parametrize("bounds", [(0, 1), (2.5, np.inf)])
