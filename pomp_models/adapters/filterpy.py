@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pomp_models.errors import ModelError
-from pomp_models.models.observations import as_columns
+from pomp_models.models.observations import as_columns, in_order
 from sbi_meta.core.checks import Seed, named_values
 
 
@@ -72,4 +72,4 @@ def from_filterpy(build: Callable[..., Any], data: ArrayLike) -> FilterpySimulat
             f"build is a {type(build).__name__}. Give a function that takes the parameters by name "
             "and returns a KalmanFilter."
         )
-    return FilterpySimulator(build, as_columns(data, None))
+    return FilterpySimulator(build, as_columns(in_order(data), None))

@@ -9,13 +9,8 @@ import numpy as np
 from pomp_models.checks import particle_count
 from pomp_models.compiler.global_state import seeded_globally
 from pomp_models.errors import ModelError
-from sbi_meta.core.checks import (
-    Seed,
-    from_extra,
-    generator,
-    known_names,
-    named_values,
-)
+from pomp_models.models.observations import in_order
+from sbi_meta.core.checks import Seed, from_extra, generator, known_names, named_values
 
 
 class ParticlesSimulator:
@@ -98,4 +93,4 @@ def from_particles(
     (2,)
     """
     from_extra("particles", "particles", "from_particles")
-    return ParticlesSimulator(model, np.array(data, dtype=float), particle_count(particles))
+    return ParticlesSimulator(model, np.array(in_order(data), float), particle_count(particles))

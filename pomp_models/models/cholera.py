@@ -21,7 +21,7 @@ from pomp_models.densities import normal_logpdf
 from pomp_models.draws import Draws
 from pomp_models.errors import ModelError
 from pomp_models.model import Model
-from pomp_models.models.observations import as_columns
+from pomp_models.models.observations import as_columns, in_order
 
 _START, _TREND_ORIGIN = 1891.0, 1916.08
 _STEPS_A_MONTH = 20
@@ -125,7 +125,7 @@ def cholera(*, deaths: ArrayLike | None = None) -> Model:
     True
     """
     recorded = np.loadtxt(data_path("cholera/deaths.csv"), delimiter=",", skiprows=1, usecols=1)
-    counts = as_columns(recorded if deaths is None else deaths, 1)[:, 0]
+    counts = as_columns(recorded if deaths is None else in_order(deaths), 1)[:, 0]
     if len(counts) > len(recorded):
         raise ModelError(f"deaths has {len(counts)} months. Give at most {len(recorded)}.")
     dt = 1 / (12 * _STEPS_A_MONTH)

@@ -9,7 +9,7 @@ from pomp_models.datasets import data_path
 from pomp_models.densities import negative_binomial_logpmf
 from pomp_models.draws import Draws
 from pomp_models.model import Model
-from pomp_models.models.observations import as_counts
+from pomp_models.models.observations import as_counts, in_order
 
 
 def _rinit(eta: float, N: float) -> dict[str, float]:
@@ -59,7 +59,7 @@ def consett(reports: ArrayLike | None = None) -> Model:
     if reports is None:
         reports = np.loadtxt(data_path("consett.csv"), delimiter=",", skiprows=1, usecols=1)
     return Model(
-        {"reports": as_counts(reports)},
+        {"reports": as_counts(in_order(reports))},
         states=["S", "I", "H"],
         params={"beta": 15.0, "eta": 0.15, "rho": 0.3, "gamma": 2.0, "k": 10.0, "N": 38000.0},
         transforms={("beta", "gamma", "k", "N"): "log", ("eta", "rho"): "logit"},

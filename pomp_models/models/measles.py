@@ -16,7 +16,7 @@ from pomp_models.datasets import data_path
 from pomp_models.draws import Draws
 from pomp_models.errors import ModelError
 from pomp_models.model import Model
-from pomp_models.models.observations import as_counts
+from pomp_models.models.observations import as_counts, in_order
 from sbi_meta.core.checks import with_suggestions
 
 _DAY = 1 / 365.25
@@ -133,7 +133,7 @@ def measles(town: str = "London", *, cases: ArrayLike | None = None) -> Model:
     town = estimates[key].pop("town")
     params = {name: float(v) for name, v in estimates[key].items() if "loglik" not in name}
     reports = _rows("reports")
-    counts = as_counts([float(row[town]) for row in reports] if cases is None else cases)
+    counts = as_counts([float(row[town]) for row in reports] if cases is None else in_order(cases))
     if len(counts) > len(reports):
         raise ModelError(f"cases has {len(counts)} weeks. Give at most {len(reports)}.")
     dates = np.array([row["date"] for row in reports[: len(counts)]], dtype="datetime64[D]")

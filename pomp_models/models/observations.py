@@ -36,6 +36,12 @@ def as_series(
     return data if timeline is None else Observations(data, timeline)
 
 
+def in_order(y: Any) -> Any:
+    """`y` as it is, or if it has dates, its values from the oldest on, with NaN in any gap."""
+    values, timeline = one_step_a_row(y)
+    return values[:, 0] if timeline is not None and np.ndim(y) == 1 else values
+
+
 def as_counts(y: ArrayLike) -> np.ndarray:
     counts = as_columns(y, 1)[:, 0]
     wrong = np.flatnonzero((counts < 0) | (np.floor(counts) < counts))

@@ -125,3 +125,27 @@ def test_built_in_models_take_dated_series():
         pm.normal_normal(FRAME.date)
     with pytest.warns(pm.DataWarning, match="look like prices"):
         pm.stochastic_volatility(70 + np.sin(np.arange(20)))
+
+
+COUNTS = np.array([3.0, 1.0, 8.0, np.nan, 4.0, 7.0])
+NEWEST_FIRST = pd.Series(COUNTS, WEEKS).dropna()[::-1]
+
+
+def by_particles(y):
+    pytest.importorskip("particles")
+    return pm.from_particles(lambda: None, y).data
+
+
+@pytest.mark.parametrize(
+    "taken",
+    [
+        lambda y: pm.consett(y).data["reports"],
+        lambda y: pm.measles(cases=y).data["cases"],
+        lambda y: pm.cholera(deaths=y).data["deaths"],
+        lambda y: pm.from_filterpy(lambda: None, y).data[:, 0],
+        by_particles,
+    ],
+)
+def test_no_model_with_a_memory_runs_a_dated_series_backwards_or_over_a_gap(taken):
+    with pytest.warns(pm.DataWarning, match="gaps|order of date"):
+        np.testing.assert_array_equal(taken(NEWEST_FIRST), COUNTS, strict=True)
