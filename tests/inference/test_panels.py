@@ -6,6 +6,7 @@ from scipy import stats
 
 import pomp_models as pm
 import sbi_meta as sbi
+from sbi_meta.search.panel import fit as by_units
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -81,6 +82,32 @@ def test_shared_specific_and_derived_intervals_are_the_exact_profiles(tmp_path):
     for model, message in (swapped, "does not repeat"), (unit(Y[0]), "this fit's units"):
         with pytest.raises(ValueError, match=message):
             stored.extend(300, simulator=pm.loglik_simulator(model), derived=DERIVED)
+
+
+@pytest.mark.parametrize(
+    ("function", "home"),
+    [
+        (lambda p: p["level[0]"] * p["level[1]"], None),
+        (lambda p: min(p["level[0]"], p["level[1]"]), None),
+        (lambda p: p["level[0]"] + p["slope"] * p["level[1]"], None),
+        (lambda p: p["slope"] * p["level[1]"], "1"),
+        (lambda p: np.log(0.1 + p["level[1]"]), "1"),
+    ],
+)
+def test_a_derived_quantity_is_placed_by_more_than_its_slopes_at_the_start(
+    monkeypatch, function, home
+):
+    homes = by_units.homes
+
+    def placed(problem, simulator):
+        raise StopIteration(homes(problem, simulator))
+
+    monkeypatch.setattr(by_units, "homes", placed)
+    start = PANEL.expand({"slope": 0.0, "level": 0.0})
+    with pytest.raises(StopIteration) as stopped:
+        sbi.infer(pm.loglik_simulator(PANEL), start, derived={"x": function})
+    found = stopped.value.args[0]
+    assert found is None if home is None else found["x"] == home  # None: the ordinary search.
 
 
 def assert_kept_whole(fit, simulator, path, derived=None):

@@ -20,9 +20,11 @@ from sbi_meta.search.panel import ridges
 from sbi_meta.search.panel.parts import Parts
 from sbi_meta.search.panel.stages import SHARED, Homes, Stages, approach, part_of
 from sbi_meta.search.problem import MOST_FOR_WINDOW, Problem
+from sbi_meta.search.targets import Target
 
 _SHARES = (0.3, 0.15, 0.4)  # Of a given budget. Each point of the second stage is two filters.
 _LEAST_BUDGET = 2000
+_PROBES = 4  # Pairs of points about the start, from which a derived quantity is tried.
 
 
 def homes(problem: Problem, simulator: Any) -> Homes | None:
@@ -33,14 +35,21 @@ def homes(problem: Problem, simulator: Any) -> Homes | None:
     for label, (_, names) in units.items():
         owners |= {name: label for own, name in names.items() if own != name}
     found: Homes = {name: owners.get(name) for name in problem.start}
-    start, steps = problem.centre, np.diag(problem.reach)
     for name in problem.targets.keys() - found.keys():
-        moves = problem.targets[name](start + steps) != problem.targets[name](start)
+        moves = _moves_with(problem.targets[name], problem.centre, problem.reach)
         involved = {found[x] for x in np.array(problem.coordinates.names)[moves]} - {None}
         if len(involved) > 1:
             return None
         found[name] = involved.pop() if involved else None
     return found if len({*found.values()} - {None}) > 1 else None
+
+
+def _moves_with(target: Target, centre: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Which coordinates change it. At the start alone, a product or a minimum may hide some."""
+    away = np.random.default_rng(0).normal(0, 1 + np.abs(centre), (_PROBES, len(centre)))
+    steps = np.vstack([np.zeros(len(reach)), np.diag(reach)])
+    values = np.array([target(x + steps) for x in (centre, *(centre + away), *(centre - away))])
+    return ~np.isclose(values[:, 1:], values[:, :1], 0, 0, equal_nan=True).all(axis=0)
 
 
 def fit_panel(
