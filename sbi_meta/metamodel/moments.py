@@ -9,6 +9,8 @@ from sbi_meta.core import checks
 from sbi_meta.metamodel.analysis import plain
 from sbi_meta.metamodel.scl import pscl
 
+_LEADING = (("a", "b", "c"), ("mu",), ("mean",))  # What comes before the variance.
+
 
 def moments_pvalues(
     sigma_sq: float, null_errors: np.ndarray, null_variances: np.ndarray, size: int, terms: int
@@ -27,13 +29,17 @@ def moments_pvalues(
 
 
 def _values(null: Any) -> Any:
-    return list(null.values()) if isinstance(null, Mapping) else null
+    """A mapping's values. R goes by position, but a name such as mu or a can only mean itself."""
+    if not isinstance(null, Mapping):
+        return null
+    first = next((names for names in _LEADING if set(names) <= null.keys()), ())
+    return [null[name] for name in (*first, *(x for x in null if x not in first))]
 
 
 def point_nulls(null_value: Any) -> np.ndarray:
     """Rows of (mean, variance)."""
-    if isinstance(null_value, Mapping):
-        nulls = checks.finite("null_value", _values(null_value)).T
+    if hasattr(null_value, "keys"):
+        nulls = checks.finite("null_value", _values(dict(null_value))).T
     else:
         rows = (
             list(map(_values, null_value)) if isinstance(null_value, list | tuple) else null_value
@@ -54,7 +60,7 @@ def regression_nulls(null_value: Any, dim: int) -> list[dict[str, Any]]:
     try:
         given = list(_values(null_value))
         several = isinstance(given[0], Mapping) or (np.iterable(given[0]) and len([*given[0]]) == 4)
-        nulls = [_in_order(null) for null in (given if several else [null_value])]
+        nulls = [_values(null) for null in (given if several else [null_value])]
         parts = [[checks.finite("null_value", x) for x in null] for null in nulls]
         shaped = [(a.item(), b.reshape(dim), c.reshape(dim, dim), s.item()) for a, b, c, s in parts]
     except (TypeError, ValueError, IndexError):
@@ -62,16 +68,6 @@ def regression_nulls(null_value: Any, dim: int) -> list[dict[str, Any]]:
     if any(not np.allclose(c, c.T, rtol=1e-8, atol=0) for _, _, c, _ in shaped):
         raise ValueError(f"null_value is {null_value!r}, whose c is not symmetric. Make it so.")
     return [{"a": a, "b": plain(b), "c": plain(c), "sigma_sq": s} for a, b, c, s in shaped]
-
-
-def _in_order(null: Any) -> Any:
-    """R goes by position whatever the names, but a, b and c can only mean themselves."""
-    if isinstance(null, Mapping) and {"a", "b", "c"} <= null.keys():
-        return [
-            *(null[x] for x in "abc"),
-            *(v for x, v in null.items() if x not in ("a", "b", "c")),
-        ]
-    return _values(null)
 
 
 def null_means(null: Mapping[str, Any], points: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Calls on which R's sbim fails or is wrong, and bad input."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from examples import quadratic_simulations
 from recorded import R_CASES, simulations
@@ -70,6 +71,14 @@ def test_the_point_test_uses_column_sums():
         sbi.ht(sbi.simll(GAMMA.ll), (-420, 900)).pvalue
         == sbi.ht(sbi.simll(GAMMA.loglik), [(-420, 900)]).pvalue
     )
+
+
+@pytest.mark.parametrize("mean", ["mu", "mean"])
+def test_a_named_mean_is_never_taken_for_the_variance(mean):
+    s = sbi.simll(np.random.default_rng(1).normal(5, 1, 50))
+    null = {"sigma_sq": 1.0, mean: 5.0}
+    for given in null, [null], pd.Series(null), pd.DataFrame([null]):
+        assert sbi.ht(s, given).pvalue == sbi.ht(s, (5.0, 1.0)).pvalue
 
 
 def test_correlated_blocks_are_warned_of():
