@@ -105,8 +105,8 @@ def infer(
 
     values, box = _read_start(start)
     space = ParameterSpace.of(simulator, values, transform)
-    if hasattr(simulator, "space"):
-        checks.known_names("start", values, simulator.space.names)
+    if isinstance(own := getattr(simulator, "space", None), ParameterSpace):
+        checks.known_names("start", values, own.names)
     values = _inside(space, values, box)
     targets = choose_targets(space, values, derived)
     wanted = checks.listed(targets if intervals is None else intervals)

@@ -20,6 +20,7 @@ from sbi_meta.core.timeline import Observations
 from sbi_meta.running.command import CommandSimulator
 
 _EXTRAS = ("times", "dates", "unit")
+_PASSED_ON = ("case", "releases_gil", "doubts", "precision", "is_adjustable", "is_unbiased")
 # Each built-in's function in pomp_models, and how many columns of data it takes.
 BUILT_IN = {
     "volatility": ("stochastic_volatility", 1),
@@ -180,15 +181,18 @@ def _from_file(args: argparse.Namespace) -> Any:
 class _WithSettings:
     """Any simulator, with the values of --set filled in."""
 
-    def __init__(self, simulator: Any, fixed: Mapping[str, float]) -> None:
-        self.simulator, self.fixed = simulator, fixed
-        self.defaults = {**getattr(simulator, "defaults", {}), **fixed}
-        self.space = ParameterSpace.of(simulator, fixed).with_fixed(fixed)
-        for name in ("transforms", "case", "releases_gil"):
-            if hasattr(simulator, name):
-                setattr(self, name, getattr(simulator, name))
+    def __init__(self, simulator: Any, fixed: Mapping[str, float], varied: list[str]) -> None:
+        self.simulator, self.fixed, self.varied = simulator, fixed, varied
+        self.space = ParameterSpace.of(simulator, [*varied, *fixed]).with_fixed(fixed)
+        self.defaults = self.space.defaults
+        vars(self).update({x: getattr(simulator, x) for x in _PASSED_ON if hasattr(simulator, x)})
+        if hasattr(simulator, "with_precision"):
+            self.with_precision = self._with_precision
         own = getattr(simulator, "fingerprint", None)
         self.fingerprint = own and f"{own} {sorted(fixed.items())}"
+
+    def _with_precision(self, precision: int) -> "_WithSettings":
+        return _WithSettings(self.simulator.with_precision(precision), self.fixed, self.varied)
 
     def __call__(self, params: Mapping[str, float], rng: np.random.Generator) -> Any:
         return self.simulator({**self.fixed, **params}, rng)
@@ -215,4 +219,6 @@ def load_simulator(args: argparse.Namespace, varied: list[str]) -> Any:
         return found
     if args.particles is not None:
         raise ValueError("--particles goes only with a model, not a ready simulator. Leave it out.")
-    return _WithSettings(found, fixed) if fixed else found
+    if isinstance(getattr(found, "space", None), ParameterSpace):
+        varied = []  # It knows its parameters, so a misspelt one must not join them.
+    return _WithSettings(found, fixed, varied) if fixed else found

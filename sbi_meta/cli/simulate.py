@@ -41,11 +41,12 @@ def prepare(args: argparse.Namespace, varied: dict[str, str]) -> tuple[Any, Para
     options.levels(args)
     if args.output:
         check_output(args.output)
-        others = [path for path in (args.data, args.checkpoint, args.plot) if path]
-        if any(os.path.realpath(path) == os.path.realpath(args.output) for path in others):
-            raise ValueError(
-                f"--output is {args.output}, which this command also uses. Choose another."
-            )
+    written = {"--output": args.output, "--save-fit": getattr(args, "save_fit", None)}
+    paths = (*written.values(), args.data, args.checkpoint, args.plot)
+    used = [os.path.realpath(path) for path in paths if path]
+    for option, path in written.items():
+        if path and used.count(os.path.realpath(path)) > 1:
+            raise ValueError(f"{option} is {path}, which this command also uses. Choose another.")
     simulator = models.load_simulator(args, list(varied))
     declared = options.transforms(args)
     if hasattr(simulator, "units"):
@@ -90,9 +91,8 @@ def _spread(
     }
     is_possible = np.ones(size, dtype=bool)
     for group in space.simplexes:
-        moving = [name for name in group if name in ranges]
-        held = [name for name in group if name in space.fixed and name not in ranges]
-        left = 1 - sum(space.defaults[x] for x in held) - sum(design[x] for x in moving)
+        moving, held = [name for name in group if name in ranges], space.held(group, ranges)
+        left = 1 - sum(held.values()) - sum(design[x] for x in moving)
         if moving and len(moving) + len(held) == len(group):  # The last takes what is left.
             last = moving[-1]
             design[last] = design[last] + left
