@@ -4,8 +4,6 @@ import argparse
 import contextlib
 import inspect
 import os
-import tempfile
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -117,29 +115,6 @@ def _features(kind: str | None, simulator: Any, rows: np.ndarray, seed: int) -> 
     )
 
 
-@contextlib.contextmanager
-def _keeping_verdicts(checkpoint: str | None) -> Iterator[None]:
-    """If the block fails, save the candidates already judged, and say where."""
-    try:
-        yield
-    except BaseException as error:
-        if (finished := getattr(error, "finished", None)) is None:
-            raise
-        if checkpoint:
-            error.add_note(f"Finished candidates are in {checkpoint}; the same command resumes.")
-            raise
-        with (
-            contextlib.suppress(OSError),
-            tempfile.NamedTemporaryFile(
-                "w", prefix="sbi-meta-partial-", suffix=".json", delete=False
-            ) as file,
-        ):
-            file.write(finished.to_json())
-            file.flush()
-            error.add_note(f"The {len(finished.distance)} finished candidate(s) are in {file.name}")
-        raise
-
-
 def run(args: argparse.Namespace) -> None:
     options.check_plot(args)
     level = checks.one_level(options.levels(args))
@@ -158,7 +133,7 @@ def run(args: argparse.Namespace) -> None:
     rows = np.column_stack(list(inputs.observed_table(args, of_runs=True).series().values()))
     extractor, rows = _features(args.features, simulator, rows, seed)
     rule = {name: getattr(args, name) for name in ("size", "distance", "threshold", "permutations")}
-    with _keeping_verdicts(args.checkpoint), options.running(args) as running:
+    with options.keeping_work(args), options.running(args) as running:
         shared: dict[str, Any] = rule | running | {"level": level, "features": extractor}
         if args.search:
             shared |= {"batch": 1 if args.batch is None else args.batch, "fixed": fixed}

@@ -1,21 +1,12 @@
 """The options of `sbi_meta.ht` and `sbi_meta.ci`, on the command line."""
 
 import argparse
+import dataclasses
 from typing import Any
 
 from sbi_meta.cli import inputs, options
+from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.simll import SimLL
-
-_OPTIONS = (
-    "method",
-    "case",
-    "auto_adjust",
-    "k1_method",
-    "batch_size",
-    "max_lag",
-    "mc_correction",
-    "degree",
-)
 
 
 def add_drop_failed(parser: Any) -> None:
@@ -44,7 +35,8 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
 
 def fit_options(args: argparse.Namespace) -> dict[str, Any]:
     """Those that were given."""
-    return {name: getattr(args, name) for name in _OPTIONS if getattr(args, name) is not None}
+    given = {x.name: getattr(args, x.name, None) for x in dataclasses.fields(Options)}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def plot_options(args: argparse.Namespace) -> dict[str, Any]:

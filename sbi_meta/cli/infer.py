@@ -88,7 +88,7 @@ def _over_ranges(
     if args.points is not None and args.points <= (terms := n_terms(len(varied), 2)):
         raise ValueError(f"--points is {args.points}, too few for a fit. Give {terms + 1} or more.")
     s = simulate.simulate_over_ranges(args, varied, simulator, space)
-    with contextlib.nullcontext() if args.output else simulate.keeping_work(args, s):
+    with contextlib.nullcontext() if args.output else options.keeping_work(args, s):
         result = sbi.ci(fitting.to_fit(s, args), options.levels(args), rng=args.seed, **chosen)
     return replace(result, doubts=(*getattr(simulator, "doubts", ()), *result.doubts))
 
@@ -121,10 +121,10 @@ def _by_search(
         elif text:  # A range is only the first window.
             low, high = simulate.estimation_range(name, text, space.transforms[name])
             start[name] = space.transforms[name].to_natural((low + high) / 2)
-            scale[name] = (high - low) / 2
+            scale[name] = abs(high - low) / 2  # A transform of the model's own may be decreasing.
         if start[name] is None:
             raise ValueError(f"{name} has no default to start from. Add --set {name}=VALUE.")
-    with simulate.keeping_work(args), options.running(args) as running:
+    with options.keeping_work(args), options.running(args) as running:
         result = sbi.infer(
             simulator,
             start,
@@ -142,7 +142,7 @@ def _by_search(
             result = result.extend(more, executor=running["executor"])
     if args.diagnostics:
         print(result.diagnostics(), end="\n\n", file=sys.stderr if args.json else sys.stdout)
-    with simulate.keeping_work(args, result.simll):
+    with options.keeping_work(args, result.simll):
         if args.save_fit:
             result.save(args.save_fit)
         if args.output:

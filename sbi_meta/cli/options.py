@@ -3,9 +3,12 @@
 import argparse
 import contextlib
 import math
+import os
 import re
 import sys
+import tempfile
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 from sbi_meta.core import checks
@@ -117,6 +120,34 @@ def running(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
             "checkpoint": args.checkpoint,
             "progress": False if args.quiet else None,
         }
+
+
+@contextlib.contextmanager
+def keeping_work(args: argparse.Namespace, done: Any = None) -> Iterator[None]:
+    """If the block fails, save the finished simulations or candidates, and say where."""
+    try:
+        yield
+    except BaseException as error:
+        if (finished := getattr(error, "finished", done)) is None:
+            raise
+        is_set = isinstance(finished, Result)
+        what, ending = ("candidate", ".json") if is_set else ("simulation", ".npz")
+        if args.checkpoint:
+            error.add_note(f"Finished {what}s are in {args.checkpoint}; the same command resumes.")
+            raise
+        output = getattr(args, "output", None)
+        for folder in (os.path.dirname(os.path.abspath(output)) if output else None, None):
+            with contextlib.suppress(OSError):
+                handle, path = tempfile.mkstemp(ending, "sbi-meta-partial-", folder)
+                os.close(handle)
+                if is_set:
+                    Path(path).write_text(finished.to_json())
+                else:
+                    finished.save(path)
+                count = len(finished.distance if is_set else finished.weights)
+                error.add_note(f"The {count} finished {what}(s) are saved in {path}")
+                break
+        raise
 
 
 def check_plot(args: argparse.Namespace) -> None:

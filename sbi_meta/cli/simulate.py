@@ -1,12 +1,10 @@
 """``sbi-meta simulate``, and the parts of it that ``infer`` shares."""
 
 import argparse
-import contextlib
 import json
 import os
 import sys
-import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -103,41 +101,16 @@ def _spread(
     return design, is_possible
 
 
-@contextlib.contextmanager
-def keeping_work(args: argparse.Namespace, done: sbi.SimLL | None = None) -> Iterator[None]:
-    """If the block fails, save the finished simulations, and say where."""
-    try:
-        yield
-    except BaseException as error:
-        finished = getattr(error, "finished", done)
-        if finished is not None and args.checkpoint:
-            error.add_note(
-                f"Finished simulations are in {args.checkpoint}; the same command resumes."
-            )
-        elif finished is not None:
-            beside = os.path.dirname(os.path.abspath(args.output)) if args.output else None
-            for folder in (beside, None):
-                with contextlib.suppress(OSError):
-                    handle, path = tempfile.mkstemp(".npz", "sbi-meta-partial-", folder)
-                    os.close(handle)
-                    finished.save(path)
-                    error.add_note(
-                        f"The {finished.ll.shape[1]} finished simulation(s) are saved in {path}"
-                    )
-                    break
-        raise
-
-
 def simulate_over_ranges(
     args: argparse.Namespace, varied: Mapping[str, str], simulator: Any, space: ParameterSpace
 ) -> sbi.SimLL:
     if both := [name for name in options.settings(args) if name in varied]:
         raise ValueError(f"{both[0]} has both a range and a value from --set. Keep one.")
     design = even_design(varied, space, args.points)
-    with keeping_work(args), options.running(args) as running:
+    with options.keeping_work(args), options.running(args) as running:
         s = sbi.simulate_loglik(simulator, design, transform=space.declared, **running)
     if args.output:
-        with keeping_work(args, s):
+        with options.keeping_work(args, s):
             s.save(args.output)
     return s
 

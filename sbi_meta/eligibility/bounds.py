@@ -13,7 +13,7 @@ from sbi_meta.eligibility.doubts import LevelWarning
 from sbi_meta.eligibility.result import EligibilitySet, beside
 from sbi_meta.eligibility.trial import OutputSimulator, as_rows, check_simulator
 from sbi_meta.running.runner import Runner
-from sbi_meta.running.simulate import attach_finished
+from sbi_meta.running.simulate import keeping_finished
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -167,11 +167,7 @@ def simulate_bounds(
         transforms = found._transforms(found._varied)
         return SimulatedBounds(reached, values, errors, found.level, transforms, doubts=concerns)
 
-    with runner:
-        try:
-            runner(points)
-        except BaseException as error:
-            attach_finished(error, finished(), int(runner.finished.sum()))
-            raise
+    with keeping_finished(runner, finished):
+        runner(points)
     doubts.warn(concerns)
     return finished()

@@ -1,7 +1,7 @@
 """Runs trials, keeps their verdicts, and turns them into a result, also after an error."""
 
-import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from sbi_meta.eligibility.doubts import EmptySetWarning, RefusedCandidatesWarnin
 from sbi_meta.eligibility.result import EligibilitySet, Settings, point_at
 from sbi_meta.eligibility.trial import Trial
 from sbi_meta.running.runner import Runner
-from sbi_meta.running.simulate import attach_finished
+from sbi_meta.running.simulate import keeping_finished
 from sbi_meta.running.work import stream
 
 
@@ -44,16 +44,9 @@ class Ledger:
             self._rows.append(rows := self.runner.rows[done])
             self.count_eligible += int(np.sum(rows[:, 0] <= rows[:, 1]))
 
-    @contextlib.contextmanager
-    def keeping_work(self) -> Iterator[None]:
+    def keeping_work(self) -> AbstractContextManager[None]:
         """Open the runner, and leave what was finished on any error."""
-        with self.runner:
-            try:
-                yield
-            except BaseException as error:
-                count = sum(map(len, self._rows))
-                attach_finished(error, self._result(explain=False) if count else None, count)
-                raise
+        return keeping_finished(self.runner, lambda: self._result(explain=False))
 
     def result(self) -> EligibilitySet:
         """The set, whose doubts are also issued as warnings."""

@@ -75,7 +75,7 @@ class Runner:
         self.simulator, self.total, self.tolerant = simulator, total, tolerant
         self.workers, self.executor, self.progress = workers, executor, progress
         self.entropy = checks.generator(rng).integers(2**32, size=4, dtype=np.uint32)
-        self.count = 0
+        self.count, self.finished = 0, np.zeros(0, dtype=bool)
         self.width: int | None = None  # How many numbers a simulation returns.
         self.errors: dict[int, BaseException | str] = {}
         self._identity, self._seeded, self.checkpoint = dict(identity), rng is not None, checkpoint

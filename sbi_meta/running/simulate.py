@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,18 @@ def attach_finished(error: BaseException, finished: Any, count: int) -> None:
             error.add_note(
                 f"The {count} finished simulation(s) are kept in this error's `finished`."
             )
+
+
+@contextlib.contextmanager
+def keeping_finished(runner: Runner, collect: Callable[[], Any]) -> Iterator[None]:
+    """Open the runner. On any error, leave on it what `collect` makes of the finished work."""
+    with runner:
+        try:
+            yield
+        except BaseException as error:
+            count = runner.count - int(np.sum(~runner.finished))
+            attach_finished(error, collect() if count else None, count)
+            raise
 
 
 def simulate_loglik(
@@ -110,18 +122,13 @@ def simulate_loglik(
         checkpoint=checkpoint,
         progress=progress,
     )
-    with runner:
-        try:
-            s = from_owned(runner(columns).T, points, None, names, transforms, case)
-        except BaseException as error:
-            done = runner.finished
-            partial = (
-                from_owned(runner.rows[done].T, points[done], None, names, transforms, case)
-                if done.any()
-                else None
-            )
-            attach_finished(error, partial, int(done.sum()))
-            raise
+
+    def collected(rows: np.ndarray | slice) -> SimLL:
+        return from_owned(runner.rows[rows].T, points[rows], None, names, transforms, case)
+
+    with keeping_finished(runner, lambda: collected(runner.finished)):
+        runner(columns)
+        s = collected(slice(None))  # A mask would copy them.
     if (failed := np.flatnonzero(s.failed)).size:
         message = (
             f"{failed.size} of {len(points)} simulations gave a log-likelihood that is not finite, "

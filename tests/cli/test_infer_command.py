@@ -27,6 +27,10 @@ class Filter:
         variance = 2 / self.precision
         return shifted(params, rng) + rng.normal(-variance / 2, variance**0.5, 200)
 ready = Filter(50)
+
+def reversed_scale(params, rng):
+    return shifted(params, rng)
+reversed_scale.transforms = {"a": (np.negative, np.negative)}
 """
 COMMAND = ["infer", "model.py:f", "--seed", "1", "--workers", "1", "--case", "iid"]
 
@@ -53,10 +57,11 @@ def test_a_global_search_with_a_derived_quantity_and_a_saved_fit(capsys):
     )
 
 
+@pytest.mark.parametrize("name", ["shifted", "reversed_scale"])
 @pytest.mark.parametrize("options", ["--method auto", "--global", "--derived c=a+b"])
-def test_a_plain_function_is_searched_from_a_range_beside_a_set_value(capsys, options):
+def test_a_plain_function_is_searched_from_a_range_beside_a_set_value(capsys, name, options):
     line = f"--vary a=2:4 --set b=1 --json {options}"
-    assert main(["infer", "model.py:shifted", *COMMAND[2:], *line.split()]) == 0
+    assert main(["infer", f"model.py:{name}", *COMMAND[2:], *line.split()]) == 0
     assert json.loads(capsys.readouterr().out)["estimate"]["a"] == pytest.approx(3, abs=0.03)
 
 
