@@ -1,7 +1,7 @@
 """When a simulated sample is near enough to the observed one."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,19 +13,23 @@ THRESHOLDS = ("bonferroni", "one-sample", "permutation")
 _MOST_LABELS = 2**21  # Relabellings are made in blocks of this many rows in all.
 
 
+class Criterion(NamedTuple):
+    """The user's choices that make a `Rule`, as `eligibility_set` describes them."""
+
+    size: int | None
+    level: float
+    distance: str
+    threshold: str | None
+    permutations: int
+
+
 class Rule:
     """A distance from the observed features, and the threshold that it must not pass."""
 
-    def __init__(
-        self,
-        observed: np.ndarray,
-        size: int,
-        level: float,
-        distance: str,
-        threshold: str | None,
-        permutations: int,
-    ) -> None:
-        self.size, self.level = checks.whole_number("size", size), checks.one_level(level)
+    def __init__(self, observed: np.ndarray, criterion: Criterion) -> None:
+        size, level, distance, threshold, permutations = criterion
+        self.size = checks.whole_number("size", len(observed) if size is None else size)
+        self.level = checks.one_level(level)
         self.distance_name = checks.choice(
             "distance", "sks" if distance == "ks" else distance, list(DISTANCES)
         )

@@ -12,6 +12,7 @@ from sbi_meta.eligibility.box import Box
 from sbi_meta.eligibility.ledger import Ledger
 from sbi_meta.eligibility.proposals import METHODS
 from sbi_meta.eligibility.result import EligibilitySet
+from sbi_meta.eligibility.rules import Criterion
 from sbi_meta.eligibility.sets import checked_candidates
 from sbi_meta.eligibility.trial import Extractor, OutputSimulator, Trial
 from sbi_meta.running.runner import Runner
@@ -114,17 +115,8 @@ def search(
     initial = usual if initial is None else checks.whole_number("initial", initial)
     wanted = budget if stop_after is None else checks.whole_number("stop_after", stop_after)
     fixed = _checked_fixed({} if fixed is None else fixed, box)
-    trial = Trial(
-        simulator,
-        observed,
-        size=size,
-        level=level,
-        distance=distance,
-        threshold=threshold,
-        features=features,
-        permutations=permutations,
-        skip_refused=True,
-    )
+    criterion = Criterion(size, level, distance, threshold, permutations)
+    trial = Trial(simulator, observed, features, criterion, skip_refused=True)
     runner = Runner(
         trial,
         identity={"search": [method, initial, batch], "box": [repr(box), sorted(fixed)]}

@@ -11,6 +11,7 @@ from sbi_meta.core import checks
 from sbi_meta.eligibility.box import Box, Candidates
 from sbi_meta.eligibility.ledger import Ledger
 from sbi_meta.eligibility.result import EligibilitySet
+from sbi_meta.eligibility.rules import Criterion
 from sbi_meta.eligibility.trial import Extractor, OutputSimulator, Trial
 from sbi_meta.running.runner import Runner, digest
 from sbi_meta.running.simulate import checked_design
@@ -93,17 +94,8 @@ def eligibility_set(
     array([False,  True, False])
     """
     columns, varied = checked_candidates(candidates)
-    trial = Trial(
-        simulator,
-        observed,
-        size=size,
-        level=level,
-        distance=distance,
-        threshold=threshold,
-        features=features,
-        permutations=permutations,
-        skip_refused=skip_refused,
-    )
+    criterion = Criterion(size, level, distance, threshold, permutations)
+    trial = Trial(simulator, observed, features, criterion, skip_refused=skip_refused)
     names = sorted(columns)
     runner = Runner(
         trial,

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks, limits
 from sbi_meta.eligibility.doubts import LevelWarning
-from sbi_meta.eligibility.rules import Rule
+from sbi_meta.eligibility.rules import Criterion, Rule
 from sbi_meta.running.runner import digest
 
 OutputSimulator = Callable[[Mapping[str, Any], int, np.random.Generator], ArrayLike]
@@ -58,13 +58,9 @@ class Trial:
         self,
         simulator: OutputSimulator,
         observed: ArrayLike,
-        *,
-        size: int | None,
-        level: float,
-        distance: str,
-        threshold: str | None,
         features: Extractor | None,
-        permutations: int,
+        criterion: Criterion,
+        *,
         skip_refused: bool,
     ) -> None:
         check_simulator(simulator)
@@ -81,10 +77,9 @@ class Trial:
             )
         self.outputs, self.doubts = rows.shape[1], []
         extracted = rows if features is None else self._observed_features(features, rows)
-        size = len(rows) if size is None else size
-        self.rule = Rule(extracted, size, level, distance, threshold, permutations)
+        self.rule = Rule(extracted, criterion)
         self.doubts += self.rule.doubts
-        if self.rule.size * self.outputs > limits.MAX_VALUES:
+        if (size := self.rule.size) * self.outputs > limits.MAX_VALUES:
             raise ValueError(f"size is {size:,}, too many rows to hold in memory. Use fewer.")
         self.identity = {
             "set of observations": [list(rows.shape), digest(rows)],
