@@ -4,14 +4,14 @@ import functools
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks, doubts
-from sbi_meta.core.result import Table, as_text
+from sbi_meta.core.result import Result, Table, as_text
 from sbi_meta.core.space import Coordinates, NaturalValues
 from sbi_meta.core.transforms import Transform
 from sbi_meta.metamodel.nulls import read_nulls
@@ -250,27 +250,14 @@ class InferResult(IntervalResult):
             return {}
 
     def _fields(self) -> dict[str, Any]:
-        own = (
-            "params",
-            "methods",
-            "reasons",
-            "loglik",
-            "loglik_se",
-            "peaks",
-            "budget",
-            "trajectories",
-        )
+        shared = {field.name for field in fields(IntervalResult)}
         return {
             **super()._fields(),
             "method": "robust" if "metamodel" in self.methods.values() else "profile",
-            **{name: getattr(self, name) for name in own},
+            **{name: x for name, x in Result._fields(self).items() if name not in shared},
             "n_used": int(np.count_nonzero(self.simll.weights)),
-            "n_failed": self.n_failed,
-            "n_plunged": self.n_plunged,
             "undetermined": list(self.undetermined),
-            "advice": self.advice,
             "simulation_error": self.simulation_error,
-            "rounds": self.rounds,
         }
 
     def _table(self) -> Table:
@@ -383,6 +370,9 @@ class _FitTest(TestResult):
     """A test of a fit. Its estimates, intervals and plots are the fit's."""
 
     _fit: InferResult
+
+    def test(self, null_value: Mapping[str, ArrayLike]) -> TestResult:
+        return self._fit.test(null_value)
 
     def profile(self, name: str | None = None, level: ArrayLike | None = None) -> ProfileResult:
         return self._fit.profile(name, level)

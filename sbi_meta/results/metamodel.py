@@ -67,12 +67,15 @@ class MetamodelResult(Result):
         found = self._estimate.items()
         return NaturalValues({k: float(self._transforms[k].to_natural(x)) for k, x in found})
 
-    def interval(self, name: str | None = None, level: float = 0.95) -> tuple[float, float]:
+    def interval(self, name: str | None = None, level: float | None = None) -> tuple[float, float]:
         """One parameter's interval on the natural scale, with any others profiled out.
 
-        Where the confidence set is two rays, this is the parameter's whole range.
+        The level defaults to the one asked for, or else to 0.95. Where the confidence set is two
+        rays, this is the parameter's whole range.
         """
         name = self._named(name)
+        if level is None:
+            level = self._levels[0] if len(self._levels) == 1 else 0.95
         (lower,), (upper,), (inverted,) = self._ends(name, np.array([checks.one_level(level)]))
         ends = (-np.inf, np.inf) if inverted else (lower, upper)
         lower, upper = self._transforms[name].natural_ends(*ends).tolist()
@@ -306,15 +309,6 @@ class IntervalResult(MetamodelResult):
     @property
     def natural_ub(self) -> np.ndarray:
         return self.natural_interval["ub"]
-
-    def interval(self, name: str | None = None, level: float | None = None) -> tuple[float, float]:
-        """One parameter's interval on the natural scale, with any others profiled out.
-
-        The level defaults to the one asked for, or to 0.95 if there were several. Where the
-        confidence set is two rays, this is the parameter's whole range.
-        """
-        only = self._levels[0] if len(self._levels) == 1 else 0.95
-        return super().interval(name, only if level is None else level)
 
     @property
     def _levels(self) -> np.ndarray:

@@ -185,6 +185,7 @@ def test_derived_quantities_and_chosen_intervals(method):
     with pytest.raises(ValueError, match="`intervals` left it out"):
         fit.interval("a")
     assert fit.test({"ratio": exact}).to_frame()["pvalue"].between(0.005, 0.2).all()
+    assert str(fit.test({"end": 1}).test({"ratio": exact})) == str(fit.test({"ratio": exact}))
     assert sbi.ht(fit.simll, fit.estimate).tested == ("a", "b")
     profile = fit.profile("ratio")
     assert profile.plot().axes and len(fit.plot().axes) == 2
