@@ -30,7 +30,7 @@ def simll(
     weights : shape (M,)
         Relative precisions, such as numbers of particles.
     names
-        The parameters' names.
+        The parameters' names. Those that `params` already has keep their columns.
     transform
         For each name, the transform that has already been applied to `params`, so that results
         can be shown on the natural scale too.

@@ -189,6 +189,8 @@ def _checked_points(
     names = checks.listed(names)
     if not (len(set(names)) == len(names) == dim and all(isinstance(x, str) and x for x in names)):
         raise ValueError(f"names is {names}. Give {dim} different, non-empty string(s).")
+    if names != own and set(names) == set(own):  # Another order must not swap the labels.
+        points = points[:, [own.index(name) for name in names]]
     return points, tuple(map(str, names))
 
 

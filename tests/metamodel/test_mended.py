@@ -81,6 +81,12 @@ def test_a_named_mean_is_never_taken_for_the_variance(mean):
         assert sbi.ht(s, given).pvalue == sbi.ht(s, (5.0, 1.0)).pvalue
 
 
+@pytest.mark.parametrize("table", [dict, pd.DataFrame])
+def test_names_in_another_order_keep_their_columns(table):
+    s = sbi.simll([-1.0, -2.0], table({"a": [1, 2], "b": [30, 40]}), names=["b", "a"])
+    assert s.names == ("b", "a") and s.design["a"].tolist() == [1, 2]
+
+
 def test_correlated_blocks_are_warned_of():
     rng, theta = np.random.default_rng(1), np.linspace(-1, 1, 30)
     y = np.sin(np.arange(400) / 40)
