@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import softmax
@@ -224,18 +224,17 @@ def _check_sum(names: Sequence[str], total: float, wanted: float) -> None:
         )
 
 
-class _Shares:
+class _Shares(NamedTuple):
     """Varied members of a simplex, which divide `total`.
 
     With a remainder, a coordinate is log(share / remainder), and `implied` may name that
     remainder. Without, it is log(share).
     """
 
-    def __init__(
-        self, names: tuple[str, ...], total: float, has_remainder: bool, implied: str | None
-    ) -> None:
-        self.names, self.total = names, total
-        self.has_remainder, self.implied = has_remainder, implied
+    names: tuple[str, ...]
+    total: float
+    has_remainder: bool
+    implied: str | None
 
     def to_estimation(self, values: Mapping[str, Any]) -> dict[str, Any]:
         remainder: Any = 1.0

@@ -18,7 +18,7 @@ import numpy as np
 
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.sample import Sample
-from sbi_meta.metamodel.slope import Law, Slope, quadratic_forms
+from sbi_meta.metamodel.slope import LawOf, Slope, quadratic_forms
 
 _TRUSTED = 0.95  # Of the way to the design's rim.
 _GRIDS = (64, 24, 24)
@@ -31,16 +31,10 @@ class CurvedSlope(Slope):
     """For a fit with a maximum at `top`. `noise_cov` is the part of `cov` due to simulation."""
 
     def __init__(
-        self,
-        sample: Sample,
-        fit: Fit,
-        top: np.ndarray,
-        cov: np.ndarray,
-        law: Callable[[np.ndarray], Law],
-        noise_cov: np.ndarray,
+        self, sample: Sample, fit: Fit, top: np.ndarray, cov: np.ndarray, law: LawOf
     ) -> None:
         super().__init__(sample, fit, top, cov, law)
-        self.fit, self.noise_cov, self.top = fit, noise_cov, sample.to_z(self.estimate)
+        self.fit, self.noise_cov, self.top = fit, fit.noise_covariance, sample.to_z(self.estimate)
         self._low, self._high, self._radius = _trusted_region(fit)
 
     def without_noise(self) -> "CurvedSlope":

@@ -1,7 +1,6 @@
 """The paper's method, with the numbers of R's sbim (Park, 3 and 4)."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from sbi_meta.metamodel.adjust import adjust_weights
 from sbi_meta.metamodel.analysis import Analysis, Options, expansion, plain
 from sbi_meta.metamodel.fit import Quadratic
 from sbi_meta.metamodel.sample import Sample
-from sbi_meta.metamodel.slope import Law, Slope, f_law
+from sbi_meta.metamodel.slope import LawOf, Slope, f_law
 from sbi_meta.metamodel.wishart import wishart_law
 
 
@@ -53,7 +52,7 @@ def analyse_quadratic(sample: Sample, options: Options, *, for_interval: bool) -
             )
         )
     cov = fit.sigma_sq * fit.U
-    law: Callable[[np.ndarray], Law] = functools.partial(f_law, fit.df)
+    law: LawOf = functools.partial(f_law, fit.df)
     if options.target == "parameter":
         slopes = sample.project(fit.influence(fit.basis.gradient(origin)))
         total, df = _slope_variance(slopes, options, for_interval, fields, doubts)

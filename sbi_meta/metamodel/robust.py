@@ -7,7 +7,7 @@ randomness and the simulation's together, assumes no constant variance, and cann
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.curved import CurvedSlope, is_trusted
 from sbi_meta.metamodel.fit import Fit, SingularDesign
 from sbi_meta.metamodel.sample import Sample
-from sbi_meta.metamodel.slope import Law, Slope, f_law, hotelling_law
+from sbi_meta.metamodel.slope import LawOf, Slope, f_law, hotelling_law
 from sbi_meta.metamodel.summit import summit
 
 POINTS_PER_TERM = 3
@@ -103,7 +103,7 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
         fields["pval_cubic"] = cubic.pvalue
     size = block_size(sample.n, sample.dim, options)
     noise_cov = fit.noise_covariance
-    law: Callable[[np.ndarray], Law]
+    law: LawOf
     if options.target == "MESLE":
         cov, law = noise_cov, functools.partial(f_law, fit.df)
     else:
@@ -118,10 +118,8 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
             slopes = deviations @ fit.basis.gradient(top).T
             doubts += dependence.check_blocks(slopes, size, sample.n, spread=3.0)
         fields["blocks"] = len(sizes)
-    slope = Slope(sample, fit, top, cov, law)
-    if is_maximum and is_trusted(fit, top):
-        slope = CurvedSlope(sample, fit, top, cov, law, noise_cov)
-    analysis = Analysis(options, sample, fit, slope, fields, doubts, top)
+    kind = CurvedSlope if is_maximum and is_trusted(fit, top) else Slope
+    analysis = Analysis(options, sample, fit, kind(sample, fit, top, cov, law), fields, doubts, top)
     doubts += analysis.check_range()
     return analysis
 
@@ -147,11 +145,8 @@ def refits(analysis: Analysis, weights: np.ndarray) -> Iterator[Analysis]:
         fit = Fit(first.z, first.y, w, first.basis.degree)
         top, deviations = scatter(fit)
         cov = sample.n * deviations.T @ deviations + shared
-        law = functools.partial(hotelling_law, deviations)
-        if isinstance(analysis.slope, CurvedSlope) and is_trusted(fit, top):
-            slope: Slope = CurvedSlope(sample, fit, top, cov, law, fit.noise_covariance)
-        else:
-            slope = Slope(sample, fit, top, cov, law)
+        kind = type(analysis.slope) if is_trusted(fit, top) else Slope
+        slope = kind(sample, fit, top, cov, functools.partial(hotelling_law, deviations))
         yield dataclasses.replace(analysis, fit=fit, slope=slope, anchor=top)
 
 

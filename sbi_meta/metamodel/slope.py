@@ -29,6 +29,10 @@ class Law(Protocol):
     def quantile(self, level: np.ndarray) -> np.ndarray: ...
 
 
+LawOf = Callable[[np.ndarray], Law]
+"""Gives the statistic's distribution, from the rows of G that are tested."""
+
+
 @dataclass(frozen=True)
 class ScaledF:
     factor: float
@@ -76,8 +80,7 @@ def quadratic_forms(gradients: np.ndarray, variances: np.ndarray) -> np.ndarray:
 class Slope:
     """The gradient of `fit` near `anchor`, where the coefficients have covariance `cov`.
 
-    `law` gives the statistic's distribution, from the rows of G that are tested. `guide`
-    stands in for the fitted Hessian in finding the estimate and the ridges.
+    `guide` stands in for the fitted Hessian in finding the estimate and the ridges.
     """
 
     def __init__(
@@ -86,7 +89,7 @@ class Slope:
         fit: Fit,
         anchor: np.ndarray,
         cov: np.ndarray,
-        law: Callable[[np.ndarray], Law],
+        law: LawOf,
         guide: np.ndarray | None = None,
     ) -> None:
         self.sample, self.cov, self.law = sample, cov, law
