@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from sbi_meta.core.space import ParameterSpace
+from sbi_meta.core.transforms import Transform
 
 _REACH = 2.0  # The largest offset, in standard errors with the other parameters known.
 _TOO_FAR = 2.5  # Times that. Away from the defaults, the errors may be smaller.
@@ -30,10 +31,9 @@ def reach_of(
     """
     transform, value = space.transforms[name], space.defaults[name]
     is_share = any(name in group for group in space.simplexes)
-    if is_share or None in space.defaults.values() or not transform.low < value < transform.high:
+    if is_share or None in space.defaults.values() or (unit := _unit(transform, value)) is None:
         return 0.0
-    centre = transform.forward(value)
-    step = _FIRST_STEP * (1.0 if transform.limit < np.inf else abs(centre) or 1.0)
+    centre, step = transform.forward(value), _FIRST_STEP * (unit or 1.0)
     try:
         base = statistics({})
         root = np.linalg.cholesky(np.atleast_2d(np.cov(base.T)))
@@ -50,10 +50,14 @@ def reach_of(
 
 def largest(name: str, value: float, space: ParameterSpace) -> float:
     """The most that an offset from `value` may be, however little the statistics say."""
-    transform = space.transforms[name]
+    return _LARGEST * (_unit(space.transforms[name], value) or 0.0)
+
+
+def _unit(transform: Transform, value: float) -> float | None:
+    """What offsets from `value` are measured in. On a bound, there can be none."""
     if not transform.low < value < transform.high:
-        return 0.0
-    return _LARGEST * (1.0 if transform.limit < np.inf else abs(float(transform.forward(value))))
+        return None
+    return 1.0 if transform.limit < np.inf else abs(float(transform.forward(value)))
 
 
 def narrowed(reaches: Mapping[str, float], responses: np.ndarray) -> dict[str, float] | None:

@@ -143,7 +143,7 @@ class SyntheticSimulator:
     ) -> _Moments | None:
         """From simulations with that blur. None if too many of their statistics are not finite."""
         offsets = rng.uniform(-1, 1, (self.precision, len(reaches)))
-        swarm = blur.blurred(self.space.resolve(params), reaches, self.space, offsets)
+        swarm = blur.blurred(params, reaches, self.space, offsets)
         values, is_usable = self._simulated(params, self.precision, rng, swarm)
         values, terms = values[is_usable], np.insert(offsets[is_usable], 0, 1.0, axis=1)
         df = len(values) - terms.shape[1]
@@ -168,11 +168,11 @@ class SyntheticSimulator:
         )
 
     def _blurred_moments(
-        self, params: Mapping[str, float], rng: np.random.Generator
+        self, params: Mapping[str, float], varied: list[str], rng: np.random.Generator
     ) -> _Moments | None:
-        """With the blur narrowed until it suits this point. None if it cannot be had."""
-        has_room = self.precision > len(self.statistics) + len(params) + _SPARE
-        names = sorted(params) if has_room and not self.determinant else []
+        """With the blur of `varied` narrowed to suit this point. None if it cannot be had."""
+        has_room = self.precision > len(self.statistics) + len(varied) + _SPARE
+        names = varied if has_room and not self.determinant else []
         reaches = {
             name: reach
             for name in names
@@ -190,8 +190,8 @@ class SyntheticSimulator:
 
     def __call__(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
         rng, d = generator(rng), len(self.statistics)
-        self.space.resolve(params)
-        found = self._blurred_moments(params, rng) or self._moments(params, rng, {})
+        values = self.space.resolve(params)
+        found = self._blurred_moments(values, sorted(params), rng) or self._moments(values, rng, {})
         if found is None:
             return np.array([-np.inf])
         df = found.df
