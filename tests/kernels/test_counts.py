@@ -58,7 +58,9 @@ def test_a_large_count_steps_up_where_its_distribution_function_does(gap):
     for mean, p, law in laws(counts.LARGE_MEAN, 1e6, 20_000):
         # Past 4.5, SciPy's tail of a large Poisson has only five right digits.
         k = law.ppf(special.ndtr(np.random.default_rng(2).uniform(-5, 4.4, len(mean)))).clip(1)
-        for step, z in enumerate(scores(law, k) + np.outer([-gap, gap], 0.2 / law.std())):
+        edge = scores(law, k)
+        rounding = 1e-12 / stats.norm.pdf(edge)  # Of a sum of thousands of probabilities
+        for step, z in enumerate(edge + np.outer([-1, 1], gap * 0.2 / law.std() + rounding)):
             np.testing.assert_array_equal(invert(large, mean, p, z), k - 1 + step)
 
 
