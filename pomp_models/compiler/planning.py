@@ -67,6 +67,7 @@ class _Task:
     nodes: list[Node]  # One for the library, or those of a piece
     checks: list[tuple[Node, Node, Node]] = field(default_factory=list)
     outputs: list[tuple[Node, int]] = field(default_factory=list)
+    is_cut: bool = False  # From a long stretch
 
 
 def _from_library(node: Node) -> bool:
@@ -196,7 +197,7 @@ class _Planner:
         for node in whole.nodes:
             pending[node] = [*expression(node.args), node]
             if node in results or uses[node] > 1 or len(pending[node]) >= _LONGEST_CUT:
-                tasks.append(_Task(whole.stage, pending.pop(node)))
+                tasks.append(_Task(whole.stage, pending.pop(node), is_cut=True))
         tasks += [_Task(whole.stage, expression(check), [check]) for check in whole.checks]
         # An output overwrites a state, so all that read states must come first.
         copies = {x: graph.apply("spread", x) for x, _ in whole.outputs if x.op == "work"}
@@ -239,7 +240,8 @@ class _Planner:
         numbers: dict[Node, int] = {}
 
         def number(node: Node) -> int:
-            if node not in numbers:
+            # Two weights of a sum that happen to be equal must not give its piece another form.
+            if node not in numbers or (task.is_cut and node.op == "constant"):
                 numbers[node] = len(steps)
                 steps.append(("shared" if node.shared else "row",))
                 operands.append(self._place(node))

@@ -243,6 +243,8 @@ def plain(thing: Any) -> Any:
 
 
 def _constant_index(index: Any) -> Any:
+    if type(index) is int:
+        return index
     if is_traced(index):
         raise Untraceable("uses a computed value as an index or a mask")
     return plain(index)
@@ -355,10 +357,21 @@ _ON_TRUTHS = {"add": "logical_or", "bitwise_or": "logical_or", "bitwise_and": "l
 _ON_TRUTHS |= {"bitwise_xor": "logical_xor", "invert": "logical_not"}
 
 
+def _is_one_float(x: Any) -> bool:
+    if type(x) is Value:
+        return type(x.nodes) is Node and x.kind in (float, np.float64) and not x.vague
+    return type(x) in (float, np.float64)
+
+
 def operate(name: str, real: Callable[..., Any], *args: Any) -> Any:
     """The elementwise function `name`, typed as the function `real` types it."""
     if name == "matmul":
         return FUNCTIONS[np.matmul](*args)
+    if name in ("add", "subtract", "multiply", "divide") and all(map(_is_one_float, args)):
+        # What follows gives the same, but this is most of the work in a model's loops.
+        like = real(*(_EXAMPLES[x.kind] if type(x) is Value else x for x in args))
+        nodes = (x.nodes if type(x) is Value else graph.constant(x) for x in args)
+        return stand_in(graph.apply(name, *nodes), type(like))
     examples = example(args)
     like = real(*examples)
     kind = np.asarray(like).dtype.kind

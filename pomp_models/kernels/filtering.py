@@ -13,16 +13,15 @@ import numpy as np
 from pomp_models.kernels import machine
 from pomp_models.kernels.intrinsics import (
     call,
-    copy_vector,
     exchange_shared,
     increment_shared,
     read_shared,
-    set_vector,
 )
 from pomp_models.kernels.jit import LANES, inlined, kernel
 from pomp_models.kernels.machine import NOW, PARAMS, RESULT, STATES, execute, put
 from pomp_models.kernels.resampling import combine, share_out, systematic, weigh
 from pomp_models.kernels.streams import restart, uniform
+from pomp_models.kernels.vectors import WIDTH, gather, load, store
 
 DONE, FAULT, ILLEGAL_DENSITY, STOPPED = range(4)
 # Entries of `Cloud.signals`, each on a cache line of its own. YIELD is the address of the system's
@@ -69,24 +68,21 @@ class Bench(NamedTuple):
 
 @inlined
 def _gather(states: np.ndarray, ancestors: np.ndarray, n: int, work: np.ndarray) -> None:
-    for first in range(0, n, 8):
-        a, b, c, d, e, f, g, h = ancestors[first : first + 8]
+    for first in range(0, n, WIDTH):
+        a = ancestors[np.uint64(first)]
         # Ancestors are sorted, and where weights are uneven a whole vector often shares one.
-        if a == h and first + 8 <= n:
-            for row in range(states.shape[0]):
-                y = states[row, a]
-                set_vector(work, STATES + row * LANES + first, (y, y, y, y, y, y, y, y))
+        if len(states) > 1 and a == ancestors[np.uint64(first + WIDTH - 1)] and first + WIDTH <= n:
+            for row in range(len(states)):
+                store(work, STATES + row * LANES + first, states[row, a])
         else:
-            for row in range(states.shape[0]):
-                x = states[row]
-                chosen = (x[a], x[b], x[c], x[d], x[e], x[f], x[g], x[h])
-                set_vector(work, STATES + row * LANES + first, chosen)
+            for row in range(len(states)):
+                store(work, STATES + row * LANES + first, gather(states[row], ancestors, first))
 
 
 @inlined
 def _copy(work: np.ndarray, row: int, target: np.ndarray, first: int, n: int) -> None:
-    for j in range(0, n, 8):
-        copy_vector(work, row + j, target, first + j)
+    for j in range(0, n, WIDTH):
+        store(target, first + j, load(work, row + j))
 
 
 @inlined
@@ -105,8 +101,8 @@ def _advance(
     _, steps, first_step, _, _, accumulators = schedule
     work = bench[1]
     for row in accumulators:
-        for j in range(0, n, 8):
-            set_vector(work, STATES + row * LANES + j, (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
+        for j in range(0, n, WIDTH):
+            store(work, STATES + row * LANES + j, 0.0)
     for step in range(first_step[i], first_step[i + 1]):
         if read_shared(signals, STOP):
             return STOPPED

@@ -19,42 +19,6 @@ def address_of(context: Any, builder: Any, kind: Any, array: Any, index: Any, ve
 
 
 @intrinsic
-def copy_vector(_: Any, source: Any, start: Any, target: Any, first: Any) -> Any:
-    """Copy eight doubles."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = ir.VectorType(ir.DoubleType(), 8)
-        values = builder.load(
-            address_of(context, builder, source, args[0], args[1], vector), align=8
-        )
-        builder.store(
-            values, address_of(context, builder, target, args[2], args[3], vector), align=8
-        )
-        return context.get_dummy_value()
-
-    return types.none(source, types.intp, target, types.intp), emit
-
-
-@intrinsic
-def set_vector(_: Any, target: Any, first: Any, values: Any) -> Any:
-    """Store a tuple of eight doubles."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = ir.VectorType(ir.DoubleType(), 8)
-        packed = ir.Constant(vector, ir.Undefined)
-        for k in range(8):
-            packed = builder.insert_element(
-                packed, builder.extract_value(args[2], k), ir.IntType(32)(k)
-            )
-        builder.store(
-            packed, address_of(context, builder, target, args[0], args[1], vector), align=8
-        )
-        return context.get_dummy_value()
-
-    return types.none(target, types.intp, types.UniTuple(types.float64, 8)), emit
-
-
-@intrinsic
 def running_maximum(_: Any, values: Any, start: Any, carried: Any) -> Any:
     """Of eight uint32 values, in place, continuing from `carried`. Returns the last."""
 

@@ -41,12 +41,15 @@ def weigh(
     largest = tally[LARGEST] = from_bits(_ordered(top))
     if largest == -np.inf:
         largest = 0.0
-    for j in range(0, n, WIDTH):
-        store(weights, j, exp(load(log_weights, j) - largest))
-    total = 0.0
-    for j in range(n):
-        total += weights[j]
-        cumulative[j] = total
+    # Each addition waits for the last, so the next vector's exponentials are begun before them.
+    store(weights, 0, exp(load(log_weights, 0) - largest))
+    total, last = 0.0, (n - 1) & -WIDTH
+    for j in range(0, last, WIDTH):
+        store(weights, j + WIDTH, exp(load(log_weights, j + WIDTH) - largest))
+        for lane in range(WIDTH):
+            total = cumulative[np.uint64(j + lane)] = total + weights[np.uint64(j + lane)]
+    for j in range(last, n):
+        total = cumulative[j] = total + weights[j]
     tally[TOTAL] = total
 
 

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pomp_models.kernels.intrinsics import copy_vector, trailing_zeros
+from pomp_models.kernels.intrinsics import trailing_zeros
 from pomp_models.kernels.jit import aligned, inlined, kernel, template
 from pomp_models.kernels.vectors import (
     WIDTH,
@@ -177,12 +177,12 @@ def _take(
 ) -> None:
     pool = stream[_UNIFORMS + which * _POOL :]
     left = np.int64(stream[_LEFT + which])
-    for first in range(0, n, 8):
+    for first in range(0, n, WIDTH):
         if left == 0:
             fill(stream)
             left = np.int64(_POOL)
-        left -= 8
-        copy_vector(pool, left, out, first)
+        left -= WIDTH
+        store(out, first, from_bits(load(pool, left)))
     stream[_LEFT + which] = left
 
 

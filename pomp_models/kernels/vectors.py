@@ -277,9 +277,10 @@ def gather(_: Any, row: Any, slots: Any, first: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
-        first = address_of(context, builder, slots, args[1], args[2], ir.IntType(64))
+        index = context.get_value_type(slots.dtype)
+        first = address_of(context, builder, slots, args[1], args[2], index)
         for k in range(WIDTH):
-            slot = builder.load(builder.gep(first, [_LANE(k)]))
+            slot = builder.zext(builder.load(builder.gep(first, [_LANE(k)])), ir.IntType(64))
             address = address_of(context, builder, row, args[0], slot, vector.type.element)
             vector = builder.insert_element(vector, builder.load(address), _LANE(k))
         return vector
