@@ -370,8 +370,8 @@ def operate(name: str, real: Callable[..., Any], *args: Any) -> Any:
     if name in ("add", "subtract", "multiply", "divide") and all(map(_is_one_float, args)):
         # What follows gives the same, but this is most of the work in a model's loops.
         like = real(*(_EXAMPLES[x.kind] if type(x) is Value else x for x in args))
-        nodes = (x.nodes if type(x) is Value else graph.constant(x) for x in args)
-        return stand_in(graph.apply(name, *nodes), type(like))
+        given = (x.nodes if type(x) is Value else graph.constant(x) for x in args)
+        return stand_in(graph.apply(name, *given), type(like))
     examples = example(args)
     like = real(*examples)
     kind = np.asarray(like).dtype.kind

@@ -18,6 +18,8 @@ STEADY = 0.04  # The Monte Carlo error of an end that a search aims at, in width
 UNSTEADY = 0.06  # An error above it is worth more work: 5%, and room for its own error.
 WANTED_NOISE = 1.0  # The variance of one simulated log-likelihood.
 TOLERABLE_NOISE = 1.5  # So that a variance measured a little high does not double the cost.
+SPARE_NOISE = 0.15  # So small a variance hardly shows in the smallest look.
+_FEWEST = (1 / 8, 200)  # The least share of the model's own particles, and the least number.
 MOST_BOOST = 64  # The largest multiple of the model's own number of particles.
 _BOOST_AT_ONCE = 8  # A collapsing filter's variance falls much faster than one over the particles.
 
@@ -75,7 +77,13 @@ class Precision:
             has_many and bool(getattr(simulator, "is_unbiased", False)),
         )
 
-    def boosted(self, boost: int, noise: float) -> int:
+    def least_boost(self, simulator: Any) -> float:
+        """The smallest share of the particles that a search may use where they are to spare."""
+        if not (self.is_adjustable and self.is_unbiased):
+            return 1.0
+        return max(_FEWEST[0], _FEWEST[1] / simulator.precision)
+
+    def boosted(self, boost: float, noise: float) -> float:
         """The multiple of the particles to use next, when `boost` gave this variance."""
         if not self.is_adjustable or noise <= TOLERABLE_NOISE:
             return boost

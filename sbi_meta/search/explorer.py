@@ -76,7 +76,7 @@ class Explorer:
         The first simulation of each round. The next is at the same point.
     climbed : ndarray
         How far the window has followed a clear slope.
-    boost : int
+    boost : float
         The multiple of the particles that its simulations have.
     """
 
@@ -91,7 +91,7 @@ class Explorer:
         self.error_axes = self.window.axes
         self.start_afresh(boost=1)
 
-    def start_afresh(self, boost: int) -> None:
+    def start_afresh(self, boost: float) -> None:
         """Keep the window, but not its simulations, which have another Jensen bias."""
         self.boost, self.points = boost, np.empty((0, self.dim))
         self.positions, self.replicates = np.empty(0, dtype=int), np.empty(0, dtype=int)

@@ -65,7 +65,7 @@ def _steps(problem: Problem, simulator: Any, n_times: int) -> dict[str, float]:
 
 
 def race_filters(
-    problem: Problem, ledger: Ledger, points: np.ndarray, ascents: list[list[float]], boost: int
+    problem: Problem, ledger: Ledger, points: np.ndarray, ascents: list[list[float]], boost: float
 ) -> tuple[np.ndarray, list[int]]:
     """The improved points, and which of them are still in the race. It adds to `ascents`."""
     main, coordinates = ledger.runner, problem.coordinates
@@ -78,7 +78,7 @@ def race_filters(
         simulator,
         _steps(problem, simulator, main.width or 1),
         int(min(passes / len(racing), _ITERATIONS[1])),
-        max(simulator.precision * boost, _LEAST_PARTICLES),
+        max(round(simulator.precision * boost), _LEAST_PARTICLES),
     )
     runner = Runner(
         improver,

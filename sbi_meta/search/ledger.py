@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 class Request(NamedTuple):
     points: np.ndarray
-    boost: int = 1  # The multiple of the simulator's own number of particles.
+    boost: float = 1  # The multiple of the simulator's own number of particles.
 
 
 Task = Generator[Request, np.ndarray, T]
@@ -114,7 +114,7 @@ class Ledger:
         """
         coordinates, runner = self.coordinates, self.runner
         own = getattr(runner.simulator, "precision", None)
-        precision = own * request.boost if own and request.boost > 1 else None
+        precision = round(own * request.boost) if own and request.boost != 1 else None
         planned = coordinates.to_natural(request.points)
         design = runner.as_stored(planned, planned, precision, loosely=is_window)
         points = request.points.copy()

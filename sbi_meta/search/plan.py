@@ -116,7 +116,7 @@ class Search:
         if self.fitted:
             self._fill_window(size - reserve * (not self.is_metamodel_alone), is_open)
         if self.profiled:
-            self._profile(effort.STEADY if is_open else _FINEST)
+            self._profile(is_open)
         ledger.limit += reserve
         self._measure_height(reserve)
 
@@ -159,10 +159,8 @@ class Search:
             if self.profiled or (is_open and self._is_steady()):
                 return
         while budget:
-            self._explore(
-                budget, may_switch=is_auto and not is_open and not self.is_metamodel_alone
-            )
-            if not (is_open and is_auto) or self.explorer is None:
+            self._explore(budget, is_open)
+            if not (is_open and is_auto) or self.explorer is None or self.profiled:
                 return
             self._choose(is_open)
             if self.profiled or self._is_steady():
@@ -174,10 +172,11 @@ class Search:
         shares = [window.answer(name).unsteadiness(level) for name in self.fitted]
         return not window.undetermined.any() and max(shares) <= effort.UNSTEADY
 
-    def _explore(self, budget: int, *, may_switch: bool) -> None:
+    def _explore(self, budget: int, is_open: bool) -> None:
         explorer, ledger, problem = self.explorer, self.ledger, self.problem
         assert explorer is not None
         least_pieces = max(_LEAST_PIECES, explorer.dim + 1) * (problem.method == "auto")
+        may_switch = problem.method == "auto" and not self.is_metamodel_alone
         ledger.runner.expect(budget)
         for left in explorer.spend(budget, ledger, least_pieces):
             self._window = None
@@ -186,13 +185,20 @@ class Search:
                 self._boost_window(is_late=left <= _FIRST_BOOST * budget)
             elif may_switch and left <= _DECIDE_AT * budget and explorer.blocks is not None:
                 may_switch = False
-                self._choose(is_open=False)
+                if not is_open or self._is_beyond_window():
+                    self._choose(is_open)
                 if self.profiled:
                     return
         self._window = None
         if explorer.blocks is None:
             self.explorer = None
             self.profiled = dict.fromkeys(problem.wanted, "the simulator returns few pieces")
+
+    def _is_beyond_window(self) -> bool:
+        """Whether a half-filled window at the top already fails, and profiles would be cheap."""
+        assert self.explorer is not None
+        is_quiet = self.explorer.central_noise() <= effort.TOLERABLE_NOISE
+        return self.explorer.is_near_top and is_quiet and all(self._objections(False).values())
 
     def _boost_window(self, *, is_late: bool) -> None:
         """Raise the particles if the window looks noisy, and replicates at its centre agree."""
@@ -237,21 +243,26 @@ class Search:
             self._window = WindowFit(final, s, problem.options, columns)
         return self._window
 
-    def _choose(self, is_open: bool) -> None:
-        """Move to the profiles each quantity for which they would be the better answer."""
-        problem, explorer = self.problem, self.explorer
-        assert explorer is not None
-        objections: dict[str, choice.Objection | None]
+    def _objections(self, wants_steady: bool) -> dict[str, choice.Objection | None]:
         try:
-            window = self.window
-            objections = {
-                x: choice.objection(window, x, problem.level, self.precision, wants_steady=is_open)
+            window, level = self.window, self.problem.level
+            return {
+                x: choice.objection(window, x, level, self.precision, wants_steady=wants_steady)
                 for x in self.fitted
             }
-            spreads = {x: choice.spread(window.answer(x), problem.level) for x in self.fitted}
         except ValueError:  # Too few simulations lie in the window, or too few blocks.
-            objections = dict.fromkeys(self.fitted, choice.NO_INTERVAL)
-            spreads = dict.fromkeys(self.fitted, 1.0)
+            return dict.fromkeys(self.fitted, choice.NO_INTERVAL)
+
+    def _spread(self, name: str) -> float:
+        try:
+            return choice.spread(self.window.answer(name), self.problem.level)
+        except ValueError:
+            return 1.0
+
+    def _choose(self, is_open: bool) -> None:
+        """Move to the profiles each quantity for which they would be the better answer."""
+        explorer, objections = self.explorer, self._objections(wants_steady=is_open)
+        assert explorer is not None
         if not (failing := {name: x for name, x in objections.items() if x is not None}):
             return
         most = look_allowance(self.ledger.left, len(failing) + len(self.profiled))
@@ -262,7 +273,8 @@ class Search:
         for name, objection in failing.items():
             is_forced = is_open and objection is choice.NO_INTERVAL
             if is_forced or (
-                most >= 2 * explorer.dim + _LEAST_LOOK and blur <= objection.blur * spreads[name]
+                most >= 2 * explorer.dim + _LEAST_LOOK
+                and blur <= objection.blur * self._spread(name)
             ):
                 self.profiled[name] = objection.reason
 
@@ -284,7 +296,7 @@ class Search:
         place = problem.place(point, explorer.error_axes)
         return replace(place, noise=explorer.central_noise(), noise_df=1.0, boost=explorer.boost)
 
-    def _profile(self, tolerance: float) -> None:
+    def _profile(self, is_open: bool) -> None:
         problem, ledger = self.problem, self.ledger
         if not self.peaks or self.peaks[0].top is None:
             place = self.peaks[0].place if self.peaks else self._first_place()
@@ -319,7 +331,9 @@ class Search:
             ),
             home=problem.centre,
             is_robust=problem.method == "auto",
-            tolerance=tolerance,
+            tolerance=effort.STEADY if is_open else _FINEST,
+            # A budget counts simulations, so fewer particles would buy nothing with it.
+            least_boost=self.precision.least_boost(ledger.runner.simulator) if is_open else 1.0,
         )
         self.peaks = profiler.profile(self.peaks)
 

@@ -80,14 +80,14 @@ def find_summits(
 
 def _screen(
     problem: Problem, ledger: Ledger, precision: Precision, size: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, int]:
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The starts, best first; their log-likelihoods; and the particles' multiple that worked."""
     from scipy.spatial import KDTree
     from scipy.stats import qmc
 
     size = min(size, _MOST_SCREENED)
     unit = qmc.Halton(len(problem.box), seed=rng).random(size)
-    points, boost = problem.from_box(unit), 1
+    points, boost = problem.from_box(unit), 1.0
     while True:
         ledger.runner.expect(size)
         totals = totals_of(ledger.simulate(Request(points, boost), "screen")[1])

@@ -1,8 +1,9 @@
 """Profile intervals against exact likelihoods, and the choice between the two methods."""
 
+import itertools
 import json
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from scipy import optimize, special, stats
 import pomp_models as pm
 import sbi_meta as sbi
 from sbi_meta import doubts
+from sbi_meta.search.effort import USUAL_BUDGET
 from sbi_meta.search.ridge.climb import Climber
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_meta.doubts.Doubt")
@@ -405,3 +407,46 @@ def test_a_top_that_keeps_moving_leaves_simulations_for_the_walks(monkeypatch):
     first_walk = phases.index("profile")
     assert len(phases) - first_walk > phases[:first_walk].count("top") / 2
     assert fit.profile("b").value.min() < fit.interval("b")[0]
+
+
+@dataclass(frozen=True)
+class QuietFilter:
+    """Like a filter, its variance is `variance` at 1,000 particles, and its likelihood unbiased."""
+
+    variance: float
+    is_adjustable: bool = True
+    precision: int = 1000
+    is_unbiased = True
+
+    def with_precision(self, particles):
+        return replace(self, precision=particles)
+
+    def __call__(self, params, rng):
+        each = self.variance * 1000 / self.precision / N
+        return saturating(**params) + rng.normal(-each / 2, np.sqrt(each), N)
+
+
+@pytest.mark.parametrize(
+    ("simulator", "budget", "fewest"),
+    [
+        (QuietFilter(0.005), None, 250),
+        (QuietFilter(0.005, is_adjustable=False), None, 1000),
+        (QuietFilter(0.005), 600, 1000),
+    ],
+)
+def test_profiles_spare_particles_only_where_they_may(simulator, budget, fewest):
+    fit = infer(simulator, {"A": 1, "k": 5}, transform=POSITIVE, method="profile", budget=budget)
+    assert min(done["particles"] for done in fit.rounds) == fewest
+    assert_ends(fit, "A", exact_saturating(0))
+    assert_ends(fit, "k", exact_saturating(1))
+
+
+def test_a_quiet_window_that_cannot_serve_is_left_half_filled():
+    def few_inform(a):
+        return -0.5 * (Z - a) ** 2 * (np.arange(N) < 2)
+
+    fit = infer(with_noise(few_inform, 0.1), {"a": 1.0})
+    window = itertools.takewhile(lambda done: done["phase"] != "climb", fit.rounds)
+    assert fit.methods == {"a": "profile"}
+    assert sum(done["simulations"] for done in window) < 0.7 * USUAL_BUDGET
+    assert_ends(fit, "a", Z[:2].mean() + np.array([-1, 1]) * 1.959964 / np.sqrt(2))

@@ -56,7 +56,7 @@ class Place:
         displacement.
     noise, noise_df : float
         The variance of one simulation here, and the degrees of freedom that it rests on.
-    boost : int
+    boost : float
         The multiple of the particles that gives that variance.
     """
 
@@ -67,7 +67,7 @@ class Place:
     widest: np.ndarray
     noise: float = 0.0
     noise_df: float = 0.0
-    boost: int = 1
+    boost: float = 1
 
     @property
     def w(self) -> np.ndarray:
@@ -107,7 +107,7 @@ class Place:
         move = np.where(np.isnan(self.middle), move, np.clip(move, -room, room))
         return replace(self, point=self.to_points(w + move))
 
-    def boosted(self, boost: int) -> "Place":
+    def boosted(self, boost: float) -> "Place":
         if boost == self.boost:
             return self
         return replace(self, boost=boost, noise=self.noise * self.boost / boost, noise_df=1.0)

@@ -60,10 +60,12 @@ class Profiler:
         home: np.ndarray,
         is_robust: bool,
         tolerance: float,
+        least_boost: float = 1.0,
     ) -> None:
         self.targets, self.guides, self.ledger = targets, guides, ledger
         self.level, self.sizes, self.is_robust = level, sizes, is_robust
         self.tolerance, self.home, self.best = tolerance, home, -np.inf
+        self.least_boost = least_boost
         self.rng = ledger.runner.generator(ledger.count)
         # The stations that each profile has already been restarted from.
         self._shared: set[tuple[str, Station]] = set()
@@ -114,7 +116,8 @@ class Profiler:
             self._attach()
 
     def _setting(self, peak: Peak, blur: float, most: float) -> Setting:
-        return Setting(peak.precision, self.level, blur, most, self.sizes, self.home, self.rng)
+        shared = self.sizes, self.home, self.rng, self.least_boost
+        return Setting(peak.precision, self.level, blur, most, *shared)
 
     def _measure_top(self, blur: float, most: float) -> None:
         self.ledger.run(self.peak.measure(self._setting(self.peak, blur, most)), "top")

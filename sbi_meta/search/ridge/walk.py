@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sbi_meta.search.effort import TOLERABLE_NOISE, WANTED_NOISE, Precision
+from sbi_meta.search.effort import SPARE_NOISE, TOLERABLE_NOISE, WANTED_NOISE, Precision
 from sbi_meta.search.ledger import Request, Task, totals_of
 from sbi_meta.search.ridge.constraint import Constraint, leave_top
 from sbi_meta.search.ridge.curve import Curve
@@ -53,6 +53,8 @@ class Setting:
         Of the blocks of observations.
     home : ndarray
         The user's start, which says what scale is plausible.
+    least_boost : float
+        The smallest multiple of the particles.
     """
 
     precision: Precision
@@ -62,6 +64,7 @@ class Setting:
     sizes: np.ndarray
     home: np.ndarray
     rng: np.random.Generator
+    least_boost: float = 1.0
 
     def station(self, seen: Look, place: Place, value: float) -> Station:
         height, variance = seen.height(is_unbiased=self.precision.is_unbiased)
@@ -297,7 +300,7 @@ class Walk:
         constraint = Constraint(self.target, value, top.place.errors)
         floor = top.height - (2 * self.root) ** 2 / 2  # Below it, a rough height will do.
         relevant = top.height - (_BEYOND * self.root) ** 2 / 2  # Below it, so will few particles.
-        place = _thinned(place, blur)
+        place = _thinned(place, blur, setting.least_boost)
         station = failed = Station(value, -np.inf, 0.0, place, np.empty(0), 0.0)
         before: Look | None = None
         share = 1.0
@@ -335,11 +338,17 @@ class Walk:
         return station, False
 
 
-def _thinned(place: Place, blur: float) -> Place:
+def _thinned(place: Place, blur: float, least_boost: float) -> Place:
     """With half the particles, if they would do and the smallest look has more than it needs."""
-    if place.boost == 1 or 2 * place.noise > WANTED_NOISE:
+    if place.boost <= 1:  # Below the model's own number, only a small variance is accepted.
+        factor = 2 if place.noise > 2 * SPARE_NOISE else 0.5 if 2 * place.noise < SPARE_NOISE else 1
+        boost = place.boost * factor
+        if not least_boost <= boost <= 1:
+            return place
+        return replace(place.boosted(boost), noise_df=place.noise_df)
+    if 2 * place.noise > WANTED_NOISE:
         return place
-    fewer, dim = place.boosted(place.boost // 2), place.axes.shape[1]
+    fewer, dim = place.boosted(place.boost / 2), place.axes.shape[1]
     now, then = (size_for(x, blur, np.inf).simulations(dim) for x in (place, fewer))
     return fewer if then < _WORTH_THINNING * now else place
 
