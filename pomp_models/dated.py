@@ -92,7 +92,7 @@ def timeline_of(readings: Mapping[str, np.ndarray]) -> Timeline:
 def labelled(times: np.ndarray, readings: Mapping[str, np.ndarray]) -> Timeline:
     """The user's own times, with the dates beside them only as labels."""
     line = Timeline(np.arange(len(times)), times)
-    if len(readings) != 1 or len(times) < 2:
+    if len(readings) != 1 or len(times) < 2 or set(readings) & set(dates.UNDATED):
         return line
     (given,) = readings.values()
     if (given[1:] < given[:-1]).any():
@@ -111,13 +111,13 @@ def labelled(times: np.ndarray, readings: Mapping[str, np.ndarray]) -> Timeline:
 
 def as_times(what: str, values: Any, timeline: Timeline) -> Any:
     """`values` on the model's clock, if they are dates; else as they are."""
-    if not (readings := list(date_readings(values).values())):
+    if not (readings := list((found := date_readings(values)).values())):
         return values
     if timeline.dates is None:
         raise ModelError(
             f"{what} has dates, but the data have none. Give numbers, or date the data."
         )
-    if len(readings) > 1 and any((other != readings[0]).any() for other in readings):
+    if set(found) & set(dates.UNDATED) or any((other != readings[0]).any() for other in readings):
         raise ModelError(f"{what} has dates that could be read in two ways. Write 2020-01-31.")
     return timeline.times_at(readings[0]).round(9).reshape(np.shape(values))
 

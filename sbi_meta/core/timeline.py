@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks
-from sbi_meta.core.dates import WEEK_CALENDARS
+from sbi_meta.core.dates import UNDATED, WEEK_CALENDARS
 
 _MICROSECOND, _DAY = np.timedelta64(1, "us"), 86_400e6
 _MONTH = 365.25 / 12
@@ -75,9 +75,11 @@ class Timeline:
         """The simplest reading, or None if readings that are as simple differ in their rows."""
         ordered = {name: values for name, values in readings.items() if is_monotone(values)}
         lines, refusals = [], []
-        for values in (ordered or readings).values():
+        for name, values in (ordered or readings).items():
             try:
-                lines.append(cls.of(values, gaps))
+                # Without a year, nothing shows which days are Saturdays.
+                line = cls.of(values, gaps or ("missing" if name == "yearless" else None))
+                lines.append(replace(line, dates=None) if name in UNDATED else line)
             except ValueError as error:
                 refusals.append(error)
         if not lines:

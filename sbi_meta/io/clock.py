@@ -3,6 +3,7 @@
 import bisect
 import re
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from sbi_meta.io.table import Table, distinct
 from sbi_meta.storage import headings
 
 _CLOCK_TIME = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
-_NUMBERED = re.compile(r"\D*(\d{1,15})")  # Such as Week 5, or ll_5 from pivot_longer.
+_NUMBERED = re.compile(r"(\D*)(\d{1,15})")  # Such as Week 5, or ll_5 from pivot_longer.
+_YEAR = re.compile(r"(?<![\d.])(19|20)\d\d(?!\d)")
 _PACKED = re.compile(r"^((?:1[5-9]|20)\d\d)(\d\d)(\d\d)(?:(\d\d)(\d\d)(\d\d)?)?$")
-_ISO = "{}-{}-{} {}:{}:{}"
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 
 
@@ -22,26 +23,42 @@ def find(table: Table, observed: Sequence[int]) -> tuple[list[int], set[int]]:
     """The columns that give the time, and those that only repeat it in another form."""
     free = [k for k in table.columns if k not in observed or is_monotone(table.values[:, k])]
     free = free if len(table.names) > 1 else []
-    parts = {name: table.having(form, free) for name, form in headings.PARTS.items()}
+    numbers_first = sorted(free, key=lambda k: k in table.words)  # Not a season such as 2020-21.
+    parts = {name: table.having(form, numbers_first) for name, form in headings.PARTS.items()}
     if not (parts["year"] and parts["month"]):
         parts["day"] = []
     headed = [k for k in free if _is_headed_as_time(table, k)]
     dated = [k for k in free if _holds_dates(table, k, k in headed)]
-    dated.sort(key=lambda k: -distinct(table.codes(k)))  # Not the date of the export.
-    spare = {*dated, *(k for found in parts.values() for k in found)}
-    parts = {name: found[:1] for name, found in parts.items()}
-    finer = parts["month"] + parts["day"] if parts["day"] else []
-    finer = finer or parts["week"] or parts["month"] or parts["quarter"]
-    finer = finer or [k for k in table.having(headings.CLOCK, free) if k in table.words][:1]
-    options = [[k] for k in dated] + [parts["year"] + finer] * bool(parts["year"] and finer)
-    options += [[k] for k in sorted(headed, key=lambda k: -distinct(table.codes(k)))]
-    varying = [x for x in options if any(distinct(table.codes(k)) > 1 for k in x)]
-    found = next(iter(varying or options), [])
-    hours = table.having(headings.HOUR, free)
-    hours += [k for k in free if _CLOCK_TIME.fullmatch(table.text(k)[0])]
-    if found and hours and hours[0] not in found and (found[0] in dated or parts["day"]):
-        found = found + hours[:1] * (":" not in table.text(found[0])[0])
-    return found, spare | set(found)
+    spare = {*dated, *table.having(headings.DATE, headed), *chain(*parts.values())}
+    year, quarter, month, week, day = (parts[name][:1] for name in headings.UNITS)
+    periods = [k for k in table.having(headings.CLOCK, free) if k in table.words][:1]
+    finer = (day and month + day) or week or month or quarter or periods
+    hour = [k for k in free if _holds_hours(table, k)][:1]
+
+    def variety(columns: list[int]) -> int:
+        return distinct(*map(table.codes, columns))
+
+    options = [[k] + hour * (":" not in table.text(k)[0] and [k] != hour) for k in dated]
+    options.sort(key=variety, reverse=True)  # Not the date of the export.
+    if year and finer:  # They come after a date, unless that only names the season or the like.
+        is_finest = not options or variety(year + finer) > 2 * variety(options[0])
+        options.insert(0 if is_finest else len(options), year + finer + (day and hour))
+    options += sorted(([k] for k in headed), key=variety, reverse=True)
+    others = [x for x in options if not table.having(headings.STAMP, x)]
+    if others and others[0] != options[0] and variety(others[0]) >= variety(options[0]):
+        options = others
+    # Labels that each hold a year are likely to be times, in a spelling that must be reported.
+    texts = [k for k in free if all(map(_YEAR.search, table.text(k)[:4])) and variety([k]) > 3]
+    varying = chain(filter(lambda x: variety(x) > 1, options), ([k] for k in texts), options)
+    return (found := next(varying, [])), spare | set(found)
+
+
+def _holds_hours(table: Table, k: int) -> bool:
+    """Hours, or times such as 09:30 and 93000."""
+    heading, values = headings.plain(table.names[k]), table.values[:, k]
+    if heading == "time" and table.is_whole(k):
+        return bool(2400 < values.max() < 240_000 and (values % 100 == 0).all())
+    return bool(headings.HOUR.fullmatch(heading) or _CLOCK_TIME.fullmatch(table.text(k)[0]))
 
 
 def _is_headed_as_time(table: Table, k: int) -> bool:
@@ -97,17 +114,13 @@ def readings(table: Table, columns: list[int], form: str | None = None) -> dict[
     """Each way of reading those columns as dates or as numbers. There is at least one."""
     hint, k = form or _hint(table, columns), columns[0]
     values = table.values[:, k]
-    if len(columns) == 1 and np.isfinite(values).all():
-        return _dates_from_numbers(table, k, values, hint) or {"number": values}
-    # The year or the date comes first.
-    columns = sorted(columns, key=lambda k: not (table.values[0, k] > 1000))
-    forms = dict.fromkeys(columns[1:], "q{}" if hint == "quarter" else "{}")
-    forms |= dict.fromkeys(table.having(headings.HOUR, columns[1:]), "{}:00")
-    texts = [
-        [forms[k].format(x) if k in forms and x.isdigit() else x for x in table.cells(k)]
-        for k in columns
-    ]
-    cells = [" ".join(row) for row in zip(*texts, strict=True)]
+    is_period = hint and 150_000 < values.min() <= values.max() < 210_000
+    if len(columns) > 1 or not np.isfinite(values).all():
+        cells = _joined(table, columns, hint)
+    elif (found := _dates_from_numbers(table, k, values, hint)) or not is_period:
+        return found or {"number": values}
+    else:  # Such as 202013 among months.
+        cells = _spellings(table.cells(k), hint)[0]
     if found := read_labels(cells, hint):
         return found
     names = " and ".join(map(table.name, columns))
@@ -119,6 +132,20 @@ def readings(table: Table, columns: list[int], form: str | None = None) -> dict[
     raise ValueError(f"{table.place(row)}: {cells[row][:40]!r} in column {names} {problem}")
 
 
+def _joined(table: Table, columns: list[int], hint: str | None) -> list[str]:
+    """Each row's cells as one spelling, in which the year or the date comes first."""
+    columns = sorted(columns, key=lambda k: not (table.values[0, k] > 1000))
+    forms = dict.fromkeys(columns[1:], "q{}" if hint == "quarter" else "{}")
+    forms |= {k: "{:0>6}" for k in columns[1:] if _holds_hours(table, k)}
+    forms |= dict.fromkeys(table.having(headings.HOUR, columns[1:]), "{}:00")
+    forms |= dict.fromkeys(table.having(headings.FISCAL, columns), "fy{}")
+    texts = [
+        [forms[k].format(x) if k in forms and x.isdigit() else x for x in table.cells(k)]
+        for k in columns
+    ]
+    return [" ".join(row) for row in zip(*texts, strict=True)]
+
+
 def read_labels(cells: list[str], hint: str | None = None) -> dict[str, np.ndarray]:
     """Dates, or else labels that count, such as ``Week 5``, ``March`` or ``09:30``."""
     if found := dates.readings(cells, hint):
@@ -126,8 +153,10 @@ def read_labels(cells: list[str], hint: str | None = None) -> dict[str, np.ndarr
     if all(map(_CLOCK_TIME.fullmatch, cells)):
         found = dates.readings([f"1970-01-01 {cell}" for cell in cells])
         return {name: moments.astype(float) / 3600e6 for name, moments in found.items()}
-    numbers = [m[1] if (m := _NUMBERED.fullmatch(x)) else dates.month_number(x) for x in cells]
-    return {"number": np.array(numbers, dtype=float)} if all(numbers) else {}
+    matches = [_NUMBERED.fullmatch(dates.NOTE.sub("", cell)) for cell in cells]
+    numbers = [m[2] if m else dates.month_number(x) for m, x in zip(matches, cells, strict=True)]
+    stems = {headings.plain(m[1]) for m in matches if m}  # Spring 2020 and Fall 2020 do not count.
+    return {"number": np.array(numbers, dtype=float)} if all(numbers) and len(stems) < 2 else {}
 
 
 def _dates_from_numbers(
@@ -136,14 +165,11 @@ def _dates_from_numbers(
     """20200131, 31012020, 202005, 2020.05, a spreadsheet's serial days, or Unix time."""
     if not (1000 < values.min() <= values.max() < 1e19):
         return {}
-    cells, spellings = table.cells(k)[: len(values)], []
-    if not table.is_whole(k):
-        spellings = [[f"{x:.2f}" for x in values]] * ("week" in (hint or ""))
-    elif values.min() > 1e6:
-        spellings = [[_PACKED.sub(lambda m: _ISO.format(*m.groups("00")), x) for x in cells]]
-        spellings += [[f"{x[:-6]}-{x[-6:-4]}-{x[-4:]}" for x in cells]]
-    elif hint or values.min() > 1e5:
-        spellings = [[f"{x[:4]}-{'q' * (hint == 'quarter')}{x[4:]}" for x in cells]]
+    spellings = []
+    if table.is_whole(k) and (hint or values.min() > 1e5):
+        spellings = _spellings(table.cells(k)[: len(values)], hint)
+    elif values.max() < 2100 and not table.is_whole(k) and (values == values.round(2)).all():
+        spellings, hint = [[f"{x:.2f}" for x in values]], hint or "month"
     for spelling in spellings:
         if found := dates.readings(spelling, hint):
             return found
@@ -153,3 +179,11 @@ def _dates_from_numbers(
         if 1e8 * per_second < values.min() <= values.max() < 5e9 * per_second:
             return {"unix": np.rint(values / per_second * 1e6).astype(np.int64).view("M8[us]")}
     return {}
+
+
+def _spellings(digits: list[str], hint: str | None) -> list[list[str]]:
+    """Runs of digits, parted as a year and a period, or as a date with its year first or last."""
+    if len(digits[0]) < 7:
+        return [[f"{x[:4]}-{'q' * (hint == 'quarter')}{x[4:]}" for x in digits]]
+    first = [_PACKED.sub(lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), x) for x in digits]
+    return [first, [f"{x[:-6]}-{x[-6:-4]}-{x[-4:]}" for x in digits]]

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, islice, pairwise
 from typing import Any, NamedTuple
 
@@ -38,7 +38,10 @@ def detect(source: Text, options: Options) -> Dialect:
     delimiter = delimiter or _delimiter(lines, options, name)
     filled = [row for row in text.rows(lines, skipped + 1, delimiter, name) if any(row.cells)]
     rows = [row for row in filled if not text.is_comment(row.raw)]
+    rows = _without_notes(rows, lambda row: row.cells)
     start = _first_data_row(rows, options.header, name)
+    while start and {*rows[start - 1].cells} <= {*options.missing_words}:
+        start -= 1  # In a lone column, a first value such as ND looks like the heading.
     body = rows[start:]
     above = [row for row in filled if row.line < body[0].line]
     # Cells that are empty in every row are only trailing delimiters.
@@ -80,6 +83,12 @@ def _sample(source: Text, skip_lines: int) -> list[str]:
     return lines
 
 
+def _without_notes(rows: list[Any], cells_of: Callable[[Any], Iterable[str]]) -> list[Any]:
+    """Those down to the last that holds a number, so that a long footnote has no vote."""
+    ends = (k for k in range(len(rows), 0, -1) if cells.has_number(cells_of(rows[k - 1])))
+    return rows[: next(ends, len(rows))]
+
+
 def _commonest(values: Iterable[Any]) -> Any:
     return Counter(values).most_common(1)[0][0]
 
@@ -96,17 +105,27 @@ def _delimiter(lines: list[str], options: Options, name: str) -> str:
     if not lines or (len(tabs) == 1 and tabs != {0} and any(map(_FLAGGED.search, lines))):
         return "\t"
     lines = [line[:400] for line in lines]
+    lines = _without_notes(lines, lambda x: chain(*(text.split(x, mark) for mark in _DELIMITERS)))
     unread, widths = {}, {}
     for mark in _DELIMITERS:
         rows = [text.split(line, mark) for line in _later(lines)]
         words = (cell for row in rows for cell in row if not _is_value(cell))
         unread[mark] = sum(map(str.isalnum, chain.from_iterable(words)))
         widths[mark] = _commonest(map(len, rows))
-    best = min(_DELIMITERS, key=lambda mark: (unread[mark], widths[mark] == 1))
+    # Spaces find more numbers in "1 Jan 2021 (Fri),5", but only the comma fits the header.
+    if unread[" "] and any(_fits_header(lines, mark, widths[mark]) for mark in _DELIMITERS[:-1]):
+        del unread[" "]
+    best = min(unread, key=lambda mark: (unread[mark], widths[mark] == 1))
     could_be_one_column = widths["\t"] == 1 and unread["\t"] == unread[best]
     if best == "," and could_be_one_column and _commas_are_in_numbers(lines, options, name):
         return "\t"
     return best if widths[best] > 1 else "\t"
+
+
+def _fits_header(lines: list[str], mark: str, width: int) -> bool:
+    pairs = pairwise(text.split(line, mark) for line in lines[: 2 * _LOOKED_AT])
+    even = ((a, b) for a, b in pairs if len(a) == len(b) == width > 1)
+    return any(cells.has_number(b) and not cells.has_number(a) for a, b in even)
 
 
 def _is_value(cell: str) -> bool:

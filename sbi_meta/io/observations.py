@@ -112,6 +112,9 @@ class ObservedTable:
         checks.known_names("The call", options, read_observations.__kwdefaults__ or {}, TypeError)
         self.options = given = Options(**options)
         table, chosen = any_table(source, given), list(map(str, several(given.unit)))
+        if absent := set(given.missing_words).difference(*table.words.values()):
+            raise ValueError(f"missing is {min(absent)!r}, which {table.source} lacks. Omit it.")
+        table.blank(given.missing_words)
         self.wanted = table.find("--column (columns=)", given.columns)
         times = table.find("--time-column (time_column=)", given.time_column)
         self.labels = table.find("--unit-column (unit_column=)", given.unit_column)
@@ -125,6 +128,7 @@ class ObservedTable:
         self._sort_columns(table, times, chosen)
 
     def _sort_columns(self, table: Table, time_columns: list[int], chosen: list[str]) -> None:
+        table.refuse_total()
         found, spare = clock.find(table, self.wanted)
         self.table, self.clock = table, time_columns or found
         self.free = without(table.columns, spare, self.clock, self.wanted)
@@ -256,7 +260,7 @@ class ObservedTable:
             )
         for name, y in zip(names, values.T, strict=True):
             where = f"Column {name} of {table.source}"
-            y[self.rows] = with_missing(y[self.rows], self.options.missing, where)
+            y[self.rows] = with_missing(y[self.rows], self.options.missing_codes, where)
         if np.isnan(values).all(axis=1)[self.rows].all():
             raise ValueError(
                 f"{table.source}: every value of {names[0]} is missing. Check the file, "

@@ -47,7 +47,7 @@ class Options:
     encoding: str | None = None
     header: bool | None = None
     skip_lines: int = 0
-    missing: Any = None  # Becomes a list of floats, with NaN for "none".
+    missing: Any = None
     simulations_in: str | None = None
     param_columns: Any = None
     piece_column: str | int | None = None
@@ -81,6 +81,6 @@ class Options:
         if self.header is not None:
             self.header = checks.flag("header", self.header)
         self.skip_lines = checks.whole_number("skip_lines", self.skip_lines, least=0)
-        if None in (codes := [cells.number(str(x), ".") for x in several(self.missing)]):
-            raise ValueError(f"missing is {self.missing!r}. Give numbers such as -99.9, or 'none'.")
-        self.missing = codes
+        codes = {str(x): cells.number(str(x), ".") for x in several(self.missing)}
+        self.missing_codes = [x for x in codes.values() if x is not None]  # NaN stands for "none".
+        self.missing_words = [word for word, x in codes.items() if x is None]

@@ -60,8 +60,8 @@ def read(
     skip_lines
         Lines to ignore at the top of each text file.
     missing
-        Numbers that mark a missing value in a table, such as -999. One that looks like such a
-        code is otherwise read as a number, with a warning that ``"none"`` turns off.
+        What marks a missing value in a table, such as -999 or ``"ND"``. A number that looks like
+        such a code is otherwise read as it stands, with a warning that ``"none"`` turns off.
 
     Returns
     -------

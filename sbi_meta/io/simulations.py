@@ -43,6 +43,8 @@ def assemble(
 
 def from_table(table: Table, options: Options, points: Points | None) -> SimLL:
     """`points` are the parameters from a second file or object, if one was named."""
+    table.refuse_total()
+    table.blank(options.missing_words)
     named = table.find("--param-column", options.param_columns)
     free = without(table.columns, table.row_names(), named)
     plain = [headings.plain(table.names[k]) for k in free]
@@ -70,10 +72,12 @@ def from_table(table: Table, options: Options, points: Points | None) -> SimLL:
         )
     if points is not None:
         own = points._replace(weights=own.weights) if points.weights is None else points
-    return assemble(table.source, with_missing(ll, options.missing, table.source), own, case, {})
+    ll = with_missing(ll, options.missing_codes, table.source)
+    return assemble(table.source, ll, own, case, {})
 
 
 def parameter_file(table: Table, options: Options) -> Points:
+    table.refuse_total()
     free = without(table.columns, table.row_names())
     points = _points_in(table, free, options) if any(table.names) else Points(_finite(table, free))
     if not points.values.size:

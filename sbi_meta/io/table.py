@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from sbi_meta.storage.integrity import damaged
 _NINES = [float("9" * n + end) for n in range(2, 8) for end in ("", ".9", ".99")]
 # Agencies' codes for a missing value, in single precision as some formats hold them.
 _SENTINELS = np.array([-x for x in _NINES] + [x for x in _NINES if x > 100], np.float32)
+_SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)
 
 
 @dataclass
@@ -137,6 +139,20 @@ class Table:
             found.append(k)
         return found
 
+    def refuse_total(self) -> None:
+        """A label that has other rows too is a unit."""
+        if _SUMMARY.fullmatch(label := self.text(0)[-1]) and label not in self.text(0)[:-1]:
+            raise ValueError(
+                f"{self.place(len(self.values) - 1)} is headed {label!r}, so it sums up the rows "
+                "above. Remove it, or start it with '# '."
+            )
+
+    def blank(self, codes: list[str]) -> None:
+        """Make a missing value of each cell that holds one of these words."""
+        for code, column in product(codes, self.words.values()):
+            column[column == code] = ""
+        self.__post_init__()
+
     def refuse_text(self, columns: Sequence[int], rows: np.ndarray | None = None) -> None:
         wrong = []
         for k in filter(self.words.__contains__, columns):
@@ -146,11 +162,14 @@ class Table:
             wrong += [(row, self.words[k][row], k) for row in found[:1]]
         if wrong:
             row, cell, column = min(wrong)
-            remedy = "Mend the cell, or write NA for a missing value"
+            as_missing = f"give {option('missing', repr(cell[:40]))}"
+            remedy = f"Mend the cell, or if it marks a missing value, {as_missing}"
             if cells.marks(cell):
                 remedy = f"Use one decimal mark, and give {option('decimal', 'point or comma')}"
             elif cell in self.names:
                 remedy = "If jobs wrote different headers, give their files separately"
+            elif cell[0] in "<>≤≥":
+                remedy = f"It is only a bound. To leave it out, which can bias a fit, {as_missing}"
             raise ValueError(
                 f"{self.place(row)}: {cell[:40]!r} in column {self.name(column)} is not a number. "
                 f"{remedy}."

@@ -20,7 +20,6 @@ from sbi_meta.storage import cells
 
 ARROW_FROM = 3_000_000  # Bytes of text, in one file or many. Fewer do not repay pyarrow's import.
 _bytes_read = 0
-_SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)
 _NEEDS_SPLITTING = re.compile(r"""[\s"'#]|^$""")
 _PLAIN_NUMBER = r"^-?\d+(\.\d*)?([eE][-+]?\d+)?$"
 
@@ -39,11 +38,6 @@ def read_table(file: IO[bytes], name: str, options: Options) -> Table:
                 block += source.lines(0)
             line += body.add_at_once(block, line) or body.add_singly(block, line)
     table = body.finished()
-    if _SUMMARY.fullmatch(label := table.text(0)[-1]):
-        raise ValueError(
-            f"{table.place(len(table.values) - 1)} is headed {label!r}, so it sums up the rows "
-            "above. Remove it, or start it with '# '."
-        )
     if source.ends_in_mid_line:
         warn(
             f"{name} has no line ending after its last row. If the file was cut short, its last "
@@ -70,8 +64,8 @@ class _Body:
         self.titles = [_folded(row.cells) for row in dialect.titles]
         # Repeated in joined files, a header such as town,1,2 would pass for data.
         above = [*dialect.titles, *filter(None, [dialect.header])]
-        self.like_data = [x.raw for x in above if any(map(cells.marks, filter(None, x.cells[:25])))]
-        self.held: list[Row] = []  # Lone words, which are a title if a header comes next.
+        self.like_data = [x.raw for x in above if cells.has_number(x.cells[:25])]
+        self.held: list[Row] = []  # Words: a title if a header follows, and notes if nothing does.
         self.repeats_header = self.follows_header = False
 
     def add_at_once(self, block: str, line: int) -> int:
@@ -106,12 +100,12 @@ class _Body:
                     self.gaps.append((len(self.lines), row.line, len(row.cells) >= width))
             elif _is_among(row, [self.header]):
                 self.repeats_header = self.follows_header = True
-                self.held.clear()
+                self.held = [x for x in self.held if any(x.cells[1:])]
                 while self.gaps and self.gaps[-1][0] == len(self.lines):
                     self.gaps.pop()
             elif not (text.is_comment(row.raw) or _is_among(row, self.titles)):
                 self.held.append(row)
-                if any(row.cells[1:]) or cells.kind(row.cells[0]) != "word":
+                if cells.has_number(row.cells) or cells.kind(row.cells[0]) in ("number", "date"):
                     data += self._released()
         self._store_rows(data)
         return len(lines)
@@ -150,7 +144,18 @@ class _Body:
                 f"{self.name} is over the limit of {limits.MAX_VALUES:,} values. Store fewer."
             )
 
+    def _starts_notes(self, row: Row) -> bool:
+        is_apart = any(line == row.line - 1 for _, line, _ in self.gaps)
+        is_sentence = " " in row.cells[0] and not any(row.cells[1:])
+        return is_apart or is_sentence or len(row.cells) != self.dialect.width
+
     def finished(self) -> Table:
+        if self.held and self._starts_notes(first := self.held[0]):
+            warn(
+                f"{self.name}, line {first.line}: {first.raw[:40]!r} and the rest were taken for "
+                "notes. If they are data, mend them; if not, start each with '# '."
+            )
+            self.held.clear()
         self._store_rows(self._released())
         if not self.lines:
             raise ValueError(f"{self.name} has a header but no rows. Check the file.")

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -14,7 +14,10 @@ _SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{INFINITY}
 _SIGNS |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # Full-width forms.
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([\s.,'\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
-_MISTYPED = re.compile(r"[-+<>~($€£\s]*(\d*[.,]\d\S*|\d+[^\w\s]*)\s?[%€]?|#[A-Z/0]+[!?]|#{2,}|[-?]")
+_PRICE = re.compile(r"^([-+]?)[$€£¥] ?(?=-?\d)|(?<=\d)\s?€$")
+_MISTYPED = re.compile(
+    r"[-+<>~($€£\s]*(\d*[.,]\d\S*|\d+[^\w\s]*)\s?[%€]?|#[A-Z/0]+[!?]|#{2,}|[-?]|\*\*?"
+)
 
 
 def number(cell: str, decimal: str, thousands: bool = False) -> float | None:
@@ -24,7 +27,7 @@ def number(cell: str, decimal: str, thousands: bool = False) -> float | None:
     """
     if decimal == "." and _NUMBER.fullmatch(cell):
         return float(cell)
-    text = cell.lower()
+    text = _PRICE.sub(r"\1", cell.lower())
     if text in MISSING:
         return math.nan
     text = (text if text.isascii() else text.translate(_SIGNS)).replace("d", "e")
@@ -49,6 +52,10 @@ def numbers(
 def marks(cell: str) -> str:
     """The decimal marks under which the cell is a number."""
     return "".join(mark for mark in ".," if number(cell, mark, thousands=True) is not None)
+
+
+def has_number(row: Iterable[str]) -> bool:
+    return any(map(marks, filter(None, row)))
 
 
 def kind(cell: str) -> str:

@@ -17,18 +17,24 @@ SIMULATION = re.compile(r"(sim|simulation|run|rep|replicate|job|task|point)(id|i
 ROW_NAMES = re.compile(r"|unnamed\d+|rownames?|index")
 COUNTERS = ("X", "...1", "#", "row", "Row")  # Row names, if they count the rows.
 UNITS = {
-    "year": "year|yr|jahr|ann[ée]e|a[ñn]n?o",
+    "year": "year|yr|jahr|jaar|ann[ée]e|a[ñn]n?o",
     "quarter": "quarter|qtr|quartal|trimestre",
-    "month": "month|monat|mois|mes",
+    "month": "month|monat|maand|mois|mes|yyyymm",
     "week": "week|wk|yw|woche|kw|semaine|semana|settimana",
     "day": "day|dd|tag|jour|d[ií]a",
 }
 _OF = (
-    "(iso|epi|(current)?mmwr|cdc|cal(endar)?|kalender|melde|report(ing)?|onset|year|yr|jahr|yyyy)*"
+    "(iso|epi(demiologic(al)?)?|(current)?mmwr|cdc|cal(endar)?|kalender|melde|report(ing)?|onset"
+    "|fiscal|financial|year|yr|jahr|yyyy)*"
 )
-PARTS = {x: re.compile(f"{_OF}({y})(no|nr|num|number|ofyear)?") for x, y in UNITS.items()}
+PARTS = {x: re.compile(f"{_OF}({y})(#|no|nr|num|number|ofyear)?") for x, y in UNITS.items()}
+FISCAL = re.compile(r"(fiscal|financial)(year|yr)")
 HOUR = re.compile(r"hour|hr|stunde|heure|hora")
-DATE = re.compile(r"(?!.*todate)(.*(date|datum|fecha)|(date|datum|fecha).*)|timestamp.*|unix.*")
+DATE = re.compile(
+    r"(?!.*todate)(.*(date|datum|fecha)|(date|datum|fecha).*)|timestamp.*|unix.*"
+    r"|week(of|(end|start|beginn?|commenc)(ing|ed)?)"
+)
+STAMP = re.compile(r".*(modified|update|publi[sc]|release|extract|asof).*")  # Not of observation.
 CLOCK = re.compile(r"t|ts|(open|close)?time|epoch|hour|days?|(time)?period|data|tag|zeit|ym")
 # Headings of a table with a column for each time, if they are no dates: 2010, X2010, Week 5.
 NUMBERED_TIME = re.compile(
