@@ -1,61 +1,58 @@
 """Workbooks, Parquet, Feather, Stata and ``.npy`` files, as tables."""
 
-import contextlib
 import csv
 import io
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO, Any
 
 from sbi_meta.core import checks
 from sbi_meta.io.dialect import decimal_mark
-from sbi_meta.io.options import Options, option
-from sbi_meta.io.sources import size_of
+from sbi_meta.io.options import Options, one_of
+from sbi_meta.io.sources import first_bytes, size_of
 from sbi_meta.io.table import Table
 from sbi_meta.io.text_table import read_table
 from sbi_meta.storage import cells, npz
-from sbi_meta.storage.integrity import check_decompressed, damaged
+from sbi_meta.storage.integrity import check_decompressed, reporting_damage
 
 _NEEDS = {"zip": "openpyxl", "xls": "xlrd", "parquet": "pyarrow.parquet", "feather": "pyarrow"}
-
-
-@contextlib.contextmanager
-def _reading(name: str) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings(action="ignore"):  # Of styles and the like.
-            yield
-    except Exception as error:  # Each library fails on a damaged file in many ways.
-        raise damaged(name, str(error)[:200] or type(error).__name__) from None
 
 
 def read_frame(file: IO[bytes], name: str, kind: str, options: Options) -> Table:
     library: Any = kind in _NEEDS and checks.from_extra(_NEEDS[kind], "formats", f"Reading {name}")
     size = size_of(file)
-    if kind == "parquet":
-        with _reading(name):
-            promised = library.read_metadata(file)
-        check_decompressed(name, 8 * promised.num_rows * promised.num_columns, size)
-    with _reading(name):
+    with (
+        reporting_damage(name, "Save a smaller table", MemoryError),  # Damage may ask for any size.
+        warnings.catch_warnings(action="ignore"),  # Of styles and the like.
+    ):
         if kind == "npy":
             values = npz.read_array(file, size, "fiubV", "its array")
             if not values.dtype.names:
                 return Table.of_matrix(name, values)
-        if kind not in ("zip", "xls"):
-            return _from_frame(_frame(values if kind == "npy" else file, kind), name)
+        if kind in ("npy", "stata"):
+            import pandas as pd
+
+            return _from_frame(pd.DataFrame(values) if kind == "npy" else pd.read_stata(file), name)
+        if kind in ("parquet", "feather"):
+            return _from_frame(_by_arrow(file, name, kind, size), name)
         sheets = _new_sheets(library, file, name, size) if kind == "zip" else _old_sheets(file)
     return _from_sheet(sheets, name, size, options)
 
 
-def _frame(content: Any, kind: str) -> Any:
-    import pandas as pd
+def _by_arrow(file: IO[bytes], name: str, kind: str, size: int) -> Any:
+    from pyarrow import feather, ipc, parquet
 
-    if kind == "feather":  # pandas would follow damaged offsets into other memory.
-        from pyarrow import feather
-
-        (columns := feather.read_table(content)).validate(full=True)
-        return columns.to_pandas()
-    return pd.DataFrame(content) if kind == "npy" else getattr(pd, f"read_{kind}")(content)
+    if kind == "parquet":
+        promised = parquet.read_metadata(file)
+        check_decompressed(name, 8 * promised.num_rows * promised.num_columns, size)
+    elif first_bytes(file).startswith(b"ARROW"):  # Its batches may be compressed.
+        batches, total = ipc.open_file(file), 0
+        for k in range(batches.num_record_batches):
+            total += batches.get_batch(k).get_total_buffer_size()
+            check_decompressed(name, total, size)
+    columns = (parquet if kind == "parquet" else feather).read_table(file)
+    columns.validate(full=True)  # pandas would follow damaged offsets into other memory.
+    return columns.to_pandas()
 
 
 def _from_frame(frame: Any, name: str) -> Table:
@@ -103,13 +100,7 @@ def _from_sheet(sheets: dict[str, list[Any]], name: str, size: int, options: Opt
         for title, rows in sheets.items()
         if any(x not in (None, "") and cells.marks(str(x)) for row in rows for x in row)
     ]
-    wanted = options.object or options.sheet or (titles[0] if len(titles) == 1 else "")
-    if wanted not in titles:
-        raise ValueError(
-            f"{name} has numbers in the sheets: {checks.some(titles, 20) or 'none'}. "
-            f"Choose one with {option('sheet', 'NAME')}."
-        )
-    rows = sheets[wanted]
+    rows = sheets[one_of(name, titles, options.object, "sheet")]
     width, copy = max(map(len, rows)), io.StringIO()
     check_decompressed(name, 8 * width * len(rows), size)
     # Only the numbers that are stored as text show which mark was typed.

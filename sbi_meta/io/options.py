@@ -1,5 +1,6 @@
 """What the user says about a file, and how a message asks for more."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +33,23 @@ def option(name: str, value: str) -> str:
     return f"--{name.replace('_', '-')} {value} ({name}= in Python)"
 
 
+def one_of(
+    source: str, known: list[str], wanted: str | None, argument: str, likely: Sequence[str] = ()
+) -> str:
+    """The `wanted` sheet or R object, or else the only one that is `likely` to be meant."""
+    if not known:
+        raise ValueError(f"{source} holds no numbers. Save a table, a matrix or a simll.")
+    if wanted in known or (wanted is None and len(likely or known) == 1):
+        return (likely or known)[0] if wanted is None else wanted
+    if known == [""]:
+        raise ValueError(f"{source} holds one object, which has no name. Omit {wanted!r}.")
+    problem = f"has several tables that could be meant ({checks.some(likely or known, 20)})"
+    if wanted is not None:
+        problem = f"has no numbers under {wanted!r}{checks.suggestion(wanted, known)}"
+        problem += f"; it has {checks.some(known, 20)}"
+    raise ValueError(f"{source} {problem}. Choose with {option(argument, 'NAME')}.")
+
+
 def several(value: Any) -> list[Any]:
     return [] if value is None else [value] if np.ndim(value) == 0 else list(value)
 
@@ -61,6 +79,7 @@ class Options:
     empty_rows: str | None = None
 
     def __post_init__(self) -> None:
+        self.object = self.object or self.sheet
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, checks.choice(name, value, choices))

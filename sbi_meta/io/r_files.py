@@ -13,13 +13,13 @@ from typing import IO, Any
 import numpy as np
 from rdata.parser import DEFAULT_ALTREP_MAP, RObject, RObjectType, parse_data
 
-from sbi_meta.core import checks, limits
-from sbi_meta.io.options import Options, option
+from sbi_meta.core import limits
+from sbi_meta.io.options import Options, one_of
 from sbi_meta.io.simulations import Points, assemble, from_table, parameter_file
 from sbi_meta.io.table import Table
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.storage import headings
-from sbi_meta.storage.integrity import check_version, damaged
+from sbi_meta.storage.integrity import check_version, damaged, reporting_damage
 from sbi_meta.storage.simulations import VERSION, read_details
 
 _NUMERIC = (RObjectType.REAL, RObjectType.INT, RObjectType.LGL)
@@ -52,28 +52,19 @@ class RFile:
 
     def __init__(self, file: IO[bytes], name: str, is_workspace: bool) -> None:
         self.name = name
-        try:
+        with reporting_damage(name, "In R, save the simulations alone with saveRDS"):
             root = _parse(file.read(), is_workspace)
             self.objects = dict(_data_in(_pairs(root) if is_workspace else [("", _Value(root))]))
-        except NotImplementedError as error:
-            raise ValueError(
-                f"{name} is damaged, or holds an R object that cannot be read ({error}). "
-                "In R, save the simulations alone with saveRDS."
-            ) from None
-        except MemoryError:
-            raise
-        except Exception as error:  # The parser checks little, so damage surfaces as anything.
-            raise damaged(name, str(error) or "it is not a complete R file") from None
 
     def table(self, wanted: str | None, argument: str = "object") -> Table:
-        key = self._choose(wanted, [], argument)
+        key = one_of(self.name, list(self.objects), wanted, argument)
         return _table(self.objects[key], self._describe(key))
 
     def simulations(self, options: Options, points: Points | None) -> SimLL:
         simlls = [key for key, x in self.objects.items() if "simll" in x.classes]
         tables = [key for key, x in self.objects.items() if x.is_frame or x.numbers.ndim > 1]
         likely = simlls if points is None else [key for key in tables if key not in simlls]
-        key = self._choose(options.object or options.sheet, likely or tables)
+        key = one_of(self.name, list(self.objects), options.object, "object", likely or tables)
         value, source = self.objects[key], self._describe(key)
         if key not in simlls:
             beside = key.rpartition("$")[0] + "$" * ("$" in key) + "params"
@@ -86,22 +77,6 @@ class RFile:
         case, own = read_details(stored[0], self.name) if stored else (None, {})
         points = points or _points(value.attributes, source)
         return assemble(source, _floats(value, source), points, case, own)
-
-    def _choose(self, wanted: str | None, likely: list[str], argument: str = "object") -> str:
-        if wanted in self.objects:
-            return str(wanted)
-        likely = likely or list(self.objects)
-        if wanted is None and len(likely) == 1:
-            return likely[0]
-        if not self.objects:
-            raise ValueError(f"{self.name} holds no numbers. Save a simll, matrix or data frame.")
-        if list(self.objects) == [""]:
-            raise ValueError(f"{self.name} holds one object, which has no name. Omit {wanted!r}.")
-        problem = f"holds several objects that could be meant ({checks.some(likely, 20)})"
-        if wanted is not None:
-            problem = f"has no object {wanted!r}{checks.suggestion(wanted, self.objects)}"
-            problem += f"; it has {checks.some(list(self.objects), 20)}"
-        raise ValueError(f"{self.name} {problem}. Choose with {option(argument, 'NAME')}.")
 
     def _describe(self, key: str) -> str:
         return f"{key} in {self.name}" if key else self.name

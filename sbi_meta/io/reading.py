@@ -133,7 +133,7 @@ def _read_one(source: Source, params: Source | None, options: Options) -> SimLL:
 def any_table(source: Source, options: Options) -> Table:
     if isinstance(found := _load(source, options), SimLL):
         raise ValueError(f"{sources.name_of(source)} holds simulations. Give it to `read`.")
-    return found if isinstance(found, Table) else found.table(options.object or options.sheet)
+    return found if isinstance(found, Table) else found.table(options.object)
 
 
 def _load(source: Source, options: Options) -> Any:

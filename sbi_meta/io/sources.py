@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from sbi_meta.core import limits
-from sbi_meta.storage.integrity import check_decompressed, damaged
+from sbi_meta.storage.integrity import check_decompressed, reporting_damage
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
@@ -92,8 +92,5 @@ def opened(source: Source) -> Iterator[IO[bytes]]:
 
 
 def _unpacked(file: IO[bytes], module: str, name: str) -> Iterator[bytes]:
-    with importlib.import_module(module).open(file) as stream:
-        try:
-            yield from iter(lambda: stream.read(_CHUNK), b"")
-        except Exception as error:  # Each decompressor has errors of its own.
-            raise damaged(name, error) from None
+    with reporting_damage(name), importlib.import_module(module).open(file) as stream:
+        yield from iter(lambda: stream.read(_CHUNK), b"")

@@ -170,6 +170,8 @@ class Table:
                 remedy = "If jobs wrote different headers, give their files separately"
             elif cell[0] in "<>≤≥":
                 remedy = f"It is only a bound. To leave it out, which can bias a fit, {as_missing}"
+            elif any(map(str.isdigit, cell)):
+                remedy = "Write it as a plain number, or NA for a missing value"
             raise ValueError(
                 f"{self.place(row)}: {cell[:40]!r} in column {self.name(column)} is not a number. "
                 f"{remedy}."

@@ -1,5 +1,8 @@
 """Refusals of files that are damaged, too new, or would unpack to too much."""
 
+import contextlib
+from collections.abc import Iterator
+
 from sbi_meta.core import limits
 
 
@@ -25,3 +28,18 @@ def check_version(name: str, version: object, latest: int) -> None:
 
 def damaged(name: str, error: object) -> ValueError:
     return ValueError(f"{name} is cut short or damaged ({error}). Copy or save it again.")
+
+
+@contextlib.contextmanager
+def reporting_damage(
+    name: str, remedy: str = "Save it again", doubtful: type[Exception] = NotImplementedError
+) -> Iterator[None]:
+    """Each library fails on a damaged file in many ways. A `doubtful` error may not mean damage."""
+    try:
+        yield
+    except doubtful as error:
+        raise ValueError(f"{name} is damaged, or cannot be read ({error!r}). {remedy}.") from None
+    except Exception as error:
+        if isinstance(error, MemoryError) or str(error).startswith(f"{name} is over the limit"):
+            raise
+        raise damaged(name, str(error)[:200] or "it is not complete") from None

@@ -8,7 +8,7 @@ import numpy as np
 
 from sbi_meta.core import limits
 from sbi_meta.core.transforms import as_transform
-from sbi_meta.storage.integrity import check_decompressed, check_version, damaged
+from sbi_meta.storage.integrity import check_decompressed, check_version, damaged, reporting_damage
 from sbi_meta.storage.simulations import VERSION, Simulations, read_details
 
 _ARRAYS = {"ll": "f", "params": "f", "weights": "f", "names": "U", "transforms": "U"}
@@ -27,10 +27,8 @@ def as_arrays(s: Simulations) -> dict[str, np.ndarray]:
 
 
 def open_archive(file: IO[bytes], name: str) -> zipfile.ZipFile:
-    try:
+    with reporting_damage(name):
         archive = zipfile.ZipFile(file)
-    except Exception as error:
-        raise damaged(name, error) from None
     packed = [member for member in archive.infolist() if member.compress_type]
     check_decompressed(name, sum(m.file_size for m in packed), sum(m.compress_size for m in packed))
     return archive
@@ -58,13 +56,8 @@ def read_simulations(archive: zipfile.ZipFile, name: str) -> Simulations:
 
 def read_member(archive: zipfile.ZipFile, key: str, kinds: str, name: str) -> np.ndarray:
     """The array `key`, whose dtype must be of one of these `kinds`."""
-    try:
-        with archive.open(f"{key}.npy") as member:
-            return read_array(member, archive.getinfo(f"{key}.npy").file_size, kinds, key)
-    except MemoryError:
-        raise
-    except Exception as error:  # A damaged archive fails in many ways.
-        raise damaged(name, error) from None
+    with reporting_damage(name), archive.open(f"{key}.npy") as member:
+        return read_array(member, archive.getinfo(f"{key}.npy").file_size, kinds, key)
 
 
 def read_array(file: IO[bytes], size: int, kinds: str, what: str) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sbi_meta.core.transforms import Transform, as_transform
-from sbi_meta.storage.integrity import damaged
+from sbi_meta.storage.integrity import reporting_damage
 
 VERSION = 2  # Version 1 had no case, and only the transforms log and logit.
 
@@ -26,8 +26,6 @@ class Simulations(NamedTuple):
 
 def read_details(text: str, source: str) -> tuple[str | None, dict[str, Transform]]:
     """The case, and the transforms that were the user's own."""
-    try:
+    with reporting_damage(source):
         details: dict[str, Any] = json.loads(text)
         return details["case"], {x: as_transform(x, t) for x, t in details["custom"].items()}
-    except Exception as error:
-        raise damaged(source, error) from None

@@ -133,3 +133,14 @@ def test_only_rdatas_public_modules_are_imported():
     for path in Path(sbi.__file__).parent.rglob("*.py"):
         for line in path.read_text(encoding="utf-8").splitlines():
             assert not (line.startswith("from rdata") and "._" in line), path
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather", "excel"])
+def test_a_small_table_may_not_unpack_to_a_huge_one(kind, monkeypatch):
+    monkeypatch.setattr(sbi.limits, "EXPANSION_FREE_BYTES", 10**5)
+    if kind == "excel":
+        file = saved(SERIES, kind, startrow=10**5)
+    else:
+        file = saved(pd.DataFrame({"y": np.zeros(10**6)}), kind, compression="zstd")
+    with pytest.raises(ValueError, match=r"^the stream is over the limit"):
+        sbi.read_observations(file)
