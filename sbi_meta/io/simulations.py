@@ -10,7 +10,7 @@ from sbi_meta.core import checks, dates, limits
 from sbi_meta.core.transforms import Transform
 from sbi_meta.io import clock
 from sbi_meta.io.options import Options, option, warn
-from sbi_meta.io.table import Table, distinct, groups, with_missing, without
+from sbi_meta.io.table import Table, distinct, first_rows, groups, ranks, with_missing, without
 from sbi_meta.metamodel.simll import CASES, SimLL, from_owned
 from sbi_meta.storage import headings
 
@@ -221,23 +221,25 @@ def _long(table: Table, total: int, free: list[int], options: Options) -> tuple[
         found = table.find("--piece-column", options.piece_column)
     free = without(free, found)
     values, labels, weights = points = _points_in(table, free, options)
-    ll, identifiers = table.numbers([total])[:, 0], _identifiers(table, free)
-    same = np.zeros(len(ll)) if weights is None else weights
+    table.refuse_text([total])
+    ll, identifiers = table.values[:, total], _identifiers(table, free)
+    same = np.broadcast_to(0, len(ll)) if weights is None else weights
     group = groups(same, *map(table.codes, identifiers), *values.T)
     if not found:
         _check_totals(table, free, options, bool(identifiers) and group.max() + 1 < len(ll))
-        return ll[None, :], points
+        return ll[None, :].copy(), points
 
     piece = _piece_numbers(table, found[0])
-    # The k-th time that a point meets a piece belongs to the k-th simulation at that point.
-    repeat = _occurrences(group * (n := piece.max() + 1) + piece)
-    if identifiers and repeat.any() and not table.repeats_header:
-        raise ValueError(
-            f"{table.place(int(repeat.argmax()))} repeats a piece of its simulation. Remove the "
-            "copy, or give each simulation a number of its own."
-        )
-    group = groups(group, repeat)
-    _, firsts, counts = np.unique(group, return_index=True, return_counts=True)
+    if distinct(group * (n := piece.max() + 1) + piece) < len(ll):
+        # The k-th time that a point meets a piece belongs to the k-th simulation at that point.
+        repeat = _occurrences(group * n + piece)
+        if identifiers and not table.repeats_header:
+            raise ValueError(
+                f"{table.place(int(repeat.argmax()))} repeats a piece of its simulation. Remove "
+                "the copy, or give each simulation a number of its own."
+            )
+        group = groups(group, repeat)
+    firsts, counts = first_rows(group), np.bincount(group)
     if (counts != n).any():
         raise ValueError(
             f"{table.place(firsts[counts.argmin()])}: this simulation has {counts.min()} of the "
@@ -274,24 +276,25 @@ def _check_totals(table: Table, free: list[int], options: Options, repeated: boo
 def _piece_numbers(table: Table, column: int) -> np.ndarray:
     """Each row's piece, from 0, in order of number or date."""
     if column not in table.words:
-        return np.unique(_finite(table, [column])[:, 0], return_inverse=True)[1]
+        return ranks(_finite(table, [column])[:, 0])
     codes = table.codes(column).astype(int)
-    labels = table.words[column][np.unique(codes, return_index=True)[1]].tolist()
+    labels = table.words[column][first_rows(codes)].tolist()
     readings = list(clock.read_labels(labels).values())
     if not readings or any((times[1:] > times[:-1]).all() for times in readings):
         return codes
-    ranks = [np.argsort(np.argsort(times, kind="stable")) for times in readings]
-    if any(not np.array_equal(rank, ranks[0]) for rank in ranks):
+    orders = [np.argsort(np.argsort(times, kind="stable")) for times in readings]
+    if any(not np.array_equal(order, orders[0]) for order in orders):
         raise ValueError(
             f"{table.source}: the dates in column {table.name(column)} could have the day or the "
             "month first, which changes their order. Write them as 2010-01-31."
         )
-    return ranks[0][codes]
+    return orders[0][codes]
 
 
 def _occurrences(keys: np.ndarray) -> np.ndarray:
     """For each key, how many equal ones come before it."""
     order = np.argsort(keys, kind="stable")
-    counts = np.empty(len(keys), dtype=int)
-    counts[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return counts
+    keys, counts = keys[order], np.arange(len(keys))
+    counts -= np.searchsorted(keys, keys)
+    keys[order] = counts
+    return keys

@@ -218,22 +218,33 @@ def without(columns: Iterable[int], *others: Iterable[int]) -> list[int]:
     return sorted(set(columns).difference(*others))
 
 
+def ranks(values: np.ndarray) -> np.ndarray:
+    """As `np.unique` with `return_inverse`, in under half the memory."""
+    return np.searchsorted(np.unique(values), values)
+
+
 def groups(*columns: np.ndarray) -> np.ndarray:
     """A number for each distinct row of these columns, from 0 in order of first appearance."""
     # Sorting only the first row of each run is far quicker.
-    starts = np.r_[True, np.any([x[1:] != x[:-1] for x in columns], axis=0)]
+    starts = np.flatnonzero(np.r_[True, np.any([x[1:] != x[:-1] for x in columns], axis=0)])
     key: Any = 0
     for column in columns:
-        ranks = np.unique(column[starts], return_inverse=True)[1]
-        _, firsts, key = np.unique(key * len(ranks) + ranks, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(firsts))[key][np.cumsum(starts) - 1]
+        key = ranks(key * len(starts) + ranks(column[starts]))
+    np.minimum.at(firsts := np.full(key.max() + 1, len(columns[0])), key, starts)
+    return ranks(firsts)[key].repeat(np.diff(starts, append=len(columns[0])))
+
+
+def first_rows(group: np.ndarray) -> np.ndarray:
+    """Where each of some `groups` first appears."""
+    return np.searchsorted(np.maximum.accumulate(group), np.arange(group.max() + 1))
 
 
 def distinct(*columns: np.ndarray) -> int:
     """How many different rows there are. Times are mostly in order, and need no sorting."""
-    if len(columns) == 1 and is_monotone(values := columns[0]):
-        return min(len(values), 1) + int(np.count_nonzero(values[1:] != values[:-1]))
-    return int(groups(*columns).max()) + 1
+    values = groups(*columns) if columns[1:] else columns[0]
+    if not is_monotone(values):
+        return len(np.unique(values))
+    return min(len(values), 1) + int(np.count_nonzero(values[1:] != values[:-1]))
 
 
 def with_missing(values: np.ndarray, named: list[float], where: str) -> np.ndarray:
