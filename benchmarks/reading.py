@@ -1,10 +1,11 @@
-"""Reading a large CSV of simulations: time beside pandas.read_csv, memory, and growth with size.
+"""Reading a CSV of simulations: time beside pandas.read_csv, memory by size, and refusals.
 
 python benchmarks/reading.py [--megabytes 100]. It needs eleven times that much temporary space,
 and reads peak memory from Linux's /proc.
 """
 
 import argparse
+import gzip
 import multiprocessing
 import tempfile
 import time
@@ -15,6 +16,7 @@ import pandas as pd
 from timing import hardware, heading, ratio, row, take_turns, use_one_core
 
 import sbi_meta as sbi
+from sbi_meta import limits
 
 PIECES = 1000
 
@@ -47,6 +49,28 @@ def cost_in_new_process(path):
         return pool.apply(cost, (path,))
 
 
+def over_the_limits():
+    """For each limit, the bytes of a file that is past it, or for a sparse file their number."""
+    yield "File size", limits.MAX_FILE_BYTES + 1
+    yield "Expansion, 1 MB of gzip", gzip.compress(b"0\n" * 5_000_000) * 100
+    yield "Line length", b"1," * (limits.MAX_LINE_CHARACTERS // 2 + 1)
+    names = [f"p{k}" for k in range(limits.MAX_PARAMETERS + 1)]
+    yield "Parameters", pd.DataFrame(0.5, range(9), [*names, "ll"]).to_csv().encode()
+    yield "Points", b"a,ll\n" + b"0.5,-1.5\n" * (limits.MAX_POINTS + 1)
+
+
+def seconds_to_refuse(path, content):
+    with path.open("wb") as file:
+        (file.truncate if isinstance(content, int) else file.write)(content)
+    start = time.perf_counter()
+    try:
+        sbi.read(path)
+    except ValueError as error:
+        if "over the limit" in str(error):
+            return time.perf_counter() - start
+    raise AssertionError(f"No limit refused {path}.")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--megabytes", type=float, default=100)
@@ -63,11 +87,15 @@ def main():
             row(label, size, np.median(ours), np.median(theirs), ratio(ours, theirs))
 
         heading("MB, 17 digits", "read (s)", "Seconds for 100 MB", "Memory / matrix (target 3)")
-        for scale in 1, 10:
+        for scale in 0.2, 1, 10:
             write_csv(path, scale * megabytes)
             seconds, memory = cost_in_new_process(path)
             size = path.stat().st_size / 1e6
             row(round(size), seconds, 100 * seconds / size, memory)
+
+        heading("Limit", "Refused after (s)")
+        for label, content in over_the_limits():
+            row(label, seconds_to_refuse(path, content))
 
 
 if __name__ == "__main__":

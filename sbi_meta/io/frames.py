@@ -26,7 +26,7 @@ def read_frame(file: IO[bytes], name: str, kind: str, options: Options) -> Table
         warnings.catch_warnings(action="ignore"),  # Of styles and the like.
     ):
         if kind == "npy":
-            values = npz.read_array(file, size, "fiubV", "its array")
+            values = npz.read_array(file, size, "fiubV", "its array", name)
             if not values.dtype.names:
                 return Table.of_matrix(name, values)
         if kind in ("npy", "stata"):

@@ -27,10 +27,12 @@ def number(cell: str, decimal: str, thousands: bool = False) -> float | None:
     """
     if decimal == "." and _NUMBER.fullmatch(cell):
         return float(cell)
-    text = _PRICE.sub(r"\1", cell.lower())
+    text = cell.lower()
     if text in MISSING:
         return math.nan
-    text = (text if text.isascii() else text.translate(_SIGNS)).replace("d", "e")
+    if "$" in text or not text.isascii():
+        text = _PRICE.sub(r"\1", text.translate(_SIGNS))
+    text = text.replace("d", "e")
     other = "," if decimal == "." else "."
     if (grouped := _GROUPED.fullmatch(text)) and grouped[1] != decimal:
         text = text.replace(grouped[1], "") if thousands or grouped[1] != other else text

@@ -57,16 +57,16 @@ def read_simulations(archive: zipfile.ZipFile, name: str) -> Simulations:
 def read_member(archive: zipfile.ZipFile, key: str, kinds: str, name: str) -> np.ndarray:
     """The array `key`, whose dtype must be of one of these `kinds`."""
     with reporting_damage(name), archive.open(f"{key}.npy") as member:
-        return read_array(member, archive.getinfo(f"{key}.npy").file_size, kinds, key)
+        return read_array(member, archive.getinfo(f"{key}.npy").file_size, kinds, key, name)
 
 
-def read_array(file: IO[bytes], size: int, kinds: str, what: str) -> np.ndarray:
+def read_array(file: IO[bytes], size: int, kinds: str, what: str, name: str) -> np.ndarray:
     """One array, whose header is checked before memory is allocated on its word."""
     np.lib.format.read_magic(file)
     shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-    if math.prod(shape) > limits.MAX_VALUES:
-        raise ValueError(f"{what} is over the limit of {limits.MAX_VALUES:,} values")
     if dtype.kind not in kinds or file.tell() + math.prod(shape) * dtype.itemsize != size:
         raise ValueError(f"{what} has the wrong type or size")
+    if math.prod(shape) > limits.MAX_VALUES:
+        raise ValueError(f"{name} is over the limit of {limits.MAX_VALUES:,} values. Store fewer.")
     file.seek(0)
     return np.lib.format.read_array(file, allow_pickle=False)

@@ -250,8 +250,9 @@ def test_bad_arguments(tmp_path):
 )
 def test_limits_are_named(monkeypatch, limit, ending, named):
     monkeypatch.setattr(limits, limit, 5)
-    with pytest.raises(ValueError, match=f"limit of 5 {named}"):
+    with pytest.raises(ValueError, match=f"limit of 5 {named}") as caught:
         sbi.read(STORED / f"version_1.{ending}")
+    assert "damaged" not in str(caught.value)
 
 
 def test_a_small_file_may_not_unpack_to_a_huge_one(monkeypatch):

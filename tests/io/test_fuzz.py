@@ -28,7 +28,8 @@ _CELLS = (
     "|1,5|2020-W53|2020-13|9999-12-31|0000-00-00|31/12/99|01/02/2020|2020Q4|Jan|25:61|09:30|Week 3"
     "|2020-01-06T23:59:60+99:99|date|year|week|month|day|hour|time|town|ll|ll_1|piece|sim|case|iid"
     "|weight|log(a)|logit[1,0](a)|log[a,b](c)|Total|#|\"|'|\N{SUPERSCRIPT TWO}|\u0667|\x1f|\xa0"
-    "|-999|mg|(%)"
+    "|-999|mg|(%)|<5|$3|2019/20|FY21 Q1|28-Jan|29-Feb|1Q68|2020-S1|1 Jan 2020 to 7 Jan 2020|93000"
+    "|Source: x|fiscal year|updated|2020-01-06 02:00 EDT|2020.1"
 )
 CELLS = _CELLS.split("|")
 OPTIONS = {
@@ -42,7 +43,7 @@ OPTIONS = {
     "empty_rows": ["missing"],
     "header": [True, False],
     "decimal": [","],
-    "missing": [-999, 0, "none"],
+    "missing": [-999, 0, "none", "<5"],
 }
 
 
@@ -137,6 +138,11 @@ def test_a_date_from_r_beyond_every_calendar():
     (data,) = [x for x in samples() if x.startswith(b"X\n") and b"Date" in x and day in x]
     with pytest.raises(ValueError, match=r"row 3.*not a date"):
         sbi.read_observations(io.BytesIO(data.replace(day, struct.pack(">d", 1e307))))
+
+
+def test_a_decimal_comma_that_is_also_the_delimiter():
+    found = sbi.read_observations(io.BytesIO(b"a,b\n5,2\n3,4\n"), decimal=",", delimiter=",")
+    assert [y.tolist() for y in found.values()] == [[5, 3], [2, 4]]
 
 
 def test_a_time_near_the_largest_number():
