@@ -19,12 +19,17 @@ _PACKED = re.compile(r"^((?:1[5-9]|20)\d\d)(\d\d)(\d\d)(?:(\d\d)(\d\d)(\d\d)?)?$
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 
 
-def find(table: Table, observed: Sequence[int]) -> tuple[list[int], set[int]]:
-    """The columns that give the time, and those that only repeat it in another form."""
+def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[list[int], set[int]]:
+    """The columns that give the time, and those that only repeat it in another form.
+
+    Failing others, labels that each hold a year are a `guess`, so that their spelling is reported.
+    """
     free = [k for k in table.columns if k not in observed or is_monotone(table.values[:, k])]
     free = free if len(table.names) > 1 else []
-    numbers_first = sorted(free, key=lambda k: k in table.words)  # Not a season such as 2020-21.
-    parts = {name: table.having(form, numbers_first) for name, form in headings.PARTS.items()}
+    # A calendar year comes before a fiscal one, and before a season such as 2020-21.
+    later = {*table.words, *table.having(headings.FISCAL, free)}
+    ranked = sorted(free, key=later.__contains__)
+    parts = {name: table.having(form, ranked) for name, form in headings.PARTS.items()}
     if not (parts["year"] and parts["month"]):
         parts["day"] = []
     headed = [k for k in free if _is_headed_as_time(table, k)]
@@ -47,9 +52,10 @@ def find(table: Table, observed: Sequence[int]) -> tuple[list[int], set[int]]:
     others = [x for x in options if not table.having(headings.STAMP, x)]
     if others and others[0] != options[0] and variety(others[0]) >= variety(options[0]):
         options = others
-    # Labels that each hold a year are likely to be times, in a spelling that must be reported.
     texts = [k for k in free if all(map(_YEAR.search, table.text(k)[:4])) and variety([k]) > 3]
-    varying = chain(filter(lambda x: variety(x) > 1, options), ([k] for k in texts), options)
+    varying = chain(
+        filter(lambda x: variety(x) > 1, options), ([k] for k in texts if guess), options
+    )
     return (found := next(varying, [])), spare | set(found)
 
 

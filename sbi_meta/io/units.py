@@ -113,7 +113,8 @@ def times_across(table: Table) -> tuple[str, dict[int, str]] | None:
         return None  # Such as the counties Marion, Marshall and Martin.
     years, labels = _years_and_labels(table, kind, times)
     # Beside times of their own, or no labels, columns such as 2019 and 2020 are just series.
-    is_series = not years + labels or set(clock.find(table, list(times))[0]) - {*years, *times}
+    own_times, _ = clock.find(table, list(times), guess=False)
+    is_series = not years + labels or set(own_times) - {*years, *times}
     return None if is_series and not dates.looks_like_date(times[max(times)]) else (kind, times)
 
 

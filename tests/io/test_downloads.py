@@ -72,6 +72,7 @@ def assert_clean(found):
         ("Date", "{a:%d/%m/%y}", eight("1948-02-04", "7D")),
         ("Date", "{a:%d/%m/%y}", eight("1999-12-04", "7D")),
         ("Month", "{a:%b-%y}", eight("1939-09", "MS")),
+        ("Fiscal Year,Year,Month", "{next},{a:%Y,%m}", MONTHS),
         ("Date", "{a:%Y.%m}", MONTHS),
         ("YYYYMM", "{a:%Y%m}", MONTHS),
         ("Perioden", "{a:%YMM%m}", MONTHS),
@@ -150,6 +151,12 @@ def test_times_in_no_known_spelling_are_neither_split_nor_passed_over(heading, l
     with pytest.raises(ValueError, match=f"{wrong}.* in column {heading} .*--row-order file"):
         read(content)
     assert read(content, row_order="file")["cases"].tolist() == Y[:4]
+
+
+def test_a_wide_tables_labels_may_hold_a_year():
+    lines = "".join(f"Tract {k} (2020 border),3,5,{k}\n" for k in range(5))
+    found = read("area,2018,2019,2020\n" + lines, unit="Tract 4 (2020 border)")
+    assert found["value"].tolist() == [3, 5, 4]
 
 
 WEEKLY = "date,cases\n" + "".join(rows("{a:%Y-%m-%d}", WEEKS))
