@@ -159,7 +159,7 @@ def _yearless(cells: list[str]) -> dict[str, list[datetime]]:
     for first in 2001, 2002, 2003, 2004:  # One of them may have to hold a 29 February.
         with contextlib.suppress(ValueError):
             days = zip(turns, months, (int(x[1] or x[4]) for x in matches), strict=True)
-            return {"yearless": [datetime(first + turn, *day) for turn, *day in days]}
+            return {"yearless": [datetime(first + turn, m, d) for turn, m, d in days]}
     return {}
 
 

@@ -34,7 +34,8 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
         parts["day"] = []
     headed = [k for k in free if _is_headed_as_time(table, k)]
     dated = [k for k in free if _holds_dates(table, k, k in headed)]
-    spare = {*dated, *table.having(headings.DATE, headed), *chain(*parts.values())}
+    decimal = [k for k in table.having(headings.DATE, headed) if not table.is_whole(k)]
+    spare = {*dated, *decimal, *chain(*parts.values())}
     year, quarter, month, week, day = (parts[name][:1] for name in headings.UNITS)
     periods = [k for k in table.having(headings.CLOCK, free) if k in table.words][:1]
     finer = (day and month + day) or week or month or quarter or periods
@@ -63,7 +64,8 @@ def _holds_hours(table: Table, k: int) -> bool:
     """Hours, or times such as 09:30 and 93000."""
     heading, values = headings.plain(table.names[k]), table.values[:, k]
     if heading == "time" and table.is_whole(k):
-        return bool(2400 < values.max() < 240_000 and (values % 100 == 0).all())
+        is_hhmm00 = (values % 100 == 0) & (values % 10_000 < 6000)
+        return bool(2400 < values.max() < 240_000 and is_hhmm00.all())
     return bool(headings.HOUR.fullmatch(heading) or _CLOCK_TIME.fullmatch(table.text(k)[0]))
 
 

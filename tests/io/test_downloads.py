@@ -132,6 +132,11 @@ def test_a_change_to_or_from_summer_time_is_no_gap(start):
     assert_clean(read("Datetime,cases\n" + "".join(lines)))
 
 
+def test_seconds_beside_a_date_are_no_time_of_day():
+    lines = "".join(f"2021-01-06,{3600 * k},{y}\n" for k, y in enumerate(Y))
+    assert read("date,time,cases\n" + lines).times.tolist() == list(range(0, 28_800, 3600))
+
+
 def test_the_date_of_an_update_is_not_the_time():
     lines = [f"{2010 + k},2022-01-{20 - k},{y}\n" for k, y in enumerate(Y)]
     found = read("Period,DateModified,cases\n" + "".join(lines))
