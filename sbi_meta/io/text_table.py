@@ -18,7 +18,8 @@ from sbi_meta.io.table import Table
 from sbi_meta.io.text import Row
 from sbi_meta.storage import cells
 
-ARROW_FROM = 3_000_000  # Bytes of text, in one file or many. Fewer do not repay pyarrow's import.
+# Cells, in one file or many. With fewer, pyarrow's import would more than double the memory used.
+ARROW_FROM = 2_600_000
 _bytes_read = 0
 _NEEDS_SPLITTING = re.compile(r"""[\s"'#]|^$""")
 _PLAIN_NUMBER = r"^-?\d+(\.\d*)?([eE][-+]?\d+)?$"
@@ -192,17 +193,19 @@ def _numbers(block: str, mark: str, dialect: Dialect) -> tuple[np.ndarray, list[
     bounds = np.zeros(2 * len(ends) + 1, np.int64)  # Of each cell, then of the mark after it.
     bounds[1::2], bounds[2::2] = ends, ends + 1
     if dialect.decimal == "," or "_" in block:  # Python would take 1_000 for a number.
-        plain = data.translate(bytes.maketrans(f"._{dialect.decimal}".encode(), b"??."))
-    values = (_by_python if _bytes_read < ARROW_FROM else _by_arrow)(plain, bounds)
+        swaps = f"._{dialect.decimal}{mark}".encode(), f"??.{mark}".encode()
+        plain = data.translate(bytes.maketrans(*swaps))
+    is_large = _bytes_read * len(ends) / len(data) >= ARROW_FROM
+    values = _by_arrow(plain, bounds) if is_large else _by_python(plain, mark)
     spans = bounds[:-1].reshape(-1, 2)[np.isnan(values)].tolist()
     return values, [data[start:end].decode() for start, end in spans]
 
 
-def _by_python(data: bytes, bounds: np.ndarray) -> np.ndarray:
+def _by_python(data: bytes, mark: str) -> np.ndarray:
     values = []
-    for start, end in zip(bounds[:-1:2].tolist(), bounds[1::2].tolist(), strict=True):
+    for cell in data[:-1].replace(b"\n", mark.encode()).split(mark.encode()):
         try:
-            values.append(float(data[start:end]))
+            values.append(float(cell))
         except ValueError:
             values.append(np.nan)
     return np.array(values)
@@ -218,8 +221,8 @@ def _by_arrow(data: bytes, bounds: np.ndarray) -> np.ndarray:
     is_read[::2] = (last >= ord("0")) & (last <= ord("9"))  # Not NA, Inf or most labels.
     buffers = map(pa.py_buffer, [np.packbits(is_read, bitorder="little"), bounds, data])
     texts = pa.Array.from_buffers(pa.large_string(), len(is_read), list(buffers))
-    try:
-        numbers = texts.cast(pa.float64())
+    try:  # Arrow's own pool would reserve some more megabytes.
+        numbers = texts.cast(pa.float64(), memory_pool=pa.system_memory_pool())
     except pa.ArrowInvalid:  # Dates, padding or the like.
         texts = compute.ascii_trim(texts, " ")
         is_plain = compute.match_substring_regex(texts, _PLAIN_NUMBER)

@@ -296,7 +296,8 @@ def test_a_code_among_simulations_and_in_single_precision():
 def test_pyarrow_is_imported_only_once_it_pays_and_pandas_not_at_all():
     script = (
         "import io, sys, sbi_meta as sbi\n"
-        "for rows in 10, 100_000, 100_000:\n"
+        "large = sbi.io.text_table.ARROW_FROM // 5\n"
+        "for rows in 10, large, large:\n"
         "    sbi.read(io.StringIO('a,ll,host\\n' + '0.5,-1.25,node17\\n' * rows))\n"
         "    print('pyarrow' in sys.modules, 'pandas' in sys.modules)\n"
     )
