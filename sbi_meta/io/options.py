@@ -1,5 +1,6 @@
 """What the user says about a file, and how a message asks for more."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +33,23 @@ def option(name: str, value: str) -> str:
     return f"--{name.replace('_', '-')} {value} ({name}= in Python)"
 
 
+def one_of(
+    source: str, known: list[str], wanted: str | None, argument: str, likely: Sequence[str] = ()
+) -> str:
+    """The `wanted` sheet or R object, or else the only one that is `likely` to be meant."""
+    if not known:
+        raise ValueError(f"{source} holds no numbers. Save a table, a matrix or a simll.")
+    if wanted in known or (wanted is None and len(likely or known) == 1):
+        return (likely or known)[0] if wanted is None else wanted
+    if known == [""]:
+        raise ValueError(f"{source} holds one object, which has no name. Omit {wanted!r}.")
+    problem = f"has several tables that could be meant ({checks.some(likely or known, 20)})"
+    if wanted is not None:
+        problem = f"has no numbers under {wanted!r}{checks.suggestion(wanted, known)}"
+        problem += f"; it has {checks.some(known, 20)}"
+    raise ValueError(f"{source} {problem}. Choose with {option(argument, 'NAME')}.")
+
+
 def several(value: Any) -> list[Any]:
     return [] if value is None else [value] if np.ndim(value) == 0 else list(value)
 
@@ -47,7 +65,7 @@ class Options:
     encoding: str | None = None
     header: bool | None = None
     skip_lines: int = 0
-    missing: Any = None  # Becomes a list of floats, with NaN for "none".
+    missing: Any = None
     simulations_in: str | None = None
     param_columns: Any = None
     piece_column: str | int | None = None
@@ -61,6 +79,7 @@ class Options:
     empty_rows: str | None = None
 
     def __post_init__(self) -> None:
+        self.object = self.object or self.sheet
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, checks.choice(name, value, choices))
@@ -81,6 +100,6 @@ class Options:
         if self.header is not None:
             self.header = checks.flag("header", self.header)
         self.skip_lines = checks.whole_number("skip_lines", self.skip_lines, least=0)
-        if None in (codes := [cells.number(str(x), ".") for x in several(self.missing)]):
-            raise ValueError(f"missing is {self.missing!r}. Give numbers such as -99.9, or 'none'.")
-        self.missing = codes
+        codes = {str(x): cells.number(str(x), ".") for x in several(self.missing)}
+        self.missing_codes = [x for x in codes.values() if x is not None]  # NaN stands for "none".
+        self.missing_words = [word for word, x in codes.items() if x is None]

@@ -60,8 +60,8 @@ def read(
     skip_lines
         Lines to ignore at the top of each text file.
     missing
-        Numbers that mark a missing value in a table, such as -999. One that looks like such a
-        code is otherwise read as a number, with a warning that ``"none"`` turns off.
+        What marks a missing value in a table, such as -999 or ``"ND"``. A number that looks like
+        such a code is otherwise read as it stands, with a warning that ``"none"`` turns off.
 
     Returns
     -------
@@ -133,7 +133,7 @@ def _read_one(source: Source, params: Source | None, options: Options) -> SimLL:
 def any_table(source: Source, options: Options) -> Table:
     if isinstance(found := _load(source, options), SimLL):
         raise ValueError(f"{sources.name_of(source)} holds simulations. Give it to `read`.")
-    return found if isinstance(found, Table) else found.table(options.object or options.sheet)
+    return found if isinstance(found, Table) else found.table(options.object)
 
 
 def _load(source: Source, options: Options) -> Any:

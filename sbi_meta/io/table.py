@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from sbi_meta.storage.integrity import damaged
 _NINES = [float("9" * n + end) for n in range(2, 8) for end in ("", ".9", ".99")]
 # Agencies' codes for a missing value, in single precision as some formats hold them.
 _SENTINELS = np.array([-x for x in _NINES] + [x for x in _NINES if x > 100], np.float32)
+_SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)
 
 
 @dataclass
@@ -137,6 +139,20 @@ class Table:
             found.append(k)
         return found
 
+    def refuse_total(self) -> None:
+        """A label that has other rows too is a unit."""
+        if _SUMMARY.fullmatch(label := self.text(0)[-1]) and label not in self.text(0)[:-1]:
+            raise ValueError(
+                f"{self.place(len(self.values) - 1)} is headed {label!r}, so it sums up the rows "
+                "above. Remove it, or start it with '# '."
+            )
+
+    def blank(self, codes: list[str]) -> None:
+        """Make a missing value of each cell that holds one of these words."""
+        for code, column in product(codes, self.words.values()):
+            column[column == code] = ""
+        self.__post_init__()
+
     def refuse_text(self, columns: Sequence[int], rows: np.ndarray | None = None) -> None:
         wrong = []
         for k in filter(self.words.__contains__, columns):
@@ -146,11 +162,16 @@ class Table:
             wrong += [(row, self.words[k][row], k) for row in found[:1]]
         if wrong:
             row, cell, column = min(wrong)
-            remedy = "Mend the cell, or write NA for a missing value"
+            as_missing = f"give {option('missing', repr(cell[:40]))}"
+            remedy = f"Mend the cell, or if it marks a missing value, {as_missing}"
             if cells.marks(cell):
                 remedy = f"Use one decimal mark, and give {option('decimal', 'point or comma')}"
             elif cell in self.names:
                 remedy = "If jobs wrote different headers, give their files separately"
+            elif cell[0] in "<>≤≥":
+                remedy = f"It is only a bound. To leave it out, which can bias a fit, {as_missing}"
+            elif any(map(str.isdigit, cell)):
+                remedy = "Write it as a plain number, or NA for a missing value"
             raise ValueError(
                 f"{self.place(row)}: {cell[:40]!r} in column {self.name(column)} is not a number. "
                 f"{remedy}."
@@ -197,22 +218,33 @@ def without(columns: Iterable[int], *others: Iterable[int]) -> list[int]:
     return sorted(set(columns).difference(*others))
 
 
+def ranks(values: np.ndarray) -> np.ndarray:
+    """As `np.unique` with `return_inverse`, in under half the memory."""
+    return np.searchsorted(np.unique(values), values)
+
+
 def groups(*columns: np.ndarray) -> np.ndarray:
     """A number for each distinct row of these columns, from 0 in order of first appearance."""
     # Sorting only the first row of each run is far quicker.
-    starts = np.r_[True, np.any([x[1:] != x[:-1] for x in columns], axis=0)]
+    starts = np.flatnonzero(np.r_[True, np.any([x[1:] != x[:-1] for x in columns], axis=0)])
     key: Any = 0
     for column in columns:
-        ranks = np.unique(column[starts], return_inverse=True)[1]
-        _, firsts, key = np.unique(key * len(ranks) + ranks, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(firsts))[key][np.cumsum(starts) - 1]
+        key = ranks(key * len(starts) + ranks(column[starts]))
+    np.minimum.at(firsts := np.full(key.max() + 1, len(columns[0])), key, starts)
+    return ranks(firsts)[key].repeat(np.diff(starts, append=len(columns[0])))
+
+
+def first_rows(group: np.ndarray) -> np.ndarray:
+    """Where each of some `groups` first appears."""
+    return np.searchsorted(np.maximum.accumulate(group), np.arange(group.max() + 1))
 
 
 def distinct(*columns: np.ndarray) -> int:
     """How many different rows there are. Times are mostly in order, and need no sorting."""
-    if len(columns) == 1 and is_monotone(values := columns[0]):
-        return min(len(values), 1) + int(np.count_nonzero(values[1:] != values[:-1]))
-    return int(groups(*columns).max()) + 1
+    values = groups(*columns) if columns[1:] else columns[0]
+    if not is_monotone(values):
+        return len(np.unique(values))
+    return min(len(values), 1) + int(np.count_nonzero(values[1:] != values[:-1]))
 
 
 def with_missing(values: np.ndarray, named: list[float], where: str) -> np.ndarray:

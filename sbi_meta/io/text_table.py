@@ -18,9 +18,9 @@ from sbi_meta.io.table import Table
 from sbi_meta.io.text import Row
 from sbi_meta.storage import cells
 
-ARROW_FROM = 3_000_000  # Bytes of text, in one file or many. Fewer do not repay pyarrow's import.
+# Cells, in one file or many. With fewer, pyarrow's import would more than double the memory used.
+ARROW_FROM = 2_600_000
 _bytes_read = 0
-_SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)
 _NEEDS_SPLITTING = re.compile(r"""[\s"'#]|^$""")
 _PLAIN_NUMBER = r"^-?\d+(\.\d*)?([eE][-+]?\d+)?$"
 
@@ -39,11 +39,6 @@ def read_table(file: IO[bytes], name: str, options: Options) -> Table:
                 block += source.lines(0)
             line += body.add_at_once(block, line) or body.add_singly(block, line)
     table = body.finished()
-    if _SUMMARY.fullmatch(label := table.text(0)[-1]):
-        raise ValueError(
-            f"{table.place(len(table.values) - 1)} is headed {label!r}, so it sums up the rows "
-            "above. Remove it, or start it with '# '."
-        )
     if source.ends_in_mid_line:
         warn(
             f"{name} has no line ending after its last row. If the file was cut short, its last "
@@ -70,8 +65,8 @@ class _Body:
         self.titles = [_folded(row.cells) for row in dialect.titles]
         # Repeated in joined files, a header such as town,1,2 would pass for data.
         above = [*dialect.titles, *filter(None, [dialect.header])]
-        self.like_data = [x.raw for x in above if any(map(cells.marks, filter(None, x.cells[:25])))]
-        self.held: list[Row] = []  # Lone words, which are a title if a header comes next.
+        self.like_data = [x.raw for x in above if cells.has_number(x.cells[:25])]
+        self.held: list[Row] = []  # Words: a title if a header follows, and notes if nothing does.
         self.repeats_header = self.follows_header = False
 
     def add_at_once(self, block: str, line: int) -> int:
@@ -106,12 +101,12 @@ class _Body:
                     self.gaps.append((len(self.lines), row.line, len(row.cells) >= width))
             elif _is_among(row, [self.header]):
                 self.repeats_header = self.follows_header = True
-                self.held.clear()
+                self.held = [x for x in self.held if any(x.cells[1:])]
                 while self.gaps and self.gaps[-1][0] == len(self.lines):
                     self.gaps.pop()
             elif not (text.is_comment(row.raw) or _is_among(row, self.titles)):
                 self.held.append(row)
-                if any(row.cells[1:]) or cells.kind(row.cells[0]) != "word":
+                if cells.has_number(row.cells) or cells.kind(row.cells[0]) in ("number", "date"):
                     data += self._released()
         self._store_rows(data)
         return len(lines)
@@ -150,7 +145,18 @@ class _Body:
                 f"{self.name} is over the limit of {limits.MAX_VALUES:,} values. Store fewer."
             )
 
+    def _starts_notes(self, row: Row) -> bool:
+        is_apart = any(line == row.line - 1 for _, line, _ in self.gaps)
+        is_sentence = " " in row.cells[0] and not any(row.cells[1:])
+        return is_apart or is_sentence or len(row.cells) != self.dialect.width
+
     def finished(self) -> Table:
+        if self.held and self._starts_notes(first := self.held[0]):
+            warn(
+                f"{self.name}, line {first.line}: {first.raw[:40]!r} and the rest were taken for "
+                "notes. If they are data, mend them; if not, start each with '# '."
+            )
+            self.held.clear()
         self._store_rows(self._released())
         if not self.lines:
             raise ValueError(f"{self.name} has a header but no rows. Check the file.")
@@ -187,17 +193,19 @@ def _numbers(block: str, mark: str, dialect: Dialect) -> tuple[np.ndarray, list[
     bounds = np.zeros(2 * len(ends) + 1, np.int64)  # Of each cell, then of the mark after it.
     bounds[1::2], bounds[2::2] = ends, ends + 1
     if dialect.decimal == "," or "_" in block:  # Python would take 1_000 for a number.
-        plain = data.translate(bytes.maketrans(f"._{dialect.decimal}".encode(), b"??."))
-    values = (_by_python if _bytes_read < ARROW_FROM else _by_arrow)(plain, bounds)
+        swaps = f"._{dialect.decimal}{mark}".encode(), f"??.{mark}".encode()
+        plain = data.translate(bytes.maketrans(*swaps))
+    is_large = _bytes_read * len(ends) / len(data) >= ARROW_FROM
+    values = _by_arrow(plain, bounds) if is_large else _by_python(plain, mark)
     spans = bounds[:-1].reshape(-1, 2)[np.isnan(values)].tolist()
     return values, [data[start:end].decode() for start, end in spans]
 
 
-def _by_python(data: bytes, bounds: np.ndarray) -> np.ndarray:
+def _by_python(data: bytes, mark: str) -> np.ndarray:
     values = []
-    for start, end in zip(bounds[:-1:2].tolist(), bounds[1::2].tolist(), strict=True):
+    for cell in data[:-1].replace(b"\n", mark.encode()).split(mark.encode()):
         try:
-            values.append(float(data[start:end]))
+            values.append(float(cell))
         except ValueError:
             values.append(np.nan)
     return np.array(values)
@@ -213,8 +221,8 @@ def _by_arrow(data: bytes, bounds: np.ndarray) -> np.ndarray:
     is_read[::2] = (last >= ord("0")) & (last <= ord("9"))  # Not NA, Inf or most labels.
     buffers = map(pa.py_buffer, [np.packbits(is_read, bitorder="little"), bounds, data])
     texts = pa.Array.from_buffers(pa.large_string(), len(is_read), list(buffers))
-    try:
-        numbers = texts.cast(pa.float64())
+    try:  # Arrow's own pool would reserve some more megabytes.
+        numbers = texts.cast(pa.float64(), memory_pool=pa.system_memory_pool())
     except pa.ArrowInvalid:  # Dates, padding or the like.
         texts = compute.ascii_trim(texts, " ")
         is_plain = compute.match_substring_regex(texts, _PLAIN_NUMBER)
