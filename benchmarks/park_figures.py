@@ -69,7 +69,6 @@ if __name__ == "__main__":
     parser.add_argument(
         "--fraction", type=float, default=1.0, help="of the paper's numbers of repeats"
     )
-    parser.add_argument("--no-measles", action="store_true", help="at full size it takes days")
     args = parser.parse_args()
     warnings.simplefilter("ignore", sbi.doubts.Doubt)
     thousand = round(1000 * args.fraction)
@@ -94,12 +93,3 @@ if __name__ == "__main__":
         [logit, 0],
         thousand,
     )
-    if not args.no_measles:
-        rejection(
-            "Measles: the true R0",
-            "about 10",
-            pm.measles(),
-            {"R0": 56.8 * np.exp(line / 10)},
-            np.log(56.8),
-            thousand,
-        )

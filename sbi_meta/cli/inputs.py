@@ -110,7 +110,7 @@ def _add_shared_options(add: Any) -> None:
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
     add("--header", choices=["yes", "no"], help="whether the first row names the columns")
     add("--skip-lines", type=int, default=0, metavar="N", help="lines to ignore at the top")
-    add("--missing", action="append", metavar="NUMBER", help="a missing value's code, or none")
+    add("--missing", action="append", metavar="CODE", help="a missing value's code, or none")
 
 
 def _shared_options(args: argparse.Namespace) -> dict[str, Any]:

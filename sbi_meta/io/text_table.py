@@ -18,8 +18,7 @@ from sbi_meta.io.table import Table
 from sbi_meta.io.text import Row
 from sbi_meta.storage import cells
 
-# Cells, in one file or many. With fewer, pyarrow's import would more than double the memory used.
-ARROW_FROM = 2_600_000
+ARROW_FROM = 200_000  # Cells, in one file or many. Fewer do not repay pyarrow's import.
 _bytes_read = 0
 _NEEDS_SPLITTING = re.compile(r"""[\s"'#]|^$""")
 _PLAIN_NUMBER = r"^-?\d+(\.\d*)?([eE][-+]?\d+)?$"
