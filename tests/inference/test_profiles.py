@@ -450,3 +450,27 @@ def test_a_quiet_window_that_cannot_serve_is_left_half_filled():
     assert fit.methods == {"a": "profile"}
     assert sum(done["simulations"] for done in window) < 0.7 * USUAL_BUDGET
     assert_ends(fit, "a", Z[:2].mean() + np.array([-1, 1]) * 1.959964 / np.sqrt(2))
+
+
+@dataclass(frozen=True)
+class FilterOfSmallErrors(QuietFilter):
+    """Its variance soars as the measurement error `tau` nears 0, as a real filter's does."""
+
+    def __call__(self, params, rng):
+        each = self.variance / params["tau"] * 1000 / self.precision / N
+        return with_errors(params["tau"]) + rng.normal(-each / 2, np.sqrt(each), N)
+
+
+def with_errors(tau):
+    return stats.norm.logpdf(1.06 * Z, scale=np.hypot(1, tau))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bound_where_the_noise_soars_is_not_chased(seed):
+    simulator = FilterOfSmallErrors(0.02)
+    fit = infer(simulator, {"tau": 0.5}, transform={"tau": "log"}, method="profile", rng=seed)
+    top = with_errors(np.sqrt(1.06**2 - 1)).sum()
+    upper = optimize.brentq(lambda tau: with_errors(tau).sum() - top + 1.9207, 0.4, 2)
+    assert with_errors(0).sum() > top - 1.9207 and fit.interval()[0] == 0
+    assert_ends(fit, "tau", (0, upper))
+    assert max(done["particles"] for done in fit.rounds) <= 8000

@@ -10,6 +10,8 @@ from sbi_meta.search.ridge.cutoff import Cutoff
 from sbi_meta.search.ridge.side import End, Side, Station
 
 SIGNS = (-1, 1)
+_BESIDE_BOUND = 0.1  # Of the way from a bound to the top, on the natural scale.
+_SOARED = (5.0, 0.5)  # Times the top's variance at equal particles, and the least such variance.
 
 
 @dataclass
@@ -47,6 +49,18 @@ class Curve:
         if sign in self.limits and side.roots[-1] < root:
             return End(self.limits[sign], "bound")
         return side.crossing(root)
+
+    def is_cornered(self, sign: int, station: Station) -> bool:
+        """Whether a station lies beside a finite bound, towards which the noise soars.
+
+        A filter's does as a measurement error nears 0. Going closer costs ever more, and can move
+        the end only a little on the natural scale.
+        """
+        values = np.array([sign * np.inf, station.value, self.top.value])
+        bound, near, top = self.transform.to_natural(values)
+        here, there = (x.place.noise * x.place.boost for x in (station, self.top))
+        is_beside = np.isfinite(bound) and abs(near - bound) < _BESIDE_BOUND * abs(top - bound)
+        return bool(is_beside and here > max(_SOARED[0] * there, _SOARED[1]))
 
     def unsteadiness(self, level: float) -> np.ndarray:
         ends = [self.end(sign, level) for sign in SIGNS]

@@ -174,6 +174,8 @@ class Walk:
     def _limit(self, side: Side) -> float | None:
         """The edge of the quantity's range, if the stations have as good as reached it."""
         transform, sign = self.curve.transform, self.sign
+        if self.curve.is_cornered(sign, side.stations[-1]):
+            return sign * np.inf
         if transform.name != "none":
             middle = self.curve.top.place.middle[self.target.index or 0]
             is_folded = self.target.index is not None and not np.isnan(middle)
