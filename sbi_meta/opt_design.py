@@ -1,15 +1,18 @@
 """Where to simulate next."""
 
+import itertools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import expit, logit
 
 from sbi_meta.core import checks, limits
 from sbi_meta.core.aliases import accepts_r_names
 from sbi_meta.core.result import Result, Table
 from sbi_meta.metamodel.adjust import adjust_weights, discount
+from sbi_meta.metamodel.analyses import tied_shares, with_columns
 from sbi_meta.metamodel.analysis import plain
 from sbi_meta.metamodel.fit import Fit, Quadratic
 from sbi_meta.metamodel.sample import Sample, checked_simll
@@ -17,6 +20,10 @@ from sbi_meta.metamodel.simll import SimLL, simulations_plot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MARGIN = 0.5  # Standard deviations of the points, by which a proposal may lie outside them.
+_LEAST_REST = 0.1  # Of the least that any simulation left for the rest of a simplex.
+_MOST_SHARES = 8  # Up to here, every subset of the logit columns is tried as a simplex.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,17 +98,64 @@ class _Variation:
         self.U = self.U - np.outer(self._update(z), self._update(z))
 
 
-def _best_point(variation: _Variation, candidates: np.ndarray, start: np.ndarray) -> np.ndarray:
+class _Region:
+    """Where a point may go, in the standard coordinates of the parameters that are free.
+
+    Simulations do not record a simplex. Shares with a constant sum keep it, the largest taking up
+    the rest, and shares whose sum has stayed under one go on doing so.
+    """
+
+    def __init__(self, s: SimLL) -> None:
+        self.names = s.names
+        self.ties = {max(tie, key=tie.__getitem__): tie for tie in tied_shares(s)}
+        self.free = [name for name in s.names if name not in self.ties]
+        self.sample = sample = Sample(with_columns(s, self.free) if self.ties else s)
+        self.low, self.high = sample.z.min(axis=0) - _MARGIN, sample.z.max(axis=0) + _MARGIN
+        sums = [([x for x in t if x in self.free], sum(t.values())) for t in self.ties.values()]
+        if len(shares := [x for x in self.free if s.transforms[x] == "logit"]) <= _MOST_SHARES:
+            sizes = range(2, len(shares) + 1)
+            sums += [(list(x), 1.0) for n in sizes for x in itertools.combinations(shares, n)]
+        self.walls = []
+        for group, total in sums:
+            columns = [self.free.index(name) for name in group]
+            rest = total - expit(sample.points[:, columns]).sum(axis=1).max()
+            most = total - _LEAST_REST * rest
+            if rest > 0 and expit(sample.to_theta(self.high)[columns]).sum() > most:
+                self.walls.append((columns, most))
+
+    def inside(self, z: np.ndarray) -> np.ndarray:
+        """`z`, with any shares that sum to too much scaled down."""
+        theta = self.sample.to_theta(z)
+        for columns, most in self.walls:
+            shares = expit(theta[..., columns])
+            excess = np.maximum(shares.sum(axis=-1, keepdims=True) / most, 1.0)
+            theta[..., columns] = logit(shares / excess)
+        return self.sample.to_z(theta) if self.walls else z
+
+    def whole(self, z: np.ndarray) -> np.ndarray:
+        """Every parameter, on the estimation scale."""
+        found = dict(zip(self.free, self.sample.to_theta(z).T, strict=True))
+        for name, tie in self.ties.items():
+            found[name] = logit(sum(tie.values()) - sum(expit(found[x]) for x in tie if x != name))
+        return np.stack([found[name] for name in self.names], axis=-1)
+
+
+def _best_point(
+    variation: _Variation, region: _Region, candidates: np.ndarray, start: np.ndarray
+) -> np.ndarray:
     """The objective has several local optima, so polish the best candidates and `start`."""
     from scipy.optimize import minimize
 
-    gains = variation.gain(candidates)
+    def gain(z: np.ndarray) -> np.ndarray:
+        return variation.gain(region.inside(z))
+
+    gains = gain(candidates)
     bounds = list(zip(candidates.min(axis=0), candidates.max(axis=0), strict=True))
     runs = [
-        minimize(lambda z: -variation.gain(z) / gains.max(), z, bounds=bounds, tol=1e-12)
+        minimize(lambda z: -gain(z) / gains.max(), z, bounds=bounds, tol=1e-12)
         for z in (start, *candidates[np.argsort(-gains)[: 2 * len(start)]])
     ]
-    return min(runs, key=lambda run: run.fun).x
+    return region.inside(min(runs, key=lambda run: run.fun).x)
 
 
 def _positive(argument: str, value: Any, finite: bool = False) -> float:
@@ -154,25 +208,25 @@ def opt_design(
     """
     from scipy.stats import qmc
 
-    sample = Sample(checked_simll(simll))
+    region = _Region(checked_simll(simll))
+    sample, low, high = region.sample, region.low, region.high
     weight, size = _positive("weight", weight, finite=True), checks.whole_number("size", size)
     limits.check_size(size)
     once = not checks.flag("auto_adjust", auto_adjust)
     fit, gap = adjust_weights(sample, _positive("refgap", refgap), relax=True, once=once)
     start = fit.estimate
     if init is not None:
-        if (given := checks.finite("init", init).ravel()).shape != start.shape:
+        if (given := checks.finite("init", init).ravel()).size != len(simll.names):
             raise ValueError(
                 f"init is {init!r}. Give one value for each of {', '.join(simll.names)}."
             )
-        start = sample.to_z(given)
-    low, high = sample.z.min(axis=0) - 0.5, sample.z.max(axis=0) + 0.5
+        start = sample.to_z(given[np.isin(simll.names, region.free)])
     spread = qmc.Sobol(sample.dim, scramble=False).random_base2(min(8 + 2 * sample.dim, 14))
     candidates = np.vstack([low + (high - low) * spread, high, sample.z[:2000]])
     variation = _Variation(fit, fit.U, weight, gap)
-    points = [_best_point(variation, candidates, start.clip(low, high))]
+    points = [_best_point(variation, region, candidates, start.clip(low, high))]
     fields = {
-        "par": plain(sample.to_theta(points[0])),
+        "par": plain(region.whole(points[0])),
         "logSTV": variation.log_with(points[0]),
         "wadj_new": float(variation.new_weight(points[0])),
         "Wadj": sample.spread_out(fit.w),
@@ -184,5 +238,5 @@ def opt_design(
         fields["logSTV_for_comp"] = _Variation(fit, U, weight, other).log_with(points[0])
     while len(points) < size:
         variation.add(points[-1])
-        points.append(_best_point(variation, candidates, points[-1]))
-    return DesignResult(simll, sample.to_theta(np.array(points)), fields)
+        points.append(_best_point(variation, region, candidates, points[-1]))
+    return DesignResult(simll, region.whole(np.array(points)), fields)

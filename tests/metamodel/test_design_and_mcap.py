@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from recorded import R_CASES, simulations
-from scipy import stats
+from scipy import special, stats
 
 import sbi_meta as sbi
 
@@ -81,3 +81,16 @@ def test_mcap_says_when_the_profile_does_not_reach_the_cutoff():
     x = np.linspace(-0.1, 1, 41)
     with pytest.warns(sbi.doubts.UnboundedIntervalWarning):
         assert sbi.mcap(sbi.simll(-10 * x**2, x)).lb == -np.inf
+
+
+@pytest.mark.parametrize(("names", "total"), [("pqr", 1.0), ("pqr", 0.8), ("pq", 1.0)])
+def test_proposed_shares_stay_on_their_simplex(names, total):
+    rng, counts = np.random.default_rng(1), np.array([9, 8, 2])
+    shares = total * rng.dirichlet(counts + 1, 200)
+    columns = dict(zip(names, special.logit(shares.T), strict=False))
+    ll = np.log(shares) @ counts + rng.normal(0, 0.3, 200)
+    s = sbi.simll(ll, columns, transform=dict.fromkeys(names, "logit"))
+    found = sbi.opt_design(s, init=s.params[0], size=12, auto_adjust=False)
+    sums = sum(found.design.values())
+    assert np.allclose(sums, total) if len(names) == 3 else sums.max() < total
+    np.testing.assert_allclose(found.par, found.points[0])
