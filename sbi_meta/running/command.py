@@ -21,7 +21,9 @@ _GRACE_SECONDS = 0.3
 _BRACED = re.compile(r"(?<!\$)\{([^{}]+)\}")
 _PLAIN_NAME = re.compile(r"[A-Za-z_][\w.]*")  # Other braces may be the program's own syntax.
 _R_INDEX = re.compile(r"^\s*\[\d+\]", re.MULTILINE)
-_DECIMAL_COMMAS = re.compile(r"-?\d+,\d+(?:[eE][-+]?\d+)?")
+# A decimal comma, or commas between thousands.
+_ONE_NUMBER = re.compile(r"[-+]?(?:\d+,\d+(?:[eE][-+]?\d+)?|\d{1,3}(?:,\d{3})+\.\d+)")
+_NUDGE = 1.234567e-3  # Enough to show in a few printed digits.
 
 
 class CommandError(RuntimeError):
@@ -79,16 +81,15 @@ class CommandSimulator:
         checks.known_names(
             "The command", filter(_PLAIN_NAME.fullmatch, self._asked - {"seed"}), list(params)
         )
-        values = {"seed": str(rng.integers(1, 2**31))} | {x: _spelt(v) for x, v in params.items()}
-        arguments = [_BRACED.sub(lambda m: values.get(m[1], m[0]), a) for a in self.arguments]
-        with stopping.on_sigterm():  # In a worker process too, the program must not outlive us.
-            output, errors = self._run(arguments)
-        text = _R_INDEX.sub(" ", output.lstrip("\ufeff"))
-        words = text.replace(";", " ").split()
-        if len(words) > 1 and all(_DECIMAL_COMMAS.fullmatch(word) for word in words):
-            raise _failure(
-                arguments, f"printed decimal commas, as in {words[0]}; print points", errors
+        seed = str(rng.integers(1, 2**31))
+        arguments = self._filled(params, seed)
+        text, errors = self._printed(arguments)
+        if (word := _ambiguous(text)) and not self._separates_by_commas(params, seed):
+            cause = (
+                f"printed {word}, which may be one number; print decimal points, not decimal "
+                "commas or commas between thousands, and put spaces between the pieces"
             )
+            raise _failure(arguments, cause, errors)
         try:
             pieces = [np.nan if x == "NA" else float(x) for x in re.findall(r"[^\s,;]+", text)]
         except ValueError as error:
@@ -99,6 +100,24 @@ class CommandSimulator:
                 arguments, "printed nothing; print one piece for each observation", errors
             )
         return np.array(pieces)
+
+    def _filled(self, params: Mapping[str, float], seed: str) -> list[str]:
+        values = {"seed": seed} | {name: _spelt(x) for name, x in params.items()}
+        return [_BRACED.sub(lambda m: values.get(m[1], m[0]), a) for a in self.arguments]
+
+    def _separates_by_commas(self, params: Mapping[str, float], seed: str) -> bool:
+        """Pieces that were whole numbers by chance are no longer so at a point nearby."""
+        nearby = {name: x * (1 - _NUDGE) or _NUDGE for name, x in params.items()}
+        try:
+            text, _ = self._printed(self._filled(nearby, seed))
+        except CommandError:
+            return False
+        return "," in text and not _ambiguous(text)
+
+    def _printed(self, arguments: list[str]) -> tuple[str, str]:
+        with stopping.on_sigterm():  # In a worker process too, the program must not outlive us.
+            output, errors = self._run(arguments)
+        return _R_INDEX.sub(" ", output.lstrip("\ufeff")), errors
 
     def _run(self, arguments: list[str]) -> tuple[str, str]:
         if shutil.which(arguments[0]) is None:
@@ -146,6 +165,12 @@ class CommandSimulator:
                 stopping.check()
                 if time.monotonic() > deadline:
                     raise
+
+
+def _ambiguous(text: str) -> str | None:
+    """A word that may be one number or several, if no other shows that commas separate."""
+    words = [x for word in text.replace(";", " ").split() if "," in (x := word.strip(","))]
+    return words[0] if words and all(map(_ONE_NUMBER.fullmatch, words)) else None
 
 
 def _stop(process: "subprocess.Popen[str]") -> None:

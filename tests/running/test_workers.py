@@ -188,6 +188,22 @@ def test_a_failing_command_reports_the_point_and_its_error_output(tmp_path, trou
     assert "a=2" in caught.value.__notes__[0] and caught.value.finished.ll.tolist() == [[1], [1]]
 
 
+@pytest.mark.parametrize("text", ["-123,45", "-1,5 -2 NA", "-1,5, -2,5", "-1,234.5"])
+def test_a_comma_that_may_be_inside_a_number_is_refused(tmp_path, text):
+    f = sbi.CommandSimulator(program(tmp_path, f"print({text!r})"))
+    with pytest.raises(sbi.CommandError, match="may be one number"):
+        f({"a": 1}, np.random.default_rng(1))
+
+
+@pytest.mark.parametrize(
+    ("code", "pieces"),
+    [("print(f'-{a},45')", [-2, 45]), ("print('-1,-2')", [-1, -2]), ("print('1,2,3')", [1, 2, 3])],
+)
+def test_whole_pieces_may_be_separated_by_commas(tmp_path, code, pieces):
+    f = sbi.CommandSimulator(program(tmp_path, code))
+    assert f({"a": 2}, np.random.default_rng(1)).tolist() == pieces
+
+
 def where_it_ran(pause):
     def simulator(params, rng):
         time.sleep(pause(params["a"]))
