@@ -83,8 +83,11 @@ def _over_ranges(
     chosen: dict[str, Any],
 ) -> sbi.IntervalResult:
     Options(**chosen)  # Refuses a bad option before simulating.
-    if args.extend:
-        raise ValueError("--extend continues a search. Leave it out, or leave out the ranges.")
+    if args.extend or args.diagnostics:
+        raise ValueError(
+            f"{'--extend continues' if args.extend else '--diagnostics describes'} a search, and "
+            "ranges alone run none. Leave it out, or add --method auto."
+        )
     if args.points is not None and args.points <= (terms := n_terms(len(varied), 2)):
         raise ValueError(f"--points is {args.points}, too few for a fit. Give {terms + 1} or more.")
     s = simulate.simulate_over_ranges(args, varied, simulator, space)

@@ -77,6 +77,7 @@ def test_set_values_leave_a_simulator_its_doubts_and_its_particles(capsys):
     ("options", "message"),
     [
         ("--vary a --set a=1 --global", "needs a range"),
+        ("--vary a=1:3 --diagnostics", "describes a search"),
         ("--vary a --set a=1 --derived x=b/2", "names 'b'"),
         ("--vary a --set a=1 --derived x=open('model.py')", "Use parameters, numbers"),
         ("--vary a --set a=1 --derived x=a.real", "Use parameters, numbers"),
