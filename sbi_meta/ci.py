@@ -4,6 +4,7 @@ from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks
 from sbi_meta.core.aliases import accepts_r_names
+from sbi_meta.core.doubts import ExtrapolationWarning
 from sbi_meta.metamodel.analyses import Analyses, announce
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.sample import checked_simll
@@ -63,9 +64,10 @@ def ci(
     options = Options(target, method, case, *settings)
     analyses = Analyses(s, options, for_interval=True)
     found = analyses.holding().doubts
-    ends = [analysis.slope.interval(k, levels) for analysis, k in map(analyses.of, s.names)]
-    columns = interval_columns(s.names, levels, ends)
-    found = [*found, *check_shapes(columns), *check_reach(s, columns, found)]
+    intervals = [(x, k, x.slope.interval(k, levels)) for x, k in map(analyses.of, s.names)]
+    columns = interval_columns(s.names, levels, [ends for _, _, ends in intervals])
+    is_outside = any(isinstance(doubt, ExtrapolationWarning) for doubt in found)
+    found = [*found, *check_shapes(columns), *([] if is_outside else check_reach(intervals))]
     result = IntervalResult(analyses, **columns, doubts=tuple(found))
     announce(result.doubts, options)
     if checks.flag("plot_acf", plot_acf):

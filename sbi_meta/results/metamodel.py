@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -398,20 +398,24 @@ def check_shapes(columns: dict[str, Any]) -> list[Doubt]:
     return doubts
 
 
-def check_reach(s: SimLL, columns: dict[str, Any], found: Sequence[Doubt]) -> list[Doubt]:
-    """A doubt about ordinary intervals that end far outside the points, if none is `found` yet."""
-    assert s.params is not None
-    points = s.params[s.weights > 0][:, [s.names.index(name) for name in columns["parameter"]]]
-    beyond = np.maximum(points.min(axis=0) - columns["lb"], columns["ub"] - points.max(axis=0))
-    is_far = (
-        (beyond > _NEAR * np.ptp(points, axis=0)) & (beyond < np.inf) & (columns["inverted"] == 0)
+def is_beyond(analysis: Analysis, k: int, ends: Ends, slack: float = 0.0) -> bool:
+    """Whether an ordinary interval ends outside the points, by over `slack` of their range."""
+    x, (lower, upper, inverted) = analysis.sample.points[:, k], ends
+    gaps = np.array([x.min() - lower, upper - x.max()])
+    return bool(((gaps > slack * np.ptp(x)) & (gaps < np.inf) & (inverted == 0)).any())
+
+
+def check_reach(
+    intervals: Iterable[tuple[Analysis, int, Ends]], *, is_window: bool = False
+) -> list[Doubt]:
+    """A doubt about ends beyond the points. A window is as wide as its fit holds: no slack."""
+    slack = 0.0 if is_window else _NEAR
+    names = [x.names[k] for x, k, ends in intervals if is_beyond(x, k, ends, slack)]
+    fault = (
+        "reaches past the window in which a polynomial fits, so that end is extrapolated, and is "
+        "too near if the likelihood levels off."
+        if is_window
+        else "ends far outside the simulated range, where the fit is a guess. Widen the range, or "
+        "let infer choose it."
     )
-    if not is_far.any() or any(isinstance(doubt, ExtrapolationWarning) for doubt in found):
-        return []
-    names = ", ".join(dict.fromkeys(np.array(columns["parameter"])[is_far]))
-    return [
-        ExtrapolationWarning(
-            f"The interval for {names} ends far outside the simulated range, where the fit is a "
-            "guess. Widen the range, or let infer choose it."
-        )
-    ]
+    return [ExtrapolationWarning(f"The interval for {', '.join(names)} {fault}")] if names else []

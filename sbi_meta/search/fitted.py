@@ -15,7 +15,7 @@ from sbi_meta.metamodel.analyses import analyse
 from sbi_meta.metamodel.analysis import Analysis, Options
 from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.simll import SimLL
-from sbi_meta.results.metamodel import Ends, check_shapes, interval_columns
+from sbi_meta.results.metamodel import Ends, check_reach, check_shapes, interval_columns, is_beyond
 from sbi_meta.results.profile import ProfileResult, fitted_profile
 from sbi_meta.search import verdict
 from sbi_meta.search.advice import advise
@@ -89,7 +89,8 @@ class Fitted:
         return [False, False]
 
     def is_past_stations(self, level: float) -> bool:
-        return False
+        ends = self.fitted_ends(np.array([level]))
+        return self.is_determined and is_beyond(self.analysis, self.k, ends)
 
     def pvalues(self, nulls: np.ndarray) -> np.ndarray:
         if not self.is_determined:
@@ -210,12 +211,9 @@ class WindowFit:
             found = list({str(doubt): doubt for doubt in each}.values())
             ends = [answer.fitted_ends(levels) for answer in answers]
             found += check_shapes(interval_columns(list(names), levels, ends))
-            found += verdict.check_reach(
-                [
-                    x.name
-                    for x, y in zip(answers, ends, strict=True)
-                    if verdict.is_beyond(x.analysis, x.k, y)
-                ]
+            reaches = zip(answers, ends, strict=True)
+            found += check_reach(
+                [(x.analysis, x.k, y) for x, y in reaches if x.is_determined], is_window=True
             )
             found += verdict.check_blocks(
                 [

@@ -151,20 +151,6 @@ def without_flat_directions(analysis: Analysis, undetermined: np.ndarray) -> Slo
     return slope
 
 
-def is_beyond(analysis: Analysis, k: int, ends: tuple[np.ndarray, ...]) -> bool:
-    """Whether an interval ends outside the simulated points."""
-    x, (lower, upper, _) = analysis.sample.points[:, k], ends
-    return bool(-np.inf < lower.min() < x.min() or x.max() < upper.max() < np.inf)
-
-
-def check_reach(beyond: Sequence[str]) -> list[doubts.Doubt]:
-    message = (
-        f"The interval for {', '.join(beyond)} reaches past the window in which a polynomial "
-        "fits, so that end is extrapolated, and is too near if the likelihood levels off."
-    )
-    return [doubts.ExtrapolationWarning(message)] if beyond else []
-
-
 def informing_blocks(analysis: Analysis, k: int) -> float:
     """How many blocks share the curvature c along a ridge: (sum c)^2 / sum c^2, without noise."""
     sample, fit = analysis.sample, analysis.fit
