@@ -133,6 +133,7 @@ def mif(
     particles, rng = max(model.particles, 1000) if particles is None else particles, generator(rng)
     with stopping.on_sigterm():
         swarm = new_swarm(model, start, rw_sd, particles, cooling, listed(initial_values), threads)
+        model.space.check_walk(swarm.names)
         trace, perturbed = [[swarm.params[name] for name in swarm.names]], []
         for _ in progress_bar(range(whole_number("iterations", iterations)), progress):
             perturbed.append(swarm.iterate(rng))
@@ -141,7 +142,7 @@ def mif(
             pfilter(model, swarm.estimate, particles=particles, rng=rng, workers=threads)
             for _ in range(evaluations)
         ]
-    doubts: list[Doubt] = []
+    doubts: list[Doubt] = list(model.doubts)
     if failed := perturbed.count(-np.inf):
         message = (
             f"In {failed} of {len(perturbed)} iterations every particle had zero weight at some "

@@ -129,11 +129,9 @@ class _Posterior:
         # A simplex has one free coordinate fewer than members: hold one on the estimation scale.
         groups = [[x for x in group if x in self.names] for group in self.space.simplexes]
         self.moves = np.array([all(x not in group[-1:] for group in groups) for x in self.names])
-        if not self.moves.any():
-            raise ValueError(
-                f"Nothing can move among {self.names}. Free a parameter, or two members "
-                "of a simplex."
-            )
+        self.space.check_walk(self.names)
+        if not self.names:
+            raise ValueError("Nothing can move, as proposal_sd holds every parameter. Free one.")
         if not callable(prior) and not {*self.names} <= set(prior) <= set(start):
             raise ValueError(
                 f"prior is for {with_suggestions(prior, start)}, and start for {', '.join(start)}. "
@@ -362,7 +360,8 @@ def pmcmc(
     samples = {name: kept[..., k].copy() for k, name in enumerate(posterior.names)}
     samples |= {name: np.full(kept.shape[:2], value) for name, value in posterior.held.items()}
     loglik, accepted = kept[..., -2].copy(), kept[..., -1] == 1
-    doubts = _doubts(loglik, accepted, starts * (chains // len(starts)))
+    stuck = _doubts(loglik, accepted, starts * (chains // len(starts)))
+    doubts = (*getattr(simulator, "doubts", ()), *stuck)
     warn(doubts)
     fixed = {name: posterior.space.defaults[name] for name in posterior.space.fixed}
     return PmcmcResult(samples, loglik, accepted, fixed, doubts=doubts)

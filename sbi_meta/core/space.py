@@ -189,6 +189,15 @@ class ParameterSpace:
             groups.append(_Shares(tuple(varied), total, True, implied))
         return Coordinates(free, {name: self.transforms[name] for name in start}, groups, kept)
 
+    def check_walk(self, names: Collection[str]) -> None:
+        """Refuse a share that is to move alone: it would stay at its start, as if estimated."""
+        for group in self.simplexes:
+            if len(moving := [name for name in group if name in names]) == 1:
+                raise ValueError(
+                    f"Nothing can move {moving[0]} while the rest of its simplex "
+                    f"({', '.join(group)}) stays fixed. Let another of them move too."
+                )
+
     def walking_coordinates(self, names: Sequence[str], rest: Mapping[str, float]) -> "Coordinates":
         """For a random walk in `names`, one coordinate each, with the others as in `rest`.
 

@@ -72,6 +72,8 @@ def test_a_simplex_stays_a_simplex():
     assert pm.pfilter(model, {"p": 0.6}).params == pytest.approx({"p": 0.6, "q": 0.1, "r": 0.3})
     with pytest.raises(ValueError, match=r"sum to 1\.5"):
         pm.pfilter(model, dict.fromkeys("pqr", 0.5))
+    with pytest.raises(ValueError, match="Nothing can move p"):
+        pm.mif(model, rw_sd={"p": 0.05})
 
 
 @pytest.mark.parametrize("transform", [(-1, 1), (np.arctanh, np.tanh), (math.atanh, math.tanh)])

@@ -89,3 +89,19 @@ def test_trouble_is_reported():
         pm.pmcmc(noisy_flat, {"a": 0, "b": 2}, **SHORT)
     with pytest.raises(ValueError, match="a distribution for each"):
         pm.pmcmc(noisy_flat, {"c": 0}, **SHORT)
+
+
+def test_a_share_that_cannot_move_is_refused_though_another_parameter_can():
+    start, shares = {"a": 0, "p": 0.5, "q": 0.5}, {("p", "q"): "simplex"}
+    with pytest.raises(ValueError, match="Nothing can move p"):
+        pm.pmcmc(noisy_flat, start, prior=lambda x: 0, transform=shares, proposal_sd={"q": 0})
+
+
+def test_every_fit_repeats_the_models_doubts():
+    with pytest.warns(pm.DataWarning):
+        model = pm.stochastic_volatility(np.linspace(1, 2, 100))
+    with pytest.warns(pm.DataWarning, match="prices"):
+        chains = pm.pmcmc(model, {"mu": 0}, **SHORT | {"prior": {"mu": stats.norm()}})
+    with pytest.warns(pm.DataWarning, match="prices"):
+        climbed = pm.mif(model, rw_sd={"mu": 0.02}, iterations=1, evaluations=2, rng=1)
+    assert chains.doubts[0] is climbed.doubts[0] is model.doubts[0]
