@@ -8,7 +8,7 @@ import numpy as np
 from sbi_meta.search.ridge.place import Place, perpendicular
 from sbi_meta.search.targets import Target
 
-_STEP = 1e-4  # Standard errors, for a numerical derivative.
+_STEPS = (1e-4, 0.5, 2.0)  # Standard errors, for a derivative. The wider see past a level stretch.
 _SECANT_STEPS = 8
 _CLOSE = 1e-3  # Standard errors, within which a point counts as on the surface.
 
@@ -18,13 +18,14 @@ def gradient(target: Target, place: Place, errors: np.ndarray) -> np.ndarray:
     if target.index is not None:
         return np.eye(len(errors))[target.index]
     room = np.where(np.isnan(place.middle), np.inf, (np.pi - np.abs(place.w)) / 2)
-    steps = np.minimum(_STEP * errors, room).clip(1e-300)
-    values = target(
-        place.to_points(
-            place.w + np.array([np.diag(steps), -np.diag(steps)]).reshape(-1, len(steps))
-        )
-    )
-    return np.nan_to_num(np.subtract(*values.reshape(2, -1)) / (2 * steps))
+    slopes = np.zeros(len(errors))
+    for size in _STEPS:
+        steps = np.minimum(size * errors, room).clip(1e-300)
+        values = target(place.to_points(place.w + np.vstack([np.diag(steps), -np.diag(steps)])))
+        found = np.nan_to_num(np.subtract(*values.reshape(2, -1)) / (2 * steps))
+        if (slopes := np.where(slopes, slopes, found)).all():
+            break
+    return slopes
 
 
 def leave_top(target: Target, top: Place) -> tuple[np.ndarray, np.ndarray] | None:

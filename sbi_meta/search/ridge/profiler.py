@@ -27,6 +27,9 @@ _MOST_RESTARTS = 6
 _MOST_CHALLENGES = 4
 _MOST_ROUNDS = 30
 _NEW_CUTOFF = 1.2  # A root that grows by more lies beyond the stations, and needs a new walk.
+# A radius about the top, in roots; and how far out a point there must lie to be tried, in distances
+# from top to end. The second allows for axes that are too short.
+_PROBES = ((0.9, 1.0), (1.4, 2.5))
 
 # Refining.
 _SHARES = (0.3, 0.6)  # Of the variance allowed to an end: for the top's height, and for the rest.
@@ -68,6 +71,7 @@ class Profiler:
         # The stations that each profile has already been restarted from.
         self._shared: set[tuple[str, Station]] = set()
         self._recalled: set[tuple[str, float]] = set()
+        self._probed: set[int] = set()
         self._challengers: set[Station] = set()
         self._cutoffs: dict[str, Cutoff] = {}  # The highest peak's, which its rivals share.
 
@@ -90,7 +94,7 @@ class Profiler:
     def _run(self) -> None:
         peak, ledger = self.peak, self.ledger
         restarts = 0
-        steps = (self._add_guides, self._challenge, self._recall, self._calibrate, self._share)
+        steps = (self._add_guides, self._challenge, self._recall, self._calibrate)
         for _ in range(_MOST_ROUNDS):
             if peak.top is None:
                 return
@@ -106,7 +110,7 @@ class Profiler:
                 restarts += 1
                 if restarts > _MOST_RESTARTS or not self._climb_from(*higher):
                     self._stand_on(higher[1])
-            elif not any(step() for step in steps):
+            elif not any(step() for step in (*steps, self._share, self._probe)):
                 self._refine()
                 if ledger.count == before:
                     break
@@ -291,6 +295,29 @@ class Profiler:
                     self._shared.add((name, lead.station))
                     place = replace(slices.surroundings(lead.curve, lead.station), point=lead.point)
                     tasks.append(Walk(target, curve, sign, setting).adopt(place))
+        self.ledger.together(tasks, "profile")
+        return bool(tasks)
+
+    def _probe(self) -> bool:
+        """Restart a derived quantity's profile from any point near the top that is past its end."""
+        peak, tasks = self.peak, []
+        most = look_allowance(self.ledger.left, len(peak.curves))
+        setting = self._setting(peak, _WALK_BLUR, most)
+        for name, target in self.targets.items():
+            curve, root = peak.curves[name], peak.curves[name].root(self.level)
+            if target.function is None or not root or id(curve) in self._probed:
+                continue
+            self._probed.add(id(curve))
+            for sign in SIGNS:
+                end, walk = curve.end(sign, self.level), Walk(target, curve, sign, setting)
+                # Any station refutes a bound, but a low one may lie on a lower branch of the ridge.
+                least = curve.top.height - root**2 / 2 - walk.blur
+                for radius, times in _PROBES:
+                    place = slices.extreme(target, sign, peak.place, radius * root)
+                    reach = sign * (target(place.point) - curve.top.value)
+                    if reach > times * abs(end.value - curve.top.value):
+                        tasks.append(walk.adopt(place, -np.inf if end.kind == "bound" else least))
+                        break
         self.ledger.together(tasks, "profile")
         return bool(tasks)
 

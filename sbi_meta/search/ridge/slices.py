@@ -26,6 +26,8 @@ _LIKELIEST = 40  # Stations whose slices are examined.
 _NEAR_TOP = 2.5  # A fall within which a profile is roughly a parabola,
 _NOT_PARABOLA = 0.2  # and how roughly.
 _NARROW = 10.0  # A parameter's variance, over that with the others held: it runs along a ridge.
+_TRIALS = 64  # In each round of `extreme`,
+_SPREADS = (1.0, 1.0, 0.5, 0.2, 0.05, 0.01)  # and their spread, in radii.
 
 
 class Lead(NamedTuple):
@@ -54,6 +56,23 @@ def furthest_lead(
         if np.isfinite(value := float(target(place.point))):
             leads.append(Lead(value, place.point, curve, station))
     return max(leads, key=lambda lead: sign * lead.value, default=None)
+
+
+def extreme(target: Target, sign: int, top: Place, radius: float) -> Place:
+    """Where `target` goes furthest, within `radius` standard errors of the top.
+
+    A walk follows the slope at the top, and so misses a product's other branch, the far side of a
+    ratio's pole, or the corner of a maximum. Trying the function itself costs no simulations.
+    """
+    rng, best = np.random.default_rng(0), np.zeros(top.axes.shape[1])
+    for spread in _SPREADS:
+        u = np.vstack(
+            [best, best + spread * rng.normal(0, len(best) ** -0.5, (_TRIALS, len(best)))]
+        )
+        u /= np.linalg.norm(u, axis=1, keepdims=True).clip(1.0)
+        values = sign * target(top.to_points(top.w + radius * u @ top.axes.T))
+        best = u[np.where(np.isfinite(values), values, -np.inf).argmax()]
+    return top.at(top.w + radius * top.axes @ best)
 
 
 def surroundings(curve: Curve, station: Station) -> Place:

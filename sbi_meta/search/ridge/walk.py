@@ -35,6 +35,7 @@ _SCOUTINGS = 2
 _CORRECTIONS = 6
 _RESHAPINGS = 2
 _HALVINGS = 3
+_PARTS = 0.5 ** np.arange(12)  # Of a stride. The whole may jump a ratio's pole, or a turning point.
 _LEAST_GAIN = 0.05
 _MOST_STATIONS = 40
 
@@ -112,15 +113,17 @@ class Walk:
                 return
             yield from self._step_out(side, min(side.roots[-1] + stride, goal + stride / 3))
 
-    def adopt(self, place: Place) -> Task[None]:
-        """Add a station at a point that another profile found, on a higher ridge than this one."""
+    def adopt(self, place: Place, least: float = -np.inf) -> Task[None]:
+        """Add a station at a point that may be on a higher ridge, unless it is below `least`."""
         if (departure := leave_top(self.target, place)) is None:
             return
         moved = replace(place, axes=departure[1])
         station, _ = yield from self._correct(moved, float(self.target(place.point)), self.blur)
-        if not np.isfinite(station.height):
+        if not station.height > least:
             return
         curve, side = self.curve, self.curve.side(self.sign)
+        if self.sign * (station.value - curve.limits.get(self.sign, station.value)) > 0:
+            del curve.limits[self.sign]
         expected = (
             curve.top.height - np.interp(self.sign * station.value, side.x, side.roots) ** 2 / 2
         )
@@ -188,17 +191,20 @@ class Walk:
         if len(side.stations) < 2:
             return None
         top, last = sign * side.x[[0, -1]]
-        covered, unit = abs(last - top), self._unit()
+        covered = abs(last - top)
+        unit = self._unit() or covered
         home = float(self.target(self.setting.home))
         if covered > np.clip(_FAR_PLAIN * (abs(home) or 1.0), *np.multiply(_UNBOUNDED, unit)):
             return sign * np.inf
         if self.target.index is not None:
             return None
         close = _AT_BOUND * max(min(covered, abs(last - home)), unit)
-        # A derived quantity's range is not declared: it ends where a full stride gains nothing.
-        further = self._between(side, len(side.x) - 1, self._baseline(side, len(side.x) - 1), -1.0)
-        if sign * (self.target(further.point) - last) > close:
+        # A derived quantity's range is not declared: it ends where no part of a stride gains.
+        near = len(side.x) - 1
+        ahead = [self._between(side, near, self._baseline(side, near), -x) for x in _PARTS]
+        if (sign * (self.target(np.array([x.point for x in ahead])) - last) > close).any():
             return None
+        further = ahead[0]
         # Take the coordinates that are running to their own bounds all the way.
         point = side.stations[-1].place.point
         is_running = np.isfinite(further.limits) & (np.abs(further.point - point) > 1)
@@ -249,6 +255,9 @@ class Walk:
             small = self._between(side, last, behind, share / 64)
             move = 64 * (fold(small.point, here.middle) - here.w)
             share *= np.linalg.norm(here.shortened(move)) / (np.linalg.norm(move) + 1e-300)
+        if self.target.index is None:
+            points = np.array([self._between(side, last, behind, share * x).point for x in _PARTS])
+            share *= _PARTS[np.argmax(self.sign * self.target(points) > side.x[last])]
         share = yield from self._scout(side, behind, share, aim)
         is_level = last > 1 and side.roots[-2:].max() < _LEVEL * self.root
         yield from self._add(side, last, behind, share, self.blur * (2 if is_level else 1))
