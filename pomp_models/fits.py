@@ -104,8 +104,7 @@ def _steady_engine(model: Model, params: dict[str, float], rng: np.random.Genera
 
 def _spans(fit: Any) -> np.ndarray:
     """Each coordinate's lower and upper end, in two rows. An end at a bound is infinite."""
-    coordinates, top, axes = fit.approximation
-    spans = top + np.outer([-_ERRORS, _ERRORS], np.linalg.norm(axes, axis=1))
+    coordinates, spans = fit.approximation[0], fit.approximate_ends.copy()
     for k, name in enumerate(coordinates.names):
         if name in fit.methods and coordinates.is_own(name):
             with (

@@ -108,6 +108,7 @@ def infer(
     if isinstance(own := getattr(simulator, "space", None), ParameterSpace):
         checks.known_names("start", values, own.names)
     values = _inside(space, values, box)
+    _check_shares(space, ParameterSpace.of(simulator, values), values)
     targets = choose_targets(space, values, derived)
     wanted = checks.listed(targets if intervals is None else intervals)
     checks.known_names("intervals", wanted, targets)
@@ -177,6 +178,25 @@ def _inside(
         for end in ends:
             space.check({name: end})
     return space.normalised(values | {name: sum(ends) / 2 for name, ends in box.items()}, box)
+
+
+def _check_shares(space: ParameterSpace, own: ParameterSpace, values: Mapping[str, float]) -> None:
+    """Refuse what the search cannot keep to. `own` is the space that the simulator knows."""
+    for group in space.simplexes:
+        rest = [name for name in group if name not in values and name not in space.fixed]
+        if rest and values.keys() & {*group} and group not in own.simplexes:
+            raise ValueError(
+                f"The simulator does not know that {', '.join(group)} form a simplex, so "
+                f"{rest[0]} would keep its default. Vary it too, or declare the simplex in the "
+                "model's own transforms."
+            )
+    coordinates = space.coordinates(values)
+    for name, kind in coordinates.transforms.items():
+        if not coordinates.is_own(name) and (kind.low > 0 or kind.high < 1):
+            raise ValueError(
+                f"{name} moves with the rest of its simplex, so it cannot be kept between "
+                f"{kind.low:g} and {kind.high:g}. Leave out its own transform."
+            )
 
 
 def _first_reach(

@@ -15,7 +15,7 @@ Declared as             Estimation scale
 
 import numbers
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,6 +73,10 @@ class Transform:
     def natural_ends(self, lower: Any, upper: Any) -> np.ndarray:
         """An interval's ends, in order: a user's own transform may be decreasing."""
         return np.sort(self.to_natural(np.array([lower, upper], dtype=float)), axis=0)
+
+    def in_natural_order(self, pair: Sequence[Any]) -> Sequence[Any]:
+        """What belongs to the lower and the upper end, which a decreasing transform swaps."""
+        return pair[::-1] if self.to_natural(-np.inf) > self.to_natural(np.inf) else pair
 
     def log_slope(self, natural: float) -> float:
         """log |d natural / d estimation|, up to a constant."""

@@ -4,11 +4,12 @@ import functools
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import chdtrc
 
 from sbi_meta.core import checks, doubts
 from sbi_meta.core.result import Result, Table, as_text
@@ -20,6 +21,7 @@ from sbi_meta.results.profile import ProfileResult
 
 TOLERABLE_SHIFT = 0.1  # Of the 95% interval's width, at which its coverage is down to 93%.
 _WORTH_SAYING = 0.1  # Of an interval's width or variance.
+_VISIBLE_SHORTFALL = 0.25  # Of log-likelihood: half a unit of AIC.
 _UNSETTLING = (doubts.CollapseWarning, doubts.ExtrapolationWarning, doubts.FlatDirectionWarning)
 
 
@@ -57,6 +59,17 @@ class Resumable(Protocol):
     def extend(self, budget: int | None, **options: Any) -> "InferResult": ...
 
     def save(self, path: str | os.PathLike[str]) -> None: ...
+
+
+def check_peaks(fall: float, pvalue: float) -> list[doubts.Doubt]:
+    """A doubt if a peak that is left out, `fall` below the top, has more than that p-value."""
+    own = chdtrc(1, 2 * max(fall, 0))
+    message = (
+        f"Another maximum, with a p-value of about {own:.2g}, is left out: see `peaks`. Smaller "
+        "p-values, and intervals that should reach it, hold only about the highest. Give infer a "
+        "level that takes it in, with method='auto'."
+    )
+    return [doubts.SeveralPeaksWarning(message)] if own > pvalue else []
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,7 +131,9 @@ class InferResult(IntervalResult):
     _answers: Mapping[str, Answer]
     _top: Mapping[str, tuple[float, Transform]]  # Every quantity, with or without an interval.
     _ascents: Sequence[np.ndarray]  # Each start's log-likelihood, step by step.
-    _approximation: tuple[Coordinates, np.ndarray, np.ndarray]
+    _approximation: tuple[Coordinates, np.ndarray, np.ndarray, np.ndarray]
+    _shortfalls: Mapping[str, float]  # How far Jensen bias puts each profile below `loglik`.
+    _next_fall: float  # From the top to the highest peak that the intervals leave out.
     _first_error: str | None
     _search: Resumable
     n_used: ClassVar[int]
@@ -142,24 +157,44 @@ class InferResult(IntervalResult):
         known = self.simll.space.transforms if is_estimate else self._transforms
         nulls, tested = read_nulls(null_value, known, natural=True)
         pvalues = self._pvalues(nulls, tested)
-        return _FitTest(self._analyses, nulls, tested, pvalues, self, doubts=self.doubts)
+        doubts.warn(new := check_peaks(self._next_fall, pvalues.min()))
+        found = {str(doubt): doubt for doubt in (*self.doubts, *new)}.values()
+        return _FitTest(self._analyses, nulls, tested, pvalues, self, doubts=tuple(found))
 
     def profile(self, name: str | None = None, level: ArrayLike | None = None) -> ProfileResult:
         """One quantity's profile log-likelihood, its cut-off, and the ridge's path."""
         levels = self._levels if level is None else checks.levels(level)
-        return self._answers[self._named(name)].profile(levels)
+        self._check_level(name := self._named(name), levels.max())
+        found = self._answers[name].profile(levels)
+        if (shortfall := self._shortfalls[name]) < _VISIBLE_SHORTFALL:
+            return found
+        message = (
+            f"These heights are means of simulated log-likelihoods, and lie about {shortfall:.2g} "
+            "below the log-likelihood. Compare models by the fit's `loglik`, or use more particles."
+        )
+        return replace(found, doubts=(doubts.JensenBiasWarning(message),))
 
     @property
     def approximation(self) -> tuple[Coordinates, np.ndarray, np.ndarray]:
-        """The search's coordinates, the top in them, and a root of its rough covariance."""
-        return self._approximation
+        """The search's coordinates, the top in them, and a root of its rough covariance.
+
+        For a panel that was fitted unit by unit, they are those of its first search.
+        """
+        return self._approximation[:3]
+
+    @property
+    def approximate_ends(self) -> np.ndarray:
+        """Those coordinates' rough 95% ends, in two rows. An end at a bound is infinite."""
+        return self._approximation[3]
 
     def confidence_set(
-        self, name: str | None = None, level: float = 0.95
+        self, name: str | None = None, level: float | None = None
     ) -> list[tuple[float, float]]:
-        """The stretches that make up the set, which a rival peak can split."""
-        answer = self._answers[self._named(name)]
-        parts = answer.parts(checks.one_level(level))
+        """The stretches that make up the set, which a rival peak can split. See `interval`."""
+        name, level = self._named(name), self._one_level(level)
+        self._check_level(name, level)
+        answer = self._answers[name]
+        parts = answer.parts(level)
         return sorted(tuple(answer.transform.natural_ends(*part).tolist()) for part in parts)  # type: ignore[misc]
 
     def plot(self, kind: str = "fit", *, level: ArrayLike | None = None) -> Any:
@@ -191,7 +226,8 @@ class InferResult(IntervalResult):
             )
             errors, natural = answer.errors(self._levels), answer.transform.to_natural
             with np.errstate(invalid="ignore"):  # A far end may overflow on the natural scale.
-                spans.append(np.abs(natural(x + errors) - natural(x - errors)) / 2)
+                own, *ends = np.abs(natural(x + errors) - natural(x - errors)) / 2
+            spans.append([own, *answer.transform.in_natural_order(ends)])
         columns = dict(zip(("estimate", "lb", "ub"), np.hstack(spans), strict=True))
         return {"parameter": self.parameter, "level": self.level, **columns}
 
@@ -218,14 +254,20 @@ class InferResult(IntervalResult):
         return super()._named(name)
 
     def _ends(self, name: str, levels: np.ndarray) -> Ends:
-        answer = self._answers[name]
-        if levels.max() > self._levels.max() and answer.is_past_stations(levels.max()):
+        self._check_level(name, levels.max())
+        return self._answers[name].ends(levels)
+
+    def _check_level(self, name: str, level: float) -> None:
+        """Warn of what a level above the fit's own adds to its doubts."""
+        if level <= self._levels.max():
+            return
+        doubts.warn(check_peaks(self._next_fall, 1 - level))
+        if self._answers[name].is_past_stations(level):
             message = (
-                f"The profile of {name} was not followed as far as the {levels.max():.4g} level, "
-                "so that interval is extrapolated. Give infer that level."
+                f"The profile of {name} was not followed as far as the {level:.4g} level, so that "
+                "interval is extrapolated. Give infer that level."
             )
             doubts.warn([doubts.ExtrapolationWarning(message)])
-        return answer.ends(levels)
 
     def _pvalues(self, nulls: np.ndarray, tested: Sequence[str]) -> np.ndarray:
         if len(tested) == 1:
@@ -233,7 +275,7 @@ class InferResult(IntervalResult):
         checks.known_names("A joint test", tested, self.simll.names)
         if any(name in self.undetermined for name in tested):
             return np.ones(len(nulls))
-        if profiled := [name for name in tested if self.methods.get(name) == "profile"]:
+        if profiled := [name for name in tested if self.methods.get(name) != "metamodel"]:
             message = (
                 "A joint test or region rests on a polynomial about the top, which was not shown "
                 f"to hold for {', '.join(profiled)}. Take it as rough, or test one quantity at a "
@@ -281,7 +323,11 @@ class InferResult(IntervalResult):
     def _interval_table(self) -> Table:
         table = {x: list(column) for x, column in self.natural_interval.items() if x != "inverted"}
         is_odd = np.isin(self.parameter, self.undetermined) | (self.inverted == 1)
-        bounds = [x.at_bounds(level) for x in self._answers.values() for level in self._levels]
+        bounds = [
+            x.transform.in_natural_order(x.at_bounds(level))
+            for x in self._answers.values()
+            for level in self._levels
+        ]
         for end, at_bound in zip(("lb", "ub"), zip(*bounds, strict=True), strict=True):
             table[f"{end} error"] = [
                 "bound" if is_bound else "none" if np.isnan(se) else f"{se:.2g}"

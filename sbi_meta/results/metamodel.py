@@ -74,9 +74,7 @@ class MetamodelResult(Result):
         rays, this is the parameter's whole range.
         """
         name = self._named(name)
-        if level is None:
-            level = self._levels[0] if len(self._levels) == 1 else 0.95
-        (lower,), (upper,), (inverted,) = self._ends(name, np.array([checks.one_level(level)]))
+        (lower,), (upper,), (inverted,) = self._ends(name, np.array([self._one_level(level)]))
         ends = (-np.inf, np.inf) if inverted else (lower, upper)
         lower, upper = self._transforms[name].natural_ends(*ends).tolist()
         return lower, upper
@@ -159,6 +157,10 @@ class MetamodelResult(Result):
     @property
     def _levels(self) -> np.ndarray:
         return np.array([0.95])
+
+    def _one_level(self, level: float | None) -> float:
+        own = self._levels[0] if len(self._levels) == 1 else 0.95
+        return checks.one_level(own if level is None else level)
 
     def _ends(self, name: str, levels: np.ndarray) -> Ends:
         analysis, k = self._analyses.of(name)

@@ -263,3 +263,9 @@ def check_functions(search: Search) -> None:
             f"A fit from a file has no function for {', '.join(absent)}. Give it again: "
             "extend(..., derived={...})."
         )
+
+
+def without_stored(search: Search) -> Search:
+    """Less the derived quantities that have no function, whose values a new top would outdate."""
+    targets = {name: x for name, x in search.problem.targets.items() if x.is_computable}
+    return replace(search, problem=replace(search.problem, targets=targets), stored_estimate={})

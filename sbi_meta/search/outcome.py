@@ -9,7 +9,7 @@ import numpy as np
 from sbi_meta.core import checks, doubts
 from sbi_meta.core.space import NaturalValues
 from sbi_meta.metamodel.analyses import Analyses
-from sbi_meta.results.inference import InferResult
+from sbi_meta.results.inference import InferResult, check_peaks
 from sbi_meta.results.metamodel import interval_columns
 from sbi_meta.running.simulate import attach_finished
 from sbi_meta.search import keeping
@@ -18,6 +18,8 @@ from sbi_meta.search.plan import Search
 from sbi_meta.search.profiled import Profiled, check_profiles
 from sbi_meta.search.ridge.curve import Curve
 from sbi_meta.search.ridge.side import Station
+
+_ERRORS = 1.959964  # From the middle of a 95% interval to its end.
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Outcome:
             budget, **running
         )
         keeping.check_functions(search)
+        search = keeping.without_stored(search)
         ledger = search.ledger
         try:
             with ledger.runner:
@@ -64,7 +67,16 @@ class Outcome:
         if profiled:
             is_biased = not search.peaks[0].precision.is_unbiased
             found += check_profiles(profiled, problem.level, is_biased=is_biased)
+        left_out = search.summits[max(1, len(search.peaks)) :]
+        next_fall = min((search.summits[0].height - x.height for x in left_out), default=np.inf)
+        found += check_peaks(next_fall, 1 - problem.level)
         top = {name: (x, problem.targets[name].transform) for name, x in search.estimate().items()}
+        # A share or a derived quantity keeps its value at the top, so that shares sum to one.
+        top |= {
+            k: (x.estimate, x.transform)
+            for k, x in fitted.items()
+            if x.is_determined and problem.coordinates.is_own(k)
+        }
         loglik, variance = search.height or self._fitted_height()
         loglik_se = float(np.sqrt(variance))
         plunged = 0
@@ -88,12 +100,13 @@ class Outcome:
             undetermined=tuple(name for name, x in answers.items() if not x.is_determined),
             n_failed=sum(done.failed for done in ledger.rounds),
             n_plunged=plunged,
-            advice={x: search.window.advice[x] for x in fitted if fitted[x].is_determined},
+            advice={x: self._advice(x) for x in fitted if fitted[x].is_determined},
             _answers=answers,
-            _top=top
-            | {k: (x.estimate, x.transform) for k, x in answers.items() if x.is_determined},
+            _top=top,
+            _shortfalls={name: self._shortfall(name) for name in answers},
+            _next_fall=next_fall,
             _ascents=search.ascents,
-            _approximation=(problem.coordinates, search.top, search.error_axes),
+            _approximation=(problem.coordinates, search.top, *self._spread()),
             _first_error=ledger.first_error,
             _search=self,
             doubts=tuple(found),
@@ -121,6 +134,30 @@ class Outcome:
         return Profiled(
             name, curves, target.coordinates, is_settled=peak.is_settled and name in peak.curves
         )
+
+    def _advice(self, name: str) -> dict[str, Any]:
+        """The window's, with a budget that counts the simulations run since it was fitted."""
+        window = self.search.window
+        row, since = (
+            window.advice[name],
+            self.search.ledger.count - len(window.analysis.sample.kept),
+        )
+        return row | {"budget_for_a_tenth": row["budget_for_a_tenth"] + since}
+
+    def _spread(self) -> tuple[np.ndarray, np.ndarray]:
+        """A root of the top's rough covariance, and each coordinate's 95% ends by it."""
+        search = self.search
+        place = search.peaks[0].place if search.peaks else None
+        return (place or search.problem.place(search.top, search.error_axes)).unfolded(_ERRORS)
+
+    def _shortfall(self, name: str) -> float:
+        """The Jensen bias that a profile's heights have, and the fit's log-likelihood has not."""
+        search = self.search
+        if name not in search.profiled:
+            noise = search.window.explorer.central_noise()
+        else:
+            noise = search.peaks[0].place.noise * (not search.peaks[0].precision.is_unbiased)
+        return search.precision.is_unbiased * noise / 2
 
     def _weights(self) -> np.ndarray:
         """The last window's, or without one, 1 for the looks at the top."""

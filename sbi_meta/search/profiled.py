@@ -1,6 +1,8 @@
 """The answers that profiles give, from the highest peak and any rival within the cut-off."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -30,6 +32,13 @@ class Profiled:
         self.name, self.curves, self.coordinates = name, curves, coordinates
         self.main, self.is_settled = curves[0], is_settled
         self.transform, self.estimate = self.main.transform, self.main.top.value
+        self._lift = 0.0
+
+    def lifted(self, constant: float) -> Self:
+        """The same, for a log-likelihood that is higher by a `constant`."""
+        other = copy.copy(self)
+        other._lift = constant
+        return other
 
     @property
     def is_determined(self) -> bool:
@@ -95,12 +104,13 @@ class Profiled:
         each = [s for c in self.curves for s in [*c.side(-1).stations, *c.side(1).stations[1:]]]
         stations = sorted((s for s in each if np.isfinite(s.height)), key=lambda s: s.value)
         x, heights, variances = np.array([(s.value, s.height, s.variance) for s in stations]).T
+        heights, top = heights + self._lift, main.top.height + self._lift
         ends = self.ends(levels)
         lower, upper = self.transform.natural_ends(*ends[:2])
         dots = {"height and its error": (x, heights, np.sqrt(variances))}
         grid = np.linspace(x[0], x[-1], 200)
         falls = np.min([curve.smooth_falls(grid, levels) for curve in self.curves], axis=0)
-        line = main.top.height - falls
+        line = top - falls
         return ProfileResult(
             parameter=self.name,
             method=self.method,
@@ -112,7 +122,7 @@ class Profiled:
             level=levels,
             lb=lower,
             ub=upper,
-            cutoff=main.top.height - np.array([main.root(level) for level in levels]) ** 2 / 2,
+            cutoff=top - np.array([main.root(level) for level in levels]) ** 2 / 2,
             _transforms=self.coordinates.transforms | {self.name: self.transform},
             _drawn={
                 "dots": dots,

@@ -67,6 +67,8 @@ def test_shared_specific_and_derived_intervals_are_the_exact_profiles(tmp_path):
     assert abs(fit.estimate["level[5]"] - exact(eye[6]).mean()) < 0.15 * np.ptp(exact(eye[6]))
     residuals = Y.ravel() - DESIGN @ np.linalg.lstsq(DESIGN, Y.ravel(), rcond=None)[0]
     assert abs(fit.loglik - stats.norm.logpdf(residuals).sum()) < 4 * fit.loglik_se + 0.2
+    own = fit.profile("level[8]")
+    assert abs(own.cutoff[0] + CUTOFF / 2 - fit.loglik) < 4 * (fit.loglik_se + own.loglik_se.max())
     assert fit.test({"level[0]": 3.0}).pvalue < 1e-3 and "level[8]" in str(fit) and fit.to_json()
     assert PANEL.params_of(8, fit) == {
         "level": fit.params["level[8]"],
@@ -131,3 +133,14 @@ def test_units_that_share_nothing_free_are_fitted_apart(tmp_path):
     for k, y in enumerate(Y - 0.5 * T):
         assert_close(fit.interval(f"level[{k}]"), stats.norm.interval(0.95, y.mean(), TIMES**-0.5))
     assert_kept_whole(fit, f, tmp_path / "fit.npz")
+
+
+def test_a_unit_in_which_nothing_varies_still_counts_in_the_log_likelihood(monkeypatch, tmp_path):
+    monkeypatch.setattr(by_units, "MOST_FOR_WINDOW", 1)
+    panel = pm.Panel({k: PANEL.units[str(k)] for k in range(3)}, specific=["level"])
+    f = pm.loglik_simulator(panel, fixed={"slope": 0.5})
+    fit = sbi.infer(f, {"level[1]": 1.0, "level[2]": 2.0}, rng=1, workers=1)
+    levels = np.array([[fit.params[f"level[{k}]"]] for k in range(3)])
+    assert abs(fit.loglik - stats.norm.logpdf(Y[:3], levels + 0.5 * T).sum()) < 4 * fit.loglik_se
+    fit.save(tmp_path / "fit.npz")
+    assert sbi.read_fit(tmp_path / "fit.npz").loglik == fit.loglik

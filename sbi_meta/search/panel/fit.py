@@ -8,7 +8,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,18 @@ import numpy as np
 from sbi_meta.core import doubts
 from sbi_meta.results.inference import InferResult
 from sbi_meta.running.runner import Runner, digest
+from sbi_meta.search.ledger import totals_of
 from sbi_meta.search.panel import ridges
 from sbi_meta.search.panel.parts import Parts
 from sbi_meta.search.panel.stages import SHARED, Homes, Stages, approach, part_of
+from sbi_meta.search.panel.units import Unit
 from sbi_meta.search.problem import MOST_FOR_WINDOW, Problem
+from sbi_meta.search.ridge.look import average
 from sbi_meta.search.targets import Target
 
 _SHARES = (0.3, 0.15, 0.4)  # Of a given budget. Each point of the second stage is two filters.
 _LEAST_BUDGET = 2000
+_REPLICATES = 20  # Filters of a unit that is in no search.
 _PROBES = 4  # Pairs of points about the start, from which a derived quantity is tried.
 
 
@@ -100,6 +104,22 @@ def fit_panel(
             widths = np.r_[errors, np.linalg.norm(unit.axes, axis=1)]
             options = stages.request(unit.label, [shared, unit.coordinates], 2 * widths)
             run(part_of(unit.label), k, method="profile", budget=budgets[2], **options)
-    result = Parts(stages, parts, 2 * runner.count, is_settled).result()
+    resting = [unit for unit in units if not (shared.dim or unit.coordinates)]
+    height = _height(resting, stages.fixed, runner.generator(0))
+    result = Parts(stages, parts, 2 * runner.count, is_settled, height).result()
     doubts.warn(result.doubts)
     return result
+
+
+def _height(
+    units: Sequence[Unit], fixed: Mapping[str, float], rng: np.random.Generator
+) -> tuple[float, float]:
+    """The log-likelihood of units in which nothing varies, and its error."""
+    height = variance = 0.0
+    for unit in units:
+        pieces = unit.simulator.batch([unit.own(fixed)] * _REPLICATES, [rng] * _REPLICATES)
+        if np.isnan(totals := totals_of(pieces)).all():
+            return -np.inf, np.nan
+        own = average(totals, float(np.nanvar(totals)), is_unbiased=True)
+        height, variance = height + own[0], variance + own[1]
+    return height, variance**0.5

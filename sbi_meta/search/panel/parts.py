@@ -3,6 +3,7 @@
 import copy
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from sbi_meta.search import keeping
 from sbi_meta.search.outcome import Outcome
 from sbi_meta.search.panel.stages import SHARED, Stages, part_of
 from sbi_meta.search.plan import Search
+from sbi_meta.search.profiled import Profiled
 from sbi_meta.search.targets import Derived
 
 _LOPSIDED = 2.0  # One side of an interval over the other, past which a profile is not quadratic.
@@ -26,6 +28,7 @@ _COST = 3  # In panels, of one more simulation in each search: a pair, and the u
 class Parts:
     """The searches, which together make one result.
 
+    `resting` is the log-likelihood of the units that are in no search, and its error.
     `stored_estimate` has the derived quantities of a fit that was read from a file.
     """
 
@@ -33,6 +36,7 @@ class Parts:
     fits: dict[str, InferResult]
     first_budget: int
     is_settled: bool
+    resting: Sequence[float] = (0.0, 0.0)
     stored_estimate: dict[str, float] = field(default_factory=dict)
 
     def extend(
@@ -46,7 +50,7 @@ class Parts:
             keeping.check_functions(_search(fit))
         with warnings.catch_warnings(action="ignore", category=doubts.Doubt):
             fits = {x: fit.extend(each, **running) for x, fit in parts.fits.items()}
-        result = replace(parts, fits=fits).result()
+        result = replace(parts, fits=fits, stored_estimate={}).result()
         doubts.warn(result.doubts)
         return result
 
@@ -59,6 +63,7 @@ class Parts:
             "ll": [fit.simll.ll for fit in others],
             "first_budget": self.first_budget,
             "is_settled": self.is_settled,
+            "resting": self.resting,
             "estimate": self._estimate(),
         }
         keeping.write(state, first.simll, path)
@@ -68,7 +73,8 @@ class Parts:
         searches = zip(state["searches"].items(), [ll, *state["ll"]], strict=True)
         fits = {x: Outcome(keeping.restored_search(own, y)).result() for (x, own), y in searches}
         stages = Stages.restored(state["panel"])
-        return cls(stages, fits, state["first_budget"], state["is_settled"], state["estimate"])
+        own = state["first_budget"], state["is_settled"], state.get("resting", (0.0, 0.0))
+        return cls(stages, fits, *own, state["estimate"])
 
     def with_functions(self, simulator: Any, derived: Derived | None) -> Self:
         """With the panel's simulator and the derived functions, checked against what was stored."""
@@ -110,9 +116,12 @@ class Parts:
         answers = {name: fit._answers[name] for name, fit in given.items()}
         first = next(iter(fits.values()))
         heights = [first] if SHARED in fits else list(fits.values())
-        loglik = sum(fit.loglik for fit in heights)
-        error = float(np.hypot.reduce([fit.loglik_se for fit in heights]))
+        loglik = self.resting[0] + sum(fit.loglik for fit in heights)
+        error = float(np.hypot.reduce([self.resting[1], *(fit.loglik_se for fit in heights)]))
         share = {x: 2.0 if x == SHARED else 1 / len(self.stages.units) for x in fits}
+        for name, fit in given.items():  # A unit's search leaves out the others' constant terms.
+            if fit is not fits.get(SHARED) and isinstance(answer := answers[name], Profiled):
+                answers[name] = answer.lifted(loglik - fit.loglik)
         ends = [answer.ends(problem.levels) for answer in answers.values()]
         return replace(
             first,
@@ -129,7 +138,8 @@ class Parts:
             n_failed=sum(fit.n_failed for fit in fits.values()),
             advice={name: fit.advice[name] for name, fit in given.items() if name in fit.advice},
             _answers=answers,
-            _top=top | {name: (x.estimate, x.transform) for name, x in answers.items()},
+            _top=top | {name: fit._top[name] for name, fit in given.items()},
+            _shortfalls={name: fit._shortfalls[name] for name, fit in given.items()},
             _search=self,
             doubts=self._doubts(),
         )

@@ -81,6 +81,21 @@ class Place:
     def to_points(self, w: np.ndarray) -> np.ndarray:
         return np.clip(unfold(w, self.middle), -self.limits, self.limits)
 
+    def unfolded(self, count: float) -> tuple[np.ndarray, np.ndarray]:
+        """The axes in z; and the z at `count` standard errors either way, infinite past a mirror.
+
+        At a mirror dz / dw is endless, so the axes take the slope of the chord to the nearer end.
+        """
+        # No look goes far enough to show that both mirrors are within reach.
+        most = np.where(np.isnan(self.middle), np.inf, _TOWARDS_MIRROR * (np.pi + np.abs(self.w)))
+        reach = np.minimum(count * self.errors, most)
+        w = self.w + np.outer([-1, 1], reach)
+        is_past = ~np.isnan(self.middle) & (np.abs(w) >= np.pi)
+        ends = np.where(is_past, np.copysign(np.inf, w), unfold(w, self.middle))
+        nearer = np.abs(ends - self.point).min(axis=0)
+        slopes = np.where(np.isnan(self.middle), 1.0, nearer / (count * self.errors))
+        return self.axes * slopes[:, None], ends
+
     def steps_to(self, point: np.ndarray) -> np.ndarray:
         """How far `point` lies along each axis, in standard errors."""
         return np.linalg.lstsq(self.axes, fold(point, self.middle) - self.w, rcond=None)[0]
