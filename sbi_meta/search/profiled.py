@@ -138,7 +138,8 @@ def check_profiles(
     """The doubts about profiled intervals. `is_biased` says that heights keep their Jensen bias."""
     if not all(answer.is_settled for answer in answers.values()):
         return [verdict.not_settled()]
-    flat = [name for name, x in answers.items() if not x.is_determined]
+    undefined = [name for name, x in answers.items() if np.isnan(x.estimate)]
+    flat = [name for name, x in answers.items() if not x.is_determined and name not in undefined]
     walled = [name for name, x in answers.items() if "wall" in x.kinds(level)]
     short = [name for name, x in answers.items() if x.is_past_stations(level)]
     rough = {
@@ -146,6 +147,13 @@ def check_profiles(
     }
     split = [name for name, x in answers.items() if len(x._spans(level)) > 1]
     found: list[doubts.Doubt] = []
+    if undefined:
+        found.append(
+            doubts.BoundaryWarning(
+                f"{', '.join(undefined)} has no value at the estimate, and so no interval. Declare "
+                "the parameters' ranges in `transform`, so that it always has one."
+            )
+        )
     if flat:
         found.append(
             doubts.FlatDirectionWarning(

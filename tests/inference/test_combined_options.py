@@ -54,6 +54,13 @@ def test_a_ratio_is_unbounded_if_its_denominator_may_be_zero():
     assert fit.interval() == (-np.inf, np.inf)
 
 
+def test_a_derived_quantity_at_the_edge_of_its_domain():
+    f, logged = two_means(-SE, 1), {"derived": {"g": lambda p: np.log(p["a"])}, "intervals": "g"}
+    assert infer(f, START, transform={"a": "log"}, **logged).interval()[0] == -np.inf
+    with pytest.warns(doubts.BoundaryWarning, match="g has no value at the estimate"):
+        assert infer(f, START, **logged).undetermined == ("g",)
+
+
 def test_a_decreasing_transform_leaves_each_end_its_own_error():
     f = with_noise(lambda a: -((Z + SE - a) ** 2) / 2, 0.2)
     fit = infer(f, {"a": 0.5}, transform={"a": (lambda x: -np.log(x), lambda z: np.exp(-z))})

@@ -207,9 +207,11 @@ class Walk:
         further = ahead[0]
         # Take the coordinates that are running to their own bounds all the way.
         point = side.stations[-1].place.point
-        is_running = np.isfinite(further.limits) & (np.abs(further.point - point) > 1)
-        edge = float(self.target(np.where(is_running, np.sign(further.point - point) * 1e3, point)))
-        return edge if 0 <= sign * (edge - last) < 10 * close else float(last)
+        move = np.where(np.abs(point) < further.limits, further.point - point, point)
+        is_running = np.isfinite(further.limits) & (np.abs(move) > 1)
+        edge = float(self.target(np.where(is_running, np.sign(move) * 1e3, point)))
+        gain = sign * (edge - last)
+        return edge if 0 <= gain < 10 * close or gain == np.inf else float(last)
 
     def _baseline(self, side: Side, near: int, x: float | None = None) -> int:
         """The station that sets the path's direction at `near`: close, but not lost in noise."""
