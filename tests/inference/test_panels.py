@@ -144,3 +144,13 @@ def test_a_unit_in_which_nothing_varies_still_counts_in_the_log_likelihood(monke
     assert abs(fit.loglik - stats.norm.logpdf(Y[:3], levels + 0.5 * T).sum()) < 4 * fit.loglik_se
     fit.save(tmp_path / "fit.npz")
     assert sbi.read_fit(tmp_path / "fit.npz").loglik == fit.loglik
+
+
+def test_a_start_near_zero_does_not_leave_the_ridges_to_noise():
+    """Its first window is a twentieth of a standard error wide."""
+    start, eye = PANEL.expand({"slope": 0.05, "level": 3.0}), np.eye(UNITS + 1)
+    wanted = {"slope": eye[0], "level[0]": eye[1]}
+    f = pm.loglik_simulator(PANEL)
+    fit = sbi.infer(f, start, intervals=list(wanted), method="profile", rng=1, workers=1)
+    for name, weights in wanted.items():
+        assert_close(fit.interval(name), exact(weights))

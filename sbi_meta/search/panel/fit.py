@@ -87,7 +87,7 @@ def fit_panel(
         units, shared = stages.units, stages.shared
         if shared.dim:
             size = 2 * ridges.round_size(shared.dim, units)
-            rounds = min(ridges.MOST_ROUNDS, max(2, (budgets[0] or 10**9) // size))
+            rounds = min(ridges.ALL_ROUNDS, max(2, (budgets[0] or 10**9) // size))
             is_settled = ridges.find_ridges(units, shared, stages.axes(shared), runner, rounds)
     errors = np.empty(0)
     if shared.dim:

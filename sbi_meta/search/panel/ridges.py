@@ -18,7 +18,8 @@ from sbi_meta.running.runner import Runner
 from sbi_meta.search import effort
 from sbi_meta.search.panel.units import Unit, paired
 
-MOST_ROUNDS = 10
+_MOST_ROUNDS = 10
+ALL_ROUNDS = 3 * _MOST_ROUNDS  # With those that only find the windows' sizes.
 _MOST_CUBIC_TERMS = 60  # Past it, the polynomials are quadratic.
 _POINTS_A_TERM, _LEAST_POINTS = 3, 80
 _LONGEST_STEP = 2.5  # In a window's standard deviations.
@@ -65,6 +66,7 @@ def find_ridges(
     """Move the units' ridges to the top, from a window in phi of those `axes`. True if settled."""
     size, rng = round_size(shared.dim, units), runner.generator()
     most = {unit.label: unit.simulator.precision * effort.MOST_BOOST for unit in units}
+    sized = 0
     for count in range(rounds):
         v = _spread(size, shared.dim, rng)
         phi = units[0].anchor + v @ axes.T
@@ -75,14 +77,26 @@ def find_ridges(
             design[f"particles of {unit.label}"] = np.full(size, unit.simulator.precision)
         runner.expect(size)
         rows = runner(design).reshape(size, len(units), 2).transpose(1, 2, 0)
-        gains, is_boosted = [], False
+        gains, is_boosted, before = [], False, _plain_widths(units, shared, axes)
         for unit, w, (totals, variances) in zip(units, offsets, rows, strict=True):
             gains.append(_refit(unit, np.hstack([v, w]), totals, axes))
             is_boosted |= _boost(unit, variances, most[unit.label])
         gain, axes = _step(units, shared, axes)
+        # In far too narrow a window every step promises little, and the curvatures are noise.
+        changes = _plain_widths(units, shared, axes) / before
+        if np.isclose(changes[:, None], _RESIZE, rtol=0.05).any():
+            continue
         if count and not is_boosted and max(gain, float(np.mean(gains))) < _SETTLED:
             return True
+        if (sized := sized + 1) == _MOST_ROUNDS:
+            break
     return False
+
+
+def _plain_widths(units: Sequence[Unit], shared: Coordinates, axes: np.ndarray) -> np.ndarray:
+    """The windows' widths in the coordinates whose scale no log or logit suggests."""
+    windows = [(shared, axes), *((x.coordinates, x.axes) for x in units if x.coordinates)]
+    return np.concatenate([np.linalg.norm(a, axis=1)[np.isinf(x.limits)] for x, a in windows])
 
 
 def _spread(size: int, dim: int, rng: np.random.Generator) -> np.ndarray:
