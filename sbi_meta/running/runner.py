@@ -4,6 +4,7 @@ import contextlib
 import copy
 import hashlib
 import os
+import sys
 import warnings
 from collections import deque
 from collections.abc import Collection, Mapping
@@ -20,6 +21,7 @@ from sbi_meta.running.work import Chunk, Outcome, run_chunk
 _BRANCH = 2**32  # Added to the simulations' numbers, once a search has left its checkpoint's path.
 _SIMULATOR = "model, data set or setting"
 _REPLICATES, _USUAL_SCORE, _WILD_SCORE = 12, 2.0, 20.0  # The scores allow for long tails.
+_FEW_PIECES = 3  # The median of so few scores can be twice as large by chance.
 _RELEASE = "release"  # The first had no such key.
 _RERUNS = 3  # Stored simulations that must repeat, for a changed fingerprint to be accepted.
 
@@ -275,8 +277,8 @@ class Runner:
         rtol = 1e-9 if is_known else 1e-12  # New machine code may round differently.
         if again.size == stored.size and np.allclose(again.ravel(), stored, rtol, 0):
             return
-        # Version 0.1 drew other random numbers for large filters and for some models.
-        may_differ = self.is_from_first_release and hasattr(self.simulator, "with_precision")
+        # In version 0.1, pomp_models drew other random numbers. Any simulator may be calling it.
+        may_differ = self.is_from_first_release and "pomp_models" in sys.modules
         if not (may_differ and again.size == stored.size and self._could_give(row, stored)):
             raise log.refusal(
                 _SIMULATOR
@@ -285,8 +287,8 @@ class Runner:
             )
         self._reruns = 0
         message = (
-            f"The checkpoint {log.path} is from version 0.1, whose filter drew other random "
-            "numbers for this model. Its simulations agree with fresh ones within their noise, "
+            f"The checkpoint {log.path} is from version 0.1, which drew other random "
+            "numbers for some models. Its simulations agree with fresh ones within their noise, "
             "and are used. Make sure that the model and data are the same."
         )
         doubts.warn([UserWarning(message)])
@@ -298,7 +300,8 @@ class Runner:
         fresh = np.array(run_chunk(self.simulator, chunk).results, dtype=float)
         with np.errstate(invalid="ignore"):
             scores = np.abs(stored - fresh.mean(axis=0)) / (fresh.std(axis=0, ddof=1) + 1e-9)
-        return bool(np.median(scores) < _USUAL_SCORE and scores.max() < _WILD_SCORE)
+        usual = _USUAL_SCORE * (1 + _FEW_PIECES / stored.size)
+        return bool(np.median(scores) < usual and scores.max() < _WILD_SCORE)
 
     def _run(self, waiting: deque[int]) -> None:
         if self._backend is None:

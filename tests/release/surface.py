@@ -98,6 +98,12 @@ def runs(folder):
             checkpoint=folder / "measles.checkpoint",
             **usual,
         ),
+        "wrapped": lambda: sbi.simulate_loglik(
+            lambda params, rng, f=measles(): f(params, rng),
+            {"R0": np.linspace(50, 60, 5)},
+            checkpoint=folder / "wrapped.checkpoint",
+            **usual,
+        ),
         "search": lambda: (
             sbi.infer(
                 volatility(),
@@ -110,6 +116,19 @@ def runs(folder):
             .simll
         ),
     }
+
+
+def queue_bounds(folder):
+    """An eligibility set and its bounds, both with checkpoints, for a queue that draws gammas."""
+    queue, usual = pm.gg1(), {"rng": 1, "workers": 1, "size": 100}
+    candidates = {"k": np.linspace(0.85, 1.15, 4)}
+    found = eligibility.eligibility_set(
+        queue, queue({}, 40, 1), candidates, checkpoint=folder / "queue.checkpoint", **usual
+    )
+    bounds = eligibility.simulate_bounds(
+        found, queue, checkpoint=folder / "bounds.checkpoint", **usual
+    )
+    return np.r_[found.distance, bounds.values]
 
 
 def json_keys():
@@ -135,6 +154,7 @@ if __name__ == "__main__":
     (stored / "surface.json").write_text(json.dumps(surface, sort_keys=True) + "\n")
     for name, run in runs(stored).items():
         run().save(stored / f"{name}.npz")
+    np.save(stored / "queue.npy", queue_bounds(stored))
     for ending in ("csv", "rds"):
         sbi.read(stored / "search.npz").save(stored / f"search.{ending}")
     features = eligibility.principal_components(OUTPUTS, 2)

@@ -1,5 +1,6 @@
 """Programs and files of the first release, 3df1b29, go on working."""
 
+import contextlib
 import json
 import shutil
 import warnings
@@ -11,6 +12,7 @@ from release import surface
 
 import sbi_meta as sbi
 from sbi_meta.eligibility import load_features
+from sbi_meta.running.checkpoint import Checkpoint
 
 STORED = Path(__file__).parent / "stored"
 THEN = json.loads((STORED / "surface.json").read_text())
@@ -43,21 +45,28 @@ def test_the_metamodel_repeats_the_release_s_interval():
     np.testing.assert_allclose(fit.interval(), np.load(STORED / "interval.npy"), 1e-6)
 
 
-@pytest.mark.parametrize(
-    "name", ["volatility", "large", pytest.param("measles", marks=pytest.mark.slow), "search"]
-)
+@pytest.mark.parametrize("name", ["volatility", "large", "measles", "wrapped", "search"])
 @pytest.mark.parametrize("share", [1, 0.6])
 def test_checkpoints_of_compiled_models_resume(tmp_path, name, share):
     whole = (STORED / f"{name}.checkpoint").read_bytes()
     path = tmp_path / f"{name}.checkpoint"
     path.write_bytes(whole[: int(share * len(whole))])
+    with contextlib.closing(Checkpoint(path)) as cut:
+        kept = sorted(cut.stored)  # The others are drawn afresh, by today's samplers.
     with warnings.catch_warnings(action="ignore"):
         resumed = surface.runs(tmp_path)[name]()
     then = sbi.read(STORED / f"{name}.npz")
-    kept = slice(int(0.5 * len(then.weights)) if share < 1 else None)
+    assert len(kept) >= (1 if share < 1 else len(then.weights))
     np.testing.assert_allclose(resumed.ll[:, kept], then.ll[:, kept], 1e-9)
     np.testing.assert_allclose(resumed.params[kept], then.params[kept], atol=1e-9)
     assert resumed.ll.shape == then.ll.shape and (share < 1 or path.read_bytes() == whole)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_checkpoints_of_a_queue_resume(tmp_path):
+    for name in ("queue", "bounds"):
+        shutil.copy(STORED / f"{name}.checkpoint", tmp_path)
+    np.testing.assert_allclose(surface.queue_bounds(tmp_path), np.load(STORED / "queue.npy"))
 
 
 @pytest.mark.parametrize("name", ["volatility", "large"])
