@@ -72,6 +72,10 @@ def measles():
     )
 
 
+def unrecognisable(simulator):
+    return lambda params, rng: simulator(params, rng)
+
+
 def normal(params, rng):
     return -0.5 * (OUTPUTS[:, 0] - params["a"]) ** 2 + rng.normal(0, 0.05, 60)
 
@@ -99,7 +103,7 @@ def runs(folder):
             **usual,
         ),
         "wrapped": lambda: sbi.simulate_loglik(
-            lambda params, rng, f=measles(): f(params, rng),
+            unrecognisable(measles()),
             {"R0": np.linspace(50, 60, 5)},
             checkpoint=folder / "wrapped.checkpoint",
             **usual,
