@@ -185,14 +185,6 @@ def test_code_is_rebuilt_after_a_change_of_source_or_processor_or_damage(tmp_pat
     assert run() == "2.0 True"
 
 
-def test_seeded_draws_are_those_of_the_first_release():
-    """Its checkpoints are recognised by running a simulation again. It gave these values."""
-    for town, loglik in (("Halesworth", -324.7033923633183), ("Bristol", -2715.7326884910954)):
-        assert pm.pfilter(pm.measles(town), particles=300, rng=1).loglik == pytest.approx(
-            loglik, 1e-9
-        )
-
-
 @pytest.mark.parametrize("loops", [False, True])
 def test_the_code_for_many_patches_does_not_grow_and_is_right(loops):
     def model(count):

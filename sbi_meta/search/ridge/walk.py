@@ -25,6 +25,7 @@ _WIDEST_GAP = 1.6  # Strides, between the stations on either side of an end.
 _LEVEL = 0.5  # Of the end's root. So far inside the cut-off, a rough height will do.
 _CLIFF = 0.01  # Of the distance from the top: a fall within it is a jump.
 _AT_BOUND = 1e-3  # Of the distance covered, or of a standard error.
+_NEAR_LIMIT = 0.9  # Of a transform's usable range, where strides are cut short.
 _FAR_TO_BOUND, _FAR_TO_INFINITY = 7.0, 10.0  # Past both top and start: 1,000 and 20,000 times.
 _FAR_PLAIN = 1e3  # Times the start. A profile that is level so far out is taken to stay level,
 _UNBOUNDED = (30.0, 1e5)  # though never before or after these many standard errors.
@@ -212,7 +213,8 @@ class Walk:
         further = ahead[0]
         # Take the coordinates that are running to their own bounds all the way.
         point = side.stations[-1].place.point
-        move = np.where(np.abs(point) < further.limits, further.point - point, point)
+        is_far = np.abs(point) > _NEAR_LIMIT * further.limits
+        move = np.where(is_far, point, further.point - point)
         is_running = np.isfinite(further.limits) & (np.abs(move) > 1)
         edge = float(self.target(np.where(is_running, np.sign(move) * 1e3, point)))
         gain = sign * (edge - last)
