@@ -81,7 +81,8 @@ class Precision:
         """The smallest share of the particles that a search may use where they are to spare."""
         if not (self.is_adjustable and self.is_unbiased):
             return 1.0
-        return max(_FEWEST[0], _FEWEST[1] / simulator.precision)
+        share = np.clip(_FEWEST[1] / simulator.precision, _FEWEST[0], 1.0)
+        return float(2 ** np.ceil(np.log2(share)))
 
     def boosted(self, boost: float, noise: float) -> float:
         """The multiple of the particles to use next, when `boost` gave this variance."""

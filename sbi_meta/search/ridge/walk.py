@@ -354,12 +354,10 @@ class Walk:
 
 
 def _thinned(place: Place, blur: float, least_boost: float) -> Place:
-    """With half the particles, if they would do and the smallest look has more than it needs."""
+    """With half the particles, if the smallest look has more than it needs; or back with twice."""
     if place.boost <= 1:  # Below the model's own number, only a small variance is accepted.
         factor = 2 if place.noise > 2 * SPARE_NOISE else 0.5 if 2 * place.noise < SPARE_NOISE else 1
-        boost = place.boost * factor
-        if not least_boost <= boost <= 1:
-            return place
+        boost = min(max(place.boost * factor, least_boost), 1)
         return replace(place.boosted(boost), noise_df=place.noise_df)
     if 2 * place.noise > WANTED_NOISE:
         return place
