@@ -1,15 +1,16 @@
 """All the profiles of a peak: measure the top, walk to each end, then steady the ends."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from sbi_meta.search.ledger import Ledger
+from sbi_meta.search.ledger import Ledger, Task
 from sbi_meta.search.ridge import slices
 from sbi_meta.search.ridge.climb import Climber, Visit
 from sbi_meta.search.ridge.curve import SIGNS, Curve
 from sbi_meta.search.ridge.cutoff import Cutoff, calibrate
+from sbi_meta.search.ridge.leads import Leads
 from sbi_meta.search.ridge.look import size_for
 from sbi_meta.search.ridge.peak import Peak
 from sbi_meta.search.ridge.side import Station
@@ -27,9 +28,6 @@ _MOST_RESTARTS = 6
 _MOST_CHALLENGES = 4
 _MOST_ROUNDS = 30
 _NEW_CUTOFF = 1.2  # A root that grows by more lies beyond the stations, and needs a new walk.
-# A radius about the top, in roots; and how far out a point there must lie to be tried, in distances
-# from top to end. The second allows for axes that are too short.
-_PROBES = ((0.9, 1.0), (1.4, 2.5))
 
 # Refining.
 _SHARES = (0.3, 0.6)  # Of the variance allowed to an end: for the top's height, and for the rest.
@@ -70,10 +68,7 @@ class Profiler:
         self.tolerance, self.home, self.best = tolerance, home, -np.inf
         self.least_boost = least_boost
         self.rng = ledger.runner.generator(ledger.count)
-        # The stations that each profile has already been restarted from.
-        self._shared: set[tuple[str, Station]] = set()
-        self._recalled: set[tuple[str, float]] = set()
-        self._probed: set[int] = set()
+        self._leads = Leads(targets)
         self._challengers: set[Station] = set()
         self._cutoffs: dict[str, Cutoff] = {}  # The highest peak's, which its rivals share.
 
@@ -96,7 +91,6 @@ class Profiler:
     def _run(self) -> None:
         peak, ledger = self.peak, self.ledger
         restarts = 0
-        steps = (self._add_guides, self._challenge, self._recall, self._calibrate)
         for _ in range(_MOST_ROUNDS):
             if peak.top is None:
                 return
@@ -112,7 +106,7 @@ class Profiler:
                 restarts += 1
                 if restarts > _MOST_RESTARTS or not self._climb_from(*higher):
                     self._stand_on(higher[1])
-            elif not any(step() for step in (*steps, self._share, self._probe)):
+            elif not self._revise():
                 self._refine()
                 if ledger.count == before:
                     break
@@ -248,81 +242,23 @@ class Profiler:
         peak.place, peak.top, peak.slope_weight = other.place, other.top, other.slope_weight
         return True
 
-    def _recall(self) -> bool:
-        """Restart a profile from any place on the trail that lies past its end, yet too high.
-
-        A climb can cross a broad hill and end on a narrow spike, whose profiles never see the hill.
-        """
-        peak, tasks = self.peak, []
-        most = look_allowance(self.ledger.left, len(peak.curves))
-        setting = self._setting(peak, _WALK_BLUR, most)
-        for name, target in self.targets.items() if self.best == -np.inf else ():
-            curve = peak.curves[name]
-            floor = curve.top.height - curve.root(self.level) ** 2 / 2 + np.sqrt(curve.top.variance)
-            high = [x for x in peak.trail if x.least_height > floor]
-            for sign in SIGNS:
-                end = curve.end(sign, self.level)
-                past = [
-                    x
-                    for x in high
-                    if sign * (target(x.place.point) - end.value) > 2 * end.error
-                    and (name, x.least_height) not in self._recalled
-                ]
-                if past and end.kind != "bound":
-                    visit = max(past, key=lambda x: x.least_height)
-                    self._recalled.add((name, visit.least_height))
-                    tasks.append(Walk(target, curve, sign, setting).adopt(visit.place))
+    def _follow(self, leads: Callable[[Peak, Setting], Iterator[Task[None]]]) -> bool:
+        """Restart the walks that these leads point to. Say whether there were any."""
+        most = look_allowance(self.ledger.left, len(self.peak.curves))
+        tasks = list(leads(self.peak, self._setting(self.peak, _WALK_BLUR, most)))
         self.ledger.together(tasks, "profile")
         return bool(tasks)
 
-    def _share(self) -> bool:
-        """Restart each profile from any point of another's slices that lies past its end."""
-        curves = self.peak.curves
-        setting = self._setting(
-            self.peak, _WALK_BLUR, look_allowance(self.ledger.left, len(curves))
+    def _revise(self) -> bool:
+        """Make the first of these changes that is called for. Say whether there was one."""
+        return (
+            self._add_guides()
+            or self._challenge()
+            or (self.best == -np.inf and self._follow(self._leads.from_trail))
+            or self._calibrate()
+            or self._follow(self._leads.from_slices)
+            or self._follow(self._leads.from_functions)
         )
-        tasks = []
-        for name, target in self.targets.items():
-            curve, root = curves[name], curves[name].root(self.level)
-            found = [
-                (other, station)
-                for other in curves.values()
-                for station in other.stations
-                if other is not curve and (name, station) not in self._shared
-            ]
-            for sign in SIGNS if root else ():
-                end = curve.end(sign, self.level)
-                lead = slices.furthest_lead(target, sign, found, curve.top.height - root**2 / 2)
-                is_past = lead and end.kind != "bound" and sign * (lead.value - end.value) > 0
-                if lead and is_past and slices.is_off_path(curve, lead):
-                    self._shared.add((name, lead.station))
-                    place = replace(slices.surroundings(lead.curve, lead.station), point=lead.point)
-                    tasks.append(Walk(target, curve, sign, setting).adopt(place))
-        self.ledger.together(tasks, "profile")
-        return bool(tasks)
-
-    def _probe(self) -> bool:
-        """Restart a derived quantity's profile from any point near the top that is past its end."""
-        peak, tasks = self.peak, []
-        most = look_allowance(self.ledger.left, len(peak.curves))
-        setting = self._setting(peak, _WALK_BLUR, most)
-        for name, target in self.targets.items():
-            curve, root = peak.curves[name], peak.curves[name].root(self.level)
-            if target.function is None or not root or id(curve) in self._probed:
-                continue
-            self._probed.add(id(curve))
-            for sign in SIGNS:
-                end, walk = curve.end(sign, self.level), Walk(target, curve, sign, setting)
-                # Any station refutes a bound, but a low one may lie on a lower branch of the ridge.
-                least = curve.top.height - root**2 / 2 - walk.blur
-                for radius, times in _PROBES:
-                    place = slices.extreme(target, sign, peak.place, radius * root)
-                    reach = sign * (target(place.point) - curve.top.value)
-                    if reach > times * abs(end.value - curve.top.value):
-                        tasks.append(walk.adopt(place, -np.inf if end.kind == "bound" else least))
-                        break
-        self.ledger.together(tasks, "profile")
-        return bool(tasks)
 
     def _calibrate(self) -> bool:
         """Set each cut-off from the blocks, and say whether any has moved outwards by much."""
