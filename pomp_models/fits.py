@@ -6,15 +6,15 @@ scale would put the draws there. So p is logistic in each coordinate, which near
 the natural scale. Between two bounds it is exactly uniform; otherwise it is laid wide over the
 fit's interval.
 
-The draws start from a normal q that spans the fit's intervals, and pass through the densities
-q^(1 - b) (L p)^b as b rises from 0 to 1, being reweighted, resampled and moved at each stage (Del
-Moral, Doucet and Jasra, 2006). So they follow a ridge that bends. L is a particle filter's
-estimate, which is unbiased, so that each draw's last particles are draws of the state given the
-data.
+The draws start from a mixture q: one normal that spans the fit's intervals, and one about each
+point of its profiles, since a narrow ridge may bend far out of the first. They pass through the
+densities q^(1 - b) (L p)^b as b rises from 0 to 1, being reweighted, resampled and moved at each
+stage (Del Moral, Doucet and Jasra, 2006). L is a particle filter's estimate, which is unbiased, so
+that each draw's last particles are draws of the state given the data.
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from scipy.special import expit, log_expit, logit, ndtri, softmax
 from pomp_models.engine import Engine
 from pomp_models.errors import ModelError
 from pomp_models.mif import MifResult
+from pomp_models.mixture import Mixture
 from pomp_models.model import Model
 from pomp_models.pmcmc import PmcmcResult
 from sbi_meta.core.doubts import Doubt
@@ -36,6 +37,7 @@ _PRIOR_SCALE = 4.0  # Standard errors, for an unbounded coordinate. It narrows t
 _PAST_END = 2.0  # From an interval's only end to the prior's middle: p is then level within 30%.
 _INSET = 0.05  # Of an interval's prior mass, left off at each end to keep the start off a bound.
 _THINNEST = 1e-10  # Keeps the start's correlations invertible.
+_ON_RIDGES, _WIDENED = 0.75, 1.3  # The profiles' share of q, and its spread over theirs.
 _KEPT_SHARE = 0.6  # Of the effective draws, at each reweighting.
 _MOST_STAGES, _MOVES, _LAST_MOVES = 8, 1, 3
 _MOST_PARTICLES = 32  # Times the model's own number.
@@ -147,12 +149,29 @@ class _Tempering:
         self.middles, self.scales = _prior(fit, spans)
         low, high = expit((spans - self.middles) / self.scales)
         inner = logit(low + np.outer([_INSET, 1 - _INSET], high - low)) * self.scales + self.middles
-        self.centre, errors = inner.mean(axis=0), np.ptp(inner, axis=0) / (2 * _ERRORS)
+        centre, errors = inner.mean(axis=0), np.ptp(inner, axis=0) / (2 * _ERRORS)
         # Too wide a start is mended sooner than too narrow a one, unless there are many axes.
         width = 1 + 1 / np.sqrt(len(errors))
         directions = axes / np.linalg.norm(axes, axis=1, keepdims=True)
         correlation = directions @ directions.T + _THINNEST * np.eye(len(errors))
         self.first_root = width * errors[:, None] * np.linalg.cholesky(correlation)
+        self.start = self._mixture(centre, fit.approximate_ridges)
+
+    def _mixture(self, centre: np.ndarray, links: Sequence[tuple[Any, Any, float]]) -> Mixture:
+        whole = Mixture(np.ones(1), centre[None], self.first_root[None])
+        if not links:
+            return whole
+        points, axes, falls = map(np.array, zip(*links, strict=True))
+        least = _THINNEST * np.diag((self.first_root**2).sum(axis=1))
+        covariances = _WIDENED**2 * axes @ axes.transpose(0, 2, 1)
+        roots = np.linalg.cholesky(covariances * (1 + _THINNEST * np.eye(len(least))) + least)
+        masses = softmax(np.linalg.slogdet(roots)[1] - falls + self._log_prior(points))
+        weights = np.r_[1 - _ON_RIDGES, _ON_RIDGES * masses]
+        return Mixture(weights, np.vstack([centre, points]), np.vstack([whole.roots, roots]))
+
+    def _log_prior(self, points: np.ndarray) -> np.ndarray:
+        z = (points - self.middles) / self.scales
+        return (log_expit(z) + log_expit(-z)).sum(axis=1)
 
     def _natural(self, point: np.ndarray) -> dict[str, float]:
         moved = {name: float(x) for name, x in self.coordinates.to_natural(point).items()}
@@ -172,13 +191,12 @@ class _Tempering:
                 )
             except ValueError:  # The model is not defined there.
                 continue
-        first = -0.5 * (np.linalg.solve(self.first_root, (points - self.centre).T) ** 2).sum(axis=0)
-        z = (points - self.middles) / self.scales
-        return first, logliks + (log_expit(z) + log_expit(-z)).sum(axis=1) - first, states
+        first = self.start.log_density(points)
+        return first, logliks + self._log_prior(points) - first, states
 
     def run(self) -> ParameterDraws:
-        rng, dim = self.rng, len(self.centre)
-        points = self.centre + rng.standard_normal((_DRAWS, dim)) @ self.first_root.T
+        rng, dim = self.rng, len(self.first_root)
+        points = self.start.draw(_DRAWS, rng)
         first, gain, states = self._evaluate(points)
         if not np.isfinite(gain).any():
             raise ModelError("Every filter near the fit failed. Check that it is this model's fit.")
@@ -196,8 +214,10 @@ class _Tempering:
                 spans = points[rng.permutation(_DRAWS)] - points[rng.permutation(_DRAWS)]
                 jitter = 0.05 * rng.standard_normal((_DRAWS, dim)) @ self.first_root.T
                 tried = points + spans * rng.uniform(0.2, 2, (_DRAWS, 1)) / np.sqrt(dim) + jitter
+                is_fresh = rng.random(_DRAWS) < 0.5  # A draw from q can leap along a ridge.
+                tried[is_fresh] = self.start.draw(int(is_fresh.sum()), rng)
                 new = self._evaluate(tried)
-                rise = new[0] + power * new[1] - first - power * gain
+                rise = power * (new[1] - gain) + np.where(is_fresh, 0.0, new[0] - first)
                 moves = -rng.standard_exponential(_DRAWS) < rise
                 for old, fresh in zip((points, first, gain, states), (tried, *new), strict=True):
                     old[moves] = fresh[moves]

@@ -132,6 +132,7 @@ class InferResult(IntervalResult):
     _top: Mapping[str, tuple[float, Transform]]  # Every quantity, with or without an interval.
     _ascents: Sequence[np.ndarray]  # Each start's log-likelihood, step by step.
     _approximation: tuple[Coordinates, np.ndarray, np.ndarray, np.ndarray]
+    _links: Sequence[tuple[np.ndarray, np.ndarray, float]]
     _shortfalls: Mapping[str, float]  # How far Jensen bias puts each profile below `loglik`.
     _next_fall: float  # From the top to the highest peak that the intervals leave out.
     _first_error: str | None
@@ -186,6 +187,11 @@ class InferResult(IntervalResult):
     def approximate_ends(self) -> np.ndarray:
         """Those coordinates' rough 95% ends, in two rows. An end at a bound is infinite."""
         return self._approximation[3]
+
+    @property
+    def approximate_ridges(self) -> Sequence[tuple[np.ndarray, np.ndarray, float]]:
+        """Points of the profiles in those coordinates, each with such a root and its fall."""
+        return self._links
 
     def confidence_set(
         self, name: str | None = None, level: float | None = None

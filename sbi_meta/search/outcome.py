@@ -18,6 +18,7 @@ from sbi_meta.search.plan import Search
 from sbi_meta.search.profiled import Profiled, check_profiles
 from sbi_meta.search.ridge.curve import Curve
 from sbi_meta.search.ridge.side import Station
+from sbi_meta.search.ridge.slices import links
 
 _ERRORS = 1.959964  # From the middle of a 95% interval to its end.
 
@@ -107,6 +108,7 @@ class Outcome:
             _next_fall=next_fall,
             _ascents=search.ascents,
             _approximation=(problem.coordinates, search.top, *self._spread()),
+            _links=[x for peak in search.peaks[:1] for c in peak.curves.values() for x in links(c)],
             _first_error=ledger.first_error,
             _search=self,
             doubts=tuple(found),

@@ -223,6 +223,26 @@ def test_a_top_at_a_bound_does_not_hold_the_draws_there(bounds):
     assert stats.kstest(levels, exact.cdf).statistic < stats.kstwo.isf(0.001, 100)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_draws_spread_along_a_narrow_ridge_that_bends(seed):
+    model = pm.Model(
+        {"y": 0.2 + (Y - Y.mean()) / 200},
+        states=["x"],
+        params={"a": 0.5, "b": 0.5},
+        transforms={("a", "b"): "logit"},
+        rinit=lambda: 0.0,
+        rprocess=lambda a, b: a * b,
+        dmeasure=lambda y, x: pm.normal_logpdf(y, x, 0.005),
+        particles=1,
+    )
+    f = pm.loglik_simulator(model)
+    fit = sbi.infer(f, dict(model.params), method="profile", rng=seed, workers=1)
+    a = pm.forecast(model, fit, horizon=1, paths=200, particles=1, rng=seed).params["a"]
+    # Under a uniform prior with a b = 0.2, log a is uniform.
+    exact = stats.loguniform(0.2, 1)
+    assert stats.kstest(a, exact.cdf).statistic < stats.kstwo.isf(0.001, 100)
+
+
 def test_a_band_of_few_paths_holds_its_share_of_new_ones():
     model = pm.linear_gaussian([0.0], transition=[[0.0]])  # Independent N(0, 1) states.
     lower, upper = pm.forecast(model, horizon=500, paths=39, rng=1).band("x", 0.9)

@@ -9,14 +9,14 @@ profile has a slice of the confidence region about it, in which another quantity
 That quantity's own profile must reach at least as far.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sbi_meta.search.ridge.constraint import leave_top
-from sbi_meta.search.ridge.curve import Curve
+from sbi_meta.search.ridge.curve import SIGNS, Curve
 from sbi_meta.search.ridge.place import Place, fold
 from sbi_meta.search.ridge.side import Station
 from sbi_meta.search.targets import Target
@@ -73,6 +73,18 @@ def extreme(target: Target, sign: int, top: Place, radius: float) -> Place:
         values = sign * target(top.to_points(top.w + radius * u @ top.axes.T))
         best = u[np.where(np.isfinite(values), values, -np.inf).argmax()]
     return top.at(top.w + radius * top.axes @ best)
+
+
+def links(curve: Curve) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+    """For each station, its point, axes in z that reach towards its neighbours, and its fall."""
+    for side in map(curve.side, SIGNS):
+        chain = [s for s in side.stations if np.isfinite(s.height)]
+        points = np.array([s.place.point for s in chain])
+        for k, station in enumerate(chain[1:], start=1):
+            with np.errstate(all="ignore"):  # The profiled coordinate has no error.
+                across = np.nan_to_num(station.place.unfolded(1.0)[0], posinf=0, neginf=0)
+            along = np.diff(points[k - 1 : k + 2], axis=0).mean(axis=0) / 2
+            yield points[k], np.column_stack([across, along]), curve.top.height - station.height
 
 
 def surroundings(curve: Curve, station: Station) -> Place:
