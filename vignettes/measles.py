@@ -40,8 +40,8 @@ found = sbi.ci(sbi.simulate_loglik(f, design, rng=1), [0.9, 0.95])
 print(found)
 
 # %% [markdown]
-# On a short series that range does not hold the interval, as the caution says. A wider one does,
-# and the robust method allows for a log-likelihood that is not quadratic there.
+# On a short series the interval nearly fills that range. A wider one is safer, and the robust
+# method allows for a log-likelihood that is not quadratic there.
 
 # %%
 design = {"R0": truth["R0"] * np.exp(np.linspace(-0.4, 0.4, 100))}
@@ -53,7 +53,7 @@ found.plot()
 # ## Pairs of parameters
 #
 # `alpha` is the mixing exponent, and `sigma` and `gamma` are the rates of leaving the exposed and
-# infectious classes. A cross marks the estimate and a dot the truth. A band across the whole plot
+# infectious classes. A cross marks the estimate and a dot the truth. A region that fills the plot
 # means that these simulations do not separate the two parameters; the paper finds that for `R0`
 # with `alpha`, and for `sigma` with `gamma`. Each plot reaches past the simulated grid, and there
 # the regions are extrapolated.
