@@ -34,7 +34,7 @@ def iterated_filtering():
     def theirs():
         last["pypomp"] = peers.run_pypomp_mif(rival, 1000, ITERATIONS)
 
-    mine, pypomp, one = take_turns(ours, theirs, lambda: pm.pfilter(model, **options), rounds=3)
+    mine, pypomp, one = take_turns(ours, theirs, lambda: pm.pfilter(model, **options), rounds=7)
     iteration = (mine - one) / ITERATIONS  # Ours ends with a filter, and pypomp's does not.
     heading("Cholera", "Seconds", "pypomp / ours", "In our filters", "Perturbed log-likelihood")
     row(
