@@ -60,6 +60,7 @@ def test_a_large_count_steps_up_where_its_distribution_function_does(gap):
         k = law.ppf(special.ndtr(np.random.default_rng(2).uniform(-5, 4.4, len(mean)))).clip(1)
         edge = scores(law, k)
         rounding = 1e-12 / stats.norm.pdf(edge)  # Of a sum of thousands of probabilities
+        rounding += 4e-16 * law.args[0]  # SciPy's own, which grows with the size.
         for step, z in enumerate(edge + np.outer([-1, 1], gap * 0.2 / law.std() + rounding)):
             np.testing.assert_array_equal(invert(large, mean, p, z), k - 1 + step)
 
