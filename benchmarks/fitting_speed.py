@@ -73,22 +73,23 @@ def first_use():
             command = [sys.executable, __file__, "--first-filter", name]
             return json.loads(subprocess.check_output(command, env=env, stderr=subprocess.DEVNULL))
 
-    def typical(name):
-        return sorted(run(name) for _ in range(5))[2]
-
     for name in ("ricker", "60"):  # Compile the shared samplers and loops, if no run has yet.
         run(name)
-    rival, small = run("pypomp"), typical("4")
+    names = ("pypomp", "ricker", "4", "60", "60 by loops")
+    runs = np.array([[run(name) for name in names] for _ in range(7)])  # In turn, as speed drifts.
+    rival, ricker, small, matrix, loops = runs.transpose(1, 2, 0)
+    fresh = np.array(run("ricker", "NUMBA_CACHE_DIR"))[:, None]
     cases = [
-        ("Ricker", typical("ricker"), "pypomp's", rival),
-        ("Ricker, just after installing", run("ricker", "NUMBA_CACHE_DIR"), "pypomp's", rival),
-        ("60 patches, with a matrix product", typical("60"), "4 patches", small),
-        ("60 patches, with Python loops", typical("60 by loops"), "4 patches", small),
+        ("Ricker", ricker, "pypomp's", rival),
+        ("Ricker, just after installing", fresh, "pypomp's", rival),
+        ("60 patches, with a matrix product", matrix, "4 patches", small),
+        ("60 patches, with Python loops", loops, "4 patches", small),
     ]
     heading("First filter of a new model", "Seconds", "Relative to", "Ratio", "Log-likelihoods")
     for name, (seconds, loglik), other, (its_seconds, its_loglik) in cases:
-        relative = f"{other}, {its_seconds:.3g} s"
-        row(name, seconds, relative, seconds / its_seconds, f"{loglik:.1f}, {its_loglik:.1f}")
+        relative = f"{other}, {np.median(its_seconds):.3g} s"
+        logliks = f"{loglik[0]:.1f}, {its_loglik[0]:.1f}"
+        row(name, float(np.median(seconds)), relative, ratio(seconds, its_seconds), logliks)
 
 
 def threads():

@@ -16,7 +16,7 @@ from pomp_models.compiler.fallback import ParticleError
 from pomp_models.errors import ModelError
 from pomp_models.kernels import filtering, machine, resampling
 from pomp_models.kernels.filtering import Cloud, Schedule
-from pomp_models.kernels.jit import LANES, aligned, announcing
+from pomp_models.kernels.jit import LANES, aligned, compiling
 from pomp_models.kernels.streams import draw_seeds, new_streams, seeded_streams
 from pomp_models.model import Model
 from pomp_models.program import FILTER, Program, size_of
@@ -316,7 +316,7 @@ def _run(
     stopping.check()
     signals[: filtering.YIELD] = 0
     if not loop.overloads:
-        with announcing():
+        with compiling():
             loop.compile(tuple(map(loop.typeof_pyval, (benches[0].bench, *shared))))
     if len(benches) == 1 and cost < _BRIEF:
         return loop(benches[0].bench, *shared), benches[0]

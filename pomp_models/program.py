@@ -14,7 +14,7 @@ from pomp_models.compiler.fallback import Block, SlowRoutine
 from pomp_models.compiler.planning import Plan, plan
 from pomp_models.compiler.tracing import Trace, trace
 from pomp_models.draws import Draws
-from pomp_models.kernels.jit import LANES
+from pomp_models.kernels.jit import LANES, compiling
 from pomp_models.kernels.machine import STATES
 from sbi_meta.core.space import Coordinates
 
@@ -92,10 +92,11 @@ class Program:
         self.plans: dict[str, Plan] = {}
         self.slow: dict[str, Callable[[Block, int], None]] = {}
         self.checked: set[str] = set()
-        for name in list(self.functions):
-            self._add(name)
-        if self.is_memoryless and self.is_compiled and not swarm:
-            self._add_across()
+        with compiling():
+            for name in list(self.functions):
+                self._add(name)
+            if self.is_memoryless and self.is_compiled and not swarm:
+                self._add_across()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A graph is quicker to trace again than to pickle.

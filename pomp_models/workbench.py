@@ -14,7 +14,7 @@ from pomp_models.compiler.planning import EACH_INTERVAL, EACH_STEP, ONCE, Instru
 from pomp_models.compiler.replay import disagreement
 from pomp_models.kernels import library, machine
 from pomp_models.kernels.filtering import Bench, Schedule
-from pomp_models.kernels.jit import LANES, aligned, announcing
+from pomp_models.kernels.jit import LANES, aligned, compiling
 from pomp_models.kernels.streams import new_streams, seeded_streams
 from pomp_models.program import Program
 
@@ -128,7 +128,7 @@ def checked_workbench(
     """A workbench whose compiled routines have been seen to agree with the model's functions."""
     if program.is_linked and program.checked.issuperset(components):
         return Workbench(program, components)
-    with _first_use, announcing():
+    with _first_use, compiling():
         bench = Workbench(program, components)
         while unchecked := set(components) - program.checked:
             trial = _Trial(bench, unchecked, params, position)

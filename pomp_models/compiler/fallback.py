@@ -19,7 +19,7 @@ from pomp_models.compiler.lines import raising_line
 from pomp_models.compiler.tracing import trace
 from pomp_models.draws import Draws
 from pomp_models.errors import ModelError, SlowModelWarning
-from pomp_models.kernels.jit import announcing
+from pomp_models.kernels.jit import compiling
 from sbi_meta.core.doubts import warn
 
 # Two ways of computing may differ by this much, through rounding alone.
@@ -192,7 +192,7 @@ class SlowRoutine:
     def _choose(self, block: Block) -> Way:
         from pomp_models.compiler.jitted import compile_loop
 
-        with announcing():
+        with compiling():
             loop = compile_loop(self.function, self.contract, block)
         offered = {
             "compiled, but not vectorised,": loop,

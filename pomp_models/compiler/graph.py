@@ -90,14 +90,14 @@ ZERO, ONE = constant(0.0), constant(1.0)
 
 def apply(op: str | Foreign, *args: Node) -> Node:
     """The node for ``op(*args)``, or a cheaper one that differs by rounding at most."""
-    if op != "spread" and all(arg.op == "constant" for arg in args):
+    changes = PARTICLE if op == "spread" else 0
+    for arg in args:
+        changes |= arg.changes
+    if not changes and all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
             return constant(meaning(op)(*(arg.label for arg in args)))
     if (cheaper := _simplified(op, args)) is not None:
         return cheaper
-    changes = PARTICLE if op == "spread" else 0
-    for arg in args:
-        changes |= arg.changes
     return _nodes.setdefault((op, args), Node(op, args, None, changes))
 
 

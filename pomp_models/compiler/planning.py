@@ -7,6 +7,7 @@ stretch is cut into small pieces, and as a piece holds no offsets or constants, 
 a vector repeats are compiled only once.
 """
 
+import functools
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,9 +19,10 @@ from pomp_models.compiler.tracing import Trace
 from pomp_models.kernels import library
 from pomp_models.kernels.jit import LANES
 
-_LONGEST_STRETCH = 200  # Operations. Beyond it, compiling costs more than fusing gains.
+_LONGEST_STRETCH = 300  # Operations and operands. Beyond, compiling costs more than fusing gains.
 _LONGEST_CUT = 24
 ONCE, EACH_INTERVAL, EACH_STEP = range(3)
+_FROM_LIBRARY = {"draw", *library.FUNCTIONS}
 
 
 class Piece(NamedTuple):
@@ -59,6 +61,9 @@ class _Stage(NamedTuple):
     depth: int
 
 
+_EACH_PARTICLE_STEP = _Stage(EACH_STEP, True, 0)
+
+
 @dataclass
 class _Task:
     """One instruction, before its values have their places."""
@@ -70,14 +75,11 @@ class _Task:
     is_cut: bool = False  # From a long stretch
 
 
-def _from_library(node: Node) -> bool:
-    return node.op == "draw" or node.op in library.FUNCTIONS
-
-
-def _how_often(node: Node) -> int:
-    if node.changes & graph.STEP:
-        return EACH_STEP
-    return EACH_INTERVAL if node.changes & graph.INTERVAL else ONCE
+@functools.cache
+def _first_stage(changes: int) -> _Stage:
+    """The earliest at which a value that `changes` so can be computed."""
+    seldom = EACH_INTERVAL if changes & graph.INTERVAL else ONCE
+    return _Stage(EACH_STEP if changes & graph.STEP else seldom, bool(changes & graph.PARTICLE), 0)
 
 
 def plan(trace: Trace, outputs: Sequence[int], starts: Mapping[str, int], free: int) -> Plan:
@@ -125,12 +127,14 @@ class _Planner:
         return not node.args and node.op != "draw"
 
     def _is_passing_row(self, node: Node) -> bool:
-        return not node.shared and not self._is_input(node) and _how_often(node) == EACH_STEP
+        return _first_stage(node.changes) == _EACH_PARTICLE_STEP and not self._is_input(node)
 
     def _needs(self, node: Node) -> Sequence[Node]:
+        if node.op not in _FROM_LIBRARY:
+            return node.args
         if node not in self.needs:
             args = self.trace.draws.get(node, node.args)
-            if _from_library(node) and not node.shared and node.op != "dot":
+            if not node.shared and node.op != "dot":
                 args = tuple(graph.apply("spread", arg) if arg.shared else arg for arg in args)
             self.needs[node] = args
         return self.needs[node]
@@ -141,17 +145,18 @@ class _Planner:
         nodes = graph.in_order(roots + [node for node, _ in self.outputs], self._needs)
         stage: dict[Node, _Stage] = {}
         for node in nodes:
-            phase, needs = (_how_often(node), not node.shared), self._needs(node)
-            depth = max((stage[x].depth for x in needs if stage[x][:2] == phase), default=0)
-            stage[node] = _Stage(*phase, depth + (_from_library(node) and bool(needs)))
+            needs = self._needs(node)
+            at = max([_first_stage(node.changes), *map(stage.__getitem__, needs)])
+            is_later = needs and node.op in _FROM_LIBRARY
+            stage[node] = at._replace(depth=at.depth + 1) if is_later else at
 
         stretches: dict[_Stage, _Task] = {}
         wanted: dict[Node, list[_Stage]] = defaultdict(list)
 
         def stretch(at: _Stage) -> _Task:
-            return stretches.setdefault(at, _Task(at, []))
+            return stretches.get(at) or stretches.setdefault(at, _Task(at, []))
 
-        last = max([*stage.values(), _Stage(EACH_STEP, True, 0)])
+        last = max([*stage.values(), _EACH_PARTICLE_STEP])
         for check in self.checks:
             # A rule is broken only if its routine runs, and the states must then be intact.
             at = max(stage[check[0]], stage[check[1]], _Stage(EACH_INTERVAL, False, 0))
@@ -164,19 +169,19 @@ class _Planner:
             wanted[node].append(last)
         for node in reversed(nodes):
             at = stage[node]
-            if _from_library(node):
+            if node.op in _FROM_LIBRARY:
                 at = at._replace(depth=at.depth - 1)
-            else:
-                at = stage[node] = min((x for x in wanted[node] if x[:2] == at[:2]), default=at)
+            elif (soonest := min(wanted[node]))[:2] == at[:2]:
+                at = stage[node] = soonest
             for needed in self._needs(node):
                 wanted[needed].append(at)
 
-        tasks = [_Task(stage[node], [node]) for node in nodes if _from_library(node)]
+        tasks = [_Task(stage[node], [node]) for node in nodes if node.op in _FROM_LIBRARY]
         for node in nodes:
-            if node.args and not _from_library(node):
+            if node.args and node.op not in _FROM_LIBRARY:
                 stretch(stage[node]).nodes.append(node)
         read_elsewhere = {x for task in tasks for x in self._needs(task.nodes[0])}
-        read_elsewhere |= {x for x in nodes if any(at != stage[x] for at in wanted[x])}
+        read_elsewhere |= {x for x in nodes if max(wanted[x]) != stage[x]}
         for whole in stretches.values():
             tasks += self._cut(whole, read_elsewhere)
         tasks = [task for task in tasks if task.nodes or task.checks or task.outputs]
@@ -184,9 +189,11 @@ class _Planner:
 
     def _cut(self, whole: _Task, read_elsewhere: set[Node]) -> list[_Task]:
         """One piece for a short stretch, and for a long one a piece for each small expression."""
-        if len(whole.nodes) + len(whole.checks) + len(whole.outputs) <= _LONGEST_STRETCH:
+        size = len(whole.nodes) + len(whole.checks) + len(whole.outputs)
+        size += len(read_elsewhere.intersection(whole.nodes))
+        if size <= _LONGEST_STRETCH and size + len(self._reads(whole)) <= _LONGEST_STRETCH:
             return [whole]
-        uses = Counter(arg for node in whole.nodes for arg in set(node.args))
+        uses = Counter([arg for node in whole.nodes for arg in set(node.args)])
         uses.update(node for check in whole.checks for node in set(check))
         results = read_elsewhere | {node for node, _ in whole.outputs}
         tasks, pending = [], dict[Node, list[Node]]()
@@ -226,7 +233,7 @@ class _Planner:
         return self.places[node]
 
     def _instruction(self, task: _Task) -> Instruction:
-        if not task.nodes or not _from_library(node := task.nodes[0]):
+        if not task.nodes or (node := task.nodes[0]).op not in _FROM_LIBRARY:
             return self._piece(task)
         args = [self._place(arg) for arg in self._needs(node)]
         if node.op == "draw":

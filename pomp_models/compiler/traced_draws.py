@@ -35,7 +35,10 @@ class Recipes(PompDraws):
 
     def _sized(self, size: Any, *args: Any) -> list[Any]:
         arrays = [self._array(arg) for arg in args]
-        shape = np.broadcast_shapes(*map(np.shape, arrays)) if size is None else size
+        shapes = {array.shape for array in arrays}
+        if size is None and len(shapes) == 1:
+            return arrays
+        shape = np.broadcast_shapes(*shapes) if size is None else size
         return [np.broadcast_to(array, shape) for array in arrays]
 
     def _noise(self, distribution: str, like: Any) -> Any:

@@ -355,23 +355,30 @@ COMPOSED: dict[str, Callable[..., Any]] = {
 # What NumPy's arithmetic means between truths, where Python's own would count them.
 _ON_TRUTHS = {"add": "logical_or", "bitwise_or": "logical_or", "bitwise_and": "logical_and"}
 _ON_TRUTHS |= {"bitwise_xor": "logical_xor", "invert": "logical_not"}
+_PLAIN, _FLOATS = ("add", "subtract", "multiply", "divide"), (float, np.float64)
 
 
-def _is_one_float(x: Any) -> bool:
-    if type(x) is Value:
-        return type(x.nodes) is Node and x.kind in (float, np.float64) and not x.vague
-    return type(x) in (float, np.float64)
+@functools.cache
+def _result_type(real: Callable[..., Any], *kinds: type) -> type:
+    return type(real(*map(_EXAMPLES.get, kinds)))
+
+
+def _as_one_float(x: Any) -> tuple[Node, type] | None:
+    """The node and type of a number that is certainly a float."""
+    if type(x) is not Value:
+        return (graph.constant(x), type(x)) if type(x) in _FLOATS else None
+    return (
+        (x.nodes, x.kind) if type(x.nodes) is Node and x.kind in _FLOATS and not x.vague else None
+    )
 
 
 def operate(name: str, real: Callable[..., Any], *args: Any) -> Any:
     """The elementwise function `name`, typed as the function `real` types it."""
     if name == "matmul":
         return FUNCTIONS[np.matmul](*args)
-    if name in ("add", "subtract", "multiply", "divide") and all(map(_is_one_float, args)):
+    if name in _PLAIN and (x := _as_one_float(args[0])) and (y := _as_one_float(args[1])):
         # What follows gives the same, but this is most of the work in a model's loops.
-        like = real(*(_EXAMPLES[x.kind] if type(x) is Value else x for x in args))
-        given = (x.nodes if type(x) is Value else graph.constant(x) for x in args)
-        return stand_in(graph.apply(name, *given), type(like))
+        return stand_in(graph.apply(name, x[0], y[0]), _result_type(real, x[1], y[1]))
     examples = example(args)
     like = real(*examples)
     kind = np.asarray(like).dtype.kind

@@ -1,6 +1,7 @@
 """The numba settings that every kernel shares."""
 
 import contextlib
+import gc
 import math
 import sys
 import threading
@@ -29,7 +30,7 @@ OPTIONS: dict[str, Any] = {
 
 _LONG_WAIT = 2.0  # Seconds
 _NOTICE = "Compiling the model, which takes some seconds at first use."
-_announcement = threading.Lock()
+_outermost = threading.Lock()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -59,19 +60,25 @@ def template(function: Callable[..., Any]) -> Any:
 
 
 @contextlib.contextmanager
-def announcing() -> Iterator[None]:
-    """Around work that may compile: say so on standard error, once the wait becomes long."""
+def compiling() -> Iterator[None]:
+    """Around work that may compile: say so on standard error, once the wait becomes long.
+
+    Garbage collection waits too. Its walks through the growing graphs take a quarter of the time.
+    """
+    if not _outermost.acquire(blocking=False):
+        yield
+        return
     notice = threading.Timer(_LONG_WAIT, print, [_NOTICE], {"file": sys.stderr, "flush": True})
-    notice.daemon = True
-    is_outermost = _announcement.acquire(blocking=False)
+    notice.daemon, was_collecting = True, gc.isenabled()
     try:
-        if is_outermost:
-            notice.start()
+        gc.disable()
+        notice.start()
         yield
     finally:
         notice.cancel()
-        if is_outermost:
-            _announcement.release()
+        if was_collecting:
+            gc.enable()
+        _outermost.release()
 
 
 def aligned(*shape: int) -> np.ndarray:

@@ -132,11 +132,11 @@ def test_a_cancelled_run_ends_its_filter_in_a_worker_thread(when_running):
 
 
 def test_a_long_compilation_is_announced_once_and_a_short_one_is_not(monkeypatch, capsys):
-    with jit.announcing():
+    with jit.compiling():
         pass
     assert not capsys.readouterr().err
     monkeypatch.setattr(jit, "_LONG_WAIT", 0.0)
-    with jit.announcing(), jit.announcing():
+    with jit.compiling(), jit.compiling():
         for thread in threading.enumerate():
             if isinstance(thread, threading.Timer):
                 thread.join()
