@@ -5,12 +5,14 @@
 The first two need the peers of filter_speed.py.
 """
 
+import functools
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from timing import hardware, heading, ratio, row, take_turns, use_one_core
@@ -102,14 +104,19 @@ def threads():
         ("`pfilter`, measles", pm.pfilter, measles, {}),
         ("`mif`, cholera", pm.mif, cholera, search),
     ]
-    heading("100,000 particles", "One thread / two", "Log-likelihood: one, two")
+    heading("100,000 particles", "One thread / two", "Two apart", "Log-likelihood: one, two")
     for name, verb, model, options in work:
-        jobs = [
-            lambda v=verb, m=model, o=options, w=w: v(m, particles=10**5, rng=1, workers=w, **o)
-            for w in (1, 2)
-        ]
+        run = functools.partial(verb, model, rng=1, **options)
+        jobs = [functools.partial(run, particles=10**5, workers=w) for w in (1, 2)]
+
+        def unshared(run=run):
+            """Two runs of half the size, which share nothing. Virtual cores may still share one."""
+            with ThreadPoolExecutor(2) as pool:
+                list(pool.map(lambda half: run(particles=half, workers=1), [10**5 // 2] * 2))
+
         logliks = ", ".join(f"{job().loglik:.3f}" for job in jobs)
-        row(name, ratio(*take_turns(*jobs, rounds=5)), logliks)
+        one, two, best = take_turns(*jobs, unshared, rounds=11)
+        row(name, ratio(one, two), ratio(one, best), logliks)
 
 
 if __name__ == "__main__":

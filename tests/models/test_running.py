@@ -1,5 +1,6 @@
 """The cache of machine code, threads, and interruptions."""
 
+import gc
 import os
 import shutil
 import signal
@@ -141,6 +142,16 @@ def test_a_long_compilation_is_announced_once_and_a_short_one_is_not(monkeypatch
             if isinstance(thread, threading.Timer):
                 thread.join()
     assert capsys.readouterr().err.count("Compiling the model") == 1
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_a_failed_compilation_leaves_garbage_collection_as_it_was(collects, request):
+    request.addfinalizer(gc.enable)
+    (gc.enable if collects else gc.disable)()
+    with pytest.raises(KeyboardInterrupt), jit.compiling():
+        assert not gc.isenabled()
+        raise KeyboardInterrupt
+    assert gc.isenabled() == collects
 
 
 @pytest.mark.parametrize(
