@@ -1,7 +1,7 @@
 """Parameters: their names, defaults and ranges, and the coordinates in which they are searched."""
 
 import numbers
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +12,8 @@ from sbi_meta.core.transforms import TRANSFORMS, Transform, as_transform
 
 Declared = Mapping[Any, Any]
 """From a name to what `as_transform` takes, or from a tuple of names to ``"simplex"``."""
+Derived = Mapping[str, Callable[[dict[str, float]], float]]
+"""Functions of the natural-scale parameters, by name."""
 
 _SUM_TOLERANCE = 1e-6
 

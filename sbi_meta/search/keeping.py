@@ -18,7 +18,7 @@ import numpy as np
 
 from sbi_meta.core import doubts
 from sbi_meta.core.atomic import check_writable, replacing
-from sbi_meta.core.space import ParameterSpace
+from sbi_meta.core.space import Derived, ParameterSpace
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.running.runner import Runner, describe_error
@@ -34,7 +34,7 @@ from sbi_meta.search.ridge.peak import Peak
 from sbi_meta.search.ridge.place import Place
 from sbi_meta.search.ridge.side import Station
 from sbi_meta.search.starts import Summit
-from sbi_meta.search.targets import Derived, Target, choose_targets
+from sbi_meta.search.targets import Target, choose_targets
 from sbi_meta.search.window import Window
 from sbi_meta.storage import npz
 from sbi_meta.storage.integrity import check_version, damaged

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from sbi_meta.core import checks
-from sbi_meta.core.space import Coordinates, ParameterSpace
+from sbi_meta.core.space import Coordinates, Derived, ParameterSpace
 from sbi_meta.core.transforms import TRANSFORMS, Transform
-
-Derived = Mapping[str, Callable[[dict[str, float]], float]]
 
 _PROBES = 20
 

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from sbi_meta.core import checks, doubts
-from sbi_meta.core.space import Coordinates, NaturalValues
+from sbi_meta.core.space import Coordinates, Derived, NaturalValues
 from sbi_meta.results.inference import InferResult
 from sbi_meta.results.metamodel import interval_columns
 from sbi_meta.search import keeping
@@ -18,7 +18,6 @@ from sbi_meta.search.outcome import Outcome
 from sbi_meta.search.panel.stages import SHARED, Stages, part_of
 from sbi_meta.search.plan import Search
 from sbi_meta.search.profiled import Profiled
-from sbi_meta.search.targets import Derived
 
 _LOPSIDED = 2.0  # One side of an interval over the other, past which a profile is not quadratic.
 _COST = 3  # In panels, of one more simulation in each search: a pair, and the units' together.
