@@ -1,7 +1,7 @@
 """The options that `ht` and `ci` share, and what either method works out from them."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,6 +59,14 @@ class Options:
                 raise ValueError(f"{option} goes only with {needs}. Leave one of the two out.")
 
 
+class BlockFits(NamedTuple):
+    """The polynomial, fitted to each block of observations."""
+
+    coefficients: np.ndarray  # A row a block
+    squares: np.ndarray  # Each simulation's squared weighted residuals, summed over the blocks
+    scaled_squares: np.ndarray  # The same, with each over its block's size
+
+
 @dataclass
 class Analysis:
     """A fitted metamodel with its uncertainty."""
@@ -70,6 +78,7 @@ class Analysis:
     fields: dict[str, Any]  # Under R's names, on the estimation scale.
     doubts: list[Doubt] = field(default_factory=list)
     anchor: np.ndarray | None = None  # Where the pieces' slopes are taken; else at z = 0.
+    blocks: BlockFits | None = None
     nudged: list[Slope] | None = None  # The refits behind the ends' errors, once they are made.
 
     @property

@@ -22,6 +22,7 @@ class Basis:
             for factors in itertools.combinations_with_replacement(range(dim), k)
         ]
         index = {factors: term for term, factors in enumerate(self.factors)}
+        self._padded = np.array([f + (dim,) * (degree - len(f)) for f in self.factors], dtype=int)
         # Each term is one of the degree below times its last factor.
         self._by_degree = []
         for k in range(1, degree + 1):
@@ -48,6 +49,8 @@ class Basis:
 
     def values(self, z: np.ndarray) -> np.ndarray:
         """X, of shape (p,) or (M, p), for one point or M of them."""
+        if z.ndim == 1:  # The same products, in a third of the time
+            return np.concatenate([z, [1.0]])[self._padded].prod(axis=1)
         rows = np.ones((len(self), *z.shape[:-1]))
         for terms, parents, variables in self._by_degree:
             rows[terms] = rows[parents] * z.T[variables]

@@ -9,6 +9,7 @@ from scipy.special import fdtrc
 from sbi_meta.metamodel.basis import basis, n_terms
 
 _SINGULAR = 1e-10
+_CACHED = 2**14  # Values. Larger temporary arrays cost more than the sums themselves.
 
 
 class SingularDesign(ValueError):
@@ -84,12 +85,16 @@ class Fit:
         """L, of shape (M, k), for which ``y @ L`` is ``rows @ coefficients`` for any y."""
         return self._q @ (rows @ self._inverse).T * self._root_w[:, None]
 
-    def residuals_of(self, ys: np.ndarray) -> np.ndarray:
-        """The weighted residuals of each row of `ys`, fitted in the same way."""
-        weighted = ys - ys.mean(axis=1, keepdims=True)
-        weighted *= self._root_w  # In place: fresh arrays of this size cost more than the sums.
-        weighted -= weighted @ self._q @ self._q.T
-        return weighted
+    def squared_residuals(self, ys: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """``scales @ r**2``, for the weighted residuals r of each row of `ys`, fitted alike."""
+        total, step = np.zeros((*scales.shape[:-1], self.size)), max(8, _CACHED // self.size)
+        for first in range(0, len(ys), step):
+            part = ys[first : first + step]
+            r = part - part.mean(axis=1, keepdims=True)
+            r *= self._root_w
+            r -= r @ self._q @ self._q.T
+            total += scales[..., first : first + step] @ np.square(r, out=r)
+        return total
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return self.basis.values(z) @ self.coefficients

@@ -13,7 +13,7 @@ import numpy as np
 
 from sbi_meta.core.doubts import Doubt, MisfitWarning, NoMaximumWarning
 from sbi_meta.metamodel import dependence
-from sbi_meta.metamodel.analysis import Analysis, Options, expansion
+from sbi_meta.metamodel.analysis import Analysis, BlockFits, Options, expansion
 from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.curved import CurvedSlope, is_trusted
 from sbi_meta.metamodel.fit import Fit, SingularDesign
@@ -56,18 +56,14 @@ def independent_noise(fit: Fit, squares: np.ndarray, sizes: np.ndarray) -> np.nd
     return spread.clip(0) / (len(sizes) - 1)
 
 
-def fit_blocks(
-    sample: Sample, fit: Fit, size: int, sizes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each block's coefficients, and `independent_noise`."""
-    influence = fit.influence(np.eye(len(fit.basis)))
-    coefficients, squares, done = [], np.zeros(sample.size), 0
+def fit_blocks(sample: Sample, fit: Fit, size: int, sizes: np.ndarray) -> BlockFits:
+    influence, scales = fit.influence(np.eye(len(fit.basis))), np.array([sizes**0, 1 / sizes])
+    coefficients, squares, done = [], np.zeros((2, sample.size)), 0
     for sums in sample.block_sums(size):
         coefficients.append(sums @ influence)
-        residuals = fit.residuals_of(sums)
-        squares += 1 / sizes[done : done + len(sums)] @ np.square(residuals, out=residuals)
+        squares += fit.squared_residuals(sums, scales[:, done : done + len(sums)])
         done += len(sums)
-    return np.vstack(coefficients), independent_noise(fit, squares, sizes)
+    return BlockFits(np.vstack(coefficients), *squares)
 
 
 def _leverage_factors(
@@ -102,14 +98,15 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
     if cubic is not None:
         fields["pval_cubic"] = cubic.pvalue
     size = block_size(sample.n, sample.dim, options)
-    noise_cov = fit.noise_covariance
+    noise_cov, blocks = fit.noise_covariance, None
     law: LawOf
     if options.target == "MESLE":
         cov, law = noise_cov, functools.partial(f_law, fit.df)
     else:
         sizes = dependence.block_sizes(sample.n, size, least=sample.dim + 1)
-        coefficients, noise = fit_blocks(sample, fit, size, sizes)
-        deviations = _deviations(fit, top, is_maximum, coefficients, sizes)
+        blocks = fit_blocks(sample, fit, size, sizes)
+        deviations = _deviations(fit, top, is_maximum, blocks.coefficients, sizes)
+        noise = independent_noise(fit, blocks.scaled_squares, sizes)
         # Noise that all blocks share, as from one latent draw, leaves no trace in their scatter.
         shared = max(0.0, 1 - noise.sum() / fit.rss) if fit.rss else 0.0
         cov = sample.n * deviations.T @ deviations + shared * noise_cov
@@ -119,7 +116,8 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
             doubts += dependence.check_blocks(slopes, size, sample.n, spread=3.0)
         fields["blocks"] = len(sizes)
     kind = CurvedSlope if is_maximum and is_trusted(fit, top) else Slope
-    analysis = Analysis(options, sample, fit, kind(sample, fit, top, cov, law), fields, doubts, top)
+    slope = kind(sample, fit, top, cov, law)
+    analysis = Analysis(options, sample, fit, slope, fields, doubts, top, blocks)
     doubts += analysis.check_range()
     return analysis
 

@@ -24,6 +24,11 @@ _COLLAPSE = 5.0  # Standard deviations, as the median absolute error gives them.
 _LEAST_COLLAPSE = 10.0  # In log-likelihood.
 
 
+def quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
+    """As `numpy.quantile` gives them, without its overhead, which every survey would pay thrice."""
+    return np.interp(np.multiply(shares, len(values) - 1), np.arange(len(values)), np.sort(values))
+
+
 def _logs(squares: np.ndarray) -> np.ndarray:
     return np.log(squares + 1e-6 * np.median(squares) + 1e-300)
 
@@ -46,11 +51,11 @@ def reweighted(fit: Fit, blocks: np.ndarray) -> Fit:
     """
     ones = np.ones(fit.size)
     for _ in range(_PASSES):
-        squares = np.sum(fit.residuals_of(blocks) ** 2, axis=0)
+        squares = fit.squared_residuals(blocks, np.ones(len(blocks)))
         squares /= fit.w * (1 - fit.leverage).clip(LEAST_FREEDOM)
         trend = Fit(fit.z, _logs(squares), ones)
         fitted, terms = trend(fit.z), len(trend.basis) - 1
-        weights = np.exp(np.minimum(np.quantile(fitted, _QUIETEST) - fitted, 0)).clip(_LEAST_WEIGHT)
+        weights = np.exp(np.minimum(quantiles(fitted, _QUIETEST) - fitted, 0)).clip(_LEAST_WEIGHT)
         weights /= weights.mean()
         ratio = fit.size * fitted.var() / terms / max(trend.rss / trend.df, 1e-300)
         is_clear = fdtrc(terms, trend.df, ratio) <= _TREND_P

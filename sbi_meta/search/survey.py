@@ -7,7 +7,7 @@ from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.dependence import block_deviations
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.metamodel.robust import affordable_degree, best_fit, independent_noise
-from sbi_meta.search.noise import collapsed, reweighted
+from sbi_meta.search.noise import collapsed, quantiles, reweighted
 
 _POINTS_PER_TERM = 2.5  # A little under the final fit's, since a survey only steers.
 _PLUNGE = 30.0  # Times the rise from the median to the best. A quadratic's fall is a few times it.
@@ -43,7 +43,7 @@ def with_floor(matrix: np.ndarray, floor: float) -> np.ndarray:
 
 def plunged(totals: np.ndarray) -> np.ndarray:
     """Which values lie further below the median than any quadratic or noise would put them."""
-    middle, best = np.quantile(totals, [0.5, 1])
+    middle, best = quantiles(totals, 0.5, 1)
     return (middle - totals > _PLUNGE * (best - middle)) & (best > middle)
 
 
@@ -109,7 +109,7 @@ class Survey:
         self.misfit = self._misfit(blocks, sizes, coherence)
         if self.misfit < _HARMLESS**2 * np.linalg.eigvalsh(self.data_variance)[0]:
             self.misfit = 0.0
-        middle, good, best = np.quantile(y, [0.5, 0.75, 1])
+        middle, good, best = quantiles(y, 0.5, 0.75, 1)
         # Values that blow up at a few points pass for noise, but lie far below all the rest.
         self.plunged = plunged(y) & (self.noise + self.misfit > _GROSS * (best - middle) ** 2)
         hides_the_top = self.misfit > max(_HIDING[0] * (best - good) ** 2, _HIDING[1] * self.noise)
@@ -159,7 +159,7 @@ class Survey:
     def _misfit(self, blocks: np.ndarray, sizes: np.ndarray, coherence: float) -> float:
         fit = self.fit
         # Misfit is common to all blocks and adds up in their total; noise does not.
-        each = independent_noise(fit, 1 / sizes @ fit.residuals_of(blocks) ** 2, sizes)
+        each = independent_noise(fit, fit.squared_residuals(blocks, 1 / sizes), sizes)
         independent = max(coherence * each.sum() / fit.df, 1e-300)
         shares = each / max(each.sum(), 1e-300)
         df = min(fit.df, 1 / max(shares @ shares, 1e-300))

@@ -7,7 +7,6 @@ import numpy as np
 from sbi_meta.core import doubts
 from sbi_meta.metamodel.analysis import Analysis
 from sbi_meta.metamodel.fit import Fit
-from sbi_meta.metamodel.robust import block_size
 from sbi_meta.metamodel.slope import Slope
 from sbi_meta.search.explorer import Explorer
 from sbi_meta.search.noise import LEAST_FREEDOM, has_long_lower_tail
@@ -153,22 +152,13 @@ def without_flat_directions(analysis: Analysis, undetermined: np.ndarray) -> Slo
 
 def informing_blocks(analysis: Analysis, k: int) -> float:
     """How many blocks share the curvature c along a ridge: (sum c)^2 / sum c^2, without noise."""
-    sample, fit = analysis.sample, analysis.fit
+    fit, blocks = analysis.fit, analysis.blocks
+    assert blocks is not None
     _, ((change,),), _ = analysis.slope.along([k])
-    influence = fit.influence(change[None])[:, 0]
-    size = block_size(sample.n, sample.dim, analysis.options)
-    squares, total, blocks = 0.0, 0.0, 0
-    for sums in sample.block_sums(size):
-        each = sums @ influence
-        noise = fit.residuals_of(sums) ** 2 @ (
-            influence**2 / fit.w / (1 - fit.leverage).clip(LEAST_FREEDOM)
-        )
-        squares, total, blocks = (
-            squares + each @ each - noise.sum(),
-            total + each.sum(),
-            blocks + len(each),
-        )
-    return float(total**2 / max(squares, total**2 / blocks, 1e-300))
+    each, influence = blocks.coefficients @ change, fit.influence(change[None])[:, 0]
+    noise = blocks.squares @ (influence**2 / fit.w / (1 - fit.leverage).clip(LEAST_FREEDOM))
+    squared_total = each.sum() ** 2
+    return float(squared_total / max(each @ each - noise, squared_total / len(each), 1e-300))
 
 
 def check_blocks(names: Sequence[str]) -> list[doubts.Doubt]:
