@@ -22,6 +22,9 @@ from sbi_meta.results.profile import ProfileResult
 TOLERABLE_SHIFT = 0.1  # Of the 95% interval's width, at which its coverage is down to 93%.
 _WORTH_SAYING = 0.1  # Of an interval's width or variance.
 _VISIBLE_SHORTFALL = 0.25  # Of log-likelihood: half a unit of AIC.
+_TINY = 1e-5  # A smaller p-value is extrapolated without a word.
+_RISEN = 0.5  # In widths. An end that a profile's tail moves so far has met another hill.
+_SIGNS = np.array([-1, 1])
 _UNSETTLING = (doubts.CollapseWarning, doubts.ExtrapolationWarning, doubts.FlatDirectionWarning)
 
 
@@ -45,8 +48,11 @@ class Answer(Protocol):
     def at_bounds(self, level: float) -> list[bool]:
         """Whether each end is the edge of the quantity's range."""
 
-    def is_past_stations(self, level: float) -> bool:
-        """Whether an end at this level is a guess from points well inside it."""
+    def least_pvalues(self) -> np.ndarray:
+        """Below the estimate and above it, the p-value past which the points give only a guess."""
+
+    def followed(self, signs: Sequence[int]) -> "Answer":
+        """The same, measured further out on those sides if it can be."""
 
     def pvalues(self, nulls: np.ndarray) -> np.ndarray: ...
 
@@ -153,20 +159,60 @@ class InferResult(IntervalResult):
         self._search.save(path)
 
     def test(self, null_value: Mapping[str, ArrayLike]) -> TestResult:
-        """Test natural-scale values by name, with any other parameters profiled out."""
+        """Test natural-scale values by name, with any other parameters profiled out.
+
+        For a null past the fit's points, this first simulates further along the profile, unless the
+        fit had a budget or was read from a file.
+        """
         is_estimate = isinstance(null_value, NaturalValues)
         known = self.simll.space.transforms if is_estimate else self._transforms
         nulls, tested = read_nulls(null_value, known, natural=True)
-        pvalues = self._pvalues(nulls, tested)
-        doubts.warn(new := check_peaks(self._next_fall, pvalues.min()))
+        pvalues, new = self._pvalues(nulls, tested), list[doubts.Doubt]()
+        if len(tested) == 1:
+            pvalues, new = self._with_tails(self._named(tested[0]), nulls[:, 0], pvalues)
+        doubts.warn(new := new + check_peaks(self._next_fall, pvalues.min()))
         found = {str(doubt): doubt for doubt in (*self.doubts, *new)}.values()
         return _FitTest(self._analyses, nulls, tested, pvalues, self, doubts=tuple(found))
+
+    def _with_tails(
+        self, name: str, nulls: np.ndarray, pvalues: np.ndarray
+    ) -> tuple[np.ndarray, list[doubts.Doubt]]:
+        """`pvalues`, with those that were guesses measured, and the doubts that remain."""
+        sides = (nulls > self._answers[name].estimate).astype(int)
+        least = self._answers[name].least_pvalues()[sides]
+        if not (is_guess := (pvalues < least) & (least > _TINY)).any():
+            return pvalues, []
+        answer, found = self._followed(name, _SIGNS[np.unique(sides[is_guess])])
+        pvalues = np.where(
+            is_guess, np.minimum(answer.pvalues(nulls), 1 if found else least), pvalues
+        )
+        least = answer.least_pvalues()[sides]
+        if not found and (bound := least[pvalues < least].max(initial=0.0)) > _TINY:
+            message = (
+                f"A null lies past the points simulated for {name}, so its p-value is a guess. "
+                f"Report it as under {bound:.1g}, or measure it: test a fit from infer or extend "
+                "that had no budget, with method 'auto' or 'profile'."
+            )
+            found = [doubts.ExtrapolationWarning(message)]
+        return pvalues, found
+
+    def _followed(self, name: str, signs: np.ndarray) -> tuple[Answer, list[doubts.Doubt]]:
+        first, level = self._answers[name], self._levels.max(keepdims=True)
+        answer = first.followed(signs.tolist())
+        before, after = (np.ravel(x.ends(level)[:2]) for x in (first, answer))
+        width = np.ptp(np.where(np.isfinite(before), before, first.estimate))
+        if not (_SIGNS * after > _SIGNS * before + _RISEN * width).any():
+            return answer, []
+        message = (
+            f"Past the end of its interval, the profile of {name} rises above the cut-off again. "
+            "Give infer a range that takes in that other maximum."
+        )
+        return answer, [doubts.SeveralPeaksWarning(message)]
 
     def profile(self, name: str | None = None, level: ArrayLike | None = None) -> ProfileResult:
         """One quantity's profile log-likelihood, its cut-off, and the ridge's path."""
         levels = self._levels if level is None else checks.levels(level)
-        self._check_level(name := self._named(name), levels.max())
-        found = self._answers[name].profile(levels)
+        found = self._answer(name := self._named(name), levels.max()).profile(levels)
         if (shortfall := self._shortfalls[name]) < _VISIBLE_SHORTFALL:
             return found
         message = (
@@ -198,8 +244,7 @@ class InferResult(IntervalResult):
     ) -> list[tuple[float, float]]:
         """The stretches that make up the set, which a rival peak can split. See `interval`."""
         name, level = self._named(name), self._one_level(level)
-        self._check_level(name, level)
-        answer = self._answers[name]
+        answer = self._answer(name, level)
         parts = answer.parts(level)
         return sorted(tuple(answer.transform.natural_ends(*part).tolist()) for part in parts)  # type: ignore[misc]
 
@@ -260,20 +305,22 @@ class InferResult(IntervalResult):
         return super()._named(name)
 
     def _ends(self, name: str, levels: np.ndarray) -> Ends:
-        self._check_level(name, levels.max())
-        return self._answers[name].ends(levels)
+        return self._answer(name, levels.max()).ends(levels)
 
-    def _check_level(self, name: str, level: float) -> None:
-        """Warn of what a level above the fit's own adds to its doubts."""
+    def _answer(self, name: str, level: float) -> Answer:
+        """Measured as far as a level above the fit's own, with a warning of any new doubt."""
+        answer = self._answers[name]
         if level <= self._levels.max():
-            return
-        doubts.warn(check_peaks(self._next_fall, 1 - level))
-        if self._answers[name].is_past_stations(level):
+            return answer
+        answer, found = self._followed(name, _SIGNS[answer.least_pvalues() > 1 - level])
+        if not found and answer.least_pvalues().max() > 1 - level:
             message = (
                 f"The profile of {name} was not followed as far as the {level:.4g} level, so that "
                 "interval is extrapolated. Give infer that level."
             )
-            doubts.warn([doubts.ExtrapolationWarning(message)])
+            found = [doubts.ExtrapolationWarning(message)]
+        doubts.warn(found + check_peaks(self._next_fall, 1 - level))
+        return answer
 
     def _pvalues(self, nulls: np.ndarray, tested: Sequence[str]) -> np.ndarray:
         if len(tested) == 1:

@@ -4,8 +4,10 @@ A quantity that is not one of the search's coordinates, such as a share or a der
 place of the coordinate that it resembles most, and the polynomial is fitted again.
 """
 
+import copy
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -15,7 +17,8 @@ from sbi_meta.metamodel.analyses import analyse
 from sbi_meta.metamodel.analysis import Analysis, Options
 from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.simll import SimLL
-from sbi_meta.results.metamodel import Ends, check_reach, check_shapes, interval_columns, is_beyond
+from sbi_meta.results.inference import Answer
+from sbi_meta.results.metamodel import Ends, check_reach, check_shapes, interval_columns
 from sbi_meta.results.profile import ProfileResult, fitted_profile
 from sbi_meta.search import verdict
 from sbi_meta.search.advice import advise
@@ -46,6 +49,8 @@ class Fitted:
         self.estimate = float(self._outer.to_natural(analysis.slope.estimate[k]))
         self._ends: dict[bytes, Ends] = {}
         self._errors: dict[bytes, np.ndarray] = {}
+        self._make_profile: Callable[[], Answer] | None = None
+        self._profiled: Answer | None = None
 
     def fitted_ends(self, levels: np.ndarray) -> Ends:
         if not self.is_determined:
@@ -88,9 +93,23 @@ class Fitted:
     def at_bounds(self, level: float) -> list[bool]:
         return [False, False]
 
-    def is_past_stations(self, level: float) -> bool:
-        ends = self.fitted_ends(np.array([level]))
-        return self.is_determined and is_beyond(self.analysis, self.k, ends)
+    def least_pvalues(self) -> np.ndarray:
+        if not self.is_determined:
+            return np.zeros(2)
+        x = self.analysis.sample.points[:, self.k]
+        return self.analysis.slope.pvalues(np.array([[x.min()], [x.max()]]), [self.k])
+
+    def backed_by(self, profile: Callable[[], Answer]) -> Self:
+        """The same, with a way to profile the quantity where the window does not reach."""
+        other = copy.copy(self)
+        other._make_profile = profile
+        return other
+
+    def followed(self, signs: Sequence[int]) -> Answer:
+        if not signs or self._make_profile is None:
+            return self
+        self._profiled = self._profiled or self._make_profile()
+        return self._profiled.followed((-1, 1))  # The window may reach further on the other side.
 
     def pvalues(self, nulls: np.ndarray) -> np.ndarray:
         if not self.is_determined:

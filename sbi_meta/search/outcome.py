@@ -1,5 +1,6 @@
 """Runs a search, and turns what it has found into a result."""
 
+import functools
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -25,9 +26,13 @@ _ERRORS = 1.959964  # From the middle of a 95% interval to its end.
 
 @dataclass(frozen=True)
 class Outcome:
-    """A search at rest. Extending it leaves it as it was."""
+    """A search at rest. Extending it leaves it as it was.
+
+    If it `is_open`, no budget forbids the simulations that a small p-value needs.
+    """
 
     search: Search
+    is_open: bool = False
 
     def extend(
         self, budget: int | None, *, simulator: Any = None, derived: Any = None, **running: Any
@@ -43,7 +48,7 @@ class Outcome:
             with ledger.runner:
                 search.run(is_open=budget is None)
             ledger.runner.executor = None
-            result = Outcome(search).result()
+            result = Outcome(search, is_open=budget is None).result()
         except BaseException as error:
             count = ledger.finished
             worked = count > len(ledger.runner.errors)
@@ -58,7 +63,7 @@ class Outcome:
     def result(self) -> InferResult:
         search = self.search
         problem, ledger = search.problem, search.ledger
-        fitted = {name: search.window.answer(name) for name in search.fitted}
+        fitted = {name: self._fitted(name) for name in search.fitted}
         profiled = {name: self._profiled(name) for name in search.profiled}
         both: dict[str, Fitted | Profiled] = {**fitted, **profiled}
         answers = {name: both[name] for name in problem.wanted}
@@ -114,6 +119,15 @@ class Outcome:
             doubts=tuple(found),
         )
 
+    def _fitted(self, name: str) -> Fitted:
+        answer = self.search.window.answer(name)
+        if self.is_open and self.search.problem.method == "auto":
+            return answer.backed_by(functools.partial(self._newly_profiled, name))
+        return answer
+
+    def _newly_profiled(self, name: str) -> Profiled:
+        return Outcome(self.search.profiling(name), is_open=True)._profiled(name)
+
     def _profiled(self, name: str) -> Profiled:
         search = self.search
         target, peak = search.problem.targets[name], search.peaks[0]
@@ -133,9 +147,9 @@ class Outcome:
                     ),
                 )
             ]
-        return Profiled(
-            name, curves, target.coordinates, is_settled=peak.is_settled and name in peak.curves
-        )
+        is_settled = peak.is_settled and name in peak.curves
+        tail = functools.partial(search.tail, name) if self.is_open and is_settled else None
+        return Profiled(name, curves, target.coordinates, tail, is_settled=is_settled)
 
     def _advice(self, name: str) -> dict[str, Any]:
         """The window's, with a budget that counts the simulations run since it was fitted."""

@@ -24,6 +24,7 @@ from sbi_meta.search.ledger import Ledger, Request, totals_of
 from sbi_meta.search.problem import Problem
 from sbi_meta.search.ridge.climb import Climber
 from sbi_meta.search.ridge.curvature import FEW_AXES
+from sbi_meta.search.ridge.curve import Curve
 from sbi_meta.search.ridge.look import average, without_plunges
 from sbi_meta.search.ridge.peak import Peak
 from sbi_meta.search.ridge.place import Place
@@ -318,8 +319,12 @@ class Search:
         is_far = (np.abs(self.top - problem.centre) > _RUNAWAY * problem.reach).any()
         if is_far or max(np.nan_to_num(done.best, neginf=0) for done in ledger.rounds) > _RUNAWAY:
             return  # With no curves, the answers say that the search did not settle.
+        self.peaks = self._profiler(is_open).profile(self.peaks)
+
+    def _profiler(self, is_open: bool) -> Profiler:
+        problem, ledger = self.problem, self.ledger
         n, dim = ledger.runner.width or 1, problem.coordinates.dim
-        profiler = Profiler(
+        return Profiler(
             {name: problem.targets[name] for name in self.profiled},
             ledger,
             guides=[
@@ -335,7 +340,20 @@ class Search:
             # A budget counts simulations, so fewer particles would buy nothing with it.
             least_boost=self.precision.least_boost(ledger.runner.simulator) if is_open else 1.0,
         )
-        self.peaks = profiler.profile(self.peaks)
+
+    def profiling(self, name: str) -> Self:
+        """A copy that has profiled a quantity for which the metamodel gave the interval."""
+        other = self.continued(None, checkpoint=None)
+        other.profiled = {name: ""}
+        with other.ledger.runner:
+            other._profile(is_open=True)
+        return other
+
+    def tail(self, name: str, sign: int) -> Curve:
+        """A profile with one side followed far out. The search itself stays as it is."""
+        other = self.continued(None, checkpoint=None)
+        with other.ledger.runner:
+            return other._profiler(is_open=True).follow_tail(other.peaks[0], name, sign)
 
     @property
     def top(self) -> np.ndarray:

@@ -1,7 +1,8 @@
 """The answers that profiles give, from the highest peak and any rival within the cut-off."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -22,17 +23,39 @@ _CLEAR_RATIO = 3.0  # Of such variances, each measured with about ten degrees of
 
 
 class Profiled:
-    """One quantity's interval, from its `curves`: the highest peak's first."""
+    """One quantity's interval, from its `curves`: the highest peak's first.
+
+    `tail` simulates further out on one side of that curve.
+    """
 
     method, has_profile = "profile", True
 
     def __init__(
-        self, name: str, curves: Sequence[Curve], coordinates: Coordinates, *, is_settled: bool
+        self,
+        name: str,
+        curves: Sequence[Curve],
+        coordinates: Coordinates,
+        tail: Callable[[int], Curve] | None,
+        *,
+        is_settled: bool,
     ) -> None:
         self.name, self.curves, self.coordinates = name, curves, coordinates
         self.main, self.is_settled = curves[0], is_settled
         self.transform, self.estimate = self.main.transform, self.main.top.value
-        self._lift = 0.0
+        self._lift, self._tail, self._tails = 0.0, tail, dict[int, Curve]()
+
+    def followed(self, signs: Sequence[int]) -> Self:
+        """The same with those tails measured, if that is allowed. Each is simulated once."""
+        if self._tail is None:
+            return self
+        other, main = copy.copy(self), self.main
+        for sign in signs:
+            tail = self._tails[sign] = self._tails.get(sign) or self._tail(sign)
+            own = [s for s in tail.stations if sign * (s.value - self.estimate) > 0]
+            rest = [s for s in main.stations if sign * (s.value - self.estimate) <= 0]
+            main = replace(main, stations=own + rest, limits=main.limits | tail.limits)
+        other.main, other.curves = main, [main, *self.curves[1:]]
+        return other
 
     def lifted(self, constant: float) -> Self:
         """The same, for a log-likelihood that is higher by a `constant`."""
@@ -86,13 +109,12 @@ class Profiled:
     def unsteadiness(self, level: float) -> float:
         return float(self.main.unsteadiness(level).max()) if self.is_settled else 0.0
 
-    def is_past_stations(self, level: float) -> bool:
+    def least_pvalues(self) -> np.ndarray:
         main = self.main
-        return self.is_settled and any(
-            main.end(sign, level).kind == "open"
-            and main.root(level) > _FAR_PAST * main.side(sign).roots[-1]
-            for sign in SIGNS
-        )
+        if not self.is_settled:
+            return np.zeros(2)
+        roots = [np.inf if x in main.limits else main.side(x).roots[-1] for x in SIGNS]
+        return main.cutoff.pvalues(_FAR_PAST * np.array(roots))
 
     def pvalues(self, nulls: np.ndarray) -> np.ndarray:
         if not self.is_settled:
@@ -141,7 +163,7 @@ def check_profiles(
     undefined = [name for name, x in answers.items() if np.isnan(x.estimate)]
     flat = [name for name, x in answers.items() if not x.is_determined and name not in undefined]
     walled = [name for name, x in answers.items() if "wall" in x.kinds(level)]
-    short = [name for name, x in answers.items() if x.is_past_stations(level)]
+    short = [name for name, x in answers.items() if x.least_pvalues().max() > 1 - level]
     rough = {
         name: share for name, x in answers.items() if (share := x.unsteadiness(level)) > _ROUGH
     }

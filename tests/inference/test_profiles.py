@@ -187,7 +187,7 @@ def test_derived_quantities_and_chosen_intervals(method):
     with pytest.raises(ValueError, match="`intervals` left it out"):
         fit.interval("a")
     assert fit.test({"ratio": exact}).to_frame()["pvalue"].between(0.005, 0.2).all()
-    assert str(fit.test({"end": 1}).test({"ratio": exact})) == str(fit.test({"ratio": exact}))
+    assert str(fit.test({"end": 5}).test({"ratio": exact})) == str(fit.test({"ratio": exact}))
     assert sbi.ht(fit.simll, fit.estimate).tested == ("a", "b")
     profile = fit.profile("ratio")
     assert profile.plot().axes and len(fit.plot().axes) == 2
@@ -281,15 +281,52 @@ def test_a_budget_is_a_hard_limit(method, budget):
     assert_ends(fit.extend(), "k", exact_saturating(1))
 
 
-def test_the_reported_errors_are_the_spread_between_seeds():
-    f, runs = with_noise(saturating, 0.7), 30
+@pytest.mark.parametrize(
+    ("method", "scatter"), [("profile", 1.0), pytest.param("auto", 1.35, marks=pytest.mark.slow)]
+)
+def test_the_reported_errors_are_the_spread_between_seeds(method, scatter):
+    """The data's extra scatter puts the cut-off's factor where its own noise matters most."""
+    y = RISING + (scatter - 1) * Z
+    f, runs = with_noise(lambda A, k: -0.5 * (y + A * np.expm1(-k * T)) ** 2, 0.7), 30
     fits = [
-        infer(f, {"A": 5, "k": 2}, transform=POSITIVE, intervals="k", method="profile", rng=x)
+        infer(f, {"A": 5, "k": 2}, transform=POSITIVE, intervals="k", method=method, rng=x)
         for x in range(runs)
     ]
     for end, ends in zip(("lb", "ub"), np.transpose([fit.interval() for fit in fits]), strict=True):
         reported = np.mean([fit.simulation_error[end] ** 2 for fit in fits])
         assert abs(np.log(ends.var(ddof=1) / reported)) < 4 * np.sqrt(2 / (runs - 1))
+
+
+@pytest.mark.parametrize("method", ["auto", "profile"])
+def test_a_null_past_the_points_is_measured_even_on_a_bound(method):
+    mean, calls = 3.7 * SE, []
+
+    def f(params, rng):
+        calls.append(params)
+        return with_noise(lambda a: -0.5 * (mean + Z - a) ** 2, 0.1)(params, rng)
+
+    fit = infer(f, {"a": 1}, transform={"a": "log"}, method=method)
+    before = fit.interval()
+    pvalues = fit.test({"a": [0, 2 * mean]}).pvalue
+    # A height has an error of up to 0.3, and so has the log of its p-value.
+    np.testing.assert_allclose(np.log(pvalues), stats.chi2.logsf(3.7**2, 1), atol=0.9)
+    assert fit.interval() == before
+    spent, exact = len(calls), mean + SE * stats.norm.ppf([0.0005, 0.9995])
+    np.testing.assert_allclose(fit.interval(level=0.999), exact, atol=0.15 * np.ptp(exact))
+    assert fit.test({"a": 0}).pvalue == pvalues[0] and fit.budget < spent == len(calls)
+
+
+def test_a_budget_forbids_that_and_the_guess_is_called_one():
+    f = with_noise(lambda a: -0.5 * (4.2 * SE + Z - a) ** 2, 0.1)
+    fit = infer(f, {"a": 1}, transform={"a": "log"}, method="profile", budget=200)
+    with pytest.warns(doubts.ExtrapolationWarning, match="Report it as under"):
+        assert 1e-7 < fit.test({"a": 0}).pvalue < 1e-3
+
+
+def test_a_tail_that_rises_again_is_reported():
+    f = with_noise(lambda a: np.full(N, -4.4 * (a * a - 1) ** 2 / N), 0.1)
+    with pytest.warns(doubts.SeveralPeaksWarning, match="rises above the cut-off"):
+        assert infer(f, {"a": -1}, method="profile").test({"a": 1}).pvalue > 0.05
 
 
 def test_workers_and_a_resumed_checkpoint_change_nothing(tmp_path):

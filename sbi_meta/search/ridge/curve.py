@@ -48,7 +48,7 @@ class Curve:
         side, root = self.side(sign), max(self.root(level), 1e-6)
         if sign in self.limits and side.roots[-1] < root:
             return End(self.limits[sign], "bound")
-        return side.crossing(root)
+        return side.crossing(root, self.cutoff.errors)
 
     def is_cornered(self, sign: int, station: Station) -> bool:
         """Whether a station lies beside a finite bound, towards which the noise soars.
@@ -100,9 +100,18 @@ class Curve:
             outward = sign * nulls
             found = np.interp(outward, x, grid)
             if sign not in self.limits and len(x) > 4 and x[-1] > x[-4]:
-                slope = (grid[-1] - grid[-4]) / (x[-1] - x[-4])
-                found += slope * (outward - x[-1]).clip(0)
+                found += (grid[-1] - grid[-4]) * self._strides(sign * x[-4], sign * x[-1], nulls)
             if np.isinf(side.roots[-1]):
                 found[outward >= side.x[np.isinf(side.roots)][0]] = np.inf
             roots = np.where(outward > side.x[0], found, roots)
         return roots**2 / 2 + self.deficit
+
+    def _strides(self, inner: float, last: float, values: np.ndarray) -> np.ndarray:
+        """How far `values` lie past `last`, in steps like that from `inner`.
+
+        A transform puts a bound endlessly far away, so the natural scale counts if it says less.
+        """
+        with np.errstate(all="ignore"):
+            scales = (np.positive, self.transform.to_natural)
+            steps = [(f(values) - f(last)) / (f(last) - f(inner)) for f in scales]
+        return np.fmin(*steps).clip(0)

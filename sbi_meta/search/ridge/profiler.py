@@ -28,6 +28,7 @@ _MOST_RESTARTS = 6
 _MOST_CHALLENGES = 4
 _MOST_ROUNDS = 30
 _NEW_CUTOFF = 1.2  # A root that grows by more lies beyond the stations, and needs a new walk.
+_TAIL_LEVELS = (0.999, 0.99999)  # In two stages, so that the strides start short.
 
 # Refining.
 _SHARES = (0.3, 0.6)  # Of the variance allowed to an end: for the top's height, and for the rest.
@@ -87,6 +88,15 @@ class Profiler:
                 self.best = self.peak.top.height
                 self._cutoffs = {name: curve.cutoff for name, curve in self.peak.curves.items()}
         return peaks
+
+    def follow_tail(self, peak: Peak, name: str, sign: int) -> Curve:
+        """Walk on past an end, for small p-values. The top and the cut-off stay as they are."""
+        curve = peak.curves[name]
+        setting = self._setting(peak, _WALK_BLUR, look_allowance(self.ledger.left, 1))
+        for level in _TAIL_LEVELS:
+            walk = Walk(self.targets[name], curve, sign, replace(setting, level=level))
+            self.ledger.run(walk.outwards(), "tail")
+        return curve
 
     def _run(self) -> None:
         peak, ledger = self.peak, self.ledger

@@ -88,8 +88,11 @@ class Side:
     def last_within(self, root: float) -> int:
         return int(np.flatnonzero(self.roots < root)[-1])
 
-    def crossing(self, root: float) -> End:
-        """Where the root of the fall reaches `root`, as far as the stations show."""
+    def crossing(self, root: float, root_errors: Sequence[float] = (0.0, 0.0)) -> End:
+        """Where the root of the fall reaches `root`, as far as the stations show.
+
+        `root_errors` are its relative errors from the top, and from the stations of both sides.
+        """
         inner, roots = self.last_within(root), self.roots
         is_open = inner == len(roots) - 1
         if not is_open and np.isinf(roots[inner + 1]):
@@ -113,7 +116,10 @@ class Side:
         pair = [first, last] if is_open else [inner, inner + 1]
         end = x[pair[0]] + np.ptp(x[pair]) * (root - roots[pair[0]]) / np.ptp(roots[pair])
         reach = max(min(end - x[0], root / slope), 1e-9 * np.ptp(x[usable]))
-        end, top_error, own_error = self._fit_parabola(x, usable, root, end, reach)
+        end, top_error, own_error, per_root = self._fit_parabola(x, usable, root, end, reach)
+        of_top, of_sides = np.multiply(root_errors, root * per_root)
+        of_side = of_sides / np.sqrt(2)
+        top_error, own_error = top_error + of_top, float(np.hypot(own_error + of_side, of_side))
         if self._is_transformed and end >= np.pi:
             return End(self.sign * np.inf, "open")
         stretch = 1 / np.cos(end / 2) if self._is_transformed else 1.0
@@ -122,8 +128,8 @@ class Side:
 
     def _fit_parabola(
         self, x: np.ndarray, usable: np.ndarray, root: float, end: float, reach: float
-    ) -> tuple[float, float, float]:
-        """The end, refined from a first guess, and the two parts of its error."""
+    ) -> tuple[float, float, float, float]:
+        """The end, refined from a first guess; the two parts of its error; and d end / d root."""
         x, roots, variances = x[usable], self._measured_roots[usable], self.variances[usable]
         both = variances + self.top.variance
         # d root / d height. Where the fall is lost in noise, the noise sets the scale.
@@ -153,7 +159,8 @@ class Side:
         )
         # What the curve may miss is much the same for every seed, so it counts for less.
         own = (influence * gains) ** 2 @ variances + unknown / 2
-        return end, abs(influence @ gains) * np.sqrt(self.top.variance), float(np.sqrt(own))
+        of_top = abs(influence @ gains) * np.sqrt(self.top.variance)
+        return end, of_top, float(np.sqrt(own)), reach / slope
 
 
 def _without_dips(stations: list[Station], top: float) -> list[Station]:
