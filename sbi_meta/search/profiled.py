@@ -71,7 +71,8 @@ class Profiled:
         return [end.kind for end in self._outermost(level)]
 
     def at_bounds(self, level: float) -> list[bool]:
-        return [kind == "bound" for kind in self.kinds(level)]
+        ends = self._outermost(level)
+        return [x.kind == "bound" or (x.kind == "level" and not x.error) for x in ends]
 
     def _spans(self, level: float) -> list[tuple[End, End]]:
         if not self.is_settled:
@@ -99,8 +100,8 @@ class Profiled:
     def errors(self, levels: np.ndarray) -> np.ndarray:
         rows = [
             [
-                end.error if end.kind != "bound" and np.isfinite(end.value) else np.nan
-                for end in self._outermost(x)
+                np.nan if at_bound or not np.isfinite(end.value) else end.error
+                for end, at_bound in zip(self._outermost(x), self.at_bounds(x), strict=True)
             ]
             for x in levels
         ]
@@ -164,9 +165,9 @@ def check_profiles(
     flat = [name for name, x in answers.items() if not x.is_determined and name not in undefined]
     walled = [name for name, x in answers.items() if "wall" in x.kinds(level)]
     short = [name for name, x in answers.items() if x.least_pvalues().max() > 1 - level]
-    rough = {
-        name: share for name, x in answers.items() if (share := x.unsteadiness(level)) > _ROUGH
-    }
+    even = [name for name, x in answers.items() if "level" in x.kinds(level)]
+    shares = {name: x.unsteadiness(level) for name, x in answers.items() if name not in even}
+    rough = {name: share for name, share in shares.items() if share > _ROUGH}
     split = [name for name, x in answers.items() if len(x._spans(level)) > 1]
     found: list[doubts.Doubt] = []
     if undefined:
@@ -197,6 +198,14 @@ def check_profiles(
             doubts.ExtrapolationWarning(
                 f"The simulations ran out before the profile of {', '.join(short)} reached its "
                 "cut-off, so that end is a guess, or is left unbounded. Extend the fit."
+            )
+        )
+    if even:
+        found.append(
+            doubts.ImpreciseWarning(
+                f"The profile of {', '.join(even)} runs nearly level along the cut-off, so a small "
+                "change in the level or the data would move an end far. Where it stays so up to a "
+                "bound, the interval ends there. Report the profile's plot too."
             )
         )
     if rough:

@@ -281,15 +281,10 @@ def test_a_budget_is_a_hard_limit(method, budget):
     assert_ends(fit.extend(), "k", exact_saturating(1))
 
 
-@pytest.mark.parametrize(
-    ("method", "scatter"), [("profile", 1.0), pytest.param("auto", 1.35, marks=pytest.mark.slow)]
-)
-def test_the_reported_errors_are_the_spread_between_seeds(method, scatter):
-    """The data's extra scatter puts the cut-off's factor where its own noise matters most."""
-    y = RISING + (scatter - 1) * Z
-    f, runs = with_noise(lambda A, k: -0.5 * (y + A * np.expm1(-k * T)) ** 2, 0.7), 30
+def test_the_reported_errors_are_the_spread_between_seeds():
+    f, runs = with_noise(saturating, 0.7), 30
     fits = [
-        infer(f, {"A": 5, "k": 2}, transform=POSITIVE, intervals="k", method=method, rng=x)
+        infer(f, {"A": 5, "k": 2}, transform=POSITIVE, intervals="k", method="profile", rng=x)
         for x in range(runs)
     ]
     for end, ends in zip(("lb", "ub"), np.transpose([fit.interval() for fit in fits]), strict=True):
@@ -327,6 +322,17 @@ def test_a_tail_that_rises_again_is_reported():
     f = with_noise(lambda a: np.full(N, -4.4 * (a * a - 1) ** 2 / N), 0.1)
     with pytest.warns(doubts.SeveralPeaksWarning, match="rises above the cut-off"):
         assert infer(f, {"a": -1}, method="profile").test({"a": 1}).pvalue > 0.05
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_profile_that_levels_off_at_the_cut_off_gets_no_confident_end(seed):
+    def pieces(a):
+        return np.full(N, 1.92 * np.expm1(-(max(a, 0) ** 2)) - min(a, 0) ** 2) / N
+
+    with warnings.catch_warnings(action="ignore", category=doubts.ImpreciseWarning):
+        fit = infer(with_noise(pieces, 0.3), {"a": 0.5}, method="profile", rng=seed)
+    assert fit.interval()[1] == np.inf or [doubt.kind for doubt in fit.doubts] == ["imprecise"]
+    assert fit.budget < 2 * USUAL_BUDGET
 
 
 def test_workers_and_a_resumed_checkpoint_change_nothing(tmp_path):

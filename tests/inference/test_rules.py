@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from sbi_meta.core.transforms import TRANSFORMS
 from sbi_meta.metamodel.fit import Fit
 from sbi_meta.search import noise, steering
 from sbi_meta.search.effort import MOST_BOOST, Precision
+from sbi_meta.search.ridge.curve import Curve
 from sbi_meta.search.ridge.cutoff import Cutoff, calibrate
 from sbi_meta.search.ridge.look import Size, average, look, size_for, without_plunges
 from sbi_meta.search.ridge.place import first_place, fold, unfold
@@ -215,3 +217,29 @@ def test_the_blocks_overrule_the_cut_off_only_if_there_are_many(sd, informed, fa
     )
     found = calibrate(top, ends, np.ones(500), 0.0)
     assert found.factor == pytest.approx(factor, 0.01) and (factor != 1 or found == Cutoff())
+
+
+@pytest.mark.parametrize("sd", [1.25, 2.0])
+def test_the_cut_offs_error_is_its_spread_under_fresh_noise(sd):
+    rng, noise, runs = np.random.default_rng(0), 0.1 * sd**4, 300
+    y = sd * stats.zscore(rng.normal(size=500))
+
+    def measured(x):
+        pieces = -0.5 * (y - x) ** 2 + rng.normal(0, np.sqrt(noise / 500), 500)
+        return Station(x, pieces.sum(), noise, PLACE, pieces, noise)
+
+    places = np.array([-2.4, -2, 2, 2.4]) * sd / np.sqrt(500)
+    found = [calibrate(measured(0), [*map(measured, places)], y**0, 0.0) for _ in range(runs)]
+    spread = np.log([x.root(0.95) for x in found]).std()
+    assert 1 / 1.5 < np.sqrt(np.mean([np.hypot(*x.errors) ** 2 for x in found])) / spread < 1.5
+
+
+@pytest.mark.parametrize(
+    ("plateau", "error", "kind", "is_far", "is_unsure"),
+    [(3.5, 0.2, "cutoff", 0, 0), (2.1, 0.2, "cutoff", 0, 1), (2.0, 0.03, "level", 1, 0)],
+)
+def test_a_plateau_within_its_error_of_the_cut_off(plateau, error, kind, is_far, is_unsure):
+    falls = {x: min(x**2 / 2, plateau) for x in (1, 1.7, 2.1, 2.6, 5, 20, 100)}
+    top, *stations = (station(x, -y, variance=error**2) for x, y in {0: 0, **falls}.items())
+    end = Curve(TRANSFORMS["none"], top, stations, {1: np.inf}).end(1, 0.95)
+    assert (end.kind, end.value > 3, end.error > 0.5) == (kind, is_far, is_unsure)

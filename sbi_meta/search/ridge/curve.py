@@ -11,6 +11,9 @@ from sbi_meta.search.ridge.side import End, Side, Station
 
 SIGNS = (-1, 1)
 _BESIDE_BOUND = 0.1  # Of the way from a bound to the top, on the natural scale.
+_FINEST_HEIGHT = 0.07  # The error that an imperfect maximisation leaves in a height anyway.
+_DOUBTFUL = 2.0  # Standard errors of a fall, within which it may be the cut-off's.
+_LEAST_STRETCH, _LONGEST_STRETCH = 0.5, 3.0  # Of the distance from top to end
 _SOARED = (5.0, 0.5)  # Times the top's variance at equal particles, and the least such variance.
 
 
@@ -48,7 +51,31 @@ class Curve:
         side, root = self.side(sign), max(self.root(level), 1e-6)
         if sign in self.limits and side.roots[-1] < root:
             return End(self.limits[sign], "bound")
-        return side.crossing(root, self.cutoff.errors)
+        end = side.crossing(root, self.cutoff.errors)
+        return self._allowing_for_level(end, side, root) if end.kind == "cutoff" else end
+
+    def _allowing_for_level(self, end: End, side: Side, root: float) -> End:
+        """The `end`, less sure if the profile stays within its error of the cut-off far beyond it.
+
+        The parabola at an end cannot see that. Where no height could settle it, the end is
+        ``"level"``, and goes to the bound if the profile stays so all the way there.
+        """
+        finest = _FINEST_HEIGHT * self.cutoff.factor
+        errors = np.sqrt([self.top.variance, side.variance_near(root)])
+        clear = np.sqrt(root**2 + 2 * _DOUBTFUL * np.linalg.norm([*errors, finest]))
+        is_endless = side.roots[-1] < clear and side.sign in self.limits
+        outer = (
+            self.limits[side.sign] if is_endless else side.stations[side.last_within(clear)].value
+        )
+        natural = self.transform.to_natural
+        top, here, there = natural(np.array([self.top.value, end.value, outer]))
+        share = np.clip((there - here) / (here - top or np.inf), 0.0, _LONGEST_STRETCH)
+        moved = self.transform.forward(here + (here - top) * share / (_DOUBTFUL + 1))
+        if share < _LEAST_STRETCH or not (error := abs(moved - end.value)) > end.error:
+            return end
+        if errors.max() < finest:
+            return End(outer, "level") if is_endless else End(end.value, "level", 0.0, error)
+        return End(end.value, end.kind, *(error * errors / np.linalg.norm(errors)))
 
     def is_cornered(self, sign: int, station: Station) -> bool:
         """Whether a station lies beside a finite bound, towards which the noise soars.

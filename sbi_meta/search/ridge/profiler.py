@@ -13,7 +13,7 @@ from sbi_meta.search.ridge.cutoff import Cutoff, calibrate
 from sbi_meta.search.ridge.leads import Leads
 from sbi_meta.search.ridge.look import size_for
 from sbi_meta.search.ridge.peak import Peak
-from sbi_meta.search.ridge.side import Station
+from sbi_meta.search.ridge.side import POOLED, Station
 from sbi_meta.search.ridge.walk import Setting, Walk, is_above
 from sbi_meta.search.targets import Target
 
@@ -33,9 +33,9 @@ _TAIL_LEVELS = (0.999, 0.99999)  # In two stages, so that the strides start shor
 # Refining.
 _SHARES = (0.3, 0.6)  # Of the variance allowed to an end: for the top's height, and for the rest.
 _SHARPENING = (1.5, 4.0)  # The range of the factor by which one round cuts a variance.
+_FINEST_BLUR = 1.25  # Times the tolerance. Only a level profile asks for more, and without end.
 _NEAR_END = 0.1  # Of the end's root: how close to an end its nearest station must be,
 _ENOUGH_STATIONS = 8  # unless the side has this many.
-_POOLED = 0.3  # Of that root: stations within it count as measuring the end.
 
 
 def look_allowance(left: int, n_targets: int) -> float:
@@ -309,12 +309,14 @@ class Profiler:
                     abs(side.roots[near] - root) > _NEAR_END * root + noise
                     and len(side.x) < _ENOUGH_STATIONS
                 )
-                close = np.abs(side.roots[1:] - root) < _POOLED * root
+                close = np.abs(side.roots[1:] - root) < POOLED * root
                 # One station may have missed the ridge by chance, so a second confirms it.
                 is_far |= close.sum() < 2 and top.place.noise > 0 and len(side.x) < _ENOUGH_STATIONS
                 excess = (share / self.tolerance / end.error) ** 2
                 own = min(excess * end.own_error**2 / _SHARES[1], _SHARPENING[1])
-                if share > self.tolerance:
+                finest = (_FINEST_BLUR * self.tolerance * curve.cutoff.factor) ** 2
+                own *= side.variance_near(root) > finest
+                if share > self.tolerance and top.variance > finest:
                     top_factor = max(
                         top_factor, min(excess * end.top_error**2 / _SHARES[0], _SHARPENING[1])
                     )

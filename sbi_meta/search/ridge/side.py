@@ -22,6 +22,7 @@ from sbi_meta.search.ridge.place import Place, fold, unfold
 _BEND, _TWIST = 0.45, 0.1
 _FAR = 100.0  # Such distances. A station further off has no weight.
 _CLEARLY = 3.0  # Standard errors.
+POOLED = 0.3  # Of the end's root: stations within it count as measuring the end.
 _BASELINE = 0.25  # Of the end's root: stations nearer than this say little about the slope.
 
 
@@ -46,8 +47,9 @@ class Station:
 class End(NamedTuple):
     """On the estimation scale. `kind` says what ends the interval.
 
-    It is ``"cutoff"``, ``"bound"``, ``"wall"`` where simulations fail, or ``"open"`` if no station
-    lies beyond the cut-off. The error has a part from the top's height, and a part from the rest.
+    It is ``"cutoff"``, ``"bound"``, ``"wall"`` where simulations fail, ``"level"`` where the
+    profile runs along the cut-off, or ``"open"`` if no station lies beyond it. The error has a
+    part from the top's height, and a part from the rest.
     """
 
     value: float
@@ -87,6 +89,13 @@ class Side:
 
     def last_within(self, root: float) -> int:
         return int(np.flatnonzero(self.roots < root)[-1])
+
+    def variance_near(self, root: float) -> float:
+        """Of the pooled height of the stations at about this root, or else of the nearest."""
+        gaps = np.abs(self.roots[1:] - root)
+        return float(
+            1 / np.sum(1 / self.variances[1:][gaps <= max(POOLED * root, gaps.min())].clip(1e-12))
+        )
 
     def crossing(self, root: float, root_errors: Sequence[float] = (0.0, 0.0)) -> End:
         """Where the root of the fall reaches `root`, as far as the stations show.
