@@ -26,6 +26,14 @@ _MONTHS = (
     "jan|jän|ene", "feb|fév|fev", "mar|mär|mrz", "apr|avr|abr", "may|mai", "jun|juin",
     "jul|juil", "aug|aoû|aou|ago", "sep", "oct|okt", "nov", "dec|dez|déc|dic",
 )  # fmt: skip
+# Italian, Dutch, Portuguese and Nordic names that those do not cover. They start too many labels.
+_OTHER_MONTHS = {
+    "gen": "jan", "gennaio": "jan", "mrt": "mar", "maart": "mar", "mag": "may", "maggio": "may",
+    "mei": "may", "maj": "may", "giu": "jun", "giugno": "jun", "lug": "jul", "luglio": "jul",
+    "set": "sep", "settembre": "sep", "setembro": "sep", "ott": "oct", "ottobre": "oct",
+    "out": "oct", "outubro": "oct",
+}  # fmt: skip
+_WORD = re.compile(r"[a-z]+")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[^\W\d]{{0,7}}"
 _FIELD = rf"(\d{{1,4}}|{_MONTH})(?:st|nd|rd|th)?"
 _GAP = r"(?:[-/._,\s年月]{1,3}|\sde\s|(?<=\d)(?=[^\W\d])|(?<=[^\W\d])(?=\d))"
@@ -37,7 +45,7 @@ _DATE = re.compile(
 )
 _SUMMER_TIME = re.compile(r"[a-z]{1,2}dt|bst|[cew]est|mesz")
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
-_LABEL = r"(?P<label>w|wk|week|[kce]w|woche|se|semaine|semana|[qthsm]|mm)[-_.\s]*"
+_LABEL = r"(?P<label>[wvu]|wk|week|[kce]w|woche|se|semaine|semana|[qkthsm]|mm)[-_.\s]*"
 _PERIODS = [
     re.compile(form)
     for form in (
@@ -51,13 +59,17 @@ _PERIODS = [
         r"(?P<number>\d\d?)[-/_.\s](?P<year>\d{4})(?P<label>)",
     )
 ]
-_MONTHS_IN = {"m": 1, "mm": 1, "q": 3, "t": 3, "h": 6}
+_MONTHS_IN = {"m": 1, "mm": 1, "q": 3, "k": 3, "t": 3, "h": 6}
 
 # The mark of a footnote, such as 2021 (p) or 2021*.
 NOTE = re.compile(r" ?([*†]{1,3}|\([a-z]{1,12}\)|\[[^]]{1,12}\])$")
 _RESPELLINGS = [
     (NOTE, ""),
     (re.compile(r"^(w/?[ce]\.?|week (of|end|commenc|beginn|start)(ing|ed)?) "), ""),
+    (re.compile(r"^(mo|di|mi|do|fr|sa|so)\.?,? (?=\d)"), ""),  # German days of the week
+    (re.compile(r"\b(qtr|quarter|quartal|trimestre)\.? ?"), "q"),
+    (re.compile(r"^(\d\d?)(?:\.|st|nd|rd|th|er?|º) (q|kw |woche )(?=\d{4})"), r"\2\1 "),
+    (re.compile(r"(?<=^\d{4})jj00$"), "-01-01"),  # A year at Statistics Netherlands
     (re.compile(r" [a-z]+/[a-z_]+$"), ""),  # America/New_York
     (re.compile(r"^(\d{4})(\d\d)(\d\d)(?=[ t]\d)"), r"\1-\2-\3"),
     (re.compile(r"(?<=\d[ t])(\d\d)(\d\d)(\d\d)(?=z?$)"), r"\1:\2:\3"),
@@ -127,6 +139,8 @@ def _respelled(cells: list[str]) -> list[str]:
     """Rarer spellings as common ones. A range stands for its start, if that has its own year."""
     for form, replacement in _RESPELLINGS:
         cells = [form.sub(replacement, cell) for cell in cells]
+    if len({word for cell in cells for word in _WORD.findall(cell)}) > 1:  # Not Set 10, Set 11.
+        cells = [_WORD.sub(lambda m: _OTHER_MONTHS.get(m[0], m[0]), cell) for cell in cells]
     ranges = _all_matching(_RANGE, cells)
     side = 1 if all(re.search(r"\d{4}", match[1]) for match in ranges) else 2
     return [match[side] for match in ranges] or cells
@@ -187,6 +201,8 @@ def _periods(cells: list[str], hint: str | None) -> dict[str, list[datetime]]:
     says_week = "week" in (hint or "")
     if label == "s" and not says_week and all(len(match["number"]) == 1 for match in matches):
         label = "h"  # A semester, where S01 is a semaine.
+    if len(set(years)) > 1 and all(re.fullmatch(r"\d{4}kw0[1-4]", cell) for cell in cells):
+        label = label if hint in WEEK_CALENDARS else "q"  # A Dutch kwartaal, not a German week.
     if label in _MONTHS_IN or not (label or says_week):
         months = _MONTHS_IN.get(label, 1)
         if all(number * months <= 12 for _, number in pairs):

@@ -265,7 +265,9 @@ def _calendar_steps(dates: np.ndarray, trading: bool) -> tuple[np.ndarray, str, 
 
 
 def _skips_weekends(dates: np.ndarray) -> bool:
-    days = np.unique(dates.astype("datetime64[D]").astype(int)) + 3  # 1970 began on a Thursday.
+    days, counts = np.unique(dates.astype("datetime64[D]").astype(int), return_counts=True)
+    # Currencies and futures open late on Sunday. 1970 began on a Thursday.
+    days = days[((days + 3) % 7 < 6) | (counts > 0.3 * np.median(counts))] + 3
     seen = np.bincount(days % 7, minlength=7)
     spanned = np.bincount(np.arange(days[0], days[-1] + 1) % 7, minlength=7)
     is_closed = (spanned > 0) & (seen <= 0.1 * spanned)  # A special session is rare.

@@ -13,16 +13,17 @@ from sbi_meta.io.table import Table, distinct
 from sbi_meta.storage import headings
 
 _CLOCK_TIME = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
-_NUMBERED = re.compile(r"(\D*)(\d{1,15})")  # Such as Week 5, or ll_5 from pivot_longer.
+_NUMBERED = re.compile(r"(\D*)(\d{1,15})(?: days?)?")  # Week 5, 5 days, or ll_5.
 _YEAR = re.compile(r"(?<![\d.])(19|20)\d\d(?!\d)")
-_PACKED = re.compile(r"^((?:1[5-9]|20)\d\d)(\d\d)(\d\d)(?:(\d\d)(\d\d)(\d\d)?)?$")
+# Ten digits from 1500000000 to 1899999999 are Unix time, not a date and an hour.
+_PACKED = re.compile(r"^(?!1[5-8]\d{8}$)((?:1[5-9]|20)\d\d)(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?$")
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 
 
 def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[list[int], set[int]]:
     """The columns that give the time, and those that only repeat it in another form.
 
-    Failing others, labels that each hold a year are a `guess`, so that their spelling is reported.
+    Failing others, the `guess` is labels that each hold a year, or a run of years.
     """
     free = [k for k in table.columns if k not in observed or is_monotone(table.values[:, k])]
     free = free if len(table.names) > 1 else []
@@ -30,6 +31,8 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
     later = {*table.words, *table.having(headings.FISCAL, free)}
     ranked = sorted(free, key=later.__contains__)
     parts = {name: table.having(form, ranked) for name, form in headings.PARTS.items()}
+    between = [k + 1 for k in parts["year"] if k + 2 in parts["day"]]
+    parts["month"] += table.having(headings.SHORT_MONTH, between)
     if not (parts["year"] and parts["month"]):
         parts["day"] = []
     headed = [k for k in free if _is_headed_as_time(table, k)]
@@ -44,7 +47,8 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
     def variety(columns: list[int]) -> int:
         return distinct(*map(table.codes, columns))
 
-    options = [[k] + hour * (":" not in table.text(k)[0] and [k] != hour) for k in dated]
+    timed = [k for k in dated if ":" in table.text(k)[0] and variety([k]) == variety([k, *hour])]
+    options = [[k] + hour * (k not in timed + hour) for k in dated]
     options.sort(key=variety, reverse=True)  # Not the date of the export.
     if year and finer:  # They come after a date, unless that only names the season or the like.
         is_finest = not options or variety(year + finer) > 2 * variety(options[0])
@@ -54,15 +58,23 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
     if others and others[0] != options[0] and variety(others[0]) >= variety(options[0]):
         options = others
     texts = [k for k in free if all(map(_YEAR.search, table.text(k)[:4])) and variety([k]) > 3]
-    varying = chain(
-        filter(lambda x: variety(x) > 1, options), ([k] for k in texts if guess), options
-    )
+    guesses = [[k] for k in texts] + [[k] for k in free[:-1] if holds_years(table, k, 4)]
+    varying = chain(filter(lambda x: variety(x) > 1, options), guesses * guess, options)
     return (found := next(varying, [])), spare | set(found)
+
+
+def holds_years(table: Table, k: int, least: int) -> bool:
+    """Whether it runs through at least so many years, under any heading but a unit's."""
+    values = table.values[:, k]
+    if not (1800 <= values[0] <= 2100 and table.is_whole(k)) or table.having(headings.UNIT, [k]):
+        return False
+    steps = np.diff(values.clip(0, 9999)) * (1 if values[0] < values[-1] else -1)
+    return bool((steps > 0).all() and (steps == 1).sum() >= max(least - 1, 0.7 * len(steps)))
 
 
 def _holds_hours(table: Table, k: int) -> bool:
     """Hours, or times such as 09:30 and 93000."""
-    heading, values = headings.plain(table.names[k]), table.values[:, k]
+    heading, values = table.plain[k], table.values[:, k]
     if heading == "time" and table.is_whole(k):
         is_hhmm00 = (values % 100 == 0) & (values % 10_000 < 6000)
         return bool(2400 < values.max() < 240_000 and is_hhmm00.all())
@@ -71,7 +83,7 @@ def _holds_hours(table: Table, k: int) -> bool:
 
 def _is_headed_as_time(table: Table, k: int) -> bool:
     """A heading such as ``time`` may also be that of an observed duration: the values decide."""
-    heading, values = headings.plain(table.names[k]), table.values[:, k]
+    heading, values = table.plain[k], table.values[:, k]
     is_part = any(form.fullmatch(heading) for x, form in headings.PARTS.items() if x != "day")
     is_date, is_clock = headings.DATE.fullmatch(heading), headings.CLOCK.fullmatch(heading)
     if table.is_text(k):
@@ -94,25 +106,26 @@ def _is_headed_as_time(table: Table, k: int) -> bool:
 
 def _holds_dates(table: Table, k: int, headed: bool) -> bool:
     if k in table.words:  # A spreadsheet turns the odd number into a date, which is a fault.
-        return table.is_mostly_text(k) and any(map(dates.looks_like_date, table.words_in(k)[:3]))
+        return table.is_label(k) and any(map(dates.looks_like_date, table.words_in(k)[:3]))
     values = table.values[:, k]
     if not headed:
         if table.repeats_header:  # Years may follow the months, which must then be reported.
             values = values[: (len(values) + 1) // 2]
-        # With nothing to say so, only a first column of long numbers in order is taken for dates.
-        if k or not 1e5 < values.min() <= values.max() < 1e19:
+        # With nothing to say so, only days such as 20200131 are taken for dates, or a first
+        # column of long numbers in even steps.
+        is_day = 15e6 < values.min() <= values.max() < 22e6 and (values % 100).max() < 32
+        if not ((is_day or (k == 0 and values[0] > 1e5)) and table.is_whole(k)):
             return False
-        if not (table.is_whole(k) and is_monotone(values)):
-            return False
-        gaps = np.abs(np.diff(values))
+        gaps = np.diff(values.clip(0, 1e19))
         is_even = len(gaps) > 2 and gaps.any() and np.mean(gaps == np.median(gaps)) >= 0.5
-        if not is_even and (any(table.names) or not 15e6 < values[0] < 22e6):
+        is_run = k == 0 and is_monotone(values) and (is_even or (is_day and not any(table.names)))
+        if not (is_run or (is_day and distinct(values) > 3)):
             return False
     return bool(_dates_from_numbers(table, k, values, _hint(table, [k])))
 
 
 def _hint(table: Table, columns: Sequence[int]) -> str | None:
-    said = " ".join(headings.plain(table.names[k]) for k in columns)
+    said = " ".join(table.plain[k] for k in columns)
     if re.search(headings.UNITS["week"], said):
         return "cdc-week" if "mmwr" in said else "iso-week" if "iso" in said else "week"
     return next((x for x in ("quarter", "month") if re.search(headings.UNITS[x], said)), None)
@@ -134,24 +147,21 @@ def readings(table: Table, columns: list[int], form: str | None = None) -> dict[
     names = " and ".join(map(table.name, columns))
     # The first row that cannot be read together with those above it.
     row = bisect.bisect(range(len(cells)), 0, key=lambda k: not read_labels(cells[: k + 1], hint))
-    problem = (
-        "is spelled unlike those above" if read_labels([cells[row]], hint) else "is not a date"
-    )
+    is_date = read_labels([cells[row]], hint)
+    problem = "is spelled unlike those above" if is_date else "is not a date"
     raise ValueError(f"{table.place(row)}: {cells[row][:40]!r} in column {names} {problem}")
 
 
 def _joined(table: Table, columns: list[int], hint: str | None) -> list[str]:
     """Each row's cells as one spelling, in which the year or the date comes first."""
     columns = sorted(columns, key=lambda k: not (table.values[0, k] > 1000))
-    forms = dict.fromkeys(columns[1:], "q{}" if hint == "quarter" else "{}")
+    forms = dict.fromkeys(columns[1:], "q{}" if hint == "quarter" else "{}") | {columns[0]: "{}"}
     forms |= {k: "{:0>6}" for k in columns[1:] if _holds_hours(table, k)}
     forms |= dict.fromkeys(table.having(headings.HOUR, columns[1:]), "{}:00")
     forms |= dict.fromkeys(table.having(headings.FISCAL, columns), "fy{}")
-    texts = [
-        [forms[k].format(x) if k in forms and x.isdigit() else x for x in table.cells(k)]
-        for k in columns
-    ]
-    return [" ".join(row) for row in zip(*texts, strict=True)]
+    texts = [[forms[k].format(x) if x.isdigit() else x for x in table.cells(k)] for k in columns]
+    # A spreadsheet's date comes with a midnight.
+    return [" ".join(row).replace(" 00:00:00 ", " ") for row in zip(*texts, strict=True)]
 
 
 def read_labels(cells: list[str], hint: str | None = None) -> dict[str, np.ndarray]:
@@ -170,7 +180,9 @@ def read_labels(cells: list[str], hint: str | None = None) -> dict[str, np.ndarr
 def _dates_from_numbers(
     table: Table, k: int, values: np.ndarray, hint: str | None
 ) -> dict[str, np.ndarray]:
-    """20200131, 31012020, 202005, 2020.05, a spreadsheet's serial days, or Unix time."""
+    """20200131, 31012020, 202005, 2020.05, 05.2020, a spreadsheet's serial days, or Unix time."""
+    if hint and (np.abs(values.clip(0, 54) % 1 - 0.2) < 0.01).all():
+        return dates.readings([f"{x:.4f}" for x in values], hint)
     if not (1000 < values.min() <= values.max() < 1e19):
         return {}
     spellings = []

@@ -1,9 +1,9 @@
 """Works out from a table's first lines its delimiter, its header and its decimal mark."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain, islice, pairwise
+from itertools import chain, islice, pairwise, zip_longest
+from statistics import mode
 from typing import Any, NamedTuple
 
 from sbi_meta.io import text
@@ -38,14 +38,14 @@ def detect(source: Text, options: Options) -> Dialect:
     delimiter = delimiter or _delimiter(lines, options, name)
     filled = [row for row in text.rows(lines, skipped + 1, delimiter, name) if any(row.cells)]
     rows = [row for row in filled if not text.is_comment(row.raw)]
-    rows = _without_notes(rows, lambda row: row.cells)
+    rows = trimmed(rows, lambda row: cells.has_number(row.cells)) or rows  # Footnotes get no vote.
     start = _first_data_row(rows, options.header, name)
     while start and {*rows[start - 1].cells} <= {*options.missing_words}:
         start -= 1  # In a lone column, a first value such as ND looks like the heading.
     body = rows[start:]
     above = [row for row in filled if row.line < body[0].line]
     # Cells that are empty in every row are only trailing delimiters.
-    usual = _commonest(len(row.cells) for row in body)
+    usual = mode(len(row.cells) for row in body)
     width = min(usual, max(len(trimmed(row.cells)) for row in body))
     candidates = [] if options.header is False else above
     header, names = _header(candidates, body, width, usual, delimiter, name)
@@ -53,7 +53,11 @@ def detect(source: Text, options: Options) -> Dialect:
     decimal, thousands = options.decimal, True
     if not decimal:  # Semicolons go with decimal commas, and other delimiters with points.
         found = ((row.line, cell) for row in body for cell in row.cells[:200])
-        decimal, thousands = decimal_mark(found, "," if delimiter == ";" else ".", name)
+        columns = islice(zip(*(row.cells for row in body), strict=False), 200)
+        usual_mark = (
+            "," if delimiter == ";" or any(map(cells.may_group_by_points, columns)) else "."
+        )
+        decimal, thousands = decimal_mark(found, usual_mark, name)
     titles = [row for row in above if row is not header]
     width = len(names) if names else width
     shown = [row.cells for row in body] + ([names] if names and any(names) else [])
@@ -61,11 +65,8 @@ def detect(source: Text, options: Options) -> Dialect:
     return Dialect(delimiter, decimal, thousands, width, margin, names, header, titles, skipped)
 
 
-def trimmed(row: list[str]) -> list[str]:
-    end = len(row)
-    while end and not row[end - 1]:
-        end -= 1
-    return row[:end]
+def trimmed(items: list[Any], is_kept: Callable[[Any], bool] = bool) -> list[Any]:
+    return items[: next((k for k in range(len(items), 0, -1) if is_kept(items[k - 1])), 0)]
 
 
 def _sample(source: Text, skip_lines: int) -> list[str]:
@@ -83,16 +84,6 @@ def _sample(source: Text, skip_lines: int) -> list[str]:
     return lines
 
 
-def _without_notes(rows: list[Any], cells_of: Callable[[Any], Iterable[str]]) -> list[Any]:
-    """Those down to the last that holds a number, so that a long footnote has no vote."""
-    ends = (k for k in range(len(rows), 0, -1) if cells.has_number(cells_of(rows[k - 1])))
-    return rows[: next(ends, len(rows))]
-
-
-def _commonest(values: Iterable[Any]) -> Any:
-    return Counter(values).most_common(1)[0][0]
-
-
 def _later(rows: list[Any]) -> list[Any]:
     """Rows far enough down to be data, last first, so that they win a tied vote."""
     return rows[len(rows) // 2 :][::-1][:_LOOKED_AT]
@@ -105,13 +96,14 @@ def _delimiter(lines: list[str], options: Options, name: str) -> str:
     if not lines or (len(tabs) == 1 and tabs != {0} and any(map(_FLAGGED.search, lines))):
         return "\t"
     lines = [line[:400] for line in lines]
-    lines = _without_notes(lines, lambda x: chain(*(text.split(x, mark) for mark in _DELIMITERS)))
+    table = trimmed(lines, lambda x: any(cells.has_number(text.split(x, c)) for c in _DELIMITERS))
+    lines = table or lines
     unread, widths = {}, {}
     for mark in _DELIMITERS:
         rows = [text.split(line, mark) for line in _later(lines)]
         words = (cell for row in rows for cell in row if not _is_value(cell))
         unread[mark] = sum(map(str.isalnum, chain.from_iterable(words)))
-        widths[mark] = _commonest(map(len, rows))
+        widths[mark] = mode(map(len, rows))
     # Spaces find more numbers in "1 Jan 2021 (Fri),5", but only the comma fits the header.
     if unread[" "] and any(_fits_header(lines, mark, widths[mark]) for mark in _DELIMITERS[:-1]):
         del unread[" "]
@@ -142,9 +134,8 @@ def _commas_are_in_numbers(lines: list[str], options: Options, name: str) -> boo
         return bool(body)
     if start and len(text.split(lines[start - 1], ",")) > 1:
         return False
-    if any(re.search(r",0\d", line) or _WHOLE.fullmatch(line) for line in body):
-        return True
-    if start and not _counts_up([line.partition(",")[0] for line in body]):
+    has_fractions = any(re.search(r",0\d", line) or _WHOLE.fullmatch(line) for line in body)
+    if has_fractions or (start and not _counts_up([line.partition(",")[0] for line in body])):
         return True
     raise ValueError(
         f"{name}: {body[0]!r} could be one number with a decimal comma, or two columns. "
@@ -161,7 +152,7 @@ def _ends_in_times(row: list[str]) -> bool:
     times = [int(x) for x in row if x.isdecimal() and headings.NUMBERED_TIME.fullmatch(x)]
     if len(times) < max(3, sum(bool(x and cells.marks(x)) for x in row[:_LOOKED_AT])):
         return False
-    step = _commonest(steps := [b - a for a, b in pairwise(times)])
+    step = mode(steps := [b - a for a, b in pairwise(times)])
     is_even = bool(step) and 2 * steps.count(step) >= len(times)
     return is_even and (abs(step) == 1 or not row[0].isdecimal())
 
@@ -169,10 +160,8 @@ def _ends_in_times(row: list[str]) -> bool:
 def _first_data_row(rows: list[Row], header: bool | None, name: str) -> int:
     """The first row whose cells are of the kinds that their columns hold further down."""
     later = [row.cells[:_LOOKED_AT] for row in _later(rows)]
-    columns = []
-    for k in range(max(map(len, later), default=0)):
-        kinds = [cells.kind(row[k]) for row in later if row[k:] and row[k]]
-        columns.append(max(("blank", "number", "date", "word"), key=kinds.count))
+    kinds = ([cells.kind(cell) for cell in column if cell] for column in zip_longest(*later))
+    columns = [max(("blank", "number", "date", "word"), key=x.count) for x in kinds]
 
     def agreement(row: Row) -> list[bool]:
         pairs = zip(row.cells, columns, strict=False)
@@ -204,26 +193,20 @@ def _is_numeric_header(rows: list[Row], below_text: bool, name: str) -> bool:
     body = [row for row in rows[1:_LOOKED_AT] if row.cells != first.cells]
     if not body:
         return False
-    if first.raw.count('"') == 2 * len(first.cells) > 2 + body[0].raw.count('"'):
-        return True
-    if _ends_in_times(first.cells) and not _ends_in_times(body[0].cells):
+    is_quoted = first.raw.count('"') == 2 * len(first.cells) > 2 + body[0].raw.count('"')
+    if is_quoted or (_ends_in_times(first.cells) and not _ends_in_times(body[0].cells)):
         return True
     labels = [row.cells[0] for row in body]
     has_labels = all(cells.kind(label) in ("date", "word") for label in labels)
     if not first.cells[0] and (has_labels or (len(body) > 1 and _counts_up(labels[:3]))):
         return True
     numbers = first.cells[1:] if cells.kind(first.cells[0]) == "word" else first.cells
-    wholes = [
-        _WHOLE.fullmatch(cell) for row in body for cell in row.cells[-len(numbers) :][:_LOOKED_AT]
-    ]
-    if numbers == ["0"]:
-        if below_text or any(wholes):
-            return False
-    elif len(numbers) < 2 or not _counts_up(numbers):
-        return False
-    elif not any(wholes):
+    below = (cell for row in body for cell in row.cells[-len(numbers) :][:_LOOKED_AT])
+    has_wholes = any(map(_WHOLE.fullmatch, below))
+    if (counts_up := len(numbers) > 1 and _counts_up(numbers)) and not has_wholes:
         return True
-    elif len(numbers) < 4:
+    could_be_lone = numbers == ["0"] and not (below_text or has_wholes)
+    if not (could_be_lone or (counts_up and len(numbers) > 3)):
         return False
     raise ValueError(
         f"{name}, line {first.line}: {first.raw[:30]!r} could be a header or data. "
@@ -238,7 +221,7 @@ def _header(
     found: list[tuple[tuple[bool, int, int], Row, list[str]]] = []  # Each with its rank.
     doubtful, previous = [], None
     for row in above:
-        comment = text.is_comment(row.raw)
+        comment = bool(text.is_comment(row.raw))
         names = text.split(row.raw.lstrip("# "), delimiter) if comment else row.cells
         if len(names) == usual - 1 > 0 and not comment and _has_row_names(row, body, width):
             names = ["", *names]  # R's write.table gives the row names no heading.
@@ -312,27 +295,26 @@ def _has_row_names(header: Row, body: list[Row], width: int) -> bool:
         return width > len(header.cells)
     if all(re.search(r"\d,\d+$", row.raw) and row.cells[-1].isdigit() for row in body):
         return False  # The extra cell may be the digits after an unquoted decimal comma.
-    return all(cells.kind(cell) != "number" for cell in firsts) or (
-        all(map(str.isdigit, firsts)) and len(set(firsts[:3])) == len(firsts[:3])
-    )
+    are_numbers = all(map(str.isdigit, firsts)) and len(set(firsts[:3])) == len(firsts[:3])
+    return are_numbers or "number" not in map(cells.kind, firsts)
 
 
 def decimal_mark(
     found: Iterable[tuple[int, str]], usual: str | None, name: str
 ) -> tuple[str, bool]:
     """From lines and their cells: the mark, and whether the other is seen to group thousands."""
-    marked = ((line, cell) for line, cell in found if "." in cell or "," in cell)
+    marked = ((line, x) for line, x in found if x != "." and ("." in x or "," in x))
     votes: list[str] = []
     grouped, unclear = False, None
     for line, cell in islice(marked, 1000):
         possible = cells.marks(cell)
-        if len(possible) == 1 and cell != ".":
+        if len(possible) == 1:
             votes.append(possible)
             grouped |= cells.number(cell, possible) is None
-        elif len(possible) == 2 and cell != "." and (not unclear or "," in cell):
+        elif len(possible) == 2 and (not unclear or "," in cell):
             unclear = (line, cell)
     if votes:
-        return _commonest(votes), grouped
+        return mode(votes), grouped
     if unclear and not (usual and usual in unclear[1]):
         raise ValueError(
             f"{name}, line {unclear[0]}: the mark in {unclear[1]!r} could be decimal or could "

@@ -4,6 +4,7 @@ import csv
 import io
 import warnings
 from dataclasses import replace
+from itertools import chain
 from typing import IO, Any
 
 from sbi_meta.core import checks
@@ -56,11 +57,9 @@ def _by_arrow(file: IO[bytes], name: str, kind: str, size: int) -> Any:
 
 
 def _from_frame(frame: Any, name: str) -> Table:
-    if any(frame.index.names) or frame.index.dtype.kind not in "iu":
+    if any(frame.index.names) or frame.index.dtype.kind not in "iu" or frame.index.min() >= 1800:
         frame = frame.reset_index(allow_duplicates=True)
-    levels = [
-        list(map(str, frame.columns.get_level_values(k))) for k in range(frame.columns.nlevels)
-    ]
+    levels = [[*map(str, frame.columns.get_level_values(k))] for k in range(frame.columns.nlevels)]
     columns = []
     for _, column in frame.items():
         if hasattr(column.dtype, "freq"):  # A period.
@@ -95,11 +94,8 @@ def _new_sheets(openpyxl: Any, file: IO[bytes], name: str, size: int) -> dict[st
 
 def _from_sheet(sheets: dict[str, list[Any]], name: str, size: int, options: Options) -> Table:
     """A sheet has titles, notes and margins as a text table has, so it is read as one."""
-    titles = [
-        title
-        for title, rows in sheets.items()
-        if any(x not in (None, "") and cells.marks(str(x)) for row in rows for x in row)
-    ]
+    held = {title: map(str, chain.from_iterable(rows)) for title, rows in sheets.items()}
+    titles = [x for x in sheets if cells.has_number(c for c in held[x] if c != "None")]
     rows = sheets[one_of(name, titles, options.object, "sheet")]
     width, copy = max(map(len, rows)), io.StringIO()
     check_decompressed(name, 8 * width * len(rows), size)

@@ -125,12 +125,22 @@ class ObservedTable:
                 self._as_it_stands = table  # It may hold repeated measures, a row for each subject.
             table, self.labels, times = units.lengthened(table, *across, chosen, self.labels)
             chosen = []
+        elif not of_runs:
+            table.fill_down()
         self._sort_columns(table, times, chosen)
 
     def _sort_columns(self, table: Table, time_columns: list[int], chosen: list[str]) -> None:
-        table.refuse_total()
         found, spare = clock.find(table, self.wanted)
         self.table, self.clock = table, time_columns or found
+        # Market terminals export series side by side, each with its own dates.
+        heading = "" if time_columns or not found else table.names[found[0]]
+        twins = [k for k in spare if heading and table.names[k] in (heading, f"{heading}.1")]
+        if any(table.cells(k) != table.cells(twins[0]) for k in twins[1:]):
+            raise ValueError(
+                f"{table.source} has several columns {heading}, with different times. Choose a "
+                f"series with --column, and its times with {option('time_column', 'POSITION')}."
+            )
+        table.refuse_total(untimed=not self.clock)
         self.free = without(table.columns, spare, self.clock, self.wanted)
         names = " and ".join(map(table.name, self.clock))
         self.where = f"{table.source}: the times in column {names}"
@@ -148,6 +158,7 @@ class ObservedTable:
         try:
             return clock.readings(self.table, self.clock, self.options.time_format)
         except ValueError as error:
+            self.table.refuse_total(untimed=True)
             if self.row_order == "file" or (self.of_runs and not self.row_order):
                 return {}
             raise ValueError(
@@ -203,16 +214,18 @@ class ObservedTable:
         return _taken(chosen, values, line)
 
     def panel(self) -> dict[str, Observations]:
-        table, labels = self.table, self._telling() or self._stacked()
-        if not labels:
+        table, labels, found = self.table, self._telling() or self._stacked(), {}
+        if labels:
+            self.named_by += labels
+            chosen, values = self._observed()
+            self._note_strays(parts := units.split(table, self.rows, labels))
+            for name, line in self._on_one_clock(parts):
+                self._note_gaps(line, f"{name} in {table.source}")
+                found[name] = _taken(chosen, values, line)
+        else:
             whole = self.series()
-            return {name: Observations({"value": y}, whole.timeline) for name, y in whole.items()}
-        self.named_by += labels
-        (chosen, values), found = self._observed(), {}
-        self._note_strays(parts := units.split(table, self.rows, labels))
-        for name, line in self._on_one_clock(parts):
-            self._note_gaps(line, f"{name} in {table.source}")
-            found[name] = _taken(chosen, values, line)
+            found = {name: Observations({"value": y}, whole.timeline) for name, y in whole.items()}
+        units.note_total(table.source, found)
         return found
 
     def _on_one_clock(self, parts: dict[str, np.ndarray]) -> Iterator[tuple[str, Timeline]]:
@@ -273,6 +286,7 @@ class ObservedTable:
             line = Timeline.choose({x: times[rows] for x, times in self.readings.items()}, gaps)
         except ValueError as error:
             remedy = f"If no date is mistyped, give {option('gaps', 'close')}"
+            remedy = "If a second table follows, remove it. " * self.table.repeats_header + remedy
             raise ValueError(f"{self.where} are far apart: {error}. {remedy}.") from None
         if line is None:
             raise ValueError(
@@ -303,8 +317,7 @@ class ObservedTable:
                 warn(f"{message} {_KEEP}.")
             times = next(filter(is_monotone, readings), readings[0])
             falls = is_monotone(times) and times[0] > times[-1]
-            ordered = rows[::-1] if falls else rows[np.argsort(times, kind="stable")]
-            line = Timeline.as_given(ordered)
+            line = Timeline.as_given(rows[::-1] if falls else rows[times.argsort(kind="stable")])
         else:
             line = self._chosen_reading(rows, gaps)
         order = line.rows[line.rows >= 0]
@@ -317,10 +330,8 @@ class ObservedTable:
                 f"the rows with --row-order date, or keep their order with {_KEEP}."
             )
         if not self.row_order and order[0] > order[-1]:
-            warn(
-                f"{self.where} run backwards, so the rows were reversed. "
-                f"To keep them, give {_KEEP}."
-            )
+            keep = f"To keep them, give {_KEEP}"
+            warn(f"{self.where} run backwards, so the rows were reversed. {keep}.")
         return line
 
     def _note_gaps(self, line: Timeline, what: str) -> None:

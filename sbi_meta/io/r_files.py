@@ -57,20 +57,19 @@ class RFile:
             self.objects = dict(_data_in(_pairs(root) if is_workspace else [("", _Value(root))]))
 
     def table(self, wanted: str | None, argument: str = "object") -> Table:
-        key = one_of(self.name, list(self.objects), wanted, argument)
-        return _table(self.objects[key], self._describe(key))
+        return _table(*self._chosen(one_of(self.name, list(self.objects), wanted, argument)))
 
     def simulations(self, options: Options, points: Points | None) -> SimLL:
         simlls = [key for key, x in self.objects.items() if "simll" in x.classes]
         tables = [key for key, x in self.objects.items() if x.is_frame or x.numbers.ndim > 1]
         likely = simlls if points is None else [key for key in tables if key not in simlls]
         key = one_of(self.name, list(self.objects), options.object, "object", likely or tables)
-        value, source = self.objects[key], self._describe(key)
+        value, source = self._chosen(key)
         if key not in simlls:
             beside = key.rpartition("$")[0] + "$" * ("$" in key) + "params"
             if points is None and not value.is_frame and beside != key and beside in self.objects:
                 points = parameter_file(self.table(beside), options)
-            return from_table(self.table(key), options, points)
+            return from_table(_table(value, source), options, points)
         if (version := value.attributes["sbi_meta_format"].numbers).size:
             check_version(self.name, version.sum(), VERSION)
         stored = value.attributes["sbi_meta_details"].strings
@@ -78,8 +77,8 @@ class RFile:
         points = points or _points(value.attributes, source)
         return assemble(source, _floats(value, source), points, case, own)
 
-    def _describe(self, key: str) -> str:
-        return f"{key} in {self.name}" if key else self.name
+    def _chosen(self, key: str) -> tuple[_Value, str]:
+        return self.objects[key], f"{key} in {self.name}" if key else self.name
 
 
 def _points(attributes: dict[str, _Value], source: str) -> Points:

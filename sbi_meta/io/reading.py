@@ -95,7 +95,9 @@ def _several(argument: str, value: Any) -> list[Any]:
             f"{argument} is {value!r:.60}. Give a path, an open file or '-', or a list of them; "
             "pass arrays to simll."
         )
-    return [match for each in found for match in _matching(each)]
+    # Windows's shells leave a pattern to the program.
+    matches = (_is_absent(x) and sorted(glob.glob(os.path.expanduser(x))) for x in found)
+    return [file for x, files in zip(found, matches, strict=True) for file in files or [x]]
 
 
 def _is_absent(source: Any) -> bool:
@@ -103,18 +105,12 @@ def _is_absent(source: Any) -> bool:
     return is_path and not os.path.exists(os.path.expanduser(source))
 
 
-def _matching(source: Any) -> list[Source]:
-    """Windows's shells leave a pattern to the program."""
-    return (_is_absent(source) and sorted(glob.glob(os.path.expanduser(source)))) or [source]
-
-
 def _read_one(source: Source, params: Source | None, options: Options) -> SimLL:
-    found, points = _load(source, options), None
+    found, points, name = _load(source, options), None, sources.name_of(source)
     if isinstance(found, SimLL):
-        if params is None:
-            return found
-        name = sources.name_of(source)
-        raise ValueError(f"{name} is not a plain matrix. Leave out --params (params=).")
+        if params is not None:
+            raise ValueError(f"{name} is not a plain matrix. Leave out --params (params=).")
+        return found
     if params is not None:
         may_be_object = isinstance(params, str) and not isinstance(found, Table)
         if may_be_object and (params in found.objects or _is_absent(params)):

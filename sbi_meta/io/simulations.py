@@ -43,13 +43,12 @@ def assemble(
 
 def from_table(table: Table, options: Options, points: Points | None) -> SimLL:
     """`points` are the parameters from a second file or object, if one was named."""
-    table.refuse_total()
+    table.refuse_total(untimed=0 in table.words)
     table.blank(options.missing_words)
     named = table.find("--param-column", options.param_columns)
     free = without(table.columns, table.row_names(), named)
-    plain = [headings.plain(table.names[k]) for k in free]
-    pieces = _numbered(table, free, plain, headings.NUMBERED_LOGLIK)
-    totals = [k for k, x in zip(free, plain, strict=True) if headings.LOGLIK.fullmatch(x)]
+    pieces = _numbered(table, free, headings.NUMBERED_LOGLIK, table.plain)
+    totals = table.having(headings.LOGLIK, free)
     if options.simulations_in and not totals:
         pieces = []
     elif not pieces and not totals and points is None:
@@ -132,10 +131,9 @@ def _case(table: Table) -> str | None:
     return next((labels.pop() for labels in found if len(labels) == 1 and labels <= {*CASES}), None)
 
 
-def _numbered(table: Table, free: list[int], names: list[str], form: re.Pattern[str]) -> list[int]:
+def _numbered(table: Table, free: list[int], form: re.Pattern[str], names: list[str]) -> list[int]:
     """Those of the `free` columns with `names` such as ll_1 to ll_n, in order of number."""
-    matches = zip(map(form.fullmatch, names), free, strict=True)
-    found = sorted((int(match[1]), k) for match, k in matches if match)
+    found = sorted((int(match[1]), k) for k in free if (match := form.fullmatch(names[k])))
     for place, (number, k) in enumerate(found):
         if number != found[0][0] + place:
             raise ValueError(
@@ -148,7 +146,7 @@ def _numbered(table: Table, free: list[int], names: list[str], form: re.Pattern[
 def _numbered_by_r(table: Table, free: list[int], options: Options) -> list[int]:
     """What data.frame(theta, t(ll)) and as.data.frame call a matrix's columns."""
     for form in re.compile(r"V(\d+)"), re.compile(r"X(\d+)"):
-        if pieces := _numbered(table, free, [table.names[k] for k in free], form):
+        if pieces := _numbered(table, free, form, table.names):
             others = without(free, pieces, table.having(headings.PIECE, free))
             clash = any(re.fullmatch(r"[VX]\d+\.\d+", table.names[k]) for k in others)
             if options.param_columns or (not clash and _points_in(table, others, options).labels):
@@ -165,15 +163,12 @@ def _matrix(table: Table, free: list[int], along: str | None, points: Points | N
             f"{option('params', 'FILE or OBJECT')}; if all its simulations are at one point, give "
             f"{_DIRECTION}."
         )
-    first = free[:1]
-    if table.having(headings.PIECE, first) or _identifiers(table, first):
-        free = free[1:]
-    free = without(free, filter(table.is_text, first))
+    labels = table.having(headings.PIECE, first := free[:1]) or _identifiers(table, first)
+    free = without(free, labels, filter(table.is_text, first))
     _check_no_parameter_column(table, free, points)
     sizes = {"rows": len(table.values), "columns": len(free)}
-    fitting = [
-        x for x in ([along] if along else sizes) if not points or sizes[x] == len(points.values)
-    ]
+    fitting = [x for x in sizes if along in (x, None)]
+    fitting = [x for x in fitting if not points or sizes[x] == len(points.values)]
     if points and not fitting:
         raise ValueError(
             f"{table.source} has {len(table.values)} rows and {len(free)} columns, but there are "
@@ -188,12 +183,12 @@ def _matrix(table: Table, free: list[int], along: str | None, points: Points | N
     if fitting == ["rows"]:
         return table.numbers(free).T
     table.refuse_text(free)
-    for k in table.row_names() if table.repeats_header else ():
-        if distinct(table.codes(k)) < len(table.values):
-            raise ValueError(
-                f"{table.source} holds several matrices, one below another, whose rows are "
-                "the same pieces. Give them as separate files, each with its --params."
-            )
+    names = table.row_names() if table.repeats_header else []
+    if any(distinct(table.codes(k)) < len(table.values) for k in names):
+        raise ValueError(
+            f"{table.source} holds several matrices, one below another, whose rows are the same "
+            "pieces. Give them as separate files, each with its --params."
+        )
     return table.values[:, free]
 
 
@@ -201,10 +196,8 @@ def _check_no_parameter_column(table: Table, free: list[int], points: Points | N
     """A matrix's headings differ only in their numbers. One that stands out is not a piece."""
     stems = [re.sub(r"\d+", "", table.names[k]) for k in free]
     given = set(points.labels) if points else set()
-    numbered = len(stems) > 2 and stems[-1] == stems[-2] and stems[-1].strip("-.,e")
-    stands_out = (
-        numbered and not table.names[free[-1]].startswith(stems[0]) and stems[0] != stems[-1]
-    )
+    is_numbered = len(stems) > 2 and stems[-1] == stems[-2] != stems[0] and stems[-1].strip("-.,e")
+    stands_out = is_numbered and not table.names[free[-1]].startswith(stems[0])
     if stands_out or (stems and table.names[free[0]] in given - {"V1", "X1"}):
         raise ValueError(
             f"{table.source} is read as a plain matrix, but its column {table.name(free[0])} is "
@@ -216,7 +209,7 @@ def _check_no_parameter_column(table: Table, free: list[int], points: Points | N
 def _long(table: Table, total: int, free: list[int], options: Options) -> tuple[np.ndarray, Points]:
     """The n by M matrix in the column `total`, and the points among the `free` columns."""
     found = table.having(headings.PIECE, free)
-    found.sort(key=lambda k: headings.plain(table.names[k]) in ("time", "date"))
+    found.sort(key=lambda k: table.plain[k] in ("time", "date"))
     if options.piece_column is not None:
         found = table.find("--piece-column", options.piece_column)
     free = without(free, found)
@@ -226,7 +219,7 @@ def _long(table: Table, total: int, free: list[int], options: Options) -> tuple[
     same = np.broadcast_to(0, len(ll)) if weights is None else weights
     group = groups(same, *map(table.codes, identifiers), *values.T)
     if not found:
-        _check_totals(table, free, options, bool(identifiers) and group.max() + 1 < len(ll))
+        _check_totals(table, free, options, identifiers if group.max() + 1 < len(ll) else [])
         return ll[None, :].copy(), points
 
     piece = _piece_numbers(table, found[0])
@@ -251,12 +244,11 @@ def _long(table: Table, total: int, free: list[int], options: Options) -> tuple[
     return matrix, Points(values[firsts], labels, None if weights is None else weights[firsts])
 
 
-def _check_totals(table: Table, free: list[int], options: Options, repeated: bool) -> None:
+def _check_totals(table: Table, free: list[int], options: Options, repeated: list[int]) -> None:
     """Refuse to take pieces for totals, which would count each as a simulation."""
     if options.param_columns is not None and not repeated:
         return
-    identifiers = _identifiers(table, free)
-    others = without(free, identifiers, table.having(headings.WEIGHT, free))
+    others = without(free, _identifiers(table, free), table.having(headings.WEIGHT, free))
     for k in (k for k in others if table.is_text(k) or table.is_whole(k)):
         values, counts = np.unique(table.codes(k), return_counts=True)
         if len(values) > 2 and (counts == counts[0]).all() and (np.diff(values) == 1).all():
@@ -267,7 +259,7 @@ def _check_totals(table: Table, free: list[int], options: Options, repeated: boo
             )
     if repeated and not table.repeats_header:
         raise ValueError(
-            f"{table.source} has several rows for one {table.listed(identifiers)}. If they are "
+            f"{table.source} has several rows for one {table.listed(repeated)}. If they are "
             f"pieces, number them in a column and give {option('piece_column', 'NAME')}; if they "
             "are whole simulations, give each a number of its own."
         )
@@ -282,13 +274,13 @@ def _piece_numbers(table: Table, column: int) -> np.ndarray:
     readings = list(clock.read_labels(labels).values())
     if not readings or any((times[1:] > times[:-1]).all() for times in readings):
         return codes
-    orders = [np.argsort(np.argsort(times, kind="stable")) for times in readings]
-    if any(not np.array_equal(order, orders[0]) for order in orders):
+    order, *others = (np.argsort(np.argsort(times, kind="stable")) for times in readings)
+    if any((other != order).any() for other in others):
         raise ValueError(
             f"{table.source}: the dates in column {table.name(column)} could have the day or the "
             "month first, which changes their order. Write them as 2010-01-31."
         )
-    return orders[0][codes]
+    return order[codes]
 
 
 def _occurrences(keys: np.ndarray) -> np.ndarray:

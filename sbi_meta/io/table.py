@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import product
+from itertools import product, takewhile
 from typing import Any, Self
 
 import numpy as np
@@ -14,10 +14,10 @@ from sbi_meta.io.options import option, several, warn
 from sbi_meta.storage import cells, headings
 from sbi_meta.storage.integrity import damaged
 
-_NINES = [float("9" * n + end) for n in range(2, 8) for end in ("", ".9", ".99")]
-# Agencies' codes for a missing value, in single precision as some formats hold them.
-_SENTINELS = np.array([-x for x in _NINES] + [x for x in _NINES if x > 100], np.float32)
-_SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)
+_NINES = [sign * (10**k - 1.0) for k in range(2, 8) for sign in (-1, 1)]
+_CODES = [float(f"{x:.0f}{end}") for x in _NINES if x != 99 for end in ("", ".9", ".99")]
+# Agencies' codes for a missing value, also as formats in single precision hold them.
+_SENTINELS = {float(np.float32(x)): x for x in _CODES} | {x: x for x in _CODES}
 
 
 @dataclass
@@ -32,8 +32,7 @@ class Table:
     # For each empty row: how many rows of data precede it, its line, and whether it has cells.
     gaps: list[tuple[int, int, bool]] = field(default_factory=list)
     repeats_header: bool = False
-    may_have_row_names: bool = True  # An R matrix keeps them apart from its values.
-    _codes: dict[int, np.ndarray] = field(default_factory=dict)
+    may_name_rows: bool = True  # An R matrix keeps them apart from its values.
 
     def __post_init__(self) -> None:
         if not self.values.size:
@@ -41,11 +40,14 @@ class Table:
         if len(self.names) != self.values.shape[1]:
             raise damaged(self.source, "its names do not match its columns")
         self.words = {k: column for k, column in self.words.items() if any(column)}
+        self.columns = range(len(self.names))
+        self._codes: dict[int, np.ndarray] = {}
+        self.plain = list(map(headings.plain, self.names))
 
     @classmethod
     def of_matrix(cls, source: str, values: np.ndarray, names: Sequence[str] = ()) -> Self:
         values = values.reshape(len(values), *values.shape[1:2] or [1]).astype(float, copy=False)
-        return cls(source, list(names or [""] * values.shape[1]), values, may_have_row_names=False)
+        return cls(source, list(names or [""] * values.shape[1]), values, may_name_rows=False)
 
     @classmethod
     def of_columns(cls, source: str, names: list[str], columns: list[Any]) -> Self:
@@ -55,10 +57,6 @@ class Table:
             if isinstance(column, list):
                 columns[k], words[k] = cells.numbers(column, ".")
         return cls(source, names, np.column_stack(columns), words)
-
-    @property
-    def columns(self) -> range:
-        return range(len(self.names))
 
     def name(self, column: int) -> str:
         return self.names[column] or f"V{column + 1}"
@@ -71,7 +69,7 @@ class Table:
         return f"{self.source}, {where}"
 
     def having(self, role: re.Pattern[str], among: Iterable[int]) -> list[int]:
-        return [k for k in among if role.fullmatch(headings.plain(self.names[k]))]
+        return [k for k in among if role.fullmatch(self.plain[k])]
 
     def find(self, argument: str, wanted: Any) -> list[int]:
         return [self._find(argument, each) for each in several(wanted)]
@@ -79,11 +77,11 @@ class Table:
     def _find(self, argument: str, wanted: str | int) -> int:
         """The column with that heading, in any letter case, or at that position from 1."""
         names = [self.name(k) for k in self.columns]
-        for spell in (str, str.casefold, lambda name: headings.split_label(name)[0]):
-            found = [k for k, name in enumerate(names) if spell(name) == spell(str(wanted))]
-            if len(found) == 1 and isinstance(wanted, str):
-                return found[0]
-            if found and isinstance(wanted, str):
+        spellings = str, str.casefold, lambda name: headings.split_label(name)[0]
+        for spell in spellings if isinstance(wanted, str) else ():
+            if found := [k for k, name in enumerate(names) if spell(name) == spell(str(wanted))]:
+                if len(found) == 1:
+                    return found[0]
                 raise ValueError(
                     f"{self.source} has {len(found)} columns called {wanted!r}. Give {argument} "
                     f"as a position: {checks.some([k + 1 for k in found])}."
@@ -101,15 +99,13 @@ class Table:
 
     def is_label(self, column: int) -> bool:
         """Whether it is text, but perhaps for a stray number."""
-        return self.is_mostly_text(column) and cells.kind(self.words_in(column)[0]) != "number"
-
-    def is_mostly_text(self, column: int) -> bool:
-        words = len(self.words_in(column))
-        return bool(words and words > np.isfinite(self.values[:, column]).sum())
+        words = self.words_in(column)
+        is_most = bool(words and len(words) > np.isfinite(self.values[:, column]).sum())
+        return is_most and cells.kind(words[0]) != "number"
 
     def is_whole(self, column: int) -> bool:
         values = self.values[:, column]
-        return bool((values == np.floor(values)).all())
+        return bool((values == np.floor(values)).all() and np.isfinite(values).all())
 
     def counts_rows(self, column: int) -> bool:
         """Whether it runs 1, 2, 3 or 0, 1, 2, perhaps starting again where files were joined."""
@@ -121,31 +117,46 @@ class Table:
 
     def row_names(self) -> list[int]:
         """The columns that R, pandas or a spreadsheet added to label the rows."""
-        if not self.may_have_row_names:
-            return []
-        found = []
-        for k in self.columns[:-1]:
-            heading = headings.plain(self.names[k])
-            if not any(self.names):
-                is_label = k == 0 and (self.is_text(k) or self.counts_rows(k))
-            elif self.names[k] in headings.COUNTERS or (k and not heading):
-                is_label = self.counts_rows(k)  # Row names that were read as data and saved again.
-            else:
-                is_label = bool(headings.ROW_NAMES.fullmatch(heading)) and (
-                    heading != "index" or self.is_text(k) or self.is_whole(k)
-                )
-            if not is_label:
-                break
-            found.append(k)
-        return found
+        return list(takewhile(self._names_rows, self.columns[:-1])) if self.may_name_rows else []
 
-    def refuse_total(self) -> None:
-        """A label that has other rows too is a unit."""
-        if _SUMMARY.fullmatch(label := self.text(0)[-1]) and label not in self.text(0)[:-1]:
-            raise ValueError(
-                f"{self.place(len(self.values) - 1)} is headed {label!r}, so it sums up the rows "
-                "above. Remove it, or start it with '# '."
-            )
+    def _names_rows(self, k: int) -> bool:
+        if not any(self.names):
+            return k == 0 and (self.is_text(k) or self.counts_rows(k))
+        if self.names[k] in headings.COUNTERS or (k and not self.plain[k]):
+            return self.counts_rows(k)  # Row names that were read as data and saved again.
+        if self.plain[k] == "index":
+            return self.is_text(k) or self.is_whole(k)
+        return bool(headings.ROW_NAMES.fullmatch(self.plain[k]))
+
+    def refuse_total(self, untimed: bool = False) -> None:
+        """A first or last row may sum up the others. A label that has other rows too is a unit."""
+        last = len(self.values) - 1
+        for row in {0, last} if untimed else {last}:
+            lone = (x[row] for x in self.words.values() if x[row] and (x == x[row]).sum() == 1)
+            label = next(lone, "")
+            is_named = row == last and headings.TOTAL.fullmatch(label) and label == self.text(0)[-1]
+            is_hinted = untimed and headings.TOTAL_WORD.search(label)
+            signs = untimed and signs_of_total(self.values, row)
+            if is_named or (label and signs > (0 if is_hinted else 4)):
+                raise ValueError(
+                    f"{self.place(row)} is headed {label!r}, and sums up the other rows. "
+                    "Remove it, or start it with '# '."
+                )
+            if is_hinted or signs > 1:
+                warn(f"{self.place(row)} was read as data. If it sums up the others, remove it.")
+
+    def fill_down(self) -> None:
+        """A spreadsheet saves a merged cell, such as a year or a town, in its first row only."""
+        years, merged = self.having(headings.PARTS["year"], self.columns), 0
+        for k in (k for k in self.columns if k in years or (k == merged and self.is_text(k))):
+            column = self.words.get(k, self.values[:, k])
+            tops = np.flatnonzero(is_top := (self.text(k) != "") | ~np.isnan(self.values[:, k]))
+            if not is_top[0] or 2 * len(tops) > len(column):
+                continue
+            # Labels that recur are no merged cells: the others are just empty.
+            if k in years or distinct(*(self.codes(j)[tops] for j in range(k + 1))) == len(tops):
+                column[:], merged = column[tops][np.cumsum(is_top) - 1], merged + 1
+                self._codes.clear()
 
     def blank(self, codes: list[str]) -> None:
         """Make a missing value of each cell that holds one of these words."""
@@ -154,14 +165,11 @@ class Table:
         self.__post_init__()
 
     def refuse_text(self, columns: Sequence[int], rows: np.ndarray | None = None) -> None:
-        wrong = []
-        for k in filter(self.words.__contains__, columns):
-            found = (
-                np.flatnonzero(self.words[k]) if rows is None else rows[self.words[k][rows] != ""]
-            )
-            wrong += [(row, self.words[k][row], k) for row in found[:1]]
-        if wrong:
-            row, cell, column = min(wrong)
+        kept = slice(None) if rows is None else rows
+        faults = ((k, self.words[k][kept].astype(bool)) for k in columns if k in self.words)
+        if wrong := [(is_word.argmax(), k) for k, is_word in faults if is_word.any()]:
+            first, column = min(wrong)
+            cell = self.words[column][row := np.arange(len(self.values))[kept][first]]
             as_missing = f"give {option('missing', repr(cell[:40]))}"
             remedy = f"Mend the cell, or if it marks a missing value, {as_missing}"
             if cells.marks(cell):
@@ -247,18 +255,32 @@ def distinct(*columns: np.ndarray) -> int:
     return min(len(values), 1) + int(np.count_nonzero(values[1:] != values[:-1]))
 
 
+def signs_of_total(values: np.ndarray, row: int) -> int:
+    """How many numbers add up to those of `row`, less one for each column where some could have."""
+    own = np.abs(np.nan_to_num(values[row], posinf=0, neginf=0))
+    sample = np.abs(values[:: 1 + len(values) // 1000])  # It rules out most columns cheaply.
+    with np.errstate(all="ignore"):
+        sizes = np.abs(values[:, (kept := np.nansum(sample, axis=0) < 2.01 * own)])
+        fits = np.abs(np.nansum(sizes, axis=0) / 2 - own[kept]) < (own[kept] / 2000).clip(max=0.2)
+    terms = (sizes > 0).sum(axis=0) - 1
+    return int(terms[fits & (terms > 1)].sum() - np.count_nonzero(own))
+
+
 def with_missing(values: np.ndarray, named: list[float], where: str) -> np.ndarray:
     """Put NaN in place of the `named` codes, and point out numbers that look like such codes."""
     for code in named:
-        values[(values == code) | (values == np.float32(code))] = np.nan
+        values[values == (code if code in values else np.float32(code))] = np.nan
     flat = values.ravel("K")
-    far = np.r_[flat[flat <= -99], flat[flat >= 99]].clip(-1e9, 1e9).astype(np.float32)
-    for code in () if np.isnan(named).any() else np.unique(far[np.isin(far, _SENTINELS)]):
+    far = np.r_[flat[flat <= -99], flat[flat >= 99]]
+    # This leaves out -1e7, to which single precision rounds -9999999.9.
+    nines = far[:0] if np.isnan(named).any() else far[np.isin(np.trunc(far), _NINES)]
+    for held in sorted(_SENTINELS.keys() & nines.tolist()):
         # A true value has neighbours. Counts are often 999, so that must stand far out.
-        near = far > code / 2 if code > 0 else np.abs(far - code) < -code / 100
-        if 2 * (count := np.count_nonzero(far == code)) >= np.count_nonzero(near):
+        near = far > held / 2 if held > 0 else (far > 1.01 * held) & (far < 0.99 * held)
+        if 2 * (count := np.count_nonzero(far == held)) >= np.count_nonzero(near):
+            code_text = f"{_SENTINELS[held]:.10g}"
             warn(
-                f"{where} has {code:.7g} in {count} cell(s), read as a number. If it marks a "
-                f"missing value, give {option('missing', f'{code:.7g}')}; if not, give none."
+                f"{where} has {code_text} in {count} cell(s), read as a number. If it marks a "
+                f"missing value, give {option('missing', code_text)}; if not, give none."
             )
     return values

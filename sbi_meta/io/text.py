@@ -15,7 +15,8 @@ BLOCK = 200_000  # Characters. Larger blocks are slower: each is given fresh pag
 _BOM = "\ufeff"
 _UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")  # Longest mark first.
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_COMMENT = re.compile(r"\s*#+(\s|(?!N/A|NUM!|DIV/0!|VALUE!|REF!|NAME\?|NULL!)[^\W\d])", re.I)
+_WESTERN = {0xDC00 + k: bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(128, 256)}
+is_comment = re.compile(r"(?i)\s*#+(\s|(?!N/A|NUM!|DIV/0!|VALUE!|REF!|NAME\?|NULL!)[^\W\d])").match
 
 
 class Row(NamedTuple):
@@ -62,22 +63,13 @@ class Text(io.TextIOWrapper):
                 f"{self.source} holds zero bytes, so it is damaged or is in no known format. Save "
                 "it again, for example as CSV."
             )
-        if not text.isascii():  # Concatenated files have a byte-order mark each.
-            text, count = _UNDECODED.subn(_as_western, text.replace(_BOM, ""))
-            self.guessed_code_page |= count > 0
+        text = text.replace(_BOM, "")  # Concatenated files have a byte-order mark each.
+        if not text.isascii() and _UNDECODED.search(text):
+            text, self.guessed_code_page = text.translate(_WESTERN), True
         if text and not text.endswith("\n"):
             self.ends_in_mid_line = bool(text.rpartition("\n")[2].strip())
             text += "\n"
         return text
-
-
-def _as_western(match: re.Match[str]) -> str:
-    byte = bytes([ord(match[0]) - 0xDC00])
-    return byte.decode("cp1252", "ignore") or byte.decode("latin-1")
-
-
-def is_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line))
 
 
 def split(line: str, delimiter: str) -> list[str]:

@@ -6,13 +6,14 @@ if not. Either way `float` or pyarrow converts the plain numbers, and `cells.num
 
 import array
 import re
+from itertools import zip_longest
 from typing import IO
 
 import numpy as np
 
 from sbi_meta.core import limits
 from sbi_meta.io import sources, text
-from sbi_meta.io.dialect import Dialect, detect, trimmed
+from sbi_meta.io.dialect import Dialect, detect
 from sbi_meta.io.options import DELIMITERS, Options, option, warn
 from sbi_meta.io.table import Table
 from sbi_meta.io.text import Row
@@ -60,8 +61,6 @@ class _Body:
         self.lines, self.word_places = array.array("q"), array.array("q")
         self.words: list[str] = []
         self.gaps: list[tuple[int, int, bool]] = []
-        self.header = _folded(dialect.header.cells) if dialect.header else []
-        self.titles = [_folded(row.cells) for row in dialect.titles]
         # Repeated in joined files, a header such as town,1,2 would pass for data.
         above = [*dialect.titles, *filter(None, [dialect.header])]
         self.like_data = [x.raw for x in above if cells.has_number(x.cells[:25])]
@@ -98,12 +97,12 @@ class _Body:
             if not any(row.cells) and not (width == 1 and row.raw.strip() == '""'):
                 if not self.follows_header:
                     self.gaps.append((len(self.lines), row.line, len(row.cells) >= width))
-            elif _is_among(row, [self.header]):
+            elif _repeats(row, self.dialect.header):
                 self.repeats_header = self.follows_header = True
                 self.held = [x for x in self.held if any(x.cells[1:])]
                 while self.gaps and self.gaps[-1][0] == len(self.lines):
                     self.gaps.pop()
-            elif not (text.is_comment(row.raw) or _is_among(row, self.titles)):
+            elif not (text.is_comment(row.raw) or _repeats(row, *self.dialect.titles)):
                 self.held.append(row)
                 if cells.has_number(row.cells) or cells.kind(row.cells[0]) in ("number", "date"):
                     data += self._released()
@@ -144,18 +143,16 @@ class _Body:
                 f"{self.name} is over the limit of {limits.MAX_VALUES:,} values. Store fewer."
             )
 
-    def _starts_notes(self, row: Row) -> bool:
-        is_apart = any(line == row.line - 1 for _, line, _ in self.gaps)
-        is_sentence = " " in row.cells[0] and not any(row.cells[1:])
-        return is_apart or is_sentence or len(row.cells) != self.dialect.width
-
     def finished(self) -> Table:
-        if self.held and self._starts_notes(first := self.held[0]):
-            warn(
-                f"{self.name}, line {first.line}: {first.raw[:40]!r} and the rest were taken for "
-                "notes. If they are data, mend them; if not, start each with '# '."
-            )
-            self.held.clear()
+        for first in self.held[:1]:
+            is_apart = any(line == first.line - 1 for _, line, _ in self.gaps)
+            is_sentence = " " in first.cells[0] and not any(first.cells[1:])
+            if is_apart or is_sentence or len(first.cells) != self.dialect.width:
+                warn(
+                    f"{self.name}, line {first.line}: {first.raw[:40]!r} and the rest were taken "
+                    "for notes. If they are data, mend them; if not, start each with '# '."
+                )
+                self.held.clear()
         self._store_rows(self._released())
         if not self.lines:
             raise ValueError(f"{self.name} has a header but no rows. Check the file.")
@@ -171,13 +168,9 @@ class _Body:
         return Table(self.name, names, values, words, self.lines, self.gaps, self.repeats_header)
 
 
-def _folded(row: list[str]) -> list[str]:
-    return [cell.casefold() for cell in trimmed(row)]
-
-
-def _is_among(row: Row, known: list[list[str]]) -> bool:
-    first = [row.cells[0].casefold()]
-    return any(other[:1] == first and other == _folded(row.cells) for other in known)
+def _repeats(row: Row, *others: Row | None) -> bool:
+    paired = (zip_longest(row.cells, x.cells, fillvalue="") for x in others if x)
+    return any(all(a.casefold() == b.casefold() for a, b in pairs) for pairs in paired)
 
 
 def _numbers(block: str, mark: str, dialect: Dialect) -> tuple[np.ndarray, list[str]] | None:

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from sbi_meta.core import checks, dates
+from sbi_meta.core.timeline import Observations
 from sbi_meta.io import clock
 from sbi_meta.io.options import warn
-from sbi_meta.io.table import Table, distinct, groups, without
+from sbi_meta.io.table import Table, distinct, groups, signs_of_total, without
 from sbi_meta.storage import headings
 
 
@@ -26,10 +27,9 @@ def telling_apart(
     `spare` says that one numeric column must be left for the observations.
     """
     labels = [*filter(table.is_label, free), *headed_as_units(table, free)]
-    found: list[int] = []
-    keys, numeric = [times], [k for k in free if k not in labels and table.is_whole(k)]
+    numeric = [k for k in free if k not in labels and table.is_whole(k)]
     if (repeats := len(rows) - distinct(times)) == 0:
-        return found
+        return []
     codes = {k: table.codes(k)[rows] for k in [*labels, *numeric]}
     # Observations differ from row to row too. A code has just one value for each unit.
     if 3 * repeats >= len(rows) and sum(not table.is_text(k) for k in free) > spare:
@@ -38,12 +38,13 @@ def telling_apart(
         labels += [k for k in exact if distinct(times, codes[k]) == len(rows)]
     if distinct(times) > 1:  # Else each label has one row anyway.
         labels = [k for k in labels if distinct(codes[k]) <= len(rows) - distinct(times) / 2]
+    found: dict[int, np.ndarray] = {}
     while labels:
+        keys = times, *found.values()
         best = max(labels, key=lambda k: (distinct(*keys, codes[k]), -distinct(codes[k])))
         if distinct(*keys, codes[best]) == distinct(*keys):
             break
-        found.append(best)
-        keys.append(codes[best])
+        found[best] = codes[best]
     return sorted(found)
 
 
@@ -102,6 +103,20 @@ def strays(
             yield f"{table.place(rows[0])} is the only row of the unit {name!r}. Check its label."
 
 
+def note_total(source: str, units: dict[str, Observations]) -> None:
+    """A panel that holds its own total counts every case twice."""
+    times = max((y.times for y in units.values()), key=len)
+    times = times[:: 1 + len(times) // 100]
+    values = np.array(
+        [np.interp(times, y.times, next(iter(y.values())), 0, 0) for y in units.values()]
+    )
+    largest = int(np.nansum(np.abs(values) / len(times), axis=1).argmax())
+    for k, (name, y) in enumerate(units.items()):
+        is_hinted = headings.TOTAL_WORD.search(name) and min(len(units), len(y.times)) > 1
+        if is_hinted or (k == largest and signs_of_total(values, k) > 2):
+            warn(f"{source}: {name!r} was read as a unit. If it sums up the others, remove it.")
+
+
 def times_across(table: Table) -> tuple[str, dict[int, str]] | None:
     """If three or more headings are times of one kind: that kind, and the times by column."""
     # A total or an average may follow the times.
@@ -109,9 +124,10 @@ def times_across(table: Table) -> tuple[str, dict[int, str]] | None:
     if not (kind := next((x for x in kinds if x and kinds.count(x) >= 3), None)):
         return None
     times = {k: x for k, (its, x) in enumerate(map(_time, table.names)) if its == kind}
-    if kind == "month" and len(set(map(dates.month_number, times.values()))) < 6:
-        return None  # Such as the counties Marion, Marshall and Martin.
     years, labels = _years_and_labels(table, kind, times)
+    is_few = kind == "month" and len(set(map(dates.month_number, times.values()))) < 6
+    if is_few or (kind == "quarter" and not (years and sorted(times.values()) == list("1234"))):
+        return None  # Such as the counties Marion, Marshall and Martin, or questions Q1 to Q9.
     # Beside times of their own, or no labels, columns such as 2019 and 2020 are just series.
     own_times, _ = clock.find(table, list(times), guess=False)
     is_series = not years + labels or set(own_times) - {*years, *times}
@@ -120,7 +136,9 @@ def times_across(table: Table) -> tuple[str, dict[int, str]] | None:
 
 def _years_and_labels(table: Table, kind: str, times: dict[int, str]) -> tuple[list[int], ...]:
     rest = without(table.columns, times)
-    years = table.having(headings.PARTS["year"], rest) if kind in ("month", "week") else []
+    years = table.having(headings.PARTS["year"], rest)
+    years = years or [k for k in rest[:1] if clock.holds_years(table, k, 2)]
+    years = years if kind in ("quarter", "month", "week") else []
     return years, without([*filter(table.is_label, rest), *headed_as_units(table, rest)], years)
 
 
@@ -139,11 +157,10 @@ def lengthened(
             "other times. If it is one of them, mend the heading."
         )
     labels, rows = named or labels, np.arange(len(table.values))
-    if not labels and not years and 0 not in times:
-        labels = [0]
-    elif not labels and not years:  # The rows' numbers are all that names them.
-        labels, numbered = [len(table.names)], np.column_stack([table.values, rows + 1])
-        table = replace(table, names=[*table.names, ""], values=numbered)
+    if not labels and not years:
+        labels = [len(table.names) if 0 in times else 0]
+        if 0 in times:  # The rows' numbers are all that names them.
+            table = replace(table, names=[*table.names, ""], values=np.c_[table.values, rows + 1])
     when = table.codes(years[0]) if years else np.zeros(len(rows))
 
     def telling() -> list[int]:
@@ -154,23 +171,18 @@ def lengthened(
         rows = units[name]
     places = [k for k in headed_as_units(table, labels) if distinct(table.codes(k)[rows]) > 1]
     kept = places if distinct(when[rows]) == len(rows) else telling()
-    long = _melted(table, rows, kept + years[:1], kind, times)
-    return long, list(long.columns[: len(kept)]), list(long.columns[len(kept) : -1])
-
-
-def _melted(
-    table: Table, kept: np.ndarray, labels: list[int], kind: str, times: dict[int, str]
-) -> Table:
-    rows, places = kept.repeat(len(times)), np.tile(range(len(times)), len(kept))
+    columns, which = kept + years[:1], np.tile(range(len(times)), len(rows))
+    names = [table.names[k] or ("year" if k in years else "unit") for k in columns]
     numbers = np.array([x if x.isdecimal() else np.nan for x in times.values()], float)
     spelled = np.array(["" if x.isdecimal() else x for x in times.values()], object)
-    observed = table.values[kept][:, list(times)].ravel()
-    faults = np.column_stack([table.text(k)[kept] for k in times]).ravel()
-    values = np.column_stack([table.values[:, labels][rows], numbers[places], observed])
-    words = [*(table.text(k)[rows] for k in labels), spelled[places], faults]
-    names = [*(table.names[k] or "unit" for k in labels), kind, "value"]
+    observed = table.values[rows][:, list(times)].ravel()
+    faults = np.column_stack([table.text(k)[rows] for k in times]).ravel()
+    rows = rows.repeat(len(times))
+    values = np.column_stack([table.values[:, columns][rows], numbers[which], observed])
+    words = [*(table.text(k)[rows] for k in columns), spelled[which], faults]
     lines = None if table.lines is None else np.array(table.lines)[rows]
-    return Table(table.source, names, values, dict(enumerate(words)), lines)
+    long = Table(table.source, [*names, kind, "value"], values, dict(enumerate(words)), lines)
+    return long, list(long.columns[: len(kept)]), list(long.columns[len(kept) : -1])
 
 
 def _time(heading: str) -> tuple[str | None, str]:

@@ -56,6 +56,12 @@ def marks(cell: str) -> str:
     return "".join(mark for mark in ".," if number(cell, mark, thousands=True) is not None)
 
 
+def may_group_by_points(column: Sequence[str]) -> bool:
+    """Whether it is like 987, 1.020. No program writes decimals both with and without zeros."""
+    forms = r"[1-9]\d\d", r"[1-9]\d{0,2}\.\d\d0"
+    return all(any(re.fullmatch(form, cell) for cell in column) for form in forms)
+
+
 def has_number(row: Iterable[str]) -> bool:
     return any(map(marks, filter(None, row)))
 

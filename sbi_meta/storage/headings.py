@@ -17,17 +17,22 @@ SIMULATION = re.compile(r"(sim|simulation|run|rep|replicate|job|task|point)(id|i
 ROW_NAMES = re.compile(r"|unnamed\d+|rownames?|index")
 COUNTERS = ("X", "...1", "#", "row", "Row")  # Row names, if they count the rows.
 UNITS = {
-    "year": "year|yr|jahr|jaar|ann[ée]e|a[ñn]n?o",
-    "quarter": "quarter|qtr|quartal|trimestre",
-    "month": "month|monat|maand|mois|mes|yyyymm",
-    "week": "week|wk|yw|woche|kw|semaine|semana|settimana",
-    "day": "day|dd|tag|jour|d[ií]a",
+    "year": "year|yr|yyyy$|jahr|jaar|ann[ée]e|a[ñn]n?o|år|aar|rok|vuosi|年",
+    "quarter": "quarter|qtr|quartal|kwartaal|kvartal|trimestre",
+    "month": "month|monat|maand|mois|m[eê]s|mese|mån[ae]d|miesiąc|kuukausi|yyyymm|月",
+    "week": r"week|wk|yw|woche|kw|semaine|semana|settimana|vecka|\bu[gk]e\b|viikko|tydzień|[週周]",
+    "day": "day|dd|dy|tag|dag|jour|d[ií]a|giorno|日",
 }
 _OF = (
     "(iso|epi(demiologic(al)?)?|(current)?mmwr|cdc|cal(endar)?|kalender|melde|report(ing)?|onset"
-    "|fiscal|financial|year|yr|jahr|yyyy)*"
+    "|fiscal|financial|ref(erence)?|year|yr|jahr|yyyy)*"
 )
-PARTS = {x: re.compile(f"{_OF}({y})(#|no|nr|num|number|ofyear)?") for x, y in UNITS.items()}
+_AFTER = (
+    "(#|no|nr|num|number|code|epidemiol[oó]gica"
+    "|of(year|death|onset|diagnosis|notification|occurrence|registration|report))?"
+)
+SHORT_MONTH = re.compile(r"mm|mon?|mn|mth")  # Alone, these may be millimetres or Missouri.
+PARTS = {x: re.compile(f"{_OF}({y}){_AFTER}") for x, y in UNITS.items()}
 FISCAL = re.compile(r"(fiscal|financial)(year|yr)")
 HOUR = re.compile(r"hour|hr|stunde|heure|hora")
 DATE = re.compile(
@@ -35,15 +40,23 @@ DATE = re.compile(
     r"|week(of|(end|start|beginn?|commenc)(ing|ed)?)"
 )
 STAMP = re.compile(r".*(modified|update|publi[sc]|release|extract|asof).*")  # Not of observation.
-CLOCK = re.compile(r"t|ts|(open|close)?time|epoch|hour|days?|(time)?period|data|tag|zeit|ym")
+CLOCK = re.compile(
+    r"t|ts|(open|close)?time|timevalue|epoch|hour|days?|doy|dayofyear|(time)?period|data|tag|zeit|ym"
+)
 # Headings of a table with a column for each time, if they are no dates: 2010, X2010, Week 5.
 NUMBERED_TIME = re.compile(
     r"x?(?P<year>(?:1[5-9]|20)\d\d)(?:yr(?P=year))?|x?(?P<date>(?:19|20)(?:\d{4}|\d{6}))"
     rf"|(?:{UNITS['week']})(?P<week>\d\d?)|(?:{UNITS['day']})(?P<day>\d+)"
+    rf"|(?:q|{UNITS['quarter']})(?P<quarter>\d\d?)"
 )
 UNIT = re.compile(
     r"(unit|town|city|country|county|state|province|region|district|area|location|site|geo|fips"
     r"|patient|subject|ticker|symbol|id)(id|code|name|no)?"
+)
+# Labels, as they stand: of a row that sums up the others, and of one that may.
+TOTAL = re.compile(r"(grand )?(total|sum|summe|(ins)?gesamt|mean|average)s?:?", re.IGNORECASE)
+TOTAL_WORD = re.compile(
+    rf"\b(tota+l[est]?|(ins)?gesamt|overall)\b|^all\b|^{TOTAL.pattern}$", re.IGNORECASE
 )
 # A cell in a row of units below the header. This is matched against the heading as it stands.
 MEASURE = re.compile(
