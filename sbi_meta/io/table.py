@@ -136,7 +136,7 @@ class Table:
             label = next(lone, "")
             is_named = row == last and headings.TOTAL.fullmatch(label) and label == self.text(0)[-1]
             is_hinted = untimed and headings.TOTAL_WORD.search(label)
-            signs = untimed and signs_of_total(self.values, row)
+            signs = signs_of_total(self.values, row) if is_hinted or (untimed and last > 2) else 0
             if is_named or (label and signs > (0 if is_hinted else 4)):
                 raise ValueError(
                     f"{self.place(row)} is headed {label!r}, and sums up the other rows. "
@@ -227,8 +227,8 @@ def without(columns: Iterable[int], *others: Iterable[int]) -> list[int]:
 
 
 def ranks(values: np.ndarray) -> np.ndarray:
-    """As `np.unique` with `return_inverse`, in under half the memory."""
-    return np.searchsorted(np.unique(values), values)
+    """Leaner than `return_inverse`. Asking for counts avoids NumPy's slow hashing of integers."""
+    return np.searchsorted(np.unique(values, return_counts=True)[0], values)
 
 
 def groups(*columns: np.ndarray) -> np.ndarray:
@@ -249,7 +249,7 @@ def first_rows(group: np.ndarray) -> np.ndarray:
 
 def distinct(*columns: np.ndarray) -> int:
     """How many different rows there are. Times are mostly in order, and need no sorting."""
-    values = groups(*columns) if columns[1:] else columns[0]
+    values = groups(*columns).astype(float) if columns[1:] else columns[0]
     if not is_monotone(values):
         return len(np.unique(values))
     return min(len(values), 1) + int(np.count_nonzero(values[1:] != values[:-1]))

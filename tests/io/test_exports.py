@@ -69,6 +69,10 @@ def test_a_row_with_a_time_of_its_own_is_no_total():
     assert read("week,cases", *rows)["cases"].tolist() == [*Y, 85]
 
 
+def test_three_rows_may_add_up_by_chance():
+    assert read("dose,y", "1,10", "2,20", "3,30")["y"].tolist() == [10, 20, 30]
+
+
 def test_a_total_below_the_pieces_of_a_matrix():
     rows = [f"{name},-{y}.5,-{y}" for name, y in zip("abcdefgh", Y, strict=True)]
     with pytest.raises(ValueError, match="line 10 is headed 'Both'"):
