@@ -131,15 +131,8 @@ class ObservedTable:
 
     def _sort_columns(self, table: Table, time_columns: list[int], chosen: list[str]) -> None:
         found, spare = clock.find(table, self.wanted)
-        self.table, self.clock = table, time_columns or found
-        # Market terminals export series side by side, each with its own dates.
-        heading = "" if time_columns or not found else table.names[found[0]]
-        twins = [k for k in spare if heading and table.names[k] in (heading, f"{heading}.1")]
-        if any(table.cells(k) != table.cells(twins[0]) for k in twins[1:]):
-            raise ValueError(
-                f"{table.source} has several columns {heading}, with different times. Choose a "
-                f"series with --column, and its times with {option('time_column', 'POSITION')}."
-            )
+        self.table = table
+        self.clock = time_columns or (found and self._own_clock(found, sorted(spare)))
         table.refuse_total(untimed=not self.clock)
         self.free = without(table.columns, spare, self.clock, self.wanted)
         names = " and ".join(map(table.name, self.clock))
@@ -153,6 +146,22 @@ class ObservedTable:
             self._note_strays(parts, name)
             self.rows = parts[name]
             self.named_by += columns
+
+    def _own_clock(self, found: list[int], spare: list[int]) -> list[int]:
+        """Market terminals export series side by side, each to the right of its own dates."""
+        table, heading = self.table, self.table.names[found[0]]
+        twins = [k for k in spare if heading and table.names[k] in (heading, f"{heading}.1")]
+        if len(twins) < 2:
+            return found
+        own = [max(j for j in twins if j < k or j == twins[0]) for k in self.wanted] or twins
+        if all(table.cells(k) == table.cells(own[0]) for k in own[1:]):
+            return [own[0], *found[1:]]
+        if self.row_order == "file":
+            return []
+        raise ValueError(
+            f"{table.source} has several columns {heading}, with different times. Choose one "
+            f"series with {_COLUMN}."
+        )
 
     def _readings(self) -> dict[str, np.ndarray]:
         try:

@@ -41,7 +41,8 @@ DATE = re.compile(
 )
 STAMP = re.compile(r".*(modified|update|publi[sc]|release|extract|asof).*")  # Not of observation.
 CLOCK = re.compile(
-    r"t|ts|(open|close)?time|timevalue|epoch|hour|days?|doy|dayofyear|(time)?period|data|tag|zeit|ym"
+    r"t|ts|(open|close)?time|time(value|step)|epoch|hour|days?|doy|dayofyear|biweek|fortnight"
+    r"|(time)?period|data|tag|zeit|ym"
 )
 # Headings of a table with a column for each time, if they are no dates: 2010, X2010, Week 5.
 NUMBERED_TIME = re.compile(

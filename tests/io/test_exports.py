@@ -193,11 +193,19 @@ def test_an_empty_label_is_no_merged_cell():
 def test_series_side_by_side_keep_their_own_dates(second):
     header = f"Date,A,{second},B"
     rows = [f"{a:%F},1.5,{b:%F},{y}" for a, b, y in zip(DAYS, WEEKS, Y, strict=True)]
-    with pytest.raises(ValueError, match=r"different times.*--time-column"):
+    with pytest.raises(ValueError, match=r"different times.*--column"):
         read(header, *rows)
-    np.testing.assert_array_equal(read(header, *rows, columns="B", time_column=3).dates, WEEKS)
+    np.testing.assert_array_equal(read(header, *rows, columns="B").dates, WEEKS)
+    np.testing.assert_array_equal(read(header, *rows, columns="A").dates, DAYS)
+    assert read(header, *rows, row_order="file").dates is None
     rows = [f"{a:%F},1.5,{a:%F},{y}" for a, y in zip(DAYS, Y, strict=True)]
     assert read(header, *rows)["B"].tolist() == Y
+
+
+def test_biweeks_that_count_down_are_reversed():
+    with pytest.warns(ReadingWarning, match="backwards"):
+        found = read("biweek,cases", *(f"{8 - k},{y}" for k, y in enumerate(Y[::-1])))
+    assert found["cases"].tolist() == Y
 
 
 @pytest.mark.parametrize("mark", ",\t")
