@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pomp_models.kernels.jit import inlined
+from pomp_models.kernels.streams import one_uniform
 from pomp_models.simulators.market.book import (
     BUY,
     NOBODY,
@@ -20,7 +21,7 @@ from pomp_models.simulators.market.book import (
     submit,
     submit_ladder,
 )
-from pomp_models.simulators.market.chance import coin, integer, uniform
+from pomp_models.simulators.market.chance import coin, integer
 from pomp_models.simulators.market.parameters import MOST_CENTS, MOST_SHARES, NANOSECONDS
 
 DIVERGED = -1
@@ -60,7 +61,7 @@ def value_trade(
     if bid and ask:
         if bid + depths >= MOST_CENTS:
             return DIVERGED
-        depth = 0 if uniform(stream) < p.p_aggressive else integer(stream, 0, depths)
+        depth = 0 if one_uniform(stream) < p.p_aggressive else integer(stream, 0, depths)
         side = SELL if forecast < (bid + ask) // 2 else BUY
         limit = bid + depth if side == SELL else ask - depth
     else:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pomp_models.kernels.jit import inlined
-from pomp_models.kernels.streams import COPIES, next_bits
+from pomp_models.kernels.streams import COPIES, next_bits, one_uniform
 
 SEED_WORDS = 4
 
@@ -21,12 +21,6 @@ def reseed(stream: np.ndarray, seed: np.ndarray) -> None:
 
 
 @inlined
-def uniform(stream: np.ndarray) -> float:
-    """Uniform on (0, 1), never either end."""
-    return (np.int64(next_bits(stream, 0) >> np.uint64(12)) + 0.5) * 2.0**-52
-
-
-@inlined
 def coin(stream: np.ndarray) -> int:
     return np.int64(next_bits(stream, 0) >> np.uint64(63))  # type: ignore[return-value]
 
@@ -34,20 +28,20 @@ def coin(stream: np.ndarray) -> int:
 @inlined
 def integer(stream: np.ndarray, low: float, high: float) -> int:
     """Uniform on low, ..., high - 1."""
-    return np.int64(low) + np.int64(uniform(stream) * (high - low))  # type: ignore[return-value]
+    return np.int64(low) + np.int64(one_uniform(stream) * (high - low))  # type: ignore[return-value]
 
 
 @inlined
 def wait(stream: np.ndarray, rate: float) -> float:
     """The time to a Poisson process's next event: infinite if its rate is 0."""
-    return -math.log(uniform(stream)) / rate
+    return -math.log(one_uniform(stream)) / rate
 
 
 @inlined
 def two_normals(stream: np.ndarray) -> tuple[float, float]:
     """Independent standard normals, by Marsaglia's polar method."""
     while True:
-        x, y = 2.0 * uniform(stream) - 1.0, 2.0 * uniform(stream) - 1.0
+        x, y = 2.0 * one_uniform(stream) - 1.0, 2.0 * one_uniform(stream) - 1.0
         radius = x * x + y * y
         if radius < 1.0:
             scale = math.sqrt(-2.0 * math.log(radius) / radius)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pomp_models.kernels.jit import inlined, kernel, template
+from pomp_models.kernels.streams import one_uniform
 from pomp_models.simulators.market.agents import (
     AGENT,
     DIVERGED,
@@ -21,7 +22,7 @@ from pomp_models.simulators.market.agents import (
     value_trade,
 )
 from pomp_models.simulators.market.book import Book, clear, is_full, new_book, quotes
-from pomp_models.simulators.market.chance import blank_stream, integer, reseed, uniform, wait
+from pomp_models.simulators.market.chance import blank_stream, integer, reseed, wait
 from pomp_models.simulators.market.fundamental import FUNDAMENTAL, observe, open_fundamental
 from pomp_models.simulators.market.parameters import RECORD, wake_rates
 
@@ -100,7 +101,7 @@ def _next_noise(time: float, waiting: float, p: Any, stream: np.ndarray) -> floa
 def _wake_one(exchange: Exchange, p: Any, time: float, recent_volume: int) -> int:
     """Choose the agent whose wake-up this is, and return the shares that it trades."""
     kinds, book, stream = exchange.kinds, exchange.book, exchange.stream
-    point, kind = uniform(stream) * kinds[_MAKER].running_rate, 0
+    point, kind = one_uniform(stream) * kinds[_MAKER].running_rate, 0
     for earlier in range(_MAKER):
         kind += point >= kinds[earlier].running_rate
     owner = integer(stream, kinds[kind].first, kinds[kind].end)
