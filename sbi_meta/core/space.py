@@ -15,11 +15,23 @@ Declared = Mapping[Any, Any]
 Derived = Mapping[str, Callable[[dict[str, float]], float]]
 """Functions of the natural-scale parameters, by name."""
 
-_SUM_TOLERANCE = 1e-6
+SUM_TOLERANCE = 1e-6
 
 
 class NaturalValues(dict[str, float]):
     """Values by name that are known to be on the natural scale, such as an estimate."""
+
+
+def as_dict(argument: str, values: Any) -> dict[Any, Any]:
+    """Values by name, from a dict, a Series or None."""
+    if hasattr(values, "doubts"):  # A result has keys too, but they are not parameters.
+        raise ValueError(
+            f"{argument} is a {type(values).__name__}. Give its values: fit.params after infer, "
+            "and fit.estimate after mif."
+        )
+    if values is not None and not hasattr(values, "keys"):
+        raise ValueError(f"{argument} is {values!r}. Give a dict from name to value.")
+    return {} if values is None else dict(values)
 
 
 class ParameterSpace:
@@ -98,9 +110,7 @@ class ParameterSpace:
 
     def resolve(self, params: Mapping[str, float] | None) -> dict[str, float]:
         """Every parameter's checked value, in the order of `names`."""
-        if params is not None and not hasattr(params, "keys"):
-            raise ValueError(f"params is {params!r}. Give a dict from name to value.")
-        given = dict(params) if params is not None else {}
+        given = as_dict("params", params)
         values = self.defaults | given
         unknown = [name for name in given if name not in self.defaults]
         absent = [name for name, value in values.items() if value is None]
@@ -228,7 +238,7 @@ class ParameterSpace:
 
 
 def _check_sum(names: Sequence[str], total: float, wanted: float) -> None:
-    if abs(total - wanted) > _SUM_TOLERANCE:
+    if abs(total - wanted) > SUM_TOLERANCE:
         raise ValueError(
             f"{', '.join(names)} sum to {total:.8g}. They form a simplex: make them sum to "
             f"{wanted:.8g}."

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks, doubts, limits
-from sbi_meta.core.space import Declared, ParameterSpace
+from sbi_meta.core.space import SUM_TOLERANCE, Declared, ParameterSpace
 from sbi_meta.metamodel.simll import SimLL, from_owned
 from sbi_meta.running.runner import Runner, digest
 from sbi_meta.running.work import Simulator
@@ -34,6 +34,34 @@ def checked_design(argument: str, design: Any) -> tuple[dict[str, np.ndarray], l
     (shape,) = shapes
     limits.check_size(shape[0], len(varied))
     return {name: np.broadcast_to(values, shape) for name, values in columns.items()}, varied
+
+
+def _with_other_shares(
+    columns: dict[str, np.ndarray], space: ParameterSpace, own: ParameterSpace
+) -> dict[str, np.ndarray]:
+    """The design, kept to the simplexes that are not in the simulator's `own` space."""
+    columns = dict(columns)
+    for group in space.simplexes:
+        if group in own.simplexes or not (given := [x for x in group if x in columns]):
+            continue
+        held = space.held(group, given)
+        rest = {x: space.defaults[x] for x in group if x not in given and x not in held}
+        total = sum(held.values()) + np.sum([columns[x] for x in given], axis=0)
+        excess = total - 1 if rest else np.abs(total - 1)
+        if excess.max() > SUM_TOLERANCE:
+            raise ValueError(
+                f"{', '.join([*given, *held])} sum to {total[excess.argmax()]:.8g} at point "
+                f"{excess.argmax()}. They are shares of a simplex: make them sum to "
+                f"{'at most 1' if rest else '1'}."
+            )
+        if rest and (None in rest.values() or not sum(rest.values()) > 0):
+            raise ValueError(
+                f"The rest of the simplex ({', '.join(rest)}) has no defaults by which to divide "
+                "what is left. Give every share in the design."
+            )
+        left = np.maximum(1 - total, 0.0)
+        columns |= {name: x * left / sum(rest.values()) for name, x in rest.items()}
+    return columns
 
 
 def attach_finished(error: BaseException, finished: Any, count: int) -> None:
@@ -83,7 +111,8 @@ def simulate_loglik(
     transform
         By name: ``"log"``, ``"logit"``, ``"none"``, bounds such as ``(-1, 1)``, or a pair of
         functions ``(forward, inverse)``; or ``"simplex"`` for a tuple of names. The default is the
-        simulator's own, if any.
+        simulator's own, if any. Shares that the design leaves out divide what is left, in
+        proportion to their defaults.
     rng
         A seed or generator. The result does not depend on the workers, or on a resume.
     workers
@@ -111,6 +140,7 @@ def simulate_loglik(
     space, case = ParameterSpace.of(simulator, columns, transform), getattr(simulator, "case", None)
     transforms = {name: space.transforms[name] for name in names}
     points = np.column_stack([transforms[x].to_estimation(x, columns[x]) for x in names])
+    columns = _with_other_shares(columns, space, ParameterSpace.of(simulator, columns))
     ordered = sorted(columns)
     runner = Runner(
         simulator,

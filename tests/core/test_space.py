@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import sbi_meta as sbi
 from sbi_meta.core.space import ParameterSpace
 from sbi_meta.core.transforms import as_transform
 
@@ -84,3 +85,21 @@ def test_the_jacobian_is_that_of_the_map():
 def test_a_share_cannot_vary_alone_among_fixed_ones():
     with pytest.raises(ValueError, match="a cannot vary while"):
         ParameterSpace(THIRDS, SHARES).with_fixed(THIRDS).coordinates({"a": 0.2})
+
+
+def test_a_design_keeps_to_a_simplex_that_the_simulator_does_not_know():
+    def f(params, rng):
+        return [(THIRDS | params)[name] for name in "abc"]
+
+    def shares(design):
+        return sbi.simulate_loglik(f, design, transform=SHARES, workers=1).ll.T
+
+    f.defaults = THIRDS
+    np.testing.assert_allclose(shares({"a": [0.6, 0.2]}), [[0.6, 0.15, 0.25], [0.2, 0.3, 0.5]])
+    np.testing.assert_allclose(shares({"a": [0.6, 0.2], "b": 0.1})[:, 2], [0.3, 0.7])
+    for design in {"a": [0.2, 0.6], "b": 0.5}, THIRDS | {"a": [0.2, 0.1]}:
+        with pytest.raises(ValueError, match="at point 1"):
+            shares(design)
+    f.defaults = dict.fromkeys("abc")
+    with pytest.raises(ValueError, match="Give every share"):
+        shares({"a": [0.6, 0.2]})
