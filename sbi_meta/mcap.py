@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _GRID = 1000
+_CLEAR, _WIDENED = 1.001, 1.5  # Times the distance of the third nearest value.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,10 +104,16 @@ class McapResult(Result):
         return draw([curve])
 
 
-def _tricube(distances: np.ndarray, neighbours: int) -> np.ndarray:
-    """Loess weights along the last axis, which vanish at the furthest neighbour."""
+def _tricube(x: np.ndarray, centres: Any, neighbours: int) -> np.ndarray:
+    """Loess weights about each centre, which vanish at the furthest neighbour.
+
+    Replicates can fill a neighbourhood with too few values for a quadratic. It is then widened.
+    """
+    distances = np.abs(x - centres)
     reach = np.partition(distances, neighbours - 1, axis=-1)[..., neighbours - 1, None]
-    return (1 - np.minimum(distances / reach.clip(1e-300), 1) ** 3) ** 3
+    third = np.partition(np.abs(np.unique(x) - centres), 2, axis=-1)[..., 2, None]
+    reach = np.where(reach > _CLEAR * third, reach, _WIDENED * third)
+    return (1 - np.minimum(distances / reach, 1) ** 3) ** 3
 
 
 def _smooth(
@@ -116,7 +123,7 @@ def _smooth(
     values = []
     for part in np.array_split(grid, min(len(grid), 1 + len(x) // 500)):
         offsets = (x - part[:, None]) / np.ptp(x)
-        weighted = [w * _tricube(np.abs(offsets), neighbours)]
+        weighted = [w * _tricube(x, part[:, None], neighbours)]
         for _ in range(4):
             weighted.append(weighted[-1] * offsets)
         sums = np.stack([term.sum(axis=1) for term in weighted], axis=1)
@@ -165,10 +172,10 @@ def mcap(
     kept, y = usable(s)
     x, w = s.params[kept, s.names.index(parameter)], s.weights[kept]
     neighbours = int(span * len(x)) if 0 < span <= 1 else 0
-    if neighbours < 6 or not np.ptp(x):
+    if neighbours < 6 or len(np.unique(x)) < 3:
         raise ValueError(
             f"span is {span!r}, of {len(x)} points. Give a span between 0 and 1 that takes in 6 or "
-            "more distinct points."
+            "more points, and profile at 3 or more values."
         )
     grid = np.linspace(x.min(), x.max(), _GRID)
     smoothed = y.mean() + _smooth(x, y - y.mean(), w, grid, neighbours)
@@ -177,7 +184,7 @@ def mcap(
     # The quadratic near the top leaves out the furthest neighbour, as in the paper.
     distances = np.abs(x - mle)
     inner = int(np.sum(distances < np.sort(distances)[neighbours - 1]))
-    local = w * _tricube(distances, max(inner, 1))
+    local = w * _tricube(x, mle, max(inner, 1))
     near, unit = local > 0, np.ptp(x)
     fit = Fit((x[near, None] - mle) / unit, y[near], local[near])
     _, b, c = fit.coefficients

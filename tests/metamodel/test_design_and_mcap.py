@@ -94,3 +94,14 @@ def test_proposed_shares_stay_on_their_simplex(names, total):
     sums = sum(found.design.values())
     assert np.allclose(sums, total) if len(names) == 3 else sums.max() < total
     np.testing.assert_allclose(found.par, found.points[0])
+
+
+@pytest.mark.parametrize(
+    "counts", [[10] * 4, [10] * 5, [2, 14, 3, 3, 12, 1], [1, 1, 2, 3, 20, 9, 1]]
+)
+def test_mcap_of_replicates_at_few_values_is_a_quadratic_s_own_interval(counts):
+    a = np.repeat(np.linspace(-2, 2, len(counts)), counts)
+    noise = np.random.default_rng(1).normal(0, 1e-6, len(a))
+    found = sbi.mcap(sbi.simll(-2 * (a - 0.1) ** 2 + noise, {"a": a}), span=0.5)
+    grid_step = 4 / 999
+    np.testing.assert_allclose(found.interval(), stats.norm.interval(0.95, 0.1, 0.5), 0, grid_step)
