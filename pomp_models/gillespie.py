@@ -9,7 +9,7 @@ import inspect
 import keyword
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from pomp_models.errors import ModelError
@@ -51,9 +51,21 @@ def gillespie(events: Sequence[Event] | Mapping[str, Event]) -> Callable[..., di
     {'S': 0, 'I': 0.0, 'cases': 3.0}
     """
     table = dict(events) if isinstance(events, Mapping) else dict(enumerate(events, 1))
-    arguments = [_checked(name, event) for name, event in table.items()]
     if not table:
         raise ModelError("events is empty. Give pairs (rate, changes).")
+    return _written_out(table, ())
+
+
+def in_model(rprocess: Any, offered: Collection[str]) -> Any:
+    """`rprocess`, whose rates get what a model offers even for an argument with a default."""
+    table = getattr(rprocess, "gillespie_events", None)
+    # A decorator copies the attribute to its wrapper, which must not be dropped.
+    is_own = table is not None and not hasattr(rprocess, "__wrapped__")
+    return _written_out(table, offered) if is_own else rprocess
+
+
+def _written_out(table: Any, offered: Collection[str]) -> Callable[..., dict[str, float]]:
+    arguments = [_checked(name, event, offered) for name, event in table.items()]
     states = list(dict.fromkeys(x for _, changes in table.values() for x in changes))
     inputs = dict.fromkeys([*states, *(x for names in arguments for x in names), "dt", "rng"])
     # A model function takes its inputs by name, so the loop is written out for these names.
@@ -77,17 +89,17 @@ def gillespie(events: Sequence[Event] | Mapping[str, Event]) -> Callable[..., di
     scope: dict[str, Any] = {f"_rate{k}": rate for k, (rate, _) in enumerate(table.values())}
     scope |= {"__name__": "gillespie", "_MOST": MOST_EVENTS, "_INFINITY": math.inf}
     exec(compile("\n".join(lines), "<gillespie>", "exec"), scope)
-    scope["rprocess"].is_event_by_event = True
+    scope["rprocess"].gillespie_events = table
     return scope.pop("rprocess")
 
 
-def _checked(name: Any, event: Any) -> list[str]:
+def _checked(name: Any, event: Any, offered: Collection[str]) -> list[str]:
     """The names that the event's rate takes."""
     is_pair = isinstance(event, Sequence) and len(event) == 2
     if not (is_pair and callable(event[0]) and isinstance(event[1], Mapping)):
         raise ModelError(f"Event {name} is {event!r}. Give (rate function, {{state: change}}).")
     parameters = inspect.signature(event[0]).parameters.values()
-    names = [p.name for p in parameters if p.default is p.empty]
+    names = [p.name for p in parameters if p.default is p.empty or p.name in offered]
     for x in [*names, *event[1]]:
         is_name = isinstance(x, str) and x.isidentifier() and not keyword.iskeyword(x)
         if not is_name or x.startswith("_") or x in ("rng", "dt"):

@@ -17,6 +17,7 @@ from pomp_models.checks import particle_count
 from pomp_models.compiler.freezing import freeze
 from pomp_models.covariates import Covariates, CovariatesAt, on_clock
 from pomp_models.errors import DataWarning, ModelError
+from pomp_models.gillespie import in_model
 from pomp_models.kernels.filtering import Schedule
 from pomp_models.program import Program, Variables
 from pomp_models.schedule import increasing_times, plan_steps
@@ -163,6 +164,7 @@ class Model:
             raise ModelError(str(error)) from None
         optional = {"dmeasure": dmeasure, "rmeasure": rmeasure}
         given = {name: function for name, function in optional.items() if function is not None}
+        rprocess = in_model(rprocess, {*state_lengths, *self._defaults, *covariate_names, "t"})
         self._functions = freeze({"rinit": rinit, "rprocess": rprocess, **given})
         self._programs: dict[Any, Program] = {}
         self.program()  # Traced now, so that mistakes show early.
@@ -231,14 +233,19 @@ class Model:
                 )
         other = object.__new__(type(self))
         vars(other).update(vars(self))
+        dates = data.dates if isinstance(data, Observations) else None
         if readings := dated.split_dates(data)[1]:
-            line = dated.timeline_of(readings)
+            dates = (line := dated.timeline_of(readings)).dates
             new = {name: y for name, y in columns.items() if y is not self._data[name]}
             columns |= {name: line.take(y) for name, y in _checked_data(new).items()}
         other._data, other.doubts = _checked_data(columns), ()
         shapes, given = ({k: y.shape for k, y in x.data.items()} for x in (self, other))
         if given != shapes:
             raise ModelError(f"data has shapes {given}. Give {shapes}, or build a new model.")
+        if dates is not None and self.dates is not None:
+            _compare_times(dates, self.dates)
+        elif not readings and "time" in data and "time" not in columns:  # As from `simulate`
+            _compare_times(np.asarray(data["time"]), self.times)
         clock = self.schedule.observations[:, : len(self.schedule.start)]
         other.schedule = self.schedule._replace(**self._observations(clock, other.data))
         return other
@@ -321,6 +328,14 @@ def check_model(model: Any) -> None:
         )
 
 
+def with_transforms(model: Model, transforms: Declared) -> Model:
+    """The same model, with these in place of its own transforms."""
+    other = object.__new__(type(model))
+    vars(other).update(vars(model), _declared=dict(transforms), _programs={})
+    other.space = ParameterSpace(model.params, transforms)
+    return other
+
+
 def _restore(kind: type[Model], pickled: bytes) -> Model:
     model = kind.__new__(kind)
     vars(model).update(cloudpickle.loads(pickled))
@@ -358,6 +373,12 @@ def _timed(
     if isinstance(data, Observations) and line.dates is None and _is_uneven(data.times):
         message = "The file's times are uneven, but the model counts 1, 2, ... Give times and t0."
         warn([DataWarning(message)])
+    elif line.dates is None and not readings and _skips_rows(data):
+        message = (
+            "The data's index is uneven, but the model counts 1, 2, ... Give times and t0, or keep "
+            "missing rows as NaN. To take the rows as they stand, give plain arrays."
+        )
+        warn([DataWarning(message)])
     step = 1.0
     if unit is not None:
         if line.dates is None:
@@ -369,6 +390,25 @@ def _timed(
         warn([DataWarning(message)])
     start = line.times[0] - step if t0 is None else dated.as_times("t0", t0, line)
     return _checked_data({x: line.take(y) for x, y in columns.items()}), line, float(start)
+
+
+def _compare_times(given: np.ndarray, own: np.ndarray) -> None:
+    if given.shape != own.shape or (given.dtype.kind in "iuf") != (own.dtype.kind == "f"):
+        return
+    agrees = np.isclose(given, own, rtol=1e-9) if own.dtype.kind == "f" else given == own
+    if not agrees.all():
+        row = agrees.argmin()
+        message = (
+            f"Row {row} of data is for {given[row]}, but is taken to be for the model's own "
+            f"{own[row]}. For other times, build a new model."
+        )
+        warn([DataWarning(message)])
+
+
+def _skips_rows(data: Any) -> bool:
+    """Whether pandas's labels rise unevenly, as do years with a gap, or rows after `dropna`."""
+    labels = [np.asarray(x.index) for _, x in data.items() if hasattr(x, "iloc")]
+    return any(x.dtype.kind in "iuf" and (np.diff(x) > 0).all() and _is_uneven(x) for x in labels)
 
 
 def _is_uneven(times: np.ndarray) -> bool:

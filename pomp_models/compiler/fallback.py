@@ -203,7 +203,7 @@ class SlowRoutine:
         how = next(how for how, way in ways.items() if self._gives_pythons_answer(way, block))
         self._run(ways[how], block.copy(), 0)  # A mistake is to be reported, not its speed.
         self._skipped = int(ways[how] is loop)
-        if not (ways[how] is loop and getattr(self.function, "is_event_by_event", False)):
+        if not (ways[how] is loop and hasattr(self.function, "gillespie_events")):
             self._tell(how)  # For Gillespie's steps, there is no faster way to suggest.
         return ways[how]
 

@@ -127,3 +127,9 @@ def test_a_faulty_table_is_refused():
     for events in [], [lambda N: N], [(1.0, {"N": 1})], [(abs, {"a b": 1})], [(abs, {"N": "1"})]:
         with pytest.raises(pm.ModelError, match=r"[Ee]vent"):
             pm.gillespie(events)
+
+
+def test_a_rate_s_default_gives_way_to_the_model_s_parameter():
+    events = [(lambda b=9.0, k=k: k * b, {"births": 1, "N": 0}) for k in (1, 2)]
+    found = population(events, 2000, stepping="once")
+    assert abs(found.births.mean() - 6) < 4 * np.sqrt(6 / 2000)

@@ -149,3 +149,14 @@ def by_particles(y):
 def test_no_model_with_a_memory_runs_a_dated_series_backwards_or_over_a_gap(taken):
     with pytest.warns(pm.DataWarning, match="gaps|order of date"):
         np.testing.assert_array_equal(taken(NEWEST_FIRST), COUNTS, strict=True)
+
+
+def test_times_that_the_model_does_not_take_are_pointed_out():
+    whole = pd.DataFrame({"y": Y})
+    with pytest.warns(pm.DataWarning, match="index is uneven"):
+        clock(whole.dropna())
+    with pytest.warns(pm.DataWarning, match="Row 0 of data is for 6"):
+        clock(whole).with_data(whole.assign(time=np.arange(1, 7))[::-1])
+    with pytest.warns(pm.DataWarning, match="is for 2020-12-14"):
+        clock(whole.set_index(WEEKS)).with_data(whole.set_index(WEEKS.shift(1)))
+    clock(whole[::2]), clock(whole).with_data(whole.assign(time=np.arange(1, 7)))
