@@ -83,6 +83,12 @@ def draws_from(
 ) -> ParameterDraws:
     """For a fit from `infer` or `pmcmc`."""
     centre = model.space.resolve(estimate_of(fit))
+    if not isinstance(fit, PmcmcResult) and (seen := len(fit.simll.ll)) > len(model.times):
+        raise ValueError(
+            f"The fit rests on {seen:,} observations, as a panel's does, but its uncertainty would "
+            f"be drawn from this model's {len(model.times):,} alone. Give a fit from pmcmc, or "
+            "fit.params to leave that uncertainty out."
+        )
     engine = _steady_engine(model, centre, rng) if particles is None else Engine(model, particles)
     if not isinstance(fit, PmcmcResult):
         return _Tempering(engine, centre, fit, -(-paths // _DRAWS), rng).run()

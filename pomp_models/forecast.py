@@ -25,7 +25,7 @@ from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, finite, generator, known_names, whole_number
 from sbi_meta.core.doubts import Doubt, warn
 from sbi_meta.core.result import Table
-from sbi_meta.core.space import ParameterSpace
+from sbi_meta.core.space import ParameterSpace, as_dict
 
 _WORK = 4e8  # Steps of one state of one particle: some seconds.
 _PARTICLES_A_PATH, _USUAL_PARTICLES = 25, 50_000
@@ -187,7 +187,7 @@ def _from_fit(
 
 
 def _changed(model: Model, params: dict[str, float], scenario: Scenario | None) -> dict[str, float]:
-    changes = dict((scenario(dict(params)) if callable(scenario) else scenario) or {})
+    changes = as_dict("scenario", scenario(dict(params)) if callable(scenario) else scenario)
     known_names("scenario", changes, params)
     return ParameterSpace(params, model.space.declared).resolve(changes)
 
@@ -196,7 +196,8 @@ def _future_times(model: Model, times: Any, horizon: int | None) -> np.ndarray:
     if (times is None) == (horizon is None):
         raise ValueError("Give either times or horizon, such as horizon=4, and not both.")
     if horizon is not None:
-        step = np.median(np.diff(np.r_[model.t0, model.times])[min(1, len(model.times) - 1) :])
+        gaps = np.diff(np.r_[model.t0, model.times])[min(1, len(model.times) - 1) :]
+        step = np.quantile(gaps, 0.5, method="lower")  # Halfway between two may be no whole step.
         return model.times[-1] + (step or 1.0) * np.arange(1, whole_number("horizon", horizon) + 1)
     future = increasing_times("times", np.atleast_1d(as_times("times", times, model.timeline)))
     if future[0] <= model.times[-1]:

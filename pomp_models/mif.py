@@ -24,6 +24,7 @@ from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, generator, known_names, listed, whole_number
 from sbi_meta.core.doubts import Doubt, warn
 from sbi_meta.core.result import Result, Table
+from sbi_meta.core.space import as_dict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -131,6 +132,7 @@ def mif(
         check_model(model)
     evaluations, threads = whole_number("evaluations", evaluations), thread_count(workers)
     particles, rng = max(model.particles, 1000) if particles is None else particles, generator(rng)
+    rw_sd = as_dict("rw_sd", rw_sd)
     with stopping.on_sigterm():
         swarm = new_swarm(model, start, rw_sd, particles, cooling, listed(initial_values), threads)
         model.space.check_walk(swarm.names)

@@ -12,7 +12,7 @@ from pomp_models.errors import ModelError
 from pomp_models.model import Model, check_model
 from sbi_meta.core.checks import known_names, listed, some
 from sbi_meta.core.doubts import Doubt
-from sbi_meta.core.space import Declared, ParameterSpace
+from sbi_meta.core.space import Declared, ParameterSpace, as_dict
 
 
 class Panel:
@@ -102,15 +102,15 @@ class Panel:
 
     def expand(self, values: Mapping[str, Any] | None) -> dict[str, Any]:
         """`values`, with an entry such as ``rho`` given to each unit that has none of its own."""
-        given = dict(values) if values is not None else {}
-        spread = {
-            names[x]: given[x]
-            for x in self.specific
-            if x in given
-            for names in self.names.values()
-            if x in names
-        }
-        return spread | {name: x for name, x in given.items() if name not in self.specific}
+        spread: dict[Any, Any] = {}
+        given = as_dict("params", values)
+        bare = {key: _names_in(key) for key in given if {*self.specific} & {*_names_in(key)}}
+        for key, group in bare.items():
+            for names in self.names.values():
+                if names.keys() >= {*group}:
+                    own = tuple(names[x] for x in group)
+                    spread[own if isinstance(key, tuple) else own[0]] = given[key]
+        return spread | {key: x for key, x in given.items() if key not in bare}
 
     def resolve(self, params: Mapping[str, float] | None) -> dict[str, float]:
         """Every parameter's checked value."""
@@ -140,3 +140,8 @@ class Panel:
             f"<Panel: {len(self.units)} units ({some(list(self.units))}); shared "
             f"{', '.join(shared) or 'none'}; specific {', '.join(self.specific) or 'none'}>"
         )
+
+
+def _names_in(key: Any) -> tuple[str, ...]:
+    """A transform may be declared for several names at once."""
+    return key if isinstance(key, tuple) else (key,)

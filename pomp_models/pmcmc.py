@@ -33,7 +33,7 @@ from sbi_meta.core.checks import (
 )
 from sbi_meta.core.doubts import warn
 from sbi_meta.core.result import Result, Table
-from sbi_meta.core.space import Declared, ParameterSpace
+from sbi_meta.core.space import Declared, ParameterSpace, as_dict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -249,7 +249,8 @@ def _doubts(
 def _proposal_root(posterior: _Posterior, sd: Mapping[str, float] | None, cov: Any) -> np.ndarray:
     names = posterior.names
     if cov is None:
-        sizes = np.array([(sd or {}).get(name, 0.1) for name in names], dtype=float)
+        given = as_dict("proposal_sd", sd)
+        sizes = np.array([given.get(name, 0.1) for name in names], dtype=float)
         return np.diag(sizes[posterior.moves])
     if sd is not None or not hasattr(cov, "loc") or {*cov.index} != {*names}:
         raise ValueError(
@@ -321,19 +322,18 @@ def pmcmc(
     (4, 50)
     """
     simulator = loglik_simulator(simulator) if isinstance(simulator, Model | Panel) else simulator
-    starts = [start] if isinstance(start, Mapping) else list(start)
+    is_single = hasattr(start, "keys")
+    starts = [as_dict("start", x) for x in ([start] if is_single else start)]
     if not starts or not starts[0] or any(set(x) != set(starts[0]) for x in starts):
         raise ValueError(
             f"start is {start!r}. Give a dict of values, or a list of them with the same names."
         )
-    chains = whole_number(
-        "chains", (4 if isinstance(start, Mapping) else len(starts)) if chains is None else chains
-    )
+    chains = whole_number("chains", (4 if is_single else len(starts)) if chains is None else chains)
     if len(starts) not in (1, chains):
         raise ValueError(
             f"start has {len(starts)} entries for {chains} chains. Give one, or one each."
         )
-    sizes = dict(proposal_sd or {})
+    sizes = as_dict("proposal_sd", proposal_sd)
     known_names("proposal_sd", sizes, starts[0])
     if not all(0 <= sd < np.inf for sd in sizes.values()):
         raise ValueError(f"proposal_sd is {sizes}. Give finite sizes of 0 or more.")

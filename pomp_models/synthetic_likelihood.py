@@ -34,6 +34,7 @@ from pomp_models.paths import by_name, observed_columns
 from pomp_models.probes import Probes, evaluate, few
 from sbi_meta.core.checks import Seed, generator
 from sbi_meta.core.doubts import Doubt, MisfitWarning
+from sbi_meta.core.space import as_dict
 
 _USUAL_SIZE, _EACH_STATISTIC = 300, 30
 _SPARE = 5  # Simulations beyond the statistics, for the estimate to have a variance.
@@ -242,4 +243,4 @@ def synthetic_likelihood(
     >>> bool(f({"mu": 0.2, "tau": 0.3}, rng=1) > f({"mu": 2.0, "tau": 0.3}, rng=1))
     True
     """
-    return SyntheticSimulator(model, probes, nsim, fixed or {}, determinant)
+    return SyntheticSimulator(model, probes, nsim, as_dict("fixed", fixed), determinant)

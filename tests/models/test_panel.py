@@ -1,10 +1,12 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
 import pomp_models as pm
+import sbi_meta as sbi
 
 
 def unit(y, times=None, shift=0.0):
@@ -94,3 +96,37 @@ def test_mistakes_are_named():
     units = {u: pm.linear_gaussian([1.0], params={"theta": x}) for u, x in enumerate([0.1, 0.2])}
     with pytest.raises(ValueError, match="no common default for theta"):
         pm.pfilter(pm.Panel(units))
+
+
+def test_a_transform_of_several_names_is_expanded():
+    panel = pm.Panel(PANEL.units, ["level", "sd"])
+    each = {("level[a]", "sd[a]"): "simplex", ("level[b]", "sd[b]"): "simplex"}
+    assert panel.expand({("level", "sd"): "simplex"}) == each
+
+
+def test_a_forecast_does_not_draw_a_panel_s_uncertainty_from_one_unit():
+    pooled = pm.Panel({"a": unit(Y["a"]), "b": unit(Y["a"][:10])})
+    fit = sbi.infer(pm.loglik_simulator(pooled), {"level": 1.0}, method="profile", rng=1, workers=1)
+    with pytest.raises(ValueError, match="rests on 50 observations"):
+        pm.forecast(pooled.units["b"], fit, horizon=1)
+    for model in pooled, pooled.units["a"]:
+        with pytest.raises(ValueError, match="Give its values"):
+            pm.pfilter(model, fit)
+
+
+def test_values_may_come_as_a_series():
+    model, values = PANEL.units["a"], pd.Series({"level": 0.5, "sd": 2.0})
+    np.testing.assert_allclose(pm.loglik_simulator(model, fixed=values)({}), exact(AT)[:40])
+    assert pm.mif(model, values, rw_sd=values / 99, iterations=1, rng=1).names == ("level", "sd")
+    assert (
+        pm.forecast(model, horizon=1, scenario=values, particles=9, paths=9).paths["x"] == 0.5
+    ).all()
+    chain = pm.pmcmc(
+        model, values, prior=lambda p: 0, proposal_sd=values * [0.2, 0], draws=40, warmup=0, rng=1
+    )
+    assert (chain.samples["sd"] == 2).all()
+
+
+def test_a_horizon_after_uneven_times_takes_whole_steps():
+    model = unit(np.zeros(5), [1, 2, 4, 5, 7])
+    assert pm.forecast(model, horizon=2, particles=9, paths=9).times.tolist() == [8, 9]
