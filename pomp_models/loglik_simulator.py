@@ -10,11 +10,11 @@ import numpy as np
 from pomp_models.checks import particle_count
 from pomp_models.engine import ONE_GROUP, Engine
 from pomp_models.mif import new_swarm
-from pomp_models.model import Model, check_model
+from pomp_models.model import Model, check_model, with_transforms
 from pomp_models.panel import Panel
 from sbi_meta.core.checks import Seed, generator, whole_number
 from sbi_meta.core.doubts import Doubt
-from sbi_meta.core.space import Declared, ParameterSpace
+from sbi_meta.core.space import Declared, ParameterSpace, as_dict
 
 _MOST_IDLE = 16  # Engines kept for later calls
 _lock = threading.Lock()
@@ -150,6 +150,18 @@ class PanelSimulator(FilterSimulator):
             for unit, f in self._filters.items()
         }
 
+    def in_space(self, space: ParameterSpace) -> "PanelSimulator":
+        """With the transforms of `space`, on which its `iterated_filter` then walks."""
+        panel, units = self.model, {}
+        for unit, names in panel.names.items():
+            own = {name: x for x, name in names.items()}
+            groups = [tuple(map(own.get, x)) for x in space.simplexes if own.keys() >= {*x}]
+            kinds = {x: space.transforms[name] for x, name in names.items()}
+            units[unit] = with_transforms(
+                panel.units[unit], dict.fromkeys(groups, "simplex") | kinds
+            )
+        return PanelSimulator(Panel(units, panel.specific), self.particles, self.fixed)
+
     @property
     def initial_values(self) -> set[str]:
         return {
@@ -187,6 +199,6 @@ def loglik_simulator(
     (3,)
     """
     if isinstance(model, Panel):
-        return PanelSimulator(model, particles, fixed or {})
+        return PanelSimulator(model, particles, as_dict("fixed", fixed))
     check_model(model)
-    return FilterSimulator(model, particles, fixed or {})
+    return FilterSimulator(model, particles, as_dict("fixed", fixed))

@@ -6,7 +6,10 @@ from scipy import stats
 
 import pomp_models as pm
 import sbi_meta as sbi
+from sbi_meta.core.space import ParameterSpace
 from sbi_meta.search.panel import fit as by_units
+from sbi_meta.search.panel import ridges
+from sbi_meta.search.panel.units import Unit
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -15,10 +18,11 @@ T = np.linspace(0, 2, TIMES)
 # Each unit's level is confounded with the shared slope, so neither profile is a slice.
 Y = np.arange(UNITS)[:, None] + 0.5 * T + np.random.default_rng(1).normal(size=(UNITS, TIMES))
 DERIVED = {"end": lambda p: p["level[2]"] + 2 * p["slope"], "up": lambda p: p["level[4]"] + 1}
+TO_ONE = np.arange(1, 31) / 30
 CUTOFF = stats.chi2.ppf(0.95, 1)
 
 
-def unit(y):
+def unit(y, transforms=None):
     """The noise is split between state and observation, so that the filter has work to do."""
     return pm.Model(
         {"y": y},
@@ -28,6 +32,7 @@ def unit(y):
         rinit=lambda: 0.0,
         rprocess=lambda rng: 0.6 * rng.normal(),
         dmeasure=lambda y, x, level, slope, z: pm.normal_logpdf(y, x + level + slope * z, 0.8),
+        transforms=transforms,
         particles=100,
     )
 
@@ -154,3 +159,79 @@ def test_a_start_near_zero_does_not_leave_the_ridges_to_noise():
     fit = sbi.infer(f, start, intervals=list(wanted), method="profile", rng=1, workers=1)
     for name, weights in wanted.items():
         assert_close(fit.interval(name), exact(weights))
+
+
+@pytest.mark.parametrize(
+    ("own", "given"),
+    [
+        (None, {"slope": (-1000, 1000)}),
+        pytest.param({"slope": (-1e6, 1e6), "level": (-1e4, None)}, {}, marks=pytest.mark.slow),
+    ],
+)
+def test_vast_bounds_do_not_set_the_scale(own, given):
+    panel, eye = pm.Panel({k: unit(y, own) for k, y in enumerate(Y)}, ["level"]), np.eye(UNITS + 1)
+    wanted = {"slope": eye[0], "level[0]": eye[1]}
+    f, start = pm.loglik_simulator(panel), panel.expand({"slope": 0.0, "level": 3.0})
+    options = {"intervals": list(wanted), "method": "profile", "rng": 1, "workers": 1}
+    fit = sbi.infer(f, start, transform=given, **options)
+    for name, weights in wanted.items():
+        assert_close(fit.interval(name), exact(weights))
+
+
+def saturating(y):
+    """Its height is confounded with the shared rate, along a ridge that bends."""
+
+    def dmeasure(y, x, rate, height, base, sd, t):
+        mean = base + height * (1 - np.exp(-rate * t / len(TO_ONE)))
+        return pm.normal_logpdf(y, x + mean, sd * 0.91**0.5)
+
+    return pm.Model(
+        {"y": y},
+        states=["x"],
+        params={"rate": 2.0, "height": 2.0, "base": 0.3, "sd": 0.5},
+        rinit=lambda: 0.0,
+        rprocess=lambda sd, rng: rng.normal(0, 0.3 * sd),
+        dmeasure=dmeasure,
+        particles=30,
+    )
+
+
+def saturating_fit(units, seed):
+    """The data and their fit. The transforms are `infer`'s alone, and unknown to the model."""
+    y = np.random.default_rng([seed, units]).normal(3 * -np.expm1(-3 * TO_ONE), 0.6, (units, 30))
+    panel = pm.Panel(dict(enumerate(map(saturating, y))), ["height", "base", "sd"])
+    positive = panel.expand({"rate": "log", "sd": "log"})
+    options = {"intervals": "rate", "method": "profile", "rng": seed, "workers": 1}
+    return y, sbi.infer(pm.loglik_simulator(panel), panel.params, transform=positive, **options)
+
+
+def exact_rate(y):
+    """The profile's ends: given the rate, each unit is a straight line."""
+    rates = np.geomspace(0.05, 30, 2000)
+    curves = stats.zscore(np.exp(-rates[:, None] * TO_ONE), axis=1)
+    heights = -15 * np.log(y.var(axis=1) - (curves @ y.T / 30) ** 2).sum(axis=1)
+    return rates[heights > heights.max() - CUTOFF / 2][[0, -1]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("units", "runs"), [(3, 4), (8, 1)])
+def test_ridges_that_bend_give_the_exact_profile(units, runs):
+    for seed in range(1, runs + 1):
+        y, fit = saturating_fit(units, seed)
+        assert_close(fit.interval("rate"), exact_rate(y))
+
+
+def test_a_cubic_gives_a_ridge_s_bend():
+    bend, slope = np.array([[[0.4, 0.1], [0.1, -0.2]]]), np.array([[0.3, -0.1]])
+    own, axes = ParameterSpace(["a"]).coordinates({"a": 0}), np.array([[2, 0.5], [0, 1]])
+    level = np.zeros(2), slope, np.zeros((1, 2, 2)), np.zeros(2), np.zeros((2, 2))
+    alone = Unit("a", None, {}, own, np.zeros(1), np.array([[0.5]]), *level)
+    z = np.random.default_rng(1).uniform(-1, 1, (80, 3))
+    phi, off = z[:, :2] @ axes.T, 0.5 * z[:, 2]
+    # To third order, this is -2 (off - phi' bend phi / 2)^2.
+    _, alone.bend = ridges._refit(
+        alone, z, 2 * off * ((phi @ bend[0] * phi).sum(axis=1) - off), axes
+    )
+    expected = phi @ slope[0] + (phi @ bend[0] * phi).sum(axis=1) / 2
+    ridges.move_anchors([alone], np.array([0.7, -0.3]))
+    np.testing.assert_allclose(alone.ridge(phi)[:, 0], expected, atol=1e-9)

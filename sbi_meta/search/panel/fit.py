@@ -14,18 +14,20 @@ from typing import Any
 import numpy as np
 
 from sbi_meta.core import doubts
+from sbi_meta.core.limits import MAX_PARAMETERS
 from sbi_meta.results.inference import InferResult
 from sbi_meta.running.runner import Runner, digest
 from sbi_meta.search.ledger import totals_of
 from sbi_meta.search.panel import ridges
 from sbi_meta.search.panel.parts import Parts
-from sbi_meta.search.panel.stages import SHARED, Homes, Stages, approach, part_of
+from sbi_meta.search.panel.stages import SHARED, Homes, Stages, approach, part_of, within_reach
 from sbi_meta.search.panel.units import Unit
 from sbi_meta.search.problem import MOST_FOR_WINDOW, Problem
 from sbi_meta.search.ridge.look import average
 from sbi_meta.search.targets import Target
 
 _SHARES = (0.3, 0.15, 0.4)  # Of a given budget. Each point of the second stage is two filters.
+_FEW_UNITS = 5  # They leave phi too loose for its profile to be quadratic, and are fitted whole.
 _LEAST_BUDGET = 2000
 _REPLICATES = 20  # Filters of a unit that is in no search.
 _PROBES = 4  # Pairs of points about the start, from which a derived quantity is tried.
@@ -39,13 +41,17 @@ def homes(problem: Problem, simulator: Any) -> Homes | None:
     for label, (_, names) in units.items():
         owners |= {name: label for own, name in names.items() if own != name}
     found: Homes = {name: owners.get(name) for name in problem.start}
+    if any(len({owners.get(x) for x in group}) > 1 for group in problem.space.simplexes):
+        return None
     for name in problem.targets.keys() - found.keys():
         moves = _moves_with(problem.targets[name], problem.centre, problem.reach)
         involved = {found[x] for x in np.array(problem.coordinates.names)[moves]} - {None}
         if len(involved) > 1:
             return None
         found[name] = involved.pop() if involved else None
-    return found if len({*found.values()} - {None}) > 1 else None
+    count, is_shared = len({*found.values()} - {None}), None in map(found.get, problem.start)
+    is_few = is_shared and count <= _FEW_UNITS and problem.coordinates.dim <= MAX_PARAMETERS
+    return found if count > 1 and not is_few else None
 
 
 def _moves_with(target: Target, centre: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -82,7 +88,9 @@ def fit_panel(
             parts[label] = infer(stages.simulator_of(label), **options)
 
     with Runner(each, identity=identity, total=0, **running) as runner:
-        stages = Stages(problem, simulator, home, approach(problem, simulator, runner.generator(1)))
+        rng = runner.generator(1)
+        problem = within_reach(problem, simulator, rng.spawn(1)[0])
+        stages = Stages(problem, simulator, home, approach(problem, simulator, rng))
         each.units, each.fixed = stages.units, stages.fixed
         units, shared = stages.units, stages.shared
         if shared.dim:

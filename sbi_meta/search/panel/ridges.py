@@ -5,6 +5,9 @@ unit gets a small polynomial of its own, with gradient g and Hessian H at its wi
 best psi moves with phi at the slope S = -H_psi,psi^-1 H_psi,phi, and along that ridge it has the
 gradient g_phi + S' g_psi and the curvature H_phi,phi + H_phi,psi S. Their sums give a Newton step
 in phi. The number of simulations of the panel does not depend on the number of units.
+
+A straight line falls away from a ridge that bends, and makes the shared intervals too narrow. Along
+r = (I, S), a cubic's third derivatives T give the bend, -H_psi,psi^-1 T_psi(r, r).
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,6 +27,7 @@ _MOST_CUBIC_TERMS = 60  # Past it, the polynomials are quadratic.
 _POINTS_A_TERM, _LEAST_POINTS = 3, 80
 _LONGEST_STEP = 2.5  # In a window's standard deviations.
 _FLAT = 0.25  # A curvature in those units, under which a direction is taken to have this much.
+_SIZED = 0.5  # And over which the window is wide enough for third derivatives to show.
 _RESIZE = (0.4, 1.6)  # From one round to the next.
 _WIDEST = 0.5  # On a log or logit scale.
 _SHARED_WIDTH = 0.5  # In the standard errors that an average unit alone would give.
@@ -77,26 +81,36 @@ def find_ridges(
             design[f"particles of {unit.label}"] = np.full(size, unit.simulator.precision)
         runner.expect(size)
         rows = runner(design).reshape(size, len(units), 2).transpose(1, 2, 0)
-        gains, is_boosted, before = [], False, _plain_widths(units, shared, axes)
+        fits, is_boosted, before = [], False, [axes, *(unit.axes for unit in units)]
         for unit, w, (totals, variances) in zip(units, offsets, rows, strict=True):
-            gains.append(_refit(unit, np.hstack([v, w]), totals, axes))
+            fits.append(_refit(unit, np.hstack([v, w]), totals, axes))
             is_boosted |= _boost(unit, variances, most[unit.label])
+        (gains, bends), centre = zip(*fits, strict=True), units[0].anchor
         gain, axes = _step(units, shared, axes)
         # In far too narrow a window every step promises little, and the curvatures are noise.
-        changes = _plain_widths(units, shared, axes) / before
-        if np.isclose(changes[:, None], _RESIZE, rtol=0.05).any():
+        if any(map(_is_resized, before, [axes, *(unit.axes for unit in units)])):
             continue
         if count and not is_boosted and max(gain, float(np.mean(gains))) < _SETTLED:
+            _bend(units, bends, centre, before[0])
             return True
         if (sized := sized + 1) == _MOST_ROUNDS:
             break
     return False
 
 
-def _plain_widths(units: Sequence[Unit], shared: Coordinates, axes: np.ndarray) -> np.ndarray:
-    """The windows' widths in the coordinates whose scale no log or logit suggests."""
-    windows = [(shared, axes), *((x.coordinates, x.axes) for x in units if x.coordinates)]
-    return np.concatenate([np.linalg.norm(a, axis=1)[np.isinf(x.limits)] for x, a in windows])
+def _bend(
+    units: Sequence[Unit], bends: Sequence[np.ndarray], centre: np.ndarray, axes: np.ndarray
+) -> None:
+    """Adopt the last window's bends, unless it was so narrow in phi that their noise would grow."""
+    if _concave(axes.T @ sum(unit.curvature for unit in units) @ axes)[0].min() > _SIZED:
+        for unit, bend in zip(units, bends, strict=True):
+            unit.bend, unit.slope = bend, unit.slope + bend @ (unit.anchor - centre)
+
+
+def _is_resized(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether a window has changed, along some axis, by about as much as one round allows."""
+    changes = np.linalg.svd(np.linalg.solve(before, after), compute_uv=False)
+    return bool(((changes < 1.05 * _RESIZE[0]) | (changes > 0.95 * _RESIZE[1])).any())
 
 
 def _spread(size: int, dim: int, rng: np.random.Generator) -> np.ndarray:
@@ -124,12 +138,14 @@ def _resized(
     return axes * np.minimum(1.0, widest / np.linalg.norm(axes, axis=1))[:, None]
 
 
-def _refit(unit: Unit, z: np.ndarray, totals: np.ndarray, shared_axes: np.ndarray) -> float:
-    """Update a unit from its polynomial, and return what its step in psi promises."""
+def _refit(
+    unit: Unit, z: np.ndarray, totals: np.ndarray, shared_axes: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Update a straight ridge from its polynomial. Return what its step promises, and its bend."""
     p, terms, works = len(unit.anchor), basis(z.shape[1], _degree(z.shape[1])), np.isfinite(totals)
     if works.sum() < max(len(z) / 2, 1.5 * len(terms)):
         unit.axes = unit.axes * _RESIZE[0]
-        return np.inf
+        return np.inf, unit.bend
     fitted = np.linalg.lstsq(terms.values(z[works]), totals[works], rcond=None)[0]
     origin, inverse = np.zeros(z.shape[1]), np.linalg.inv(shared_axes)
     g, h = terms.gradient(origin) @ fitted, terms.hessian(origin) @ fitted
@@ -139,14 +155,17 @@ def _refit(unit: Unit, z: np.ndarray, totals: np.ndarray, shared_axes: np.ndarra
     unit.gradient = (g[:p] + h[:p, p:] @ step) @ inverse
     unit.curvature = inverse.T @ (h[:p, :p] + h[:p, p:] @ slope) @ inverse
     if unit.coordinates is None:
-        return 0.0
+        return 0.0, unit.bend
     unit.slope = unit.slope + unit.axes @ slope @ inverse
+    along = np.vstack([np.eye(p), slope]) @ inverse
+    changes = np.array([terms.hessian(x) @ fitted - h for x in along.T])[:, p:] @ along
+    bend = (unit.axes @ covariance @ changes).swapaxes(0, 1) * (values.min() > _SIZED)
     # On a plateau each step promises little, and ends only where the filter is hopeless.
     gain = float(g[p:] @ step / 2)
     if values.min() > _FLAT or gain > _SETTLED:
         unit.centre = unit.centre + unit.axes @ step
     unit.axes = _resized(unit.axes, values, vectors, unit.coordinates.limits)
-    return gain
+    return gain, bend
 
 
 def _boost(unit: Unit, variances: np.ndarray, most: int) -> bool:
@@ -171,4 +190,5 @@ def _step(units: Sequence[Unit], shared: Coordinates, axes: np.ndarray) -> tuple
 def move_anchors(units: Sequence[Unit], phi: np.ndarray) -> None:
     for unit in units:
         unit.gradient = unit.gradient + unit.curvature @ (phi - unit.anchor)
-        unit.centre, unit.anchor = unit.ridge(phi), phi
+        unit.centre, unit.slope = unit.ridge(phi), unit.slope + unit.bend @ (phi - unit.anchor)
+        unit.anchor = phi

@@ -1,8 +1,9 @@
 """What a panel's searches share, and the simulator and the request that each is given."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -16,7 +17,9 @@ from sbi_meta.search.problem import Problem
 _WALK = 0.04  # Of the first window's reach: iterated filtering's step at each observation.
 _ITERATIONS, _SWARM, _COOLING = 40, 1000, 0.2
 _FIRST_WIDTH = 0.3  # Of that reach.
-_RIDGE = ("centre", "axes", "anchor", "slope", "gradient", "curvature")
+_STEEPEST = 4.0  # The fall in log-likelihood, for each observation, over that reach.
+_CUT, _MOST_CUTS = 3.0, 30
+_RIDGE = ("centre", "axes", "anchor", "slope", "bend", "gradient", "curvature")
 SHARED = "shared"
 
 Homes = dict[str, str | None]
@@ -78,12 +81,57 @@ class OneUnit:
         return self.batch([params], [rng])[0]
 
 
+def within_reach(problem: Problem, simulator: Any, rng: np.random.Generator) -> Problem:
+    """With a first window no wider than the data allow.
+
+    Bounds or a start only suggest a scale, and may overstate it by any factor. So each reach is cut
+    until a move that far costs no more than a few standard deviations an observation.
+    """
+    space, reach = problem.space, dict(zip(problem.coordinates.names, problem.reach, strict=True))
+    fixed = {name: space.defaults[name] for name in space.fixed}
+
+    def pieces(alone: Any, names: dict[str, str], own: Coordinates, z: np.ndarray) -> np.ndarray:
+        values = fixed | {name: float(x) for name, x in own.to_natural(z).items()}
+        return alone({x: values[name] for x, name in names.items() if name in values}, rng)
+
+    for alone, names in simulator.units.values():
+        if start := {x: problem.start[x] for x in sorted(names.values()) if x in problem.start}:
+            own = space.coordinates(start)
+            widths = np.array([reach[name] for name in own.names])
+            widths = _narrowed(partial(pieces, alone, names, own), own.to_estimation(start), widths)
+            reach |= dict(zip(own.names, widths, strict=True))
+    return replace(problem, reach=np.array([*reach.values()]))
+
+
+def _narrowed(
+    pieces: Callable[[np.ndarray], np.ndarray], centre: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    middle = pieces(centre)
+    counted = np.isfinite(middle) & (middle != 0)
+
+    def rise(point: np.ndarray) -> float:
+        try:
+            return float((pieces(point)[counted] - middle[counted]).sum())
+        except ValueError:  # The model is not defined there.
+            return -np.inf
+
+    for k, axis in enumerate(np.eye(len(centre))):
+        for _ in range(_MOST_CUTS):
+            low, high = sorted(rise(centre + side * widths[k] * axis) for side in (-1, 1))
+            # A fall that the other side repays is only the slope of a poor start.
+            if -low <= _STEEPEST * (counted.sum() + max(high, 0.0)):
+                break
+            widths[k] /= _CUT
+    return widths
+
+
 def approach(problem: Problem, simulator: Any, rng: np.random.Generator) -> dict[str, float]:
     """Values near the top, by iterated filtering."""
     reach = dict(zip(problem.coordinates.names, problem.reach, strict=True))
     usual = float(np.median(problem.reach))
     steps = {name: _WALK * reach.get(name, usual) for name in problem.start}
-    return simulator.iterated_filter(problem.start, steps, _ITERATIONS, _SWARM, _COOLING, rng)
+    walker = simulator.in_space(problem.space)
+    return walker.iterated_filter(problem.start, steps, _ITERATIONS, _SWARM, _COOLING, rng)
 
 
 class Stages:
@@ -108,8 +156,8 @@ class Stages:
         for label, (alone, names) in simulator.units.items():
             own = problem.space.coordinates(mine[label]) if label in mine else None
             psi, p = own.to_estimation(mine[label]) if own else np.empty(0), len(phi)
-            ridge = phi, np.zeros((len(psi), p)), np.zeros(p), np.zeros((p, p))
-            self.units.append(Unit(label, alone, names, own, psi, self.axes(own), *ridge))
+            level = [np.zeros(x) for x in ((len(psi), p), (len(psi), p, p), (p,), (p, p))]
+            self.units.append(Unit(label, alone, names, own, psi, self.axes(own), phi, *level))
 
     def state(self) -> dict[str, Any]:
         """What `restored` needs."""
@@ -134,7 +182,7 @@ class Stages:
             keeping.restored_problem(state["problem"]), absent, state["home"], state["near"]
         )
         for unit, ridge in zip(stages.units, state["ridges"], strict=True):
-            vars(unit).update({name: ridge[name] for name in _RIDGE})
+            vars(unit).update({name: ridge[name] for name in _RIDGE if name in ridge})
         return stages
 
     def with_simulator(self, simulator: Any) -> Self:

@@ -11,7 +11,7 @@ from sbi_meta.core.space import Coordinates
 
 @dataclass
 class Unit:
-    """Near `anchor`, the best psi is ``centre + slope @ (phi - anchor)``.
+    """At phi = anchor + d, the best psi is ``centre + slope @ d + bend @ d @ d / 2``.
 
     Attributes
     ----------
@@ -35,6 +35,7 @@ class Unit:
     axes: np.ndarray
     anchor: np.ndarray
     slope: np.ndarray
+    bend: np.ndarray
     gradient: np.ndarray
     curvature: np.ndarray
 
@@ -43,7 +44,10 @@ class Unit:
         return tuple(self.coordinates.transforms) if self.coordinates else ()
 
     def ridge(self, phi: np.ndarray) -> np.ndarray:
-        return self.centre + (phi - self.anchor) @ self.slope.T
+        d = phi - self.anchor
+        return (
+            self.centre + d @ self.slope.T + np.einsum("kij,...i,...j->...k", self.bend, d, d) / 2
+        )
 
     def natural(self, psi: np.ndarray) -> dict[str, Any]:
         if self.coordinates is None:
