@@ -31,6 +31,7 @@ _SIZED = 0.5  # And over which the window is wide enough for third derivatives t
 _RESIZE = (0.4, 1.6)  # From one round to the next.
 _WIDEST = 0.5  # On a log or logit scale.
 _SHARED_WIDTH = 0.5  # In the standard errors that an average unit alone would give.
+_LEAST_SHARED = 1.6  # In the panel's own, so that the window takes in an interval's ends.
 _NOISE = 0.5  # The variance of one unit's filter, up to which the pairs remove its bias.
 _SETTLED = 0.15  # The log-likelihood that a step may promise: for phi, and for the average unit.
 
@@ -183,7 +184,7 @@ def _step(units: Sequence[Unit], shared: Coordinates, axes: np.ndarray) -> tuple
     values, vectors = _concave(axes.T @ sum(unit.curvature for unit in units) @ axes)
     step = _shortened(vectors / values @ vectors.T @ gradient)
     move_anchors(units, np.clip(units[0].anchor + axes @ step, -shared.limits, shared.limits))
-    wanted = max(_SHARED_WIDTH**2 * len(units), 1.0)
+    wanted = max(_SHARED_WIDTH**2 * len(units), _LEAST_SHARED**2)
     return float(gradient @ step / 2), _resized(axes, values / wanted, vectors, shared.limits)
 
 
