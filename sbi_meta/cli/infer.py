@@ -115,6 +115,9 @@ def _by_search(
     if args.save_fit:
         check_fit_path(args.save_fit)
     formulas = options.named(args.derived, "--derived", "NAME=FORMULA")
+    wanted = dict.fromkeys(args.intervals)
+    if hasattr(simulator, "units"):
+        wanted = simulator.model.expand(wanted)
     start: dict[str, Any] = {}
     scale = {}
     for name, text in varied.items():
@@ -133,7 +136,7 @@ def _by_search(
             start,
             transform=space.declared,
             derived={name: Formula(text, space.names) for name, text in formulas.items()},
-            intervals=args.intervals or None,
+            intervals=list(wanted) or None,
             method="metamodel" if method == "robust" else method,
             budget=args.points,
             level=options.levels(args),

@@ -246,7 +246,8 @@ def test_a_long_table_is_fitted_as_a_panel(cli, tmp_path):
     expected = sbi.simulate_loglik(pm.loglik_simulator(panel), s.design, rng=1)
     np.testing.assert_array_equal(s.ll, expected.ll)
     assert "--panel" in cli(line, 2) and "--panel" in cli(f"{line} --specific mu", 2)
-    cli("infer volatility y.csv --vary mu --panel --specific mu --budget 300 --save-fit fit.npz")
+    line = "infer volatility y.csv --vary mu --panel --specific mu --intervals mu"
+    cli(f"{line} --budget 300 --save-fit fit.npz")
     assert set(sbi.read_fit("fit.npz").estimate) == {"mu[A]", "mu[B]"}
 
 
