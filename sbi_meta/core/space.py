@@ -26,7 +26,7 @@ def as_dict(argument: str, values: Any) -> dict[Any, Any]:
     """Values by name, from a dict, a Series or None."""
     if hasattr(values, "doubts"):  # A result has keys too, but they are not parameters.
         raise ValueError(
-            f"{argument} is a {type(values).__name__}. Give its values: fit.params after infer, "
+            f"{argument} is a whole result. Give its values: fit.params after infer, "
             "and fit.estimate after mif."
         )
     if values is not None and not hasattr(values, "keys"):

@@ -52,13 +52,12 @@ def _steps(problem: Problem, simulator: Any, n_times: int) -> dict[str, float]:
     """Each parameter's step at an observation, on the scale that the simulator itself declares."""
     steps = {}
     for name, value in problem.start.items():
-        unit = 1.0
-        if simulator.space.transforms[name].name == "none":
-            unit = (
-                np.ptp(problem.box[name]) / _RANGE_UNITS
-                if name in problem.box
-                else abs(value) / 4 or 1.0
-            )
+        transform, ends = simulator.space.transforms[name], problem.box.get(name)
+        if transform.name == "none":
+            unit = np.ptp(ends) / _RANGE_UNITS if ends else abs(value) / 4 or 1.0
+        else:  # Between vast bounds, a whole range can be a small part of one unit.
+            with np.errstate(divide="ignore"):
+                unit = min(np.ptp(transform.forward(np.array(ends))), 1.0) if ends else 1.0
         is_initial = name in getattr(simulator, "initial_values", ())  # It steps once in a pass.
         steps[name] = float(_WALK * unit / (1 if is_initial else np.sqrt(n_times)))
     return steps

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks, limits
-from sbi_meta.core.space import Declared, Derived, ParameterSpace
+from sbi_meta.core.space import Declared, Derived, ParameterSpace, as_dict
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.search import effort
 from sbi_meta.search.explorer import least_budget
@@ -57,11 +57,12 @@ def pose(
 
 def _read_start(start: Any) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
     """Each parameter's value, which is NaN if it has a range instead; and the ranges."""
-    if not (hasattr(start, "keys") and len(start) and all(isinstance(x, str) for x in dict(start))):
+    start = as_dict("start", start) if hasattr(start, "keys") else start
+    if not (isinstance(start, dict) and start and all(isinstance(x, str) for x in start)):
         raise ValueError(f"start is {start!r}. Give a dict such as {{'kappa': 0.5}}.")
     values, box = {}, {}
     # Sorted, so that the order in which they were written cannot change a seeded result.
-    for name in sorted(dict(start)):
+    for name in sorted(start):
         given = checks.finite(f"start[{name!r}]", start[name])
         if given.ndim and not (given.shape == (2,) and given[0] < given[1]):
             raise ValueError(
