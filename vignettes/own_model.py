@@ -71,8 +71,9 @@ print(fit)
 fit.plot()
 
 # %%
-print("No leverage is rejected at the 0.1% level:", fit.test({"leverage": 0}).pvalue[0] < 0.001)
+print("No leverage has a p-value under 1e-5:", fit.test({"leverage": 0}).pvalue[0] < 1e-5)
 
 # %% [markdown]
 # So they do: a large fall raises the next day's volatility by about 6%, and a large rise lowers it
-# by as much. Zero lies far beyond the profile's points, so we give its p-value only as a bound.
+# by as much. `test` first followed the profile towards zero, until the p-value was too small to
+# matter, so we give it as a bound.

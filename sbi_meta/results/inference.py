@@ -183,9 +183,8 @@ class InferResult(IntervalResult):
         if not (is_guess := (pvalues < least) & (least > _TINY)).any():
             return pvalues, []
         answer, found = self._followed(name, _SIGNS[np.unique(sides[is_guess])])
-        pvalues = np.where(
-            is_guess, np.minimum(answer.pvalues(nulls), 1 if found else least), pvalues
-        )
+        measured = np.minimum(answer.pvalues(nulls), 1 if found else least)
+        pvalues = np.where(is_guess, measured, pvalues)
         least = answer.least_pvalues()[sides]
         if not found and (bound := least[pvalues < least].max(initial=0.0)) > _TINY:
             message = (
