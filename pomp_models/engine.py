@@ -163,10 +163,12 @@ class Engine:
             first_group = k * len(self._cloud.streams) // len(self._benches)
             each_bench.position[filtering.FIRST_GROUP] = first_group
         # Nanoseconds for a whole filter, and for its longest interval.
-        steps = np.diff(self.model.schedule.first_step) + 1
-        each = _FILTER_COST + bench.cost("dmeasure") + bench.cost("perturb") + bench.cost("rinit")
-        costs = self.particles * (steps * bench.cost("rprocess") + each)
-        self._whole_cost, self._most_cost = float(costs.sum()), float(costs.max())
+        first_step, step = self.model.schedule.first_step, bench.cost("rprocess")
+        each = _FILTER_COST + step + sum(map(bench.cost, ("dmeasure", "perturb", "rinit")))
+        n, longest = len(first_step) - 1, int(np.diff(first_step).max())
+        # A slow routine's cost is infinite, and must not be multiplied by no steps.
+        self._whole_cost = self.particles * (max(int(first_step[-1]), 1) * step + n * each)
+        self._most_cost = self.particles * (max(longest, 1) * step + each)
 
     def _assimilate(
         self,
