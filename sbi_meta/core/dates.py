@@ -3,23 +3,22 @@
 Some spellings have several readings, such as day first and month first, and all are returned.
 """
 
-import contextlib
 import re
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from itertools import pairwise, takewhile
+from typing import Any
 
 import numpy as np
 
+from sbi_meta.core import periods
+from sbi_meta.core.periods import WEEK_CALENDARS, Readings
+
 DAY_ORDERS = ("ymd", "dmy", "mdy")
-# ISO 8601 weeks start on Monday, and those of the US CDC on Sunday. Week 1 holds 4 January, so
-# they have a week 53 in different years. Stata and some agencies always count 52.
-WEEK_CALENDARS = ("iso-week", "cdc-week", "52-week")
 FORMATS = (*DAY_ORDERS, "month", *WEEK_CALENDARS)
 # These readings give an order and a spacing, but not the calendar's own dates.
 UNDATED = ("fiscal", "yearless")
 _LONGEST = 60  # Characters.
-_LAST_SHORT_YEAR = 2039  # Records from the 1940s are commoner than forecasts for the 2040s.
 
 # English, German, French and Spanish, by their first letters.
 _MONTHS = (
@@ -36,16 +35,18 @@ _OTHER_MONTHS = {
 _WORD = re.compile(r"[a-z]+")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[^\W\d]{{0,7}}"
 _FIELD = rf"(\d{{1,4}}|{_MONTH})(?:st|nd|rd|th)?"
-_GAP = r"(?:[-/._,\s年月]{1,3}|\sde\s|(?<=\d)(?=[^\W\d])|(?<=[^\W\d])(?=\d))"
+_GAP = r"(?:[-/._,\s年月년월]{1,3}|\sde\s|(?<=\d)(?=[^\W\d])|(?<=[^\W\d])(?=\d))"
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
-    rf"{_FIELD}{_GAP}{_FIELD}(?:{_GAP}{_FIELD})?[.日月]?"
+    rf"{_FIELD}{_GAP}{_FIELD}(?:{_GAP}{_FIELD})?[.日月일월]?"
     r"(?:(?:t|,?\s+)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?"
     r"\s*(z|utc|[a-z]{2,3}t|mes?z)?\s*(?:([-+])(\d\d):?(\d\d)?)?)?"
 )
 _SUMMER_TIME = re.compile(r"[a-z]{1,2}dt|bst|[cew]est|mesz")
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
-_LABEL = r"(?P<label>[wvu]|wk|week|[kce]w|woche|se|semaine|semana|[qkthsm]|mm)[-_.\s]*"
+_LABEL = (
+    r"(?P<label>[wvu]|(?:epi[- ]?)?(?:wk|week)|[kce]w|woche|se|semaine|semana|[qkthsm]|mm)[-_.\s]*"
+)
 _PERIODS = [
     re.compile(form)
     for form in (
@@ -55,20 +56,24 @@ _PERIODS = [
         r"(?P<number>[1-4])(?P<label>q)[-/\s']{0,2}(?P<year>\d\d)",
         r"(?P<label>q)(?P<number>[1-4])[-/\s']{1,2}(?P<year>\d\d)",
         r"(?P<year>\d\d)[-/\s]?(?P<label>q)(?P<number>[1-4])",
-        r"(?P<year>\d{4})[-/_.\s](?P<number>\d\d?)(?P<label>)",
+        r"(?P<year>\d\d)[-/\s]?(?P<label>w)(?P<number>\d\d)",
+        r"(?P<year>\d{4})[-/_.:\s](?P<number>\d\d?)(?P<label>)",
         r"(?P<number>\d\d?)[-/_.\s](?P<year>\d{4})(?P<label>)",
     )
 ]
-_MONTHS_IN = {"m": 1, "mm": 1, "q": 3, "k": 3, "t": 3, "h": 6}
 
 # The mark of a footnote, such as 2021 (p) or 2021*.
 NOTE = re.compile(r" ?([*†]{1,3}|\([a-z]{1,12}\)|\[[^]]{1,12}\])$")
-_RESPELLINGS = [
+_RESPELLINGS: list[tuple[re.Pattern[str], Any]] = [
     (NOTE, ""),
     (re.compile(r"^(w/?[ce]\.?|week (of|end|commenc|beginn|start)(ing|ed)?) "), ""),
     (re.compile(r"^(mo|di|mi|do|fr|sa|so)\.?,? (?=\d)"), ""),  # German days of the week
     (re.compile(r"\b(qtr|quarter|quartal|trimestre)\.? ?"), "q"),
     (re.compile(r"^(\d\d?)(?:\.|st|nd|rd|th|er?|º) (q|kw |woche )(?=\d{4})"), r"\2\1 "),
+    (re.compile(r"(?<=^\d{4})[-/. ](iv|i{1,3})$"), lambda m: f"q{4 if 'v' in m[1] else len(m[1])}"),
+    (re.compile(r"(?<=^\d{4} [a-z]{3})-[a-z]{3}$"), ""),  # 2020 Jan-Mar
+    (re.compile(r"(?<=^\d{4})年第?(\d\d?)[週周]$"), r"w\1"),
+    (re.compile(r"(?<=[a-z]\d{4}):(?=\d\d:)"), " "),  # SAS's 01JAN2020:09:30
     (re.compile(r"(?<=^\d{4})jj00$"), "-01-01"),  # A year at Statistics Netherlands
     (re.compile(r" [a-z]+/[a-z_]+$"), ""),  # America/New_York
     (re.compile(r"^(\d{4})(\d\d)(\d\d)(?=[ t]\d)"), r"\1-\2-\3"),
@@ -81,7 +86,9 @@ _RANGE = re.compile(
 )
 _SPLIT_YEAR = re.compile(r"\b([12]\d{3})[-/](?:[12]\d)?(\d\d)\b(?![-/.])")
 _FISCAL = re.compile(r"fy\s?")
-_YEARLESS = re.compile(rf"(\d\d?)[-\s]({_MONTH})|({_MONTH})[-\s](\d\d?)")
+_TWO_FIELDS = re.compile(rf"(\d\d?|{_MONTH})[-/.\s](\d\d?|{_MONTH})\.?")
+_DAY_OF_YEAR = re.compile(r"((?:1[89]|20)\d\d)(?:[-/.\s]|(?=\d{3}))(\d{1,3})")
+_IN_SEASON = re.compile(rf"{_SPLIT_YEAR.pattern}[-,\s]+((?:{_LABEL})?(?P<number>\d\d?)|{_MONTH})")
 
 
 def looks_like_date(cell: str) -> bool:
@@ -94,10 +101,14 @@ def month_number(name: str) -> int | None:
     return next(k for k, month in enumerate(_MONTHS, 1) if re.match(month, name))
 
 
-def readings(cells: Sequence[str], hint: str | None = None) -> dict[str, np.ndarray]:
+def readings(
+    cells: Sequence[str], hint: str | None = None, *, is_time: bool = False
+) -> dict[str, np.ndarray]:
     """The dates under each of `FORMATS` and `UNDATED` that fits every cell.
 
-    `hint` is one of `FORMATS`, or ``"week"`` if a heading says only that much.
+    `hint` is one of `FORMATS`, or if a heading says only that much, ``"day"``, ``"week"`` or
+    ``"quarter"``. Spellings such as 3/14 and 2020-074 are also those of ages and of patients, and
+    count only in a column that `is_time`.
     """
     if _ISO.fullmatch(cells[0]) and all(map(_ISO.fullmatch, cells)):
         try:
@@ -112,22 +123,34 @@ def readings(cells: Sequence[str], hint: str | None = None) -> dict[str, np.ndar
     fiscal = _fiscal(distinct)
     found = {} if fiscal and len(distinct) > 1 else _calendar(distinct, hint)
     found = found or fiscal or _calendar(_respelled(distinct), hint)
-    if hint in (None, "week") and (len(distinct) > 1 or not found):
-        found |= _yearless(distinct)
+    if is_time and (hint == "day" or not found):
+        found = _days_of_year(distinct, hint) or _seasons(distinct, hint) or found
+    if len(distinct) > 1 or not found:
+        found |= _two_fields(distinct, hint, is_time)
     rows = [places[cell] for cell in cells]
     return {name: np.array(dates, "datetime64[us]")[rows] for name, dates in found.items()}
 
 
-def _calendar(cells: list[str], hint: str | None) -> dict[str, list[datetime]]:
+def _calendar(cells: list[str], hint: str | None) -> Readings:
     if _period(cells[0]):
         return _periods(cells, hint)
     if not (matches := _all_matching(_DATE, cells)):
         return {}
     orders = [hint] if hint in DAY_ORDERS else [*DAY_ORDERS, "ym", "my"]
     found = {order: dates for order in orders if (dates := _days(matches, order))}
-    if len(found) > 1 and not re.match(r"\d{4}|\d\d-\d\d-", cells[0]):
-        found.pop("ymd", None)  # Nobody writes 20/01/31 or 20-Jan-31 for a day in 2020.
+    if len(found) > 1 and "ymd" in found and not re.match(r"\d{4}|\d\d-\d\d-", cells[0]):
+        # Few write 20/01/31 for a day in 2020.
+        rare = found.pop("ymd")
+        if _is_series(rare) and not any(map(_is_series, found.values())):
+            return {"ymd": rare}
     return found
+
+
+def _is_series(dates: list[datetime]) -> bool:
+    """Whether they are in order, and not one day in the middle of a month of every year."""
+    is_yearly = len({(x.month, x.day) for x in dates}) == 1 < len(dates) - 2
+    is_at_edge = 1 in (dates[0].day, (dates[0] + timedelta(1)).day)
+    return sorted(dates) in (dates, dates[::-1]) and (is_at_edge or not is_yearly)
 
 
 def _all_matching(form: re.Pattern[str], cells: list[str]) -> list[re.Match[str]]:
@@ -146,7 +169,7 @@ def _respelled(cells: list[str]) -> list[str]:
     return [match[side] for match in ranges] or cells
 
 
-def _fiscal(cells: list[str]) -> dict[str, list[datetime]]:
+def _fiscal(cells: list[str]) -> Readings:
     """Years such as 2019/20, and quarters of those or of FY2020. Their first month is unknown."""
     plain = []
     for cell in cells:
@@ -160,80 +183,81 @@ def _fiscal(cells: list[str]) -> dict[str, list[datetime]]:
     return {"fiscal": found["month"]} if "month" in found else {}
 
 
-def _yearless(cells: list[str]) -> dict[str, list[datetime]]:
-    """28-Jan, 29-Jan and so on, as a spreadsheet shows days. Jan-28, Feb-28 are months."""
-    matches = _all_matching(_YEARLESS, cells)
-    names = [match[2] or match[3] for match in matches]
-    months = [month_number(name) or 0 for name in names]
-    # A label such as Market 1 starts as a month does.
-    if max(map(len, names), default=0) != 3 or 2 * np.count_nonzero(np.diff(months)) >= len(cells):
+def _seasons(cells: list[str], hint: str | None) -> Readings:
+    """Weeks or months of a season such as 2019/20. Their order shows where the year turns."""
+    matches = _all_matching(_IN_SEASON, cells)
+    if not matches or any((int(x[1]) + 1) % 100 != int(x[2]) for x in matches):
         return {}
-    steps = np.diff(months, prepend=months[0])
-    turns = (np.cumsum(steps == -11) - np.cumsum(steps == 11)).tolist()  # Of the year.
-    for first in 2001, 2002, 2003, 2004:  # One of them may have to hold a 29 February.
-        with contextlib.suppress(ValueError):
-            days = zip(turns, months, (int(x[1] or x[4]) for x in matches), strict=True)
-            return {"yearless": [datetime(first + turn, m, d) for turn, m, d in days]}
-    return {}
+    pairs = [(int(x[1]), int(x["number"] or month_number(x[3]) or 0)) for x in matches]
+    per_year = 52 if max(k for _, k in pairs) > 12 else 12
+    runs = ((k for year, k in pairs if year == season) for season in dict(pairs))
+    if not (last := max(periods.last_after_turn(run, per_year) for run in runs)):
+        return {}
+    spelled = [f"{year + (k <= last)} {x[3]}" for (year, k), x in zip(pairs, matches, strict=True)]
+    return _calendar(spelled, hint)
 
 
-def _full_years(years: list[str]) -> list[int]:
-    """Years of two digits get the centuries that keep them closest together."""
-    short = sorted({int(year) for year in years if len(year) == 2}) or [0]
-    last = max(pairwise([*short, short[0] + 100]), key=lambda pair: pair[1] - pair[0])[0]
-    end = _LAST_SHORT_YEAR - (_LAST_SHORT_YEAR - last) % 100
-    return [end - (last - int(year)) % 100 if len(year) == 2 else int(year) for year in years]
+def _days_of_year(cells: list[str], hint: str | None) -> Readings:
+    matches = _all_matching(_DAY_OF_YEAR, cells)
+    if not matches or (hint != "day" and any(len(match[2]) < 3 for match in matches)):
+        return {}
+    return periods.starts([(int(match[1]), int(match[2])) for match in matches], "d", hint)
+
+
+def _two_fields(cells: list[str], hint: str | None, is_time: bool) -> Readings:
+    """28-Jan, 3/14 or 40/19. The field that seldom changes is a day's month, or a short year."""
+    fields = list(zip(*(x.groups() for x in _all_matching(_TWO_FIELDS, cells)), strict=True))
+    if not fields:
+        return {}
+    changes = [sum(a != b for a, b in pairwise(field)) for field in fields]
+    coarse, fine = sorted(fields, key=lambda x: (changes[fields.index(x)], x[0].isdigit()))
+    # A label such as Market 1 starts as a month does.
+    is_clear = all(len(name) == 3 for name in coarse)
+    if 2 * min(changes) >= len(cells) or not (
+        all(map(str.isdigit, fine)) and (is_clear or is_time)
+    ):
+        return {}
+    found, numbers = {}, list(map(int, fine))
+    if all(year.isdigit() and len(year) == 2 for year in coarse):
+        pairs = list(zip(periods.full_years(coarse), numbers, strict=True))
+        found = periods.starts(pairs, "q" * (hint == "quarter"), hint or "month")
+    if hint in (None, "day", *DAY_ORDERS) or (is_clear and hint == "week"):
+        months = [int(x) if x.isdigit() else month_number(x) or 0 for x in coarse]
+        found |= periods.yearless(months, numbers)
+    return found
 
 
 def _period(cell: str) -> re.Match[str] | None:
     return next(filter(None, (form.fullmatch(cell) for form in _PERIODS)), None)
 
 
-def _periods(cells: list[str], hint: str | None) -> dict[str, list[datetime]]:
+def _periods(cells: list[str], hint: str | None) -> Readings:
     matches = [match for match in map(_period, cells) if match]
     label = matches[0]["label"]
     if len(matches) < len(cells) or any(match["label"] != label for match in matches):
         return {}
-    years = _full_years([match["year"] for match in matches])
-    pairs = [(year, int(match["number"])) for year, match in zip(years, matches, strict=True)]
-    if not all(1000 < year < 3000 and number for year, number in pairs):
-        return {}
-    says_week = "week" in (hint or "")
-    if label == "s" and not says_week and all(len(match["number"]) == 1 for match in matches):
+    years = periods.full_years([match["year"] for match in matches])
+    numbers, spans_years = [match["number"] for match in matches], len(set(years)) > 1
+    if label == "s" and "week" not in (hint or "") and all(len(k) == 1 for k in numbers):
         label = "h"  # A semester, where S01 is a semaine.
-    if len(set(years)) > 1 and all(re.fullmatch(r"\d{4}kw0[1-4]", cell) for cell in cells):
+    if spans_years and all(re.fullmatch(r"\d{4}kw0[1-4]", cell) for cell in cells):
         label = label if hint in WEEK_CALENDARS else "q"  # A Dutch kwartaal, not a German week.
-    if label in _MONTHS_IN or not (label or says_week):
-        months = _MONTHS_IN.get(label, 1)
-        if all(number * months <= 12 for _, number in pairs):
-            return {"month": [datetime(year, months * (k - 1) + 1, 1) for year, k in pairs]}
-        weeks = [52 * year + number for year, number in pairs]
-        # One mistyped month must not turn the others into weeks.
-        if label or hint == "month" or max(weeks) - min(weeks) > 2 * len(weeks):
-            return {}
-    days = [int(match.groupdict().get("weekday") or 1) - 1 for match in matches]
-    found = {}
-    for calendar in [hint] if hint in WEEK_CALENDARS else WEEK_CALENDARS[:2]:
-        starts = [_week_one(year, calendar) + timedelta(weeks=k - 1) for year, k in pairs]
-        following = (_week_one(year + 1, calendar) for year, _ in pairs)
-        if all((end - start).days >= 7 for start, end in zip(starts, following, strict=True)):
-            found[calendar] = [x + timedelta(days) for x, days in zip(starts, days, strict=True)]
-    is_iso = re.fullmatch(r"\d{4}-?w\d\d.*", cells[0]) and "iso-week" in found
-    return {"iso-week": found["iso-week"]} if is_iso else found
-
-
-def _week_one(year: int, calendar: str) -> datetime:
-    if calendar == "52-week":
-        return datetime(year, 1, 1)
-    fourth = datetime(year, 1, 4)
-    return fourth - timedelta((fourth.weekday() + (calendar == "cdc-week")) % 7)
+    # 2019-01 to 2019-04 may well be months, but not 2019-1 to 2019-4, nor 2019:01 to 2019:04.
+    counts_to_four = {k.lstrip("0" * (":" in cells[0])) for k in numbers} == set("1234")
+    if not label and (hint == "quarter" or (not hint and spans_years and counts_to_four)):
+        label = "q"
+    found = periods.starts(list(zip(years, map(int, numbers), strict=True)), label, hint)
+    if re.fullmatch(r"\d{4}-?w\d\d.*", cells[0]) and "iso-week" in found:
+        found = {"iso-week": found["iso-week"]}
+    days = [timedelta(int(match.groupdict().get("weekday") or 1) - 1) for match in matches]
+    return {name: [*map(datetime.__add__, dates, days)] for name, dates in found.items()}
 
 
 def _days(matches: list[re.Match[str]], order: str) -> list[datetime]:
     """Empty unless the fields of every date fit that `order`."""
     try:
         fields = [dict(zip(order, filter(None, x.group(1, 2, 3)), strict=True)) for x in matches]
-        years = _full_years([parts["y"] for parts in fields])
+        years = periods.full_years([parts["y"] for parts in fields])
         local = list(map(_local_time, matches, fields, years))
     except (ValueError, OverflowError):
         return []

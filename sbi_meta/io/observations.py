@@ -9,7 +9,7 @@ import numpy as np
 
 from sbi_meta.core import checks
 from sbi_meta.core.timeline import Observations, Timeline, is_monotone
-from sbi_meta.io import clock, sources, units
+from sbi_meta.io import clock, sources, time_columns, units
 from sbi_meta.io.options import Options, option, several, warn
 from sbi_meta.io.reading import any_table
 from sbi_meta.io.table import Table, distinct, groups, with_missing, without
@@ -17,6 +17,7 @@ from sbi_meta.io.table import Table, distinct, groups, with_missing, without
 Columns = str | int | Sequence[str | int]
 _KEEP = option("row_order", "file")
 _COLUMN = "--column (columns= in Python)"
+_TIMES = option("time_column", "NAME")
 _CHOOSE = f"one with {option('unit', 'NAME')}, or read all with --panel (read_panel in Python)"
 
 
@@ -112,6 +113,7 @@ class ObservedTable:
         checks.known_names("The call", options, read_observations.__kwdefaults__ or {}, TypeError)
         self.options = given = Options(**options)
         table, chosen = any_table(source, given), list(map(str, several(given.unit)))
+        table = table.without_yearly_summary()
         if absent := set(given.missing_words).difference(*table.words.values()):
             raise ValueError(f"missing is {min(absent)!r}, which {table.source} lacks. Omit it.")
         table.blank(given.missing_words)
@@ -126,13 +128,14 @@ class ObservedTable:
             table, self.labels, times = units.lengthened(table, *across, chosen, self.labels)
             chosen = []
         elif not of_runs:
+            time_columns.spell_out(table)
             table.fill_down()
         self._sort_columns(table, times, chosen)
 
-    def _sort_columns(self, table: Table, time_columns: list[int], chosen: list[str]) -> None:
-        found, spare = clock.find(table, self.wanted)
+    def _sort_columns(self, table: Table, times: list[int], chosen: list[str]) -> None:
+        found, spare = time_columns.find(table, self.wanted)
         self.table = table
-        self.clock = time_columns or (found and self._own_clock(found, sorted(spare)))
+        self.clock = times or (found and self._own_clock(found, sorted(spare)))
         table.refuse_total(untimed=not self.clock)
         self.free = without(table.columns, spare, self.clock, self.wanted)
         names = " and ".join(map(table.name, self.clock))
@@ -171,8 +174,8 @@ class ObservedTable:
             if self.row_order == "file" or (self.of_runs and not self.row_order):
                 return {}
             raise ValueError(
-                f"{error}. Mend it, name the times with {option('time_column', 'NAME')}, or take "
-                f"the rows as they stand with {_KEEP}."
+                f"{error}. Mend it, name the times with {_TIMES}, or take the rows as they stand "
+                f"with {_KEEP}."
             ) from None
 
     def _telling(self) -> list[int]:
@@ -212,6 +215,8 @@ class ObservedTable:
                 f"{table.source} holds several units, by {' and '.join(map(table.name, labels))}: "
                 f"{checks.some(list(units.split(table, self.rows, labels)))}. Choose {_CHOOSE}."
             )
+            if telling and len(labels) == 1 and not units.headed_as_units(table, labels):
+                message += f" If it is part of the time, give {_TIMES} for each part."
             if telling or not all(is_monotone(x[self.rows]) for x in self.readings.values()):
                 raise ValueError(message)
             warn(f"{message} Their rows were read as one series.")
@@ -295,7 +300,6 @@ class ObservedTable:
             line = Timeline.choose({x: times[rows] for x, times in self.readings.items()}, gaps)
         except ValueError as error:
             remedy = f"If no date is mistyped, give {option('gaps', 'close')}"
-            remedy = "If a second table follows, remove it. " * self.table.repeats_header + remedy
             raise ValueError(f"{self.where} are far apart: {error}. {remedy}.") from None
         if line is None:
             raise ValueError(
@@ -316,11 +320,14 @@ class ObservedTable:
                     return self._chosen_reading(rows, gaps)
             return Timeline.as_given(rows)
         if repeats := len(rows) - distinct(readings[0]):
-            message = f"{self.where} have {repeats} repeat(s). If no row is there twice, give"
+            other = " and no second table follows" * bool(self.table.second_header)
+            message = (
+                f"{self.where} have {repeats} repeat(s). If no row is there twice{other}, give"
+            )
             if 3 * repeats >= len(rows) and not self.of_runs:
                 raise ValueError(
-                    f"{message} {option('unit_column', 'NAME')} or "
-                    f"{option('time_column', 'NAME')} for what tells them apart, or {_KEEP}."
+                    f"{message} {option('unit_column', 'NAME')} or {_TIMES} for what tells them "
+                    f"apart, or {_KEEP}."
                 )
             if 3 * repeats < len(rows):
                 warn(f"{message} {_KEEP}.")
@@ -333,10 +340,13 @@ class ObservedTable:
         if not self.row_order and not is_monotone(order):
             steps = np.diff(np.argsort(order))
             row = rows[1 + np.argmax(steps * (1 if np.median(steps) >= 0 else -1) < 0)]
+            remedy = "If it starts again each year, add a column of years"
+            if self.clock[1:]:
+                remedy = "If it belongs to the year before or after, mend the year"
             raise ValueError(
                 f"{self.table.place(row)}: the time in column {self.table.name(self.clock[-1])} "
-                "is out of order. If it starts again each year, add a column of years. Else sort "
-                f"the rows with --row-order date, or keep their order with {_KEEP}."
+                f"is out of order. {remedy}. Else sort the rows with --row-order date, or keep "
+                f"their order with {_KEEP}."
             )
         if not self.row_order and order[0] > order[-1]:
             keep = f"To keep them, give {_KEEP}"

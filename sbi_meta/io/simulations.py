@@ -183,7 +183,7 @@ def _matrix(table: Table, free: list[int], along: str | None, points: Points | N
     if fitting == ["rows"]:
         return table.numbers(free).T
     table.refuse_text(free)
-    names = table.row_names() if table.repeats_header else []
+    names = table.row_names() if table.second_header else []
     if any(distinct(table.codes(k)) < len(table.values) for k in names):
         raise ValueError(
             f"{table.source} holds several matrices, one below another, whose rows are the same "
@@ -226,7 +226,7 @@ def _long(table: Table, total: int, free: list[int], options: Options) -> tuple[
     if distinct(group * (n := piece.max() + 1) + piece) < len(ll):
         # The k-th time that a point meets a piece belongs to the k-th simulation at that point.
         repeat = _occurrences(group * n + piece)
-        if identifiers and not table.repeats_header:
+        if identifiers and not table.second_header:
             raise ValueError(
                 f"{table.place(int(repeat.argmax()))} repeats a piece of its simulation. Remove "
                 "the copy, or give each simulation a number of its own."
@@ -257,7 +257,7 @@ def _check_totals(table: Table, free: list[int], options: Options, repeated: lis
                 f"simulation. If so, give {option('piece_column', table.name(k))}. If each row is "
                 f"a whole simulation, name the parameters with {_PARAM_COLUMN}."
             )
-    if repeated and not table.repeats_header:
+    if repeated and not table.second_header:
         raise ValueError(
             f"{table.source} has several rows for one {table.listed(repeated)}. If they are "
             f"pieces, number them in a column and give {option('piece_column', 'NAME')}; if they "

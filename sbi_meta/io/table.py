@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product, takewhile
 from typing import Any, Self
 
@@ -31,7 +31,7 @@ class Table:
     lines: Any = None  # Each row's line in a text file.
     # For each empty row: how many rows of data precede it, its line, and whether it has cells.
     gaps: list[tuple[int, int, bool]] = field(default_factory=list)
-    repeats_header: bool = False
+    second_header: int = 0  # How many rows precede it, if the header is repeated.
     may_name_rows: bool = True  # An R matrix keeps them apart from its values.
 
     def __post_init__(self) -> None:
@@ -112,7 +112,7 @@ class Table:
         values = self.values[:, column]
         if len(values) < 2 or values[0] not in (0, 1) or values[1] != values[0] + 1:
             return False
-        restarts = (values[1:] == values[0]) & self.repeats_header
+        restarts = (values[1:] == values[0]) & bool(self.second_header)
         return bool(((np.diff(values) == 1) | restarts).all())
 
     def row_names(self) -> list[int]:
@@ -144,6 +144,18 @@ class Table:
                 )
             if is_hinted or signs > 1:
                 warn(f"{self.place(row)} was read as data. If it sums up the others, remove it.")
+
+    def without_yearly_summary(self) -> Self:
+        """Libraries of returns follow the months, 202012, with a table of the years, 1927."""
+        n, first = self.second_header, self.values[:, 0]
+        if not (0 < n < len(first) and first[:n].min() > 150_000 and 1500 < first[n] < 2100):
+            return self
+        warn(
+            f"{self.place(n)} starts a table of years, which was left out. To read that, pass "
+            f"over the lines above its header with {option('skip_lines', 'N')}."
+        )
+        words = {k: column[:n] for k, column in self.words.items()}
+        return replace(self, values=self.values[:n], words=words, second_header=0)
 
     def fill_down(self) -> None:
         """A spreadsheet saves a merged cell, such as a year or a town, in its first row only."""

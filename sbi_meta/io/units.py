@@ -8,7 +8,7 @@ import numpy as np
 
 from sbi_meta.core import checks, dates
 from sbi_meta.core.timeline import Observations
-from sbi_meta.io import clock
+from sbi_meta.io import time_columns
 from sbi_meta.io.options import warn
 from sbi_meta.io.table import Table, distinct, groups, signs_of_total, without
 from sbi_meta.storage import headings
@@ -129,7 +129,7 @@ def times_across(table: Table) -> tuple[str, dict[int, str]] | None:
     if is_few or (kind == "quarter" and not (years and sorted(times.values()) == list("1234"))):
         return None  # Such as the counties Marion, Marshall and Martin, or questions Q1 to Q9.
     # Beside times of their own, or no labels, columns such as 2019 and 2020 are just series.
-    own_times, _ = clock.find(table, list(times), guess=False)
+    own_times, _ = time_columns.find(table, list(times), guess=False)
     is_series = not years + labels or set(own_times) - {*years, *times}
     return None if is_series and not dates.looks_like_date(times[max(times)]) else (kind, times)
 
@@ -137,7 +137,7 @@ def times_across(table: Table) -> tuple[str, dict[int, str]] | None:
 def _years_and_labels(table: Table, kind: str, times: dict[int, str]) -> tuple[list[int], ...]:
     rest = without(table.columns, times)
     years = table.having(headings.PARTS["year"], rest)
-    years = years or [k for k in rest[:1] if clock.holds_years(table, k, 2)]
+    years = years or [k for k in rest[:1] if time_columns.holds_years(table, k, 2)]
     years = years if kind in ("quarter", "month", "week") else []
     return years, without([*filter(table.is_label, rest), *headed_as_units(table, rest)], years)
 

@@ -18,10 +18,10 @@ ROW_NAMES = re.compile(r"|unnamed\d+|rownames?|index")
 COUNTERS = ("X", "...1", "#", "row", "Row")  # Row names, if they count the rows.
 UNITS = {
     "year": "year|yr|yyyy$|jahr|jaar|ann[ée]e|a[ñn]n?o|år|aar|rok|vuosi|年",
-    "quarter": "quarter|qtr|quartal|kwartaal|kvartal|trimestre",
+    "quarter": "quarter|qtr|quartal|kwartaal|kvartal|trimestre|yyyyq",
     "month": "month|monat|maand|mois|m[eê]s|mese|mån[ae]d|miesiąc|kuukausi|yyyymm|月",
     "week": r"week|wk|yw|woche|kw|semaine|semana|settimana|vecka|\bu[gk]e\b|viikko|tydzień|[週周]",
-    "day": "day|dd|dy|tag|dag|jour|d[ií]a|giorno|日",
+    "day": "(y|julian)?day|doy|dd|dy|tag|dag|jour|d[ií]a|giorno|日",
 }
 _OF = (
     "(iso|epi(demiologic(al)?)?|(current)?mmwr|cdc|cal(endar)?|kalender|melde|report(ing)?|onset"
@@ -31,17 +31,34 @@ _AFTER = (
     "(#|no|nr|num|number|code|epidemiol[oó]gica"
     "|of(year|death|onset|diagnosis|notification|occurrence|registration|report))?"
 )
-SHORT_MONTH = re.compile(r"mm|mon?|mn|mth")  # Alone, these may be millimetres or Missouri.
 PARTS = {x: re.compile(f"{_OF}({y}){_AFTER}") for x, y in UNITS.items()}
 FISCAL = re.compile(r"(fiscal|financial)(year|yr)")
+SEASON = re.compile(r"(flu|influenza)?(season|saison|temporada)")
 HOUR = re.compile(r"hour|hr|stunde|heure|hora")
+MINUTE = re.compile(r"minute|minuto")
+# Steps that start again each year, month, week or day, but have no dates of their own.
+CYCLE = re.compile(
+    r"biweek|fortnight|(time|settlement)?period|half(year)?|semester|dekad|pentad|seasonweek"
+    r"|weekofseason|weekday|dayofweek"
+)
+# Alone, these may be millimetres or Missouri. Each has its full heading, and its values' range.
+SHORT = [
+    (re.compile(r"y"), "year", 1800, 2100),
+    (re.compile(r"#?yy(yy)?"), "year", 0, 2100),
+    (re.compile(r"q"), "quarter", 1, 4),
+    (re.compile(r"mm?|mon?|mn|mth"), "month", 1, 12),
+    (re.compile(r"ww?|ew|se|sem|woy"), "week", 1, 53),
+    (re.compile(r"d"), "day", 1, 31),
+    (re.compile(r"hh?"), "hour", 0, 24),
+    (re.compile(r"mm?|min?|mn"), "minute", 0, 59),
+]
 DATE = re.compile(
     r"(?!.*todate)(.*(date|datum|fecha)|(date|datum|fecha).*)|timestamp.*|unix.*"
     r"|week(of|(end|start|beginn?|commenc)(ing|ed)?)"
 )
 STAMP = re.compile(r".*(modified|update|publi[sc]|release|extract|asof).*")  # Not of observation.
 CLOCK = re.compile(
-    r"t|ts|(open|close)?time|time(value|step)|epoch|hour|days?|doy|dayofyear|biweek|fortnight"
+    r"t|ts|(open|close)?time|time(value|step)|epoch|hour|days?|doy|dayofyear|biweek|fortnight|m?jd"
     r"|(time)?period|data|tag|zeit|ym"
 )
 # Headings of a table with a column for each time, if they are no dates: 2010, X2010, Week 5.

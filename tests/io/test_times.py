@@ -74,6 +74,10 @@ def test_prices_under_several_rows_of_headings():
 SPELLINGS = {
     "7D": {
         "week": ["%G-W%V", "%GW%V", "%G-%V", "%G%V", "W%V %G", "Week %V %G", "%V/%G", "%G.%V"],
+        "epiweek": ["%g-W%V", "%V/%g", "%G Epi Week %V", "%G年第%V周"],
+        "season,week": ["2020/21,%V", "2020-2021,W%V"],
+        "yr,wk": ["%g,%V"],
+        "ANO,SEM": ["%G,%V"],
         "Meldewoche": ["%G-KW%V", "KW %V/%G", "%G_%V"],
         "period": ["%G-W%V-1", "%G-%V", "%G%V"],
         "year,week": ["%G,%V", "%G,W%V"],
@@ -86,21 +90,37 @@ SPELLINGS = {
         "date": ["serial", "unix"],
     },
     "MS": {
-        "month": ["%Y-%m", "%Y%m", "%YM%m", "%b-%y", "%B %Y", "%m/%Y"],
-        "date": ["%d/%m/%Y", "%m/%d/%Y"],
+        "month": ["%Y-%m", "%Y%m", "%YM%m", "%b-%y", "%B %Y", "%m/%Y", "%m/%y"],
+        "date": ["%d/%m/%Y", "%m/%d/%Y", "%Y:%m", "%m/%y"],
         "Month,Year": ["%m,%Y", "%B,%Y"],
         "Year,Period": ["%Y,M%m"],
     },
     "ME": {"date": ["%Y-%m-%d"]},
     "BME": {"date": ["%Y-%m-%d"]},
     "QS": {
-        "quarter": ["%YQ{q}", "%Y-Q{q}", "Q{q} %Y", "{q}Q%Y", "%Y{q}"],
-        "year,quarter": ["%Y,{q}", "%Y,Q{q}"],
+        "quarter": ["%YQ{q}", "%Y-Q{q}", "Q{q} %Y", "{q}Q%Y", "%Y{q}", "%Y-{q}", "%Y {roman}"],
+        "date": ["%Y-{q}", "%Y:0{q}", "%Y.{q}", "%Y{q}"],
+        "yyyyq": ["%Y{q}"],
+        "year,quarter": ["%Y,{q}", "%Y,Q{q}", "%Y,{roman}"],
     },
     "YS": {"year": ["%Y"], "date": ["%Y-%m-%d"]},
-    "D": {"date": ["%d.%m.%Y", "%m/%d/%Y", "%d%m%Y"], "timestamp": ["unix"]},
+    "D": {
+        "date": ["%d.%m.%Y", "%m/%d/%Y", "%d%m%Y", "%y/%m/%d", "%y%m%d", "%Y-%j", "%Y%j"],
+        "Date": ["%d/%m", "%m/%d", "%B %d", "%d%b%Y:00:00:00", '"%a, %d %b %Y 00:00:00 GMT"'],
+        "timestamp": ["unix"],
+        "year,doy": ["%Y,%j"],
+        "month,day": ["%m,%d", "%B,%d"],
+        "Y,M,D": ["%Y,%m,%d"],
+        "yy,mm,dd": ["%y,%m,%d"],
+        "day,mon,year": ["%d,%m,%Y"],
+        "year,week,weekday": ["%G,%V,%u"],
+    },
+    "10min": {
+        "date,hour,minute": ["%Y-%m-%d,%H,%M"],
+        "YY,MM,DD,hh,mm": ["%Y,%m,%d,%H,%M"],
+    },
     "h": {
-        "Date,Time": ["%Y-%m-%d,%H:%M"],
+        "Date,Time": ["%Y-%m-%d,%H:%M", "%Y-%m-%d,%H%M"],
         "date,hour": ["%d/%m/%Y,%H"],
         "timestamp": ["%Y%m%d%H%M", "%Y-%m-%d %I:%M %p"],
     },
@@ -110,7 +130,8 @@ SPELLINGS = {
 def spelled(day, spelling):
     seconds = day.value // 10**9
     numbers = {"unix": seconds, "unix ms": 1000 * seconds, "serial": 25569 + seconds // 86400}
-    return numbers.get(spelling) or day.strftime(spelling.format(q=day.quarter))
+    roman = ["I", "II", "III", "IV"][day.quarter - 1]
+    return numbers.get(spelling) or day.strftime(spelling.format(q=day.quarter, roman=roman))
 
 
 @pytest.mark.parametrize(
@@ -133,6 +154,80 @@ def test_each_spelling_in_either_order_with_and_without_a_gap(step, heading, spe
         found = read(f"{heading},cases\n" + "".join(rows[::-1]))
     np.testing.assert_array_equal(found["cases"], expected)
     assert ["reversed" in str(w.message) for w in caught] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("step", "spelling"),
+    [("MS", "%Y,%m"), ("QS", "%Y,{q}"), ("W-MON", "%G,%V"), ("D", "%Y,%m,%d")],
+)
+def test_a_date_in_parts_needs_no_header(step, spelling):
+    days = pd.date_range("2020-12-21", periods=30, freq=step)
+    rows = [f"{spelled(day, spelling)},{k * k}\n" for k, day in enumerate(days)]
+    found = read("".join(rows[::-1]), row_order="date")
+    assert [y.tolist() for y in found.values()] == [[k * k for k in range(30)]]
+    np.testing.assert_array_equal(found.dates, days)
+
+
+@pytest.mark.parametrize("spelling", ["%y/%m/%d", "%d/%m/%y", "%m/%d/%y"])
+def test_days_of_one_month_are_not_years(spelling):
+    days = pd.date_range("2020-03-02", periods=20)
+    found = read("date,y\n" + "".join(f"{day:{spelling}},{day.day % 7}\n" for day in days))
+    np.testing.assert_array_equal(found.dates, days)
+
+
+@pytest.mark.parametrize(
+    ("heading", "length", "options"),
+    [
+        ("biweek", 26, {}),
+        ("period", 13, {}),
+        ("half", 2, {}),
+        ("season_week", 52, {}),
+        ("trapping", 20, {"time_column": ["year", "trapping"]}),
+    ],
+)
+def test_steps_that_start_again_each_year_count_on(heading, length, options):
+    steps = np.delete(np.arange(1, 4 * length), length)
+    rows = [f"{1950 + k // length},{k % length + 1},{k * k}\n" for k in steps[::-1]]
+    content = f"year,{heading},y\n" + "".join(rows)
+    found = read(content, gaps="missing", row_order="date", **options)
+    assert list(found) == ["y"] and found.times.tolist() == list(range(2, 4 * length + 1))
+    np.testing.assert_array_equal(found["y"], np.insert(steps**2.0, length, NAN))
+
+
+@pytest.mark.parametrize(
+    ("heading", "labels", "first"),
+    [
+        ("week", [51, 52, 1, 2], 51),
+        ("week", ["Week 52", "Week 53", "Week 1", "Week 2"], 52),
+        ("month", ["Nov", "Dec", "Jan", "Feb"], 11),
+    ],
+)
+def test_one_season_runs_through_the_new_year(heading, labels, first):
+    rows = [f"{label},{y}\n" for label, y in zip(labels, [7, 3, 9, 4], strict=True)]
+    for lines in rows, rows[::-1]:
+        found = read(f"{heading},y\n" + "".join(lines), row_order="date")
+        assert found["y"].tolist() == [7, 3, 9, 4]
+        assert found.times.tolist() == list(range(first, first + 4))
+
+
+def test_weeks_that_count_through_several_years_need_no_year():
+    found = read(
+        "year,week,y\n" + "".join(f"{2019 + k // 52},{k + 1},{k % 7}\n" for k in range(60))
+    )
+    assert list(found) == ["y"] and found.times.tolist() == list(range(1, 61))
+
+
+def test_a_count_under_an_unknown_heading_may_be_a_unit_or_a_step():
+    with pytest.raises(ValueError, match=r"by herd.*--unit.*--time-column"):
+        read("year,herd,y\n2019,1,7\n2019,2,3\n2020,1,9\n2020,2,4\n")
+
+
+def test_short_headings_of_observations_are_no_dates():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(rng.integers(1, 5, (40, 6)), columns=["y", "m", "d", "w", "mm", "se"])
+    frame.insert(0, "date", pd.date_range("2020-12-01", periods=40))
+    frame.insert(1, "year", frame.date.dt.year)
+    assert list(read(frame.to_csv(index=False))) == ["y", "m", "d", "w", "mm", "se"]
 
 
 def weeks(heading, *pairs, **options):
@@ -186,7 +281,11 @@ def test_counted_times_keep_their_values(times):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("week,y\n51,7\n52,3\n1,9\n2,4\n", "line 4.*add a column of years"),
+        ("week,y\n31,7\n32,3\n1,9\n2,4\n", "line 4.*add a column of years"),
+        ("year,week,y\n2018,51,7\n2018,52,3\n2018,1,9\n2019,2,4\n", "line 4.*mend the year"),
+        ("year,week,y\n2019,51,7\n2019,52,3\n2020,0,9\n", "line 4.*odd days at the turn"),
+        ("season,week,y\n2019/20,1,7\n2019/20,2,3\n2019/20,52,9\n", "line 2.*not a date"),
+        ("week,y\n1-2,7\n3-4,3\n5-6,9\n", "not a date"),
         ("week,y\nearly,7\nlate,3\n", "line 2: 'early' in column week is not a date"),
         ("day,y\nMon,7\nTue,3\n", "'Mon' in column day is not a date"),
         ("date,y\n2020-01-13,7\n20/01/2020,3\n", "line 3.*spelled unlike"),

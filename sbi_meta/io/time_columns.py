@@ -1,0 +1,168 @@
+"""Finds the columns that say when each row was observed."""
+
+import re
+from collections.abc import Sequence
+from itertools import chain
+
+import numpy as np
+
+from sbi_meta.core import dates
+from sbi_meta.core.timeline import is_monotone
+from sbi_meta.io import clock
+from sbi_meta.io.table import Table, distinct
+from sbi_meta.storage import headings
+
+_YEAR = re.compile(r"(?<![\d.])(19|20)\d\d(?!\d)")
+
+
+def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[list[int], set[int]]:
+    """The columns that give the time, and those that only repeat it in another form.
+
+    Failing others, the `guess` is labels that each hold a year, or a run of years.
+    """
+    free = [k for k in table.columns if k not in observed or is_monotone(table.values[:, k])]
+    free = free if len(table.names) > 1 else []
+    headed = [k for k in free if _is_headed_as_time(table, k)]
+    dated = [k for k in free if _holds_dates(table, k, k in headed)]
+    decimal = [k for k in table.having(headings.DATE, headed) if not table.is_whole(k)]
+    cycles = [k for k in table.having(headings.CYCLE, free) if _counts_on(table, k, 0, 366)]
+    cycles = [k for k in cycles if np.ptp(table.values[:, k])]
+    parted, parts = _parts(table, free, cycles)
+    hour = [k for k in free if clock.holds_hours(table, k)][:1]
+    hour += table.having(headings.MINUTE, free if hour else ())[:1]
+
+    def variety(columns: list[int]) -> int:
+        return distinct(*map(table.codes, columns))
+
+    timed = [k for k in dated if ":" in table.text(k)[0] and variety([k]) == variety([k, *hour])]
+    options = [[k] + hour * (k not in timed + hour) for k in dated]
+    options.sort(key=variety, reverse=True)  # Not the date of the export.
+    if parted:  # They come after a date, unless that only names the season or the like.
+        is_finest = not options or variety(parted) > 2 * variety(options[0])
+        has_day = table.having(headings.PARTS["day"], parted)
+        options.insert(0 if is_finest else len(options), parted + (has_day and hour))
+    options += sorted(([k] for k in headed), key=variety, reverse=True)
+    others = [x for x in options if not table.having(headings.STAMP, x)]
+    if others and others[0] != options[0] and variety(others[0]) >= variety(options[0]):
+        options = others
+    texts = [k for k in free if all(map(_YEAR.search, table.text(k)[:4])) and variety([k]) > 3]
+    guesses = [[k] for k in texts] + [[k] for k in free[:-1] if holds_years(table, k, 4)]
+    found = next(chain(filter(lambda x: variety(x) > 1, options), guesses * guess, options), [])
+    for k in cycles if found else ():
+        found = found + [k] * (variety([*found, k]) > variety(found))
+    return found, {*dated, *decimal, *parts, *found, *(cycles if found else ())}
+
+
+def _parts(table: Table, free: list[int], cycles: list[int]) -> tuple[list[int], list[int]]:
+    """The columns that give a date between them, if any; and all those that hold parts of one."""
+    # A calendar year comes before a fiscal one, and before a season such as 2020-21.
+    later = {*table.words, *table.having(headings.FISCAL, free)}
+    ranked = sorted(free, key=later.__contains__)
+    parts = {name: table.having(form, ranked) for name, form in headings.PARTS.items()}
+    parts["year"] += [
+        k for k in table.having(headings.SEASON, free) if _YEAR.match(table.text(k)[0])
+    ]
+    year, quarter, month, week, day = (parts[name][:1] for name in headings.UNITS)
+    if not (month and (year or _counts_on(table, (day or month)[0], 1, 31))):
+        parts["day"] = []
+    week = [k for k in week if not _runs_past(table.values[:, k], 53)]
+    month = [k for k in month if not _runs_past(table.values[:, k], 12)]
+    labels = [k for k in table.having(headings.CLOCK, free) if k in table.words]
+    counts = [k for k in day + cycles if year and _starts_again(table, k, year[0])]
+    finer = (parts["day"] and month + day) or week or month or quarter or (labels + counts)[:1]
+    return year + finer if len(year + finer) > 1 else [], list(chain(*parts.values()))
+
+
+def _runs_past(values: np.ndarray, last: int) -> bool:
+    """Whether it counts from the start of the series, well past the last number of a year."""
+    return values.max() < 1000 and distinct(values[values > last]) > 2
+
+
+def _starts_again(table: Table, k: int, year: int) -> bool:
+    """Whether it counts within each year, and not on through them all."""
+    values, years = table.values[:, k], table.codes(year)
+    is_within = table.is_whole(k) and 1 <= values.min() < values.max() <= 366
+    if not is_within or 2 * distinct(years) > len(years):
+        return False
+    return distinct(years) == 1 or not is_monotone(values[np.lexsort([values, years])])
+
+
+def spell_out(table: Table) -> None:
+    """Take columns headed Y, M and D, or not headed, for parts of a date if they count as such."""
+    columns, plain = table.columns[:-1], list(table.plain)
+    letters = plain if any(table.names) or len(columns) < 2 else _likely_letters(table)
+    for k, letter in zip(columns, letters, strict=False):
+        for form, part, least, most in headings.SHORT:
+            if form.fullmatch(letter) and part not in plain and _counts_on(table, k, least, most):
+                plain[k] = part
+                break
+    parts = [x for x in plain if any(form.fullmatch(x) for form in headings.PARTS.values())]
+    years = (k for k in columns if headings.PARTS["year"].fullmatch(plain[k]))
+    if len(parts) > 1 and any(2 * distinct(table.codes(k)) <= len(table.values) for k in years):
+        table.plain = plain
+
+
+def _likely_letters(table: Table) -> str:
+    second = table.values[:, 1]
+    is_quarterly = second.max() == 4 and np.count_nonzero(np.diff(second)) > len(second) / 2
+    return "yq" if is_quarterly else "ymd" if second.max() <= 12 else "yw"
+
+
+def _counts_on(table: Table, k: int, least: int, most: int) -> bool:
+    """Whether it stays in this range, and most of its changes are one step round it."""
+    values = table.values[:, k]
+    if not (table.is_whole(k) and least <= values.min() <= values.max() <= most):
+        return False
+    steps = np.diff(values)[np.diff(values) != 0] % (np.ptp(values) + 1)
+    needed = max(0.6 * len(steps), min(len(steps), 4))
+    return not steps.size or np.sum(steps == np.median(steps)) >= needed
+
+
+def holds_years(table: Table, k: int, least: int) -> bool:
+    """Whether it runs through at least so many years, under any heading but a unit's."""
+    values = table.values[:, k]
+    if not (1800 <= values[0] <= 2100 and table.is_whole(k)) or table.having(headings.UNIT, [k]):
+        return False
+    steps = np.diff(values.clip(0, 9999)) * (1 if values[0] < values[-1] else -1)
+    return bool((steps > 0).all() and (steps == 1).sum() >= max(least - 1, 0.7 * len(steps)))
+
+
+def _is_headed_as_time(table: Table, k: int) -> bool:
+    """A heading such as ``time`` may also be that of an observed duration: the values decide."""
+    heading, values = table.plain[k], table.values[:, k]
+    is_part = any(form.fullmatch(heading) for x, form in headings.PARTS.items() if x != "day")
+    is_date, is_clock = headings.DATE.fullmatch(heading), headings.CLOCK.fullmatch(heading)
+    if table.is_text(k):
+        has_digit = any(map(str.isdigit, table.text(k)[0]))
+        return bool(is_part or (is_date and has_digit) or heading in ("date", "day", "time"))
+    if is_part or (is_date and (k in table.words or table.is_whole(k))):
+        return True
+    if not (is_date or is_clock) or np.isnan(values).mean() > 0.2:
+        return False
+    values = values[np.isfinite(values)]
+    if is_monotone(values) and distinct(values) > 1:
+        return k < len(table.names) - 1 or len(values) > 3
+    # Out of order, or starting again for each unit.
+    levels, counts = np.unique(values, return_counts=True)
+    rises, falls = (np.diff(values) > 0).sum(), (np.diff(values) < 0).sum()
+    is_grid = len(levels) > 1 and len(set(counts)) == 1
+    is_grid = is_grid and (counts[0] > 1 or len(set(np.diff(levels))) == 1)
+    return (is_grid and len(values) > 3) or max(rises, falls) >= max(8, 3 * min(rises, falls))
+
+
+def _holds_dates(table: Table, k: int, headed: bool) -> bool:
+    if k in table.words:  # A spreadsheet turns the odd number into a date, which is a fault.
+        return table.is_label(k) and any(map(dates.looks_like_date, table.words_in(k)[:3]))
+    values = table.values[: table.second_header or None, k]  # A second table may start again.
+    if not headed:
+        # With nothing to say so, only days such as 20200131 are taken for dates, or a first
+        # column of long numbers in even steps.
+        is_day = 15e6 < values.min() <= values.max() < 22e6 and (values % 100).max() < 32
+        if not ((is_day or (k == 0 and values[0] > 1e5)) and table.is_whole(k)):
+            return False
+        gaps = np.diff(values.clip(0, 1e19))
+        is_even = len(gaps) > 2 and gaps.any() and np.mean(gaps == np.median(gaps)) >= 0.5
+        is_run = k == 0 and is_monotone(values) and (is_even or (is_day and not any(table.names)))
+        if not (is_run or (is_day and distinct(values) > 3)):
+            return False
+    return bool(clock.dates_from_numbers(table, k, clock.hint_of(table, [k])))
