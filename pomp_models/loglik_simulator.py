@@ -15,6 +15,7 @@ from pomp_models.panel import Panel
 from sbi_meta.core.checks import Seed, generator, whole_number
 from sbi_meta.core.doubts import Doubt
 from sbi_meta.core.space import Declared, ParameterSpace, as_dict
+from sbi_meta.core.transforms import TRANSFORMS
 
 _MOST_IDLE = 16  # Engines kept for later calls
 _lock = threading.Lock()
@@ -75,6 +76,14 @@ class FilterSimulator:
         for _ in range(whole_number("iterations", iterations)):
             swarm.iterate(rng)
         return swarm.estimate
+
+    def in_space(self, space: ParameterSpace) -> "FilterSimulator":
+        """With the transforms of `space`, on which its `iterated_filter` then walks."""
+        own = self.model.space.declared
+        given = {key: kind for key, kind in space.declared.items() if kind != TRANSFORMS["none"]}
+        if own | given == own:
+            return self
+        return FilterSimulator(with_transforms(self.model, own | given), self.particles, self.fixed)
 
     @property
     def initial_values(self) -> set[str]:
@@ -151,7 +160,6 @@ class PanelSimulator(FilterSimulator):
         }
 
     def in_space(self, space: ParameterSpace) -> "PanelSimulator":
-        """With the transforms of `space`, on which its `iterated_filter` then walks."""
         panel, units = self.model, {}
         for unit, names in panel.names.items():
             own = {name: x for x, name in names.items()}

@@ -1,5 +1,6 @@
 """A partially observed Markov process: data, and four functions that describe one particle."""
 
+import copy
 import hashlib
 import keyword
 from collections import Counter
@@ -81,7 +82,7 @@ class Model:
 
     Attributes
     ----------
-    space : sbi_meta.ParameterSpace
+    space : ParameterSpace
         The parameters' defaults and transforms.
     times, dates : ndarray
         When each observation was made. `dates` is None unless the data had them, and `timeline`
@@ -231,8 +232,7 @@ class Model:
                 raise ModelError(
                     f"data has no {absent[0]!r}. Give: {', '.join(self.observed_names)}."
                 )
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
+        other = copy.copy(self)
         dates = data.dates if isinstance(data, Observations) else None
         if readings := dated.split_dates(data)[1]:
             dates = (line := dated.timeline_of(readings)).dates
@@ -314,6 +314,11 @@ class Model:
             f"states {', '.join(self.variables.states)}; parameters {', '.join(self._defaults)}>"
         )
 
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle cannot carry functions defined in a script or notebook.
         return _restore, (type(self), cloudpickle.dumps(vars(self)))
@@ -330,8 +335,8 @@ def check_model(model: Any) -> None:
 
 def with_transforms(model: Model, transforms: Declared) -> Model:
     """The same model, with these in place of its own transforms."""
-    other = object.__new__(type(model))
-    vars(other).update(vars(model), _declared=dict(transforms), _programs={})
+    other = copy.copy(model)
+    other._declared, other._programs = dict(transforms), {}
     other.space = ParameterSpace(model.params, transforms)
     return other
 

@@ -1,5 +1,6 @@
 """Parameters: their names, defaults and ranges, and the coordinates in which they are searched."""
 
+import math
 import numbers
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.special import softmax
 
-from sbi_meta.core import checks
+from sbi_meta.core import checks, doubts
 from sbi_meta.core.transforms import TRANSFORMS, Transform, as_transform
 
 Declared = Mapping[Any, Any]
@@ -19,7 +20,14 @@ SUM_TOLERANCE = 1e-6
 
 
 class NaturalValues(dict[str, float]):
-    """Values by name that are known to be on the natural scale, such as an estimate."""
+    """Values by name that are known to be on the natural scale, such as an estimate.
+
+    `beside` has the values that the other parameters had.
+    """
+
+    def __init__(self, values: Any = (), *, beside: Mapping[str, float] | None = None) -> None:
+        super().__init__(values)
+        self.beside = {name: x for name, x in (beside or {}).items() if name not in self}
 
 
 def as_dict(argument: str, values: Any) -> dict[Any, Any]:
@@ -126,6 +134,8 @@ class ParameterSpace:
             values[name] = float(value)
         self._complete_simplexes(values, {*given, *self.fixed})
         self.check(values)
+        if isinstance(params, NaturalValues):
+            _note_other_values(values, params.beside)
         return values
 
     def normalised(self, values: Mapping[str, Any], loose: Iterable[str]) -> dict[str, Any]:
@@ -235,6 +245,16 @@ class ParameterSpace:
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         simplexes = {tuple(group): "simplex" for group in stored["simplexes"]}
         return cls(stored["defaults"], simplexes | stored["transforms"], stored["fixed"])
+
+
+def _note_other_values(values: Mapping[str, float], fitted: Mapping[str, float]) -> None:
+    changed = {x: y for x, y in fitted.items() if not math.isclose(values.get(x, y), y)}
+    if changed:
+        message = (
+            f"That estimate goes with {checks.named_values(changed)}, but the model's defaults "
+            "were used. Give the fit's `params`, which has every value."
+        )
+        doubts.warn([UserWarning(message)])
 
 
 def _check_sum(names: Sequence[str], total: float, wanted: float) -> None:

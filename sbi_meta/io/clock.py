@@ -72,13 +72,13 @@ def readings(table: Table, columns: list[int], form: str | None = None) -> dict[
 
 def _counted(table: Table, columns: list[int], form: str | None) -> dict[str, np.ndarray]:
     """The last column counts steps within the others, as fortnights do within a year."""
-    within = table.values[:, columns[-1]]
+    within = table.values[:, columns[-1]].clip(-1e15, 1e15)
     within = within + (within.min() == 0)
     length, found = _IN_A_YEAR.get(table.plain[columns[-1]], within.max()), {}
     for name, times in readings(table, columns[:-1], form).items():
         turns, which = np.unique(times, return_inverse=True)
         np.maximum.at(extra := np.zeros(len(turns)), which, within - length)  # Such as a week 53.
-        steps = Timeline.of(turns, "close").times
+        steps = Timeline.of(turns, "close").times.clip(-1e15, 1e15)
         found[name] = ((steps - steps[0]) * length + np.cumsum(extra) - extra)[which] + within
     return found
 

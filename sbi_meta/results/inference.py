@@ -1,7 +1,6 @@
 """The result of `infer`."""
 
 import functools
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -9,54 +8,18 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc
 
 from sbi_meta.core import checks, doubts
-from sbi_meta.core.result import Result, Table, as_text
+from sbi_meta.core.result import Result, Table
 from sbi_meta.core.space import Coordinates, NaturalValues
 from sbi_meta.core.transforms import Transform
 from sbi_meta.metamodel.nulls import read_nulls
+from sbi_meta.results import wording
+from sbi_meta.results.answers import Answer, check_peaks, reaching, tail_pvalues
 from sbi_meta.results.metamodel import Ends, IntervalResult, TestResult
 from sbi_meta.results.profile import ProfileResult
 
-TOLERABLE_SHIFT = 0.1  # Of the 95% interval's width, at which its coverage is down to 93%.
-_WORTH_SAYING = 0.1  # Of an interval's width or variance.
 _VISIBLE_SHORTFALL = 0.25  # Of log-likelihood: half a unit of AIC.
-_TINY = 1e-5  # A smaller p-value is extrapolated without a word.
-_RISEN = 0.5  # In widths. An end that a profile's tail moves so far has met another hill.
-_SIGNS = np.array([-1, 1])
-_UNSETTLING = (doubts.CollapseWarning, doubts.ExtrapolationWarning, doubts.FlatDirectionWarning)
-
-
-class Answer(Protocol):
-    """One quantity's interval, by either method. Its numbers are on the estimation scale."""
-
-    method: str
-    transform: Transform
-    estimate: float
-    has_profile: bool
-
-    def ends(self, levels: np.ndarray) -> Ends: ...
-
-    def parts(self, level: float) -> list[tuple[float, float]]: ...
-
-    def errors(self, levels: np.ndarray) -> np.ndarray:
-        """Rows of standard errors for the estimate, the lower ends and the upper ends."""
-
-    def unsteadiness(self, level: float) -> float: ...
-
-    def at_bounds(self, level: float) -> list[bool]:
-        """Whether each end is the edge of the quantity's range."""
-
-    def least_pvalues(self) -> np.ndarray:
-        """Below the estimate and above it, the p-value past which the points give only a guess."""
-
-    def followed(self, signs: Sequence[int]) -> "Answer":
-        """The same, measured further out on those sides if it can be."""
-
-    def pvalues(self, nulls: np.ndarray) -> np.ndarray: ...
-
-    def profile(self, levels: np.ndarray) -> ProfileResult: ...
 
 
 class Resumable(Protocol):
@@ -65,17 +28,6 @@ class Resumable(Protocol):
     def extend(self, budget: int | None, **options: Any) -> "InferResult": ...
 
     def save(self, path: str | os.PathLike[str]) -> None: ...
-
-
-def check_peaks(fall: float, pvalue: float) -> list[doubts.Doubt]:
-    """A doubt if a peak that is left out, `fall` below the top, has more than that p-value."""
-    own = chdtrc(1, 2 * max(fall, 0))
-    message = (
-        f"Another maximum, with a p-value of about {own:.2g}, is left out: see `peaks`. Smaller "
-        "p-values, and intervals that should reach it, hold only about the highest. Give infer a "
-        "level that takes it in, with method='auto'."
-    )
-    return [doubts.SeveralPeaksWarning(message)] if own > pvalue else []
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,6 +97,11 @@ class InferResult(IntervalResult):
     _search: Resumable
     n_used: ClassVar[int]
 
+    @property
+    def estimate(self) -> dict[str, float]:
+        """The estimate on the natural scale, by name. `params` has the fixed values too."""
+        return NaturalValues(super().estimate, beside=self.params)
+
     def extend(self, budget: int | None = None, **options: Any) -> "InferResult":
         """Run at most `budget` more simulations, and return a new result from old and new together.
 
@@ -167,46 +124,14 @@ class InferResult(IntervalResult):
         is_estimate = isinstance(null_value, NaturalValues)
         known = self.simll.space.transforms if is_estimate else self._transforms
         nulls, tested = read_nulls(null_value, known, natural=True)
-        pvalues, new = self._pvalues(nulls, tested), list[doubts.Doubt]()
         if len(tested) == 1:
-            pvalues, new = self._with_tails(self._named(tested[0]), nulls[:, 0], pvalues)
+            name = self._named(tested[0])
+            pvalues, new = tail_pvalues(self._answers[name], name, nulls[:, 0], self._levels.max())
+        else:
+            pvalues, new = self._pvalues(nulls, tested), []
         doubts.warn(new := new + check_peaks(self._next_fall, pvalues.min()))
         found = {str(doubt): doubt for doubt in (*self.doubts, *new)}.values()
         return _FitTest(self._analyses, nulls, tested, pvalues, self, doubts=tuple(found))
-
-    def _with_tails(
-        self, name: str, nulls: np.ndarray, pvalues: np.ndarray
-    ) -> tuple[np.ndarray, list[doubts.Doubt]]:
-        """`pvalues`, with those that were guesses measured, and the doubts that remain."""
-        sides = (nulls > self._answers[name].estimate).astype(int)
-        least = self._answers[name].least_pvalues()[sides]
-        if not (is_guess := (pvalues < least) & (least > _TINY)).any():
-            return pvalues, []
-        answer, found = self._followed(name, _SIGNS[np.unique(sides[is_guess])])
-        measured = np.minimum(answer.pvalues(nulls), 1 if found else least)
-        pvalues = np.where(is_guess, measured, pvalues)
-        least = answer.least_pvalues()[sides]
-        if not found and (bound := least[pvalues < least].max(initial=0.0)) > _TINY:
-            message = (
-                f"A null lies past the points simulated for {name}, so its p-value is a guess. "
-                f"Report it as under {bound:.1g}, or measure it: test a fit from infer or extend "
-                "that had no budget, with method 'auto' or 'profile'."
-            )
-            found = [doubts.ExtrapolationWarning(message)]
-        return pvalues, found
-
-    def _followed(self, name: str, signs: np.ndarray) -> tuple[Answer, list[doubts.Doubt]]:
-        first, level = self._answers[name], self._levels.max(keepdims=True)
-        answer = first.followed(signs.tolist())
-        before, after = (np.ravel(x.ends(level)[:2]) for x in (first, answer))
-        width = np.ptp(np.where(np.isfinite(before), before, first.estimate))
-        if not (_SIGNS * after > _SIGNS * before + _RISEN * width).any():
-            return answer, []
-        message = (
-            f"Past the end of its interval, the profile of {name} rises above the cut-off again. "
-            "Give infer a range that takes in that other maximum."
-        )
-        return answer, [doubts.SeveralPeaksWarning(message)]
 
     def profile(self, name: str | None = None, level: ArrayLike | None = None) -> ProfileResult:
         """One quantity's profile log-likelihood, its cut-off, and the ridge's path."""
@@ -311,13 +236,7 @@ class InferResult(IntervalResult):
         answer = self._answers[name]
         if level <= self._levels.max():
             return answer
-        answer, found = self._followed(name, _SIGNS[answer.least_pvalues() > 1 - level])
-        if not found and answer.least_pvalues().max() > 1 - level:
-            message = (
-                f"The profile of {name} was not followed as far as the {level:.4g} level, so that "
-                "interval is extrapolated. Give infer that level."
-            )
-            found = [doubts.ExtrapolationWarning(message)]
+        answer, found = reaching(answer, name, level, self._levels.max())
         doubts.warn(found + check_peaks(self._next_fall, 1 - level))
         return answer
 
@@ -358,19 +277,7 @@ class InferResult(IntervalResult):
         return {**super()._table(), "method": [self.methods[name] for name in self.parameter]}
 
     def _report(self) -> list[str | Table]:
-        title = f"Log-likelihood {self.loglik:.2f} (error {self.loglik_se:.2g})"
-        title += f", from {self.budget} simulations"
-        if counts := sorted({row["particles"] for row in self.rounds} - {None}):
-            title += (
-                f" of {'up to ' * (len(counts) > 1)}{counts[-1]} particle{'s' * (counts[-1] > 1)}"
-            )
-        title += "."
-        if self.n_plunged:
-            title += f" {self.n_plunged} plunged far below the rest, and are left out."
-        if self.n_failed:
-            example = f", the first error being {self._first_error}" if self._first_error else ""
-            title += f" {self.n_failed} failed{example.rstrip('.')}."
-        return [title, self._interval_table(), *self._next_step()]
+        return [wording.title(self), self._interval_table(), *wording.next_step(self)]
 
     def _interval_table(self) -> Table:
         table = {x: list(column) for x, column in self.natural_interval.items() if x != "inverted"}
@@ -389,78 +296,9 @@ class InferResult(IntervalResult):
                 table[end][row] = table[f"{end} error"][row] = "none"
         return table | {"method": [self.methods[name] for name in self.parameter]}
 
-    def _next_step(self) -> list[str]:
-        """A line of advice, if there is something to do that no caution names."""
-        rows, words = list(self.advice.values()), []
-        noisy = [x for x, row in self.advice.items() if row["narrowing"] > _WORTH_SAYING]
-        unsteady = max(
-            (self._answers[x].unsteadiness(self._levels.max()) for x in self.advice), default=0
-        )
-        if any(row["noise_share"] > 1.5 * _WORTH_SAYING for row in rows):
-            wanted = max(row["budget_for_a_tenth"] for row in rows) - self.budget
-            words.append(
-                f"{wanted} more simulations would bring the noise to a tenth of the variance."
-            )
-        elif noisy:
-            words.append(f"More simulations would narrow the interval for {', '.join(noisy)}.")
-        elif unsteady > _WORTH_SAYING:
-            words.append("More simulations would steady the ends.")
-        if any(row["more_particles"] for row in rows):
-            worst = max(row["jensen_shift_over_width"] for row in rows)
-            words.append(
-                f"Use about {math.ceil(2 * worst / TOLERABLE_SHIFT)} times as many particles."
-            )
-        if rows and any(isinstance(doubt, _UNSETTLING) for doubt in self.doubts):
-            words.append(
-                "With the caution below, the ends' errors can be too small: try a second seed."
-            )
-        return [f"Next: {' '.join(words)}"] if words else []
-
     def diagnostics(self) -> str:
         """How the search went: its phases, why each method was chosen, and the noise."""
-        phases: dict[str, list[dict[str, Any]]] = {}
-        for row in self.rounds:
-            phases.setdefault(row["phase"], []).append(row)
-        sections: list[str | Table] = [
-            {
-                "phase": list(phases),
-                "rounds": [len(rows) for rows in phases.values()],
-                "simulations": [sum(x["simulations"] for x in rows) for rows in phases.values()],
-                "most particles": [
-                    max(x["particles"] or 0 for x in rows) or "" for rows in phases.values()
-                ],
-            }
-        ]
-        sections += [f"{name} is profiled, as {why}." for name, why in self.reasons.items()]
-        if rows := list(self.advice.values()):
-            analysis = self._analysis
-            sections += [
-                f"The metamodel ({analysis.options.case}, degree {analysis.fit.basis.degree}) "
-                f"rests on {analysis.sample.size} simulations of {analysis.sample.n} pieces.",
-                {
-                    "parameter": list(self.advice),
-                    "simulation noise": [f"{row['noise_share']:.0%}" for row in rows],
-                    "budget for 10%": [row["budget_for_a_tenth"] for row in rows],
-                    "Jensen shift / width": [
-                        f"{row['jensen_shift_over_width']:.2f}" for row in rows
-                    ],
-                },
-            ]
-            if not rows[0]["jensen_shift_reliable"]:
-                sections.append(
-                    "Single pieces are too noisy for the Jensen shift to be reliable. The "
-                    "intervals are for the simulation-based proxy; to check it, repeat with more "
-                    "particles."
-                )
-        if len(self.peaks) > 1:
-            sections.append(
-                {
-                    key: [peak[key] for peak in self.peaks]
-                    for key in ("loglik", "loglik_se", "starts")
-                }
-                | {x: [peak["params"][x] for peak in self.peaks] for x in self.peaks[0]["params"]}
-            )
-        return as_text(sections)
+        return wording.diagnostics(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,7 +8,7 @@ import numpy as np
 from sbi_meta.metamodel.analysis import Analysis
 from sbi_meta.metamodel.curved import CurvedSlope
 from sbi_meta.metamodel.slope import Slope
-from sbi_meta.results.inference import TOLERABLE_SHIFT
+from sbi_meta.results.wording import TOLERABLE_SHIFT
 from sbi_meta.search.noise import log_variance
 from sbi_meta.search.steering import NOISE_SHARE
 

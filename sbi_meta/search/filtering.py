@@ -49,7 +49,7 @@ class _Improver:
 
 
 def _steps(problem: Problem, simulator: Any, n_times: int) -> dict[str, float]:
-    """Each parameter's step at an observation, on the scale that the simulator itself declares."""
+    """Each parameter's step at an observation, on the scale that the simulator walks on."""
     steps = {}
     for name, value in problem.start.items():
         transform, ends = simulator.space.transforms[name], problem.box.get(name)
@@ -68,7 +68,8 @@ def race_filters(
 ) -> tuple[np.ndarray, list[int]]:
     """The improved points, and which of them are still in the race. It adds to `ascents`."""
     main, coordinates = ledger.runner, problem.coordinates
-    simulator, racing, points = main.simulator, list(range(len(points))), points.copy()
+    simulator = main.simulator.in_space(problem.space)
+    racing, points = list(range(len(points))), points.copy()
     passes = _SHARE * ledger.left / _PASS_COST / 2  # In the first stage. The rest take as many.
     if passes < _FINALISTS * _ITERATIONS[0]:
         return points, racing
@@ -110,7 +111,7 @@ def race_filters(
                     moved[row] = coordinates.to_estimation(
                         dict(zip(improver.steps, end, strict=True))
                     )
-                except ValueError:  # It failed, or left a range that only the user declared.
+                except ValueError:  # It failed, or ran to a bound.
                     continue
             main.expect(_REPLICATES * len(racing))
             _, rows = ledger.simulate(Request(moved.repeat(_REPLICATES, axis=0), boost), "race")

@@ -17,7 +17,7 @@ from sbi_meta.metamodel.analyses import analyse
 from sbi_meta.metamodel.analysis import Analysis, Options
 from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.simll import SimLL
-from sbi_meta.results.inference import Answer
+from sbi_meta.results.answers import Answer
 from sbi_meta.results.metamodel import Ends, check_reach, check_shapes, interval_columns
 from sbi_meta.results.profile import ProfileResult, fitted_profile
 from sbi_meta.search import verdict

@@ -10,7 +10,8 @@ import numpy as np
 from sbi_meta.core import checks, doubts
 from sbi_meta.core.space import NaturalValues
 from sbi_meta.metamodel.analyses import Analyses
-from sbi_meta.results.inference import InferResult, check_peaks
+from sbi_meta.results.answers import check_peaks
+from sbi_meta.results.inference import InferResult
 from sbi_meta.results.metamodel import interval_columns
 from sbi_meta.running.simulate import attach_finished
 from sbi_meta.search import keeping

@@ -5,11 +5,12 @@ import warnings
 import numpy as np
 import pytest
 from examples import assert_ends, exact_interval, random_walk, with_noise
-from scipy import stats
+from scipy import special, stats
 
 import pomp_models as pm
 import sbi_meta as sbi
 from sbi_meta import doubts
+from sbi_meta.core.space import ParameterSpace
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_meta.doubts.Doubt")
 
@@ -78,6 +79,35 @@ def test_iterated_filtering_starts_a_filter_s_search_and_resumes(tmp_path):
 
     assert_ends(fit, "sd", exact_interval(loglik, [1], 0, [(0.1, 3)]))
     assert "iterated filtering" in fit.diagnostics() and again.interval() == fit.interval()
+
+
+@pytest.mark.parametrize("kind", ["logit", (special.ndtri, special.ndtr)])
+def test_iterated_filtering_keeps_to_the_range_that_infer_is_given(kind):
+    model = pm.Model(
+        {"y": (Z[:60] > 1.5) * 1.0},
+        states=["x"],
+        params=["p"],
+        rinit=lambda: 0.0,
+        rprocess=lambda rng: rng.normal(),
+        dmeasure=lambda y, p: pm.binomial_logpmf(y, 1, p),
+    )
+    f = pm.loglik_simulator(model)
+    walker = f.in_space(ParameterSpace(["p"], {"p": kind}))
+    found = walker.iterated_filter({"p": 0.5}, {"p": 0.1}, 30, 500, 0.1, rng=1)["p"]
+    share = model.data["y"].mean()
+    assert abs(found - share) < 2 * np.sqrt(share * (1 - share) / 60)
+    assert f.in_space(model.space) is f and model.space.transforms["p"].name == "none"
+
+
+def test_an_estimate_without_its_fixed_values_is_pointed_out():
+    model = pm.stochastic_volatility(Z[:40])
+    f = pm.loglik_simulator(model, particles=50, fixed={"kappa": 0.123})
+    with warnings.catch_warnings(action="ignore"):
+        fit = sbi.infer(f, {"tau": 1.0}, budget=100, rng=1, workers=1)
+    with pytest.warns(UserWarning, match="goes with kappa=0.123.*`params`"):
+        pm.pfilter(model, fit.estimate, rng=1)
+    with warnings.catch_warnings(action="error"):
+        assert f(fit.estimate, 1).sum() == pm.pfilter(model, fit.params, particles=50, rng=1).loglik
 
 
 @pytest.mark.parametrize("budget", [208, 600])
