@@ -15,6 +15,7 @@ twice: by the height, and by the factor. So the cut-off carries its own Monte Ca
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,15 @@ class Cutoff(NamedTuple):
         return 2 * (ndtr(scores) if np.isinf(self.df) else stdtr(self.df, scores))
 
 
+def raised(top: Station, gain: float, sizes: np.ndarray) -> Station:
+    """A top whose pieces were simulated `gain` below the maximum, made fit for `calibrate`.
+
+    That miss takes `gain` from every fall, and adds to the blocks' scatter as if it had added as
+    much. A station's own miss adds to both alike, and does no harm.
+    """
+    return replace(top, pieces=top.pieces + 2 * gain * sizes / sizes.sum())
+
+
 def calibrate(
     top: Station, fallen: Sequence[Station], sizes: np.ndarray, lopsidedness: float
 ) -> Cutoff:
@@ -67,7 +77,7 @@ def calibrate(
     signal = total * blocks / (blocks - 1) - weights @ noises - top.pieces_noise
     factor = max(signal, total / 10) / (2 * fall)
     df = min(blocks - 1, 2 / max(squares @ squares / total**2 - 1 / blocks, 1e-300))
-    of_top, of_rest = top.pieces_noise / fall**2, weights**2 @ noises / fall**2
+    of_top, of_rest = top.variance / fall**2, weights**2 @ noises / fall**2
     doubt = of_top + of_rest + np.interp(lopsidedness, (0, 1), _NOT_QUADRATIC) ** 2
     firm_df = 2 / (2 / df + doubt)
     is_one_draw = top.place.noise > _NOISY_PIECE * sizes.sum() and df >= _LEAST_DF

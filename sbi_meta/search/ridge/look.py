@@ -22,6 +22,7 @@ from sbi_meta.search.ridge.place import Place
 
 _LEAST_REPLICATES = 3
 _REPLICATE_SHARE = 0.7  # Of a height's variance. The gain's error is the rest.
+_BALANCE = 0.4  # Replicates for each simulation in a pair: about the cheapest way to a height.
 _INHERITED_DF = 6.0  # What the variance at the last place is worth at this one.
 _PLUNGE = 10.0  # Standard deviations below the median, and at least as many log-likelihood units.
 # The least span, and the span over the root of the axes. Cubic terms bias the slopes in proportion
@@ -51,20 +52,36 @@ class Size(NamedTuple):
         return place.axes.shape[1] * place.noise / (4 * self.radius**2 * self.frames)
 
 
-def size_for(place: Place, blur: float, most: float, *, least_frames: int = 2) -> Size:
-    """The batch that measures a height to about `blur`, cut down to `most` simulations.
+def _needs(place: Place, blur: float) -> tuple[float, float, float]:
+    """The replicates, the frames and their squared radius, for a height good to about `blur`.
 
     The radius is the least at which the curvature stands out of the noise, since a larger one
-    brings bias. So it grows when the batch is cut down.
+    brings bias.
     """
     dim = place.axes.shape[1]
     squared = max(_SPAN[0], _SPAN[1] * np.sqrt(dim))
     squared *= np.clip(5 * np.sqrt(place.noise), *_SQUARED_RADII)
     squared *= np.sqrt(np.clip(blur / _ROUGH_BLUR, 0.1, 1.0))
-    replicates = place.noise / (_REPLICATE_SHARE * blur**2)
     # What the slopes' noise costs in height is known, and the better the more axes there are.
     loss = blur * np.sqrt(dim) / 4
     frames = dim * place.noise / (2 * squared * loss) if dim else 0.0
+    return place.noise / (_REPLICATE_SHARE * blur**2), frames, squared
+
+
+def size_for(
+    place: Place, blur: float, most: float, *, least_frames: int = 2, is_step: bool = False
+) -> Size:
+    """The batch that measures a height to about `blur`, cut down to `most` simulations.
+
+    Its radius grows when it is cut down. Among many axes the pairs cost far more than the
+    replicates, so unless only its step is wanted, more replicates stand in for some frames.
+    """
+    dim = place.axes.shape[1]
+    replicates, frames, squared = _needs(place, blur)
+    if not is_step and (wanted := _BALANCE * 2 * dim * frames) > replicates:
+        sharper = np.sqrt(1 - _REPLICATE_SHARE * (1 - replicates / wanted))
+        _, frames, squared = _needs(place, min(blur / sharper, max(blur, _ROUGH_BLUR)))
+        replicates = max(replicates, _BALANCE * 2 * dim * frames)
     share = min(1.0, max(most, 1) / max(replicates + 2 * dim * frames, 1e-9))
     return Size(
         max(round(share * replicates), _LEAST_REPLICATES),

@@ -11,6 +11,7 @@ from sbi_meta.search.ledger import Task
 from sbi_meta.search.ridge.climb import Climber, Visit
 from sbi_meta.search.ridge.curvature import frames_needed
 from sbi_meta.search.ridge.curve import Curve
+from sbi_meta.search.ridge.cutoff import raised
 from sbi_meta.search.ridge.look import Look, look, size_for
 from sbi_meta.search.ridge.place import Place
 from sbi_meta.search.ridge.side import Station
@@ -74,7 +75,7 @@ class Peak:
                 and boost == place.boost
                 and seen.gain < _LEAST_GAIN + 2 * error + min(seen.loss, setting.blur)
             ):
-                self._pool(seen, found)
+                self._pool(seen, raised(found, seen.gain, setting.sizes))
                 return
             if self.top is None or seen.mean > self.top.height:  # Something to go by, at the worst.
                 self.top = replace(
