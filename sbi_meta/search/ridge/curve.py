@@ -11,7 +11,7 @@ from sbi_meta.search.ridge.side import End, Side, Station
 
 SIGNS = (-1, 1)
 _BESIDE_BOUND = 0.1  # Of the way from a bound to the top, on the natural scale.
-_FINEST_HEIGHT = 0.07  # The error that an imperfect maximisation leaves in a height anyway.
+FINEST_HEIGHT = 0.07  # The error that an imperfect maximisation leaves in a height anyway.
 _DOUBTFUL = 2.0  # Standard errors of a fall, within which it may be the cut-off's.
 _LEAST_STRETCH, _LONGEST_STRETCH = 0.5, 3.0  # Of the distance from top to end
 _SOARED = (5.0, 0.5)  # Times the top's variance at equal particles, and the least such variance.
@@ -60,7 +60,7 @@ class Curve:
         The parabola at an end cannot see that. Where no height could settle it, the end is
         ``"level"``, and goes to the bound if the profile stays so all the way there.
         """
-        finest = _FINEST_HEIGHT * self.cutoff.factor
+        finest = FINEST_HEIGHT * self.cutoff.factor
         errors = np.sqrt([self.top.variance, side.variance_near(root)])
         clear = np.sqrt(root**2 + 2 * _DOUBTFUL * np.linalg.norm([*errors, finest]))
         is_endless = side.roots[-1] < clear and side.sign in self.limits

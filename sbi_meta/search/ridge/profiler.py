@@ -13,7 +13,8 @@ from sbi_meta.search.ridge.cutoff import Cutoff, calibrate
 from sbi_meta.search.ridge.leads import Leads
 from sbi_meta.search.ridge.look import size_for
 from sbi_meta.search.ridge.peak import Peak
-from sbi_meta.search.ridge.side import POOLED, Station
+from sbi_meta.search.ridge.side import Station
+from sbi_meta.search.ridge.steadying import need
 from sbi_meta.search.ridge.walk import Setting, Walk, is_above
 from sbi_meta.search.targets import Target
 
@@ -29,13 +30,6 @@ _MOST_CHALLENGES = 4
 _MOST_ROUNDS = 30
 _NEW_CUTOFF = 1.2  # A root that grows by more lies beyond the stations, and needs a new walk.
 _TAIL_LEVELS = (0.999, 0.99999)  # In two stages, so that the strides start short.
-
-# Refining.
-_SHARES = (0.3, 0.6)  # Of the variance allowed to an end: for the top's height, and for the rest.
-_SHARPENING = (1.5, 4.0)  # The range of the factor by which one round cuts a variance.
-_FINEST_BLUR = 1.25  # Times the tolerance. Only a level profile asks for more, and without end.
-_NEAR_END = 0.1  # Of the end's root: how close to an end its nearest station must be,
-_ENOUGH_STATIONS = 8  # unless the side has this many.
 
 
 def look_allowance(left: int, n_targets: int) -> float:
@@ -292,46 +286,20 @@ class Profiler:
 
     def _refine(self) -> None:
         """Simulate more at the top, and at each end, in proportion to their shares of the error."""
-        ledger, top = self.ledger, self.peak.top
-        assert top is not None
-        wanted: list[tuple[Target, Curve, int, float]] = []
-        top_factor = 1.0
-        for name, target in self.targets.items():
-            curve = self.peak.curves[name]
-            root = curve.root(self.level)
-            for sign, share in zip(SIGNS, curve.unsteadiness(self.level), strict=True):
-                end, side = curve.end(sign, self.level), curve.side(sign)
-                if end.kind != "cutoff" or not root or not end.error:
-                    continue
-                near = np.abs(side.roots - root).argmin()
-                noise = np.sqrt(side.variances[near] + top.variance) / root
-                is_far = (
-                    abs(side.roots[near] - root) > _NEAR_END * root + noise
-                    and len(side.x) < _ENOUGH_STATIONS
-                )
-                close = np.abs(side.roots[1:] - root) < POOLED * root
-                # One station may have missed the ridge by chance, so a second confirms it.
-                is_far |= close.sum() < 2 and top.place.noise > 0 and len(side.x) < _ENOUGH_STATIONS
-                excess = (share / self.tolerance / end.error) ** 2
-                own = min(excess * end.own_error**2 / _SHARES[1], _SHARPENING[1])
-                finest = (_FINEST_BLUR * self.tolerance * curve.cutoff.factor) ** 2
-                own *= side.variance_near(root) > finest
-                if share > self.tolerance and top.variance > finest:
-                    top_factor = max(
-                        top_factor, min(excess * end.top_error**2 / _SHARES[0], _SHARPENING[1])
-                    )
-                if is_far or (share > self.tolerance and own > 1):
-                    have = np.sum(1 / side.variances[1:][close].clip(1e-12))
-                    blur = (have * (max(own, _SHARPENING[0]) - 1)) ** -0.5 if have else np.inf
-                    wanted.append(
-                        (target, curve, sign, min(blur, _WALK_BLUR * curve.cutoff.factor))
-                    )
-        most = ledger.left / (len(wanted) + 2 * (top_factor > 1) + 0.5)
-        if top_factor > 1:
-            self._measure_top(
-                np.sqrt(top.variance / (max(top_factor, _SHARPENING[0]) - 1)) + 1e-6, 2 * most
-            )
+        curves = self.peak.curves
+        needs = {
+            (name, sign): need(curves[name], sign, self.level, self.tolerance)
+            for name in self.targets
+            for sign in SIGNS
+        }
+        tops = [x.top for x in needs.values() if x.top is not None]
+        ends = {key: x.station for key, x in needs.items() if x.station is not None}
+        most = self.ledger.left / (len(ends) + 2 * bool(tops) + 0.5)
+        if tops:
+            self._measure_top(min(tops), 2 * most)
             self._attach()
-        setting = self._setting(self.peak, _WALK_BLUR, most)
-        tasks = [Walk(x, curve, sign, setting).refine(blur) for x, curve, sign, blur in wanted]
-        ledger.together(tasks, "refine")
+        setting, tasks = self._setting(self.peak, _WALK_BLUR, most), []
+        for (name, sign), blur in ends.items():
+            walk = Walk(self.targets[name], curves[name], sign, setting)
+            tasks.append(walk.refine(min(blur, walk.blur)))
+        self.ledger.together(tasks, "refine")

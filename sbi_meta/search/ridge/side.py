@@ -22,7 +22,7 @@ from sbi_meta.search.ridge.place import Place, fold, unfold
 _BEND, _TWIST = 0.45, 0.1
 _FAR = 100.0  # Such distances. A station further off has no weight.
 _CLEARLY = 3.0  # Standard errors.
-POOLED = 0.3  # Of the end's root: stations within it count as measuring the end.
+_POOLED = 0.3  # Of the end's root: stations within it count as measuring the end.
 _BASELINE = 0.25  # Of the end's root: stations nearer than this say little about the slope.
 
 
@@ -90,12 +90,15 @@ class Side:
     def last_within(self, root: float) -> int:
         return int(np.flatnonzero(self.roots < root)[-1])
 
+    def variances_near(self, root: float) -> np.ndarray:
+        """Of the stations at about this root."""
+        return self.variances[1:][np.abs(self.roots[1:] - root) < _POOLED * root]
+
     def variance_near(self, root: float) -> float:
-        """Of the pooled height of the stations at about this root, or else of the nearest."""
-        gaps = np.abs(self.roots[1:] - root)
-        return float(
-            1 / np.sum(1 / self.variances[1:][gaps <= max(POOLED * root, gaps.min())].clip(1e-12))
-        )
+        """Of their pooled height, or if there is none, of the nearest station's."""
+        nearest = self.variances[1:][[np.abs(self.roots[1:] - root).argmin()]]
+        close = self.variances_near(root)
+        return float(1 / np.sum(1 / (close if close.size else nearest).clip(1e-12)))
 
     def crossing(self, root: float, root_errors: Sequence[float] = (0.0, 0.0)) -> End:
         """Where the root of the fall reaches `root`, as far as the stations show.
