@@ -1,5 +1,7 @@
 """Each rule of the search, on a surface where its right decision is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,10 +11,11 @@ from sbi_meta.metamodel.fit import Fit
 from sbi_meta.search import noise, steering
 from sbi_meta.search.effort import MOST_BOOST, Precision
 from sbi_meta.search.ridge.curve import Curve
-from sbi_meta.search.ridge.cutoff import Cutoff, calibrate
+from sbi_meta.search.ridge.cutoff import Cutoff, calibrate, raised
 from sbi_meta.search.ridge.look import Size, average, look, size_for, without_plunges
 from sbi_meta.search.ridge.place import first_place, fold, unfold
 from sbi_meta.search.ridge.side import Side, Station
+from sbi_meta.search.ridge.steadying import Need, need
 from sbi_meta.search.survey import Survey, coherence
 from sbi_meta.search.window import Window, unit_points
 
@@ -140,6 +143,12 @@ def test_a_look_that_is_cut_down_is_widened():
     assert 25 / full.replicates < 0.3**2 and cut.simulations(2) < 60 and cut.radius > full.radius
 
 
+def test_among_many_axes_replicates_take_the_place_of_frames():
+    many = first_place(np.zeros(22), np.eye(22), np.full(22, np.inf), np.ones(22))
+    size = size_for(replace(many, noise=1.0), 0.1, np.inf)
+    assert 1 / size.replicates < 0.1**2 / 3 and size.simulations(22) < 5 * size.replicates
+
+
 def looked(pieces, dim, frames, radius=1.0):
     """One look at the origin of a noiseless function of the points."""
     place = first_place(np.zeros(dim), np.eye(dim), np.full(dim, np.inf), np.full(dim, 1e8))
@@ -217,6 +226,31 @@ def test_the_blocks_overrule_the_cut_off_only_if_there_are_many(sd, informed, fa
     )
     found = calibrate(top, ends, np.ones(500), 0.0)
     assert found.factor == pytest.approx(factor, 0.01) and (factor != 1 or found == Cutoff())
+
+
+def test_a_top_that_was_missed_does_not_raise_the_cut_off():
+    rng, n, sd, miss = np.random.default_rng(0), 500, 2.0, 0.5
+    # Two means, whose observations are uncorrelated and have twice the model's deviation.
+    y = sd * np.sqrt(n) * np.linalg.qr(np.c_[np.ones(n), rng.normal(size=(n, 2))])[0][:, 1:]
+
+    def at(*means):
+        pieces = -0.5 * ((y - np.array(means) / np.sqrt(n)) ** 2).sum(axis=1)
+        return Station(means[0], pieces.sum(), 0.0, PLACE, pieces, 0.0)
+
+    top, ends, sizes = at(0, np.sqrt(2 * miss)), [at(-3, 0), at(3, 0)], np.ones(n)
+    assert calibrate(top, ends, sizes, 0.0).factor > 1.2 * sd**2
+    found = calibrate(raised(top, miss, sizes), ends, sizes, 0.0)
+    assert found.factor == pytest.approx(sd**2, 0.01)
+
+
+def test_fine_heights_far_from_an_end_ask_for_a_station_at_it():
+    falls = {-2: 2.0, -1.9: 1.8, -1: 0.5, 1: 0.2, 2: 0.4, 5: 1.55, 5.3: 1.65, 8: 2.5}
+    top, *stations = (station(x, -y, variance=0.01**2) for x, y in {0: 0, **falls}.items())
+    curve = Curve(TRANSFORMS["log"], top, stations)
+    assert need(curve, -1, 0.95, 0.04) == Need()
+    assert need(curve, 1, 0.95, 0.04).station is not None
+    curve.stations.append(station(6.2, -1.92, variance=0.01**2))
+    assert need(curve, 1, 0.95, 0.04) == Need()
 
 
 @pytest.mark.parametrize("sd", [1.25, 2.0])

@@ -117,7 +117,7 @@ class Climber:
         frames = frames_needed(dim)
         least = 2 * dim * frames + 4
         most = max(min(least * (effort or self._effort), self.most), least)
-        size = size_for(place, _BLUR, most, least_frames=frames, is_step=True)
+        size = size_for(place, _BLUR, most, least_frames=frames)
         if not place.noise_df:
             return size._replace(radius=1.0)
         if dim > FEW_AXES:

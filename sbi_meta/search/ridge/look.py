@@ -68,19 +68,17 @@ def _needs(place: Place, blur: float) -> tuple[float, float, float]:
     return place.noise / (_REPLICATE_SHARE * blur**2), frames, squared
 
 
-def size_for(
-    place: Place, blur: float, most: float, *, least_frames: int = 2, is_step: bool = False
-) -> Size:
+def size_for(place: Place, blur: float, most: float, *, least_frames: int = 2) -> Size:
     """The batch that measures a height to about `blur`, cut down to `most` simulations.
 
     Its radius grows when it is cut down. Among many axes the pairs cost far more than the
-    replicates, so unless only its step is wanted, more replicates stand in for some frames.
+    replicates, so for a fine height more replicates stand in for some frames.
     """
     dim = place.axes.shape[1]
     replicates, frames, squared = _needs(place, blur)
-    if not is_step and (wanted := _BALANCE * 2 * dim * frames) > replicates:
+    if blur < _ROUGH_BLUR and (wanted := _BALANCE * 2 * dim * frames) > replicates:
         sharper = np.sqrt(1 - _REPLICATE_SHARE * (1 - replicates / wanted))
-        _, frames, squared = _needs(place, min(blur / sharper, max(blur, _ROUGH_BLUR)))
+        _, frames, squared = _needs(place, min(blur / sharper, _ROUGH_BLUR))
         replicates = max(replicates, _BALANCE * 2 * dim * frames)
     share = min(1.0, max(most, 1) / max(replicates + 2 * dim * frames, 1e-9))
     return Size(

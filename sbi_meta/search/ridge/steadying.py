@@ -8,6 +8,7 @@ from sbi_meta.search.effort import STEADY
 from sbi_meta.search.ridge.curve import FINEST_HEIGHT, SIGNS, Curve
 
 _SHARES = (0.3, 0.6)  # Of the variance allowed to an end: for the top's height, and for the rest.
+_NEAR_ENOUGH = 1.125  # Times the tolerance, which a round aims at and half the time just misses.
 _SHARPENING = (1.5, 4.0)  # The range of the factor by which one round cuts a variance.
 # Of a height, at the usual tolerance. Only a level profile asks for more, and without end.
 _FINEST_BLUR = FINEST_HEIGHT / 1.4
@@ -28,7 +29,7 @@ def need(curve: Curve, sign: int, level: float, tolerance: float) -> Need:
     if end.kind != "cutoff" or not root or not end.error:
         return Need()
     share = curve.unsteadiness(level)[SIGNS.index(sign)]
-    excess = (share / tolerance / end.error) ** 2 * (share > tolerance)
+    excess = (share / tolerance / end.error) ** 2 * (share > _NEAR_ENOUGH * tolerance)
     top_cut, own_cut = excess * np.square([end.top_error, end.own_error]) / _SHARES
     finest = (_FINEST_BLUR * tolerance / STEADY * curve.cutoff.factor) ** 2
 
