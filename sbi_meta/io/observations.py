@@ -196,8 +196,9 @@ class ObservedTable:
             warn(*dict.fromkeys(units.strays(self.table, parts, self._times(), chosen)))
 
     def _stacked(self) -> list[int]:
-        """A column that is headed as units are, although no time repeats."""
+        """A column that is headed as units are, or tells apart a count that may be the time."""
         found = units.headed_as_units(self.table, self.free)
+        found += [] if self.clock else units.crossing_a_count(self.table, self.free)
         most = len(self.rows) / 3
         return [k for k in found if 1 < distinct(self.table.codes(k)[self.rows]) <= most][:1]
 
@@ -278,7 +279,8 @@ class ObservedTable:
                 raise ValueError(
                     f"{table.source} has only times. Name a column of observations with {_COLUMN}."
                 )
-        table.refuse_text(chosen, self.rows)
+        otherwise = f", or choose columns with {_COLUMN}" if chosen[1:] and not self.wanted else ""
+        table.refuse_text(chosen, self.rows, otherwise)
         names, values = [table.name(k) for k in chosen], table.values[:, chosen]
         if len(set(names)) < len(names):
             raise ValueError(

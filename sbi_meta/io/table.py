@@ -176,7 +176,7 @@ class Table:
             column[column == code] = ""
         self.__post_init__()
 
-    def refuse_text(self, columns: Sequence[int], rows: np.ndarray | None = None) -> None:
+    def refuse_text(self, columns: Sequence[int], rows: Any = None, otherwise: str = "") -> None:
         kept = slice(None) if rows is None else rows
         faults = ((k, self.words[k][kept].astype(bool)) for k in columns if k in self.words)
         if wrong := [(is_word.argmax(), k) for k, is_word in faults if is_word.any()]:
@@ -194,7 +194,7 @@ class Table:
                 remedy = "Write it as a plain number, or NA for a missing value"
             raise ValueError(
                 f"{self.place(row)}: {cell[:40]!r} in column {self.name(column)} is not a number. "
-                f"{remedy}."
+                f"{remedy}{otherwise}."
             )
 
     def numbers(self, columns: Sequence[int], last_use: bool = False) -> np.ndarray:

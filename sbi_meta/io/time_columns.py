@@ -18,7 +18,8 @@ _YEAR = re.compile(r"(?<![\d.])(19|20)\d\d(?!\d)")
 def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[list[int], set[int]]:
     """The columns that give the time, and those that only repeat it in another form.
 
-    Failing others, the `guess` is labels that each hold a year, or a run of years.
+    Failing others, the `guess` is labels that each hold a year, a run of years, or a count whose
+    heading mentions a time.
     """
     free = [k for k in table.columns if k not in observed or is_monotone(table.values[:, k])]
     free = free if len(table.names) > 1 else []
@@ -47,6 +48,9 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
         options = others
     texts = [k for k in free if all(map(_YEAR.search, table.text(k)[:4])) and variety([k]) > 3]
     guesses = [[k] for k in texts] + [[k] for k in free[:-1] if holds_years(table, k, 4)]
+    guesses += [
+        [k] for k in free[:-1] if headings.TIME_WORD.search(table.names[k]) and counts(table, k)
+    ]
     found = next(chain(filter(lambda x: variety(x) > 1, options), guesses * guess, options), [])
     for k in cycles if found else ():
         found = found + [k] * (variety([*found, k]) > variety(found))
@@ -68,8 +72,8 @@ def _parts(table: Table, free: list[int], cycles: list[int]) -> tuple[list[int],
     week = [k for k in week if not _runs_past(table.values[:, k], 53)]
     month = [k for k in month if not _runs_past(table.values[:, k], 12)]
     labels = [k for k in table.having(headings.CLOCK, free) if k in table.words]
-    counts = [k for k in day + cycles if year and _starts_again(table, k, year[0])]
-    finer = (parts["day"] and month + day) or week or month or quarter or (labels + counts)[:1]
+    within = [k for k in day + cycles if year and _starts_again(table, k, year[0])]
+    finer = (parts["day"] and month + day) or week or month or quarter or (labels + within)[:1]
     return year + finer if len(year + finer) > 1 else [], list(chain(*parts.values()))
 
 
@@ -106,6 +110,11 @@ def _likely_letters(table: Table) -> str:
     second = table.values[:, 1]
     is_quarterly = second.max() == 4 and np.count_nonzero(np.diff(second)) > len(second) / 2
     return "yq" if is_quarterly else "ymd" if second.max() <= 12 else "yw"
+
+
+def counts(table: Table, k: int) -> bool:
+    """Whether it moves in even steps through several values, as a time would."""
+    return distinct(table.values[:, k]) > 3 and _counts_on(table, k, -(10**9), 10**9)
 
 
 def _counts_on(table: Table, k: int, least: int, most: int) -> bool:

@@ -19,6 +19,16 @@ def headed_as_units(table: Table, free: Sequence[int]) -> list[int]:
     return [k for k in found if table.is_label(k) or table.is_whole(k)]
 
 
+def crossing_a_count(table: Table, free: Sequence[int]) -> list[int]:
+    """Labels that each go through the same count, in one of the first columns."""
+    counts = [table.codes(k) for k in free[:-1][:3] if time_columns.counts(table, k)]
+    size = len(table.values)
+    labels = filter(table.is_label, free)
+    return [
+        k for k in labels if any(distinct(x, table.codes(k)) == size > distinct(x) for x in counts)
+    ]
+
+
 def telling_apart(
     table: Table, rows: np.ndarray, times: np.ndarray, free: Sequence[int], spare: bool
 ) -> list[int]:
@@ -131,7 +141,8 @@ def times_across(table: Table) -> tuple[str, dict[int, str]] | None:
     # Beside times of their own, or no labels, columns such as 2019 and 2020 are just series.
     own_times, _ = time_columns.find(table, list(times), guess=False)
     is_series = not years + labels or set(own_times) - {*years, *times}
-    return None if is_series and not dates.looks_like_date(times[max(times)]) else (kind, times)
+    are_dates = set(dates.readings([*times.values()][-2:])) - {"fiscal"}  # 2019-20 may be a season.
+    return None if is_series and not are_dates else (kind, times)
 
 
 def _years_and_labels(table: Table, kind: str, times: dict[int, str]) -> tuple[list[int], ...]:

@@ -56,6 +56,10 @@ DATE = re.compile(
     r"(?!.*todate)(.*(date|datum|fecha)|(date|datum|fecha).*)|timestamp.*|unix.*"
     r"|week(of|(end|start|beginn?|commenc)(ing|ed)?)"
 )
+# Within a heading as it stands, such as study_day or "Time (weeks)".
+TIME_WORD = re.compile(
+    rf"(?<![^\W\d_])({'|'.join(UNITS.values())}|time|hour|step|period)s?(?![^\W\d_])", re.IGNORECASE
+)
 STAMP = re.compile(r".*(modified|update|publi[sc]|release|extract|asof).*")  # Not of observation.
 CLOCK = re.compile(
     r"t|ts|(open|close)?time|time(value|step)|epoch|hour|days?|doy|dayofyear|biweek|fortnight|m?jd"
@@ -64,12 +68,12 @@ CLOCK = re.compile(
 # Headings of a table with a column for each time, if they are no dates: 2010, X2010, Week 5.
 NUMBERED_TIME = re.compile(
     r"x?(?P<year>(?:1[5-9]|20)\d\d)(?:yr(?P=year))?|x?(?P<date>(?:19|20)(?:\d{4}|\d{6}))"
-    rf"|(?:{UNITS['week']})(?P<week>\d\d?)|(?:{UNITS['day']})(?P<day>\d+)"
+    rf"|(?:w|{UNITS['week']})(?P<week>\d\d?)|(?:{UNITS['day']})(?P<day>\d+)"
     rf"|(?:q|{UNITS['quarter']})(?P<quarter>\d\d?)"
 )
 UNIT = re.compile(
     r"(unit|town|city|country|county|state|province|region|district|area|location|site|geo|fips"
-    r"|patient|subject|ticker|symbol|id)(id|code|name|no)?"
+    r"|place|borough|municipality|jurisdiction|station|patient|subject|ticker|symbol|id)(id|code|name|no)?"
 )
 # Labels, as they stand: of a row that sums up the others, and of one that may.
 TOTAL = re.compile(r"(grand )?(total|sum|summe|(ins)?gesamt|mean|average)s?:?", re.IGNORECASE)

@@ -217,6 +217,30 @@ def test_weeks_that_count_through_several_years_need_no_year():
     assert list(found) == ["y"] and found.times.tolist() == list(range(1, 61))
 
 
+@pytest.mark.parametrize("heading", ["days_since_onset", "Time (weeks)", "study day", "Woche_lfd"])
+def test_a_count_whose_heading_mentions_a_time(heading):
+    rows = [f"{k},{k * k}\n" for k in (9, 8, 7, 6, 5, 3, 2)]
+    found = read(f"{heading},y\n" + "".join(rows), gaps="missing", row_order="date")
+    assert list(found) == ["y"] and found.times.tolist() == list(range(2, 10))
+    np.testing.assert_array_equal(found["y"], [4, 9, NAN, 25, 36, 49, 64, 81])
+    assert list(read(f"{heading},y\n3,1\n9,2\n4,3\n6,4\n1,5\n")) == [heading, "y"]
+
+
+@pytest.mark.parametrize("by_time", [True, False])
+def test_units_are_pointed_out_under_unknown_headings(by_time):
+    rows = [(k, name) for name in ("Ely", "Bath") for k in range(1, 7)]
+    lines = [f"{k},{name},{k * k}\n" for k, name in (sorted(rows) if by_time else rows)]
+    with pytest.warns(ReadingWarning, match="several units, by wo"):
+        read("wann,wo,y\n" + "".join(lines))
+
+
+def test_a_column_for_each_season_or_short_week():
+    found = read("week,2017-18,2018-19,2019-20\n51,1,2,3\n52,4,5,6\n1,7,8,9\n")
+    assert found["2018-19"].tolist() == [2, 5, 8] and found.times.tolist() == [51, 52, 53]
+    panel = sbi.read_panel(io.StringIO("town,W51,W52,W1\nEly,1,2,3\nBath,4,5,6\n"))
+    assert panel["Bath"]["value"].tolist() == [4, 5, 6]
+
+
 def test_a_count_under_an_unknown_heading_may_be_a_unit_or_a_step():
     with pytest.raises(ValueError, match=r"by herd.*--unit.*--time-column"):
         read("year,herd,y\n2019,1,7\n2019,2,3\n2020,1,9\n2020,2,4\n")
