@@ -9,7 +9,7 @@ import numpy as np
 from sbi_meta.search.effort import TOLERABLE_NOISE, Precision
 from sbi_meta.search.ledger import Task
 from sbi_meta.search.ridge.climb import Climber, Visit
-from sbi_meta.search.ridge.curvature import frames_needed
+from sbi_meta.search.ridge.curvature import FEW_AXES, frames_needed
 from sbi_meta.search.ridge.curve import Curve
 from sbi_meta.search.ridge.cutoff import raised
 from sbi_meta.search.ridge.look import Look, look, size_for
@@ -70,11 +70,12 @@ class Peak:
             found = replace(setting, precision=self.precision).station(seen, place, np.nan)
             boost = self.precision.boosted(place.boost, seen.origin.noise / TOLERABLE_NOISE)
             error = np.sqrt(seen.origin.noise / size.replicates + seen.gain_variance)
-            if (
-                not seen.is_wild
-                and boost == place.boost
-                and seen.gain < _LEAST_GAIN + 2 * error + min(seen.loss, setting.blur)
-            ):
+            usual = _LEAST_GAIN + 2 * error + min(seen.loss, setting.blur)
+            if dim > FEW_AXES and self.slope_weight:
+                # Among many axes, cubic terms give every look some gain, and chasing it leads
+                # nowhere. Its variance allows for that, and pooling damps the step.
+                usual = max(usual, _NEAR)
+            if not seen.is_wild and boost == place.boost and seen.gain < usual:
                 self._pool(seen, raised(found, seen.gain, setting.sizes))
                 return
             if self.top is None or seen.mean > self.top.height:  # Something to go by, at the worst.
