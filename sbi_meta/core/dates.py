@@ -213,15 +213,15 @@ def _two_fields(cells: list[str], hint: str | None, is_time: bool) -> Readings:
     coarse, fine = sorted(fields, key=lambda x: (changes[fields.index(x)], x[0].isdigit()))
     # A label such as Market 1 starts as a month does.
     is_clear = all(len(name) == 3 for name in coarse)
-    if 2 * min(changes) >= len(cells) or not (
-        all(map(str.isdigit, fine)) and (is_clear or is_time)
-    ):
+    is_read = (is_clear or is_time) and all(map(str.isdigit, fine))
+    if not is_read or 2 * min(changes) >= len(cells):
         return {}
     found, numbers = {}, list(map(int, fine))
-    if all(year.isdigit() and len(year) == 2 for year in coarse):
+    is_day = hint in ("day", *DAY_ORDERS)
+    if not is_day and all(year.isdigit() and len(year) == 2 for year in coarse):
         pairs = list(zip(periods.full_years(coarse), numbers, strict=True))
         found = periods.starts(pairs, "q" * (hint == "quarter"), hint or "month")
-    if hint in (None, "day", *DAY_ORDERS) or (is_clear and hint == "week"):
+    if is_day or not hint or (is_clear and hint == "week"):
         months = [int(x) if x.isdigit() else month_number(x) or 0 for x in coarse]
         found |= periods.yearless(months, numbers)
     return found

@@ -24,9 +24,10 @@ def holds_hours(table: Table, k: int) -> bool:
     """Hours, or times such as 09:30, 930 and 93000."""
     heading, values = table.plain[k], table.values[:, k]
     if heading == "time" and table.is_whole(k):
-        hhmm = values / 100 if values.max() > 2400 else values
-        runs_on = values.max() > 2400 or abs(np.sign(np.diff(values)).sum()) > len(values) / 2
-        return bool(runs_on and 500 < hhmm.max() <= 2400 and np.isin(hhmm % 100, range(60)).all())
+        has_seconds = values.max() > 2400
+        hhmm, rises = values / 100 if has_seconds else values, np.sign(np.diff(values)).sum()
+        is_likely = has_seconds or (values.max() > 500 and abs(rises) > len(values) / 2)
+        return bool(is_likely and hhmm.max() <= 2400 and np.isin(hhmm % 100, range(60)).all())
     return bool(headings.HOUR.fullmatch(heading) or _CLOCK_TIME.fullmatch(table.text(k)[0]))
 
 
@@ -35,7 +36,7 @@ def hint_of(table: Table, columns: Sequence[int]) -> str | None:
     if re.search(headings.UNITS["week"], said):
         return "cdc-week" if "mmwr" in said else "iso-week" if "iso" in said else "week"
     if columns[1:] and table.having(headings.PARTS["day"], columns):
-        return "day" if table.having(headings.PARTS["year"], columns) else None
+        return "day"
     return next((x for x in ("quarter", "month") if re.search(headings.UNITS[x], said)), None)
 
 
@@ -58,13 +59,10 @@ def readings(table: Table, columns: list[int], form: str | None = None) -> dict[
     if may_count and (values.max() < 1000 or not headings.is_telling(table.plain[last])):
         return _counted(table, columns, form)
     names = " and ".join(map(table.name, columns))
-
-    def is_read(some: list[str]) -> bool:
-        return bool(read_labels(some, hint))
-
     # The first row that cannot be read together with those above it.
-    row = bisect.bisect(range(len(cells)), 0, key=lambda k: not is_read(cells[: k + 1]))
-    problem = "is spelled unlike those above" if is_read([cells[row]]) else "is not a date"
+    row = bisect.bisect(range(len(cells)), 0, key=lambda k: not read_labels(cells[: k + 1], hint))
+    is_date = read_labels([cells[row]], hint)
+    problem = "is spelled unlike those above" if is_date else "is not a date"
     if "week" in (hint or "") and row and _ODD_WEEK.search(cells[row]):
         problem += ". If it is the odd days at the turn of a year, add them to the week beside it"
     raise ValueError(f"{table.place(row)}: {cells[row][:40]!r} in column {names} {problem}")

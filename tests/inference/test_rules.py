@@ -1,5 +1,6 @@
 """Each rule of the search, on a surface where its right decision is known."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +14,11 @@ from sbi_meta.search.effort import MOST_BOOST, Precision
 from sbi_meta.search.ridge.curve import Curve
 from sbi_meta.search.ridge.cutoff import Cutoff, calibrate, raised
 from sbi_meta.search.ridge.look import Size, average, look, size_for, without_plunges
+from sbi_meta.search.ridge.peak import Peak
 from sbi_meta.search.ridge.place import first_place, fold, unfold
 from sbi_meta.search.ridge.side import Side, Station
 from sbi_meta.search.ridge.steadying import Need, need
+from sbi_meta.search.ridge.walk import Setting
 from sbi_meta.search.survey import Survey, coherence
 from sbi_meta.search.window import Window, unit_points
 
@@ -147,6 +150,27 @@ def test_among_many_axes_replicates_take_the_place_of_frames():
     many = first_place(np.zeros(22), np.eye(22), np.full(22, np.inf), np.ones(22))
     size = size_for(replace(many, noise=1.0), 0.1, np.inf)
     assert 1 / size.replicates < 0.1**2 / 3 and size.simulations(22) < 5 * size.replicates
+
+
+def test_among_many_axes_a_small_gain_does_not_cost_the_top_its_earlier_looks():
+    dim, rng = 12, np.random.default_rng(1)
+    place = first_place(np.zeros(dim), np.eye(dim), np.full(dim, np.inf), np.full(dim, 9.0))
+    peak = Peak(replace(place, noise=0.5), Precision())
+    setting = Setting(peak.precision, 0.95, 0.05, np.inf, np.ones(1, int), place.point, rng)
+
+    def measure():
+        task, rows, requests = peak.measure(setting), None, 0
+        with contextlib.suppress(StopIteration):
+            while points := [*task.send(rows).points]:
+                totals = -0.5 * np.square(points).sum(1) + rng.normal(0, 0.5**0.5, len(points))
+                rows, requests = totals[:, None], requests + 1
+        return requests
+
+    measure()
+    first = peak.top.variance
+    peak.place = replace(peak.place, point=peak.place.point + np.eye(dim)[0])
+    assert measure() == 2  # One look: its frames, then its probes.
+    assert peak.top.variance < first and abs(peak.top.height) < 3 * peak.top.variance**0.5
 
 
 def looked(pieces, dim, frames, radius=1.0):

@@ -241,6 +241,11 @@ def test_a_column_for_each_season_or_short_week():
     assert panel["Bath"]["value"].tolist() == [4, 5, 6]
 
 
+def test_a_day_of_each_month_is_no_year():
+    found = read("month,day,y\n" + "".join(f"{k},15,{k * k}\n" for k in range(1, 9)))
+    assert found.dates is None and found["y"].tolist() == [k * k for k in range(1, 9)]
+
+
 def test_a_count_under_an_unknown_heading_may_be_a_unit_or_a_step():
     with pytest.raises(ValueError, match=r"by herd.*--unit.*--time-column"):
         read("year,herd,y\n2019,1,7\n2019,2,3\n2020,1,9\n2020,2,4\n")
