@@ -3,6 +3,7 @@
 import bisect
 import re
 from collections.abc import Sequence
+from statistics import mode
 
 import numpy as np
 
@@ -59,13 +60,23 @@ def readings(table: Table, columns: list[int], form: str | None = None) -> dict[
     if may_count and (values.max() < 1000 or not headings.is_telling(table.plain[last])):
         return _counted(table, columns, form)
     names = " and ".join(map(table.name, columns))
-    # The first row that cannot be read together with those above it.
-    row = bisect.bisect(range(len(cells)), 0, key=lambda k: not read_labels(cells[: k + 1], hint))
+    row = _odd_row(cells, hint)
     is_date = read_labels([cells[row]], hint)
     problem = "is spelled unlike those above" if is_date else "is not a date"
     if "week" in (hint or "") and row and _ODD_WEEK.search(cells[row]):
         problem += ". If it is the odd days at the turn of a year, add them to the week beside it"
     raise ValueError(f"{table.place(row)}: {cells[row][:40]!r} in column {names} {problem}")
+
+
+def _odd_row(cells: list[str], hint: str | None) -> int:
+    """The first that cannot be read together with those above it, or else that looks unlike most.
+
+    Some spellings, such as a season's weeks, can be read only as a whole column.
+    """
+    row = bisect.bisect(range(len(cells)), 0, key=lambda k: not read_labels(cells[: k + 1], hint))
+    shapes = [re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", cell)) for cell in cells]
+    usual = mode(shapes)
+    return row or next((k for k, shape in enumerate(shapes) if shape != usual), 0)
 
 
 def _counted(table: Table, columns: list[int], form: str | None) -> dict[str, np.ndarray]:

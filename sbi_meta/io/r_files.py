@@ -52,7 +52,7 @@ class RFile:
 
     def __init__(self, file: IO[bytes], name: str, is_workspace: bool) -> None:
         self.name = name
-        with reporting_damage(name, "In R, save the simulations alone with saveRDS"):
+        with reporting_damage(name, "In R, save the simulations alone with saveRDS", MemoryError):
             root = _parse(file.read(), is_workspace)
             self.objects = dict(_data_in(_pairs(root) if is_workspace else [("", _Value(root))]))
 

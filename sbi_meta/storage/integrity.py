@@ -32,12 +32,12 @@ def damaged(name: str, error: object) -> ValueError:
 
 @contextlib.contextmanager
 def reporting_damage(
-    name: str, remedy: str = "Save it again", doubtful: type[Exception] = NotImplementedError
+    name: str, remedy: str = "Save it again", *doubtful: type[Exception]
 ) -> Iterator[None]:
     """Each library fails on a damaged file in many ways. A `doubtful` error may not mean damage."""
     try:
         yield
-    except doubtful as error:
+    except (NotImplementedError, *doubtful) as error:
         raise ValueError(f"{name} is damaged, or cannot be read ({error!r}). {remedy}.") from None
     except Exception as error:
         if isinstance(error, MemoryError) or str(error).startswith(f"{name} is over the limit"):

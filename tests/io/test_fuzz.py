@@ -140,6 +140,11 @@ def test_a_date_from_r_beyond_every_calendar():
         sbi.read_observations(io.BytesIO(data.replace(day, struct.pack(">d", 1e307))))
 
 
+def test_an_r_vector_that_claims_more_than_any_memory():
+    with pytest.raises(ValueError, match="damaged"):
+        sbi.read(io.BytesIO(b"A\n3\n262658\n197888\n5\nUTF-8\n14\n99999999999999\n0.5\n"))
+
+
 def test_a_decimal_comma_that_is_also_the_delimiter():
     found = sbi.read_observations(io.BytesIO(b"a,b\n5,2\n3,4\n"), decimal=",", delimiter=",")
     assert [y.tolist() for y in found.values()] == [[5, 3], [2, 4]]

@@ -314,6 +314,7 @@ def test_counted_times_keep_their_values(times):
         ("year,week,y\n2018,51,7\n2018,52,3\n2018,1,9\n2019,2,4\n", "line 4.*mend the year"),
         ("year,week,y\n2019,51,7\n2019,52,3\n2020,0,9\n", "line 4.*odd days at the turn"),
         ("season,week,y\n2019/20,1,7\n2019/20,2,3\n2019/20,52,9\n", "line 2.*not a date"),
+        ("season,week,y\n2019/20,52,7\n2019/20,1,3\n2019/20,x,9\n", "line 4: '2019/20 x'"),
         ("week,y\n1-2,7\n3-4,3\n5-6,9\n", "not a date"),
         ("week,y\nearly,7\nlate,3\n", "line 2: 'early' in column week is not a date"),
         ("day,y\nMon,7\nTue,3\n", "'Mon' in column day is not a date"),
