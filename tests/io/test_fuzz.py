@@ -14,6 +14,7 @@ import time
 import traceback
 import warnings
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -140,9 +141,10 @@ def test_a_date_from_r_beyond_every_calendar():
         sbi.read_observations(io.BytesIO(data.replace(day, struct.pack(">d", 1e307))))
 
 
-def test_an_r_vector_that_claims_more_than_any_memory():
-    with pytest.raises(ValueError, match="damaged"):
-        sbi.read(io.BytesIO(b"A\n3\n262658\n197888\n5\nUTF-8\n14\n99999999999999\n0.5\n"))
+def test_an_r_vector_that_claims_more_than_the_memory(monkeypatch):
+    monkeypatch.setattr("sbi_meta.io.r_files.parse_data", Mock(side_effect=MemoryError))
+    with pytest.raises(ValueError, match="damaged, or cannot be read"):
+        sbi.read(io.BytesIO(b"A\n3\n262658\n197888\n5\nUTF-8\n14\n2000000000\n0.5\n"))
 
 
 def test_a_decimal_comma_that_is_also_the_delimiter():
