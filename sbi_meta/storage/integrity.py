@@ -35,9 +35,10 @@ def reporting_damage(
     name: str, remedy: str = "Save it again", *doubtful: type[Exception]
 ) -> Iterator[None]:
     """Each library fails on a damaged file in many ways. A `doubtful` error may not mean damage."""
+    doubtful += (NotImplementedError,)
     try:
         yield
-    except (NotImplementedError, *doubtful) as error:
+    except doubtful as error:
         raise ValueError(f"{name} is damaged, or cannot be read ({error!r}). {remedy}.") from None
     except Exception as error:
         if isinstance(error, MemoryError) or str(error).startswith(f"{name} is over the limit"):
