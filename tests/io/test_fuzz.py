@@ -147,6 +147,11 @@ def test_an_r_vector_that_claims_more_than_the_memory(monkeypatch):
         sbi.read(io.BytesIO(b"A\n3\n262658\n197888\n5\nUTF-8\n14\n2000000000\n0.5\n"))
 
 
+def test_a_step_near_the_largest_number():
+    content = b"month,y,hh,week,d\n00,5,5,2019.3,Nov\n00,6,1e308,2019.4,Nov\n00,5,8,2019.5,Nov\n"
+    attempt(content, sbi.read_observations, {"time_column": [2, 1, 3]})
+
+
 def test_a_decimal_comma_that_is_also_the_delimiter():
     found = sbi.read_observations(io.BytesIO(b"a,b\n5,2\n3,4\n"), decimal=",", delimiter=",")
     assert [y.tolist() for y in found.values()] == [[5, 3], [2, 4]]
