@@ -10,7 +10,7 @@ import numpy as np
 # ISO 8601 weeks start on Monday, and those of the US CDC on Sunday. Week 1 holds 4 January, so
 # they have a week 53 in different years. Stata and some agencies always count 52.
 WEEK_CALENDARS = ("iso-week", "cdc-week", "52-week")
-MONTHS_IN = {"m": 1, "mm": 1, "q": 3, "k": 3, "t": 3, "h": 6}  # By a period's label.
+_MONTHS_IN = {"m": 1, "mm": 1, "q": 3, "k": 3, "t": 3, "h": 6}  # By a period's label.
 _LAST_SHORT_YEAR = 2039  # Records from the 1940s are commoner than forecasts for the 2040s.
 
 Readings = dict[str, list[datetime]]
@@ -27,15 +27,15 @@ def full_years(years: Sequence[str]) -> list[int]:
 def starts(pairs: list[tuple[int, int]], label: str, hint: str | None) -> Readings:
     """The first day of each (year, number), under each calendar that has them all.
 
-    A `label` that is neither ``d`` nor in `MONTHS_IN` means weeks. With none, months come first.
+    A `label` that is neither ``d`` nor in `_MONTHS_IN` means weeks. With none, months come first.
     """
     if not all(1000 < year < 3000 and number for year, number in pairs):
         return {}
     if label == "d":
         days = [datetime(year, 1, 1) + timedelta(k - 1) for year, k in pairs]
         return {"ymd": days} if [x.year for x in days] == [year for year, _ in pairs] else {}
-    if label in MONTHS_IN or not (label or "week" in (hint or "")):
-        months = MONTHS_IN.get(label, 1)
+    if label in _MONTHS_IN or not (label or "week" in (hint or "")):
+        months = _MONTHS_IN.get(label, 1)
         if all(number * months <= 12 for _, number in pairs):
             return {"month": [datetime(year, months * (k - 1) + 1, 1) for year, k in pairs]}
         weeks = [52 * year + number for year, number in pairs]

@@ -74,9 +74,11 @@ def _odd_row(cells: list[str], hint: str | None) -> int:
     Some spellings, such as a season's weeks, can be read only as a whole column.
     """
     row = bisect.bisect(range(len(cells)), 0, key=lambda k: not read_labels(cells[: k + 1], hint))
+    if row:
+        return row
     shapes = [re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", cell)) for cell in cells]
     usual = mode(shapes)
-    return row or next((k for k, shape in enumerate(shapes) if shape != usual), 0)
+    return next((k for k, shape in enumerate(shapes) if shape != usual), 0)
 
 
 def _counted(table: Table, columns: list[int], form: str | None) -> dict[str, np.ndarray]:
