@@ -24,6 +24,9 @@ from sbi_meta.core.doubts import warn
 
 # Two ways of computing may differ by this much, through rounding alone.
 _RELATIVE, _ABSOLUTE = 1e-8, 1e-10
+# One way run twice differs at most in the order of a library's sums. Any more room would hide a
+# clock, which reads 1e9 seconds and moves by 1e-4 between two runs.
+_REORDERED = 4e-15
 _DEMOTED = (
     "in plain Python from now on, as a faster way has just given another answer. Repeat the work "
     "done with this model so far. It is not vectorised"
@@ -74,6 +77,12 @@ def global_seed(rng: Draws) -> int:
 
 def agree(first: Any, second: Any) -> np.ndarray:
     return np.isclose(first, second, rtol=_RELATIVE, atol=_ABSOLUTE, equal_nan=True)
+
+
+def _repeats(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two runs of the same Python agree, to the last digits of their largest number."""
+    room = _ABSOLUTE + _REORDERED * np.abs(first[np.isfinite(first)]).max(initial=0)
+    return np.allclose(first, second, rtol=0, atol=room, equal_nan=True)
 
 
 class Number(np.float64):
@@ -179,15 +188,16 @@ class SlowRoutine:
         # If Python fails on these draws, it has no answer to compare with.
         if (expected := outcome(self.one_by_one)) is None:
             return True
-        if (found := outcome(way)) is not None and agree(found, expected).all():
+        is_plain = way == self.one_by_one
+        if not is_plain and (found := outcome(way)) is not None and agree(found, expected).all():
             return True
-        if (again := outcome(self.one_by_one)) is None or not agree(again, expected).all():
+        if (again := outcome(self.one_by_one)) is None or not _repeats(expected, again):
             raise ModelError(
                 f"{self.contract.component} gives different results for the same arguments, and "
                 f"{self.reason}. Draw random numbers from its rng argument, and keep what changes "
                 "in a state."
             )
-        return False
+        return is_plain
 
     def _choose(self, block: Block) -> Way:
         from pomp_models.compiler.jitted import compile_loop

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import pickle
 import random
@@ -87,6 +88,8 @@ def late_in_a_loop(x, t):
         lambda x: x + stats.norm.rvs(random_state=OWN),
         lambda x, t: x + (np.random.default_rng().normal() if t == 11 else 0),
         lambda x: x + time.perf_counter(),
+        lambda x: x + (1e6 + time.perf_counter()),  # As on a machine that has long been up
+        lambda x: x + time.time(),
         late_in_a_loop,
     ],
 )
@@ -96,6 +99,17 @@ def test_randomness_that_no_seed_controls_is_refused_with_its_line(rprocess):
         pytest.raises(pm.ModelError, match=r"(?s)line \d+ \(`.*from its rng argument"),
     ):
         ends(rprocess, 30)
+
+
+def test_a_sum_whose_order_varies_is_not_taken_for_randomness():
+    terms, orders = np.random.default_rng(1).uniform(0, 1e6, 100), itertools.count()
+
+    def rprocess(x):
+        return x + np.roll(terms, next(orders)).sum()
+
+    assert len({np.roll(terms, k).sum() for k in range(20)}) > 1
+    with slowness_allowed():
+        assert ends(rprocess, 5) == pytest.approx(5 * math.fsum(terms))
 
 
 def test_memory_outside_the_states_is_refused():
