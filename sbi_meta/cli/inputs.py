@@ -4,8 +4,9 @@ import argparse
 from typing import Any
 
 from sbi_meta.core import checks, dates
-from sbi_meta.io import read
-from sbi_meta.io.observations import Observations, ObservedTable
+from sbi_meta.io import Observations, read
+from sbi_meta.io.observed_table import ObservedTable
+from sbi_meta.io.options import Options
 from sbi_meta.io.sources import name_of
 from sbi_meta.metamodel.simll import SimLL
 
@@ -87,7 +88,7 @@ def add_observation_options(parser: argparse.ArgumentParser) -> None:
 
 def observed_table(args: argparse.Namespace, of_runs: bool = False) -> ObservedTable:
     options = {name: getattr(args, name) for name in SERIES_OPTIONS} | _shared_options(args)
-    return ObservedTable(args.data, of_runs=of_runs, columns=args.column, **options)
+    return ObservedTable(args.data, Options(columns=args.column, **options), of_runs)
 
 
 def check_width(columns: Observations, args: argparse.Namespace, width: int | None) -> Observations:

@@ -4,7 +4,7 @@ Some spellings have several readings, such as day first and month first, and all
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 from itertools import pairwise, takewhile
 from typing import Any
@@ -66,6 +66,9 @@ _PERIODS = [
 NOTE = re.compile(r" ?([*†]{1,3}|\([a-z]{1,12}\)|\[[^]]{1,12}\])$")
 _RESPELLINGS: list[tuple[re.Pattern[str], Any]] = [
     (NOTE, ""),
+    (re.compile(r"^(?:'|=\"(?=.*\"$))|\"$"), ""),  # What keeps a spreadsheet from making a date
+    (re.compile(r"^(\d{4}\W?w\d\d?) \(.+\)$|^[a-z]+ \d\d? \((.*\d{4})\)$"), r"\1\2"),
+    (re.compile(r"(?<=[a-z]) ?['\u2019](?=\d\d$)"), " "),  # Aug '18
     (re.compile(r"^(w/?[ce]\.?|week (of|end|commenc|beginn|start)(ing|ed)?) "), ""),
     (re.compile(r"^(mo|di|mi|do|fr|sa|so)\.?,? (?=\d)"), ""),  # German days of the week
     (re.compile(r"\b(qtr|quarter|quartal|trimestre)\.? ?"), "q"),
@@ -82,7 +85,8 @@ _RESPELLINGS: list[tuple[re.Pattern[str], Any]] = [
     (re.compile(r"( \d\d:\d\d:\d\d(?: [a-z]+)?)( \d{4})$"), r"\2\1"),  # C's ctime
 ]
 _RANGE = re.compile(
-    r"(.+?)(?:\s(?:[-\N{EN DASH}]|to)\s|(?<=-\d\d)/|(?<=[a-z]{3})-(?=[a-z]{3}))(?=.*\d{4})(.{7,})"
+    r"(.+?)(?:\s(?:[-\N{EN DASH}]|to)\s|(?<=-\d\d)/|(?<=^\d{4}-\d\d-\d\d)-"
+    r"|(?<=[a-z]{3})-(?=[a-z]{3}))(?=.*\d{4})(.{7,})"
 )
 _SPLIT_YEAR = re.compile(r"\b([12]\d{3})[-/](?:[12]\d)?(\d\d)\b(?![-/.])")
 _FISCAL = re.compile(r"fy\s?")
@@ -99,6 +103,12 @@ def month_number(name: str) -> int | None:
     if not re.fullmatch(_MONTH + r"\.?", name := name.lower()):
         return None
     return next(k for k, month in enumerate(_MONTHS, 1) if re.match(month, name))
+
+
+def are_months(labels: Iterable[str]) -> bool:
+    """Whether they name six months or more, as the counties Marion and Marshall do not."""
+    numbers = set(map(month_number, set(labels)))
+    return None not in numbers and len(numbers) >= 6
 
 
 def readings(
@@ -118,7 +128,9 @@ def readings(
     if not any(map(str.isdigit, cells[0])) or max(map(len, cells)) > _LONGEST:
         return {}
     places = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
-    distinct = [cell.lower() for cell in places]
+    distinct, rows = [cell.lower() for cell in places], [places[cell] for cell in cells]
+    if hint != "day" and (mended := _with_years_of_weeks(distinct, rows)):
+        return readings(mended, hint, is_time=is_time)
     # Alone, 2019-20 is a week or a fiscal year. Beside 2020-21 it is a year.
     fiscal = _fiscal(distinct)
     found = {} if fiscal and len(distinct) > 1 else _calendar(distinct, hint)
@@ -127,8 +139,21 @@ def readings(
         found = _days_of_year(distinct, hint) or _seasons(distinct, hint) or found
     if len(distinct) > 1 or not found:
         found |= _two_fields(distinct, hint, is_time)
-    rows = [places[cell] for cell in cells]
     return {name: np.array(dates, "datetime64[us]")[rows] for name, dates in found.items()}
+
+
+def _with_years_of_weeks(cells: list[str], rows: list[int]) -> list[str]:
+    """Each row's cell, if some give a week the calendar year of one of its days."""
+    matches = list(filter(None, takewhile(bool, map(_period, cells))))
+    if len(matches) < len(cells):
+        return []
+    years = np.array(periods.full_years([x["year"] for x in matches]))[rows]
+    shifts = periods.year_shifts(years, np.array([int(x["number"]) for x in matches])[rows])
+    mended = [cells[k] for k in rows] if shifts.any() else []
+    for row in np.flatnonzero(shifts):
+        (start, end), cell = matches[rows[row]].span("year"), mended[row]
+        mended[row] = cell[:start] + str(years[row] + shifts[row])[start - end :] + cell[end:]
+    return mended
 
 
 def _calendar(cells: list[str], hint: str | None) -> Readings:
@@ -169,12 +194,16 @@ def _respelled(cells: list[str]) -> list[str]:
     return [match[side] for match in ranges] or cells
 
 
+def _years_follow(split: re.Match[str]) -> bool:
+    return (int(split[1]) + 1) % 100 == int(split[2])
+
+
 def _fiscal(cells: list[str]) -> Readings:
     """Years such as 2019/20, and quarters of those or of FY2020. Their first month is unknown."""
     plain = []
     for cell in cells:
         split = _SPLIT_YEAR.search(bare := _FISCAL.sub("", cell))
-        if split and (int(split[1]) + 1) % 100 == int(split[2]):
+        if split and _years_follow(split):
             bare = bare.replace(split[0], split[1]) + " q1" * (bare == split[0])
         if bare == cell or not re.search("[qh]", bare):
             return {}
@@ -186,7 +215,7 @@ def _fiscal(cells: list[str]) -> Readings:
 def _seasons(cells: list[str], hint: str | None) -> Readings:
     """Weeks or months of a season such as 2019/20. Their order shows where the year turns."""
     matches = _all_matching(_IN_SEASON, cells)
-    if not matches or any((int(x[1]) + 1) % 100 != int(x[2]) for x in matches):
+    if not matches or not all(map(_years_follow, matches)):
         return {}
     pairs = [(int(x[1]), int(x["number"] or month_number(x[3]) or 0)) for x in matches]
     per_year = 52 if max(k for _, k in pairs) > 12 else 12

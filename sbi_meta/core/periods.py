@@ -71,6 +71,21 @@ def last_after_turn(numbers: Iterable[float], per_year: int) -> float:
     return 0.0
 
 
+def year_shifts(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
+    """What to add to each row's year, where that is the year of a day and not of its week.
+
+    The week of 31 December 2018 may be given as 2018 and 1, and that of 1 January 2021 as 2021 and
+    53. Such a week is moved if that makes it the neighbour of the weeks on both sides.
+    """
+    counts = 53.0 * years + weeks
+    starts = np.flatnonzero(np.diff(counts, prepend=0))
+    shifts = np.select([weeks[starts] == 1, weeks[starts] >= 52], [1, -1]) * (len(starts) > 2)
+    moved = counts[starts] + 53 * shifts
+    for beside in np.r_[np.nan, counts[starts][:-1]], np.r_[counts[starts][1:], np.nan]:
+        shifts[(moved == beside) | (np.abs(moved - beside) > 3)] = 0  # Two, where no 53 comes.
+    return shifts.repeat(np.diff(starts, append=len(counts)))
+
+
 def yearless(months: Sequence[int], days: Sequence[int]) -> Readings:
     """Days that give no year, in order. December and January are taken to meet."""
     steps = np.diff(months, prepend=months[0])

@@ -2,7 +2,8 @@
 
 import os
 
-from sbi_meta.io.observations import Observations, read_observations, read_panel
+from sbi_meta.core.timeline import Observations
+from sbi_meta.io.observations import read_observations, read_panel
 from sbi_meta.io.options import ReadingWarning
 from sbi_meta.io.reading import read
 from sbi_meta.metamodel.simll import SimLL

@@ -1,6 +1,7 @@
 """Reads the time of each row, from the columns that give it."""
 
 import bisect
+import contextlib
 import re
 from collections.abc import Sequence
 from statistics import mode
@@ -47,13 +48,14 @@ def readings(table: Table, columns: list[int], form: str | None = None) -> dict[
     hint, k, last = form or hint_of(table, columns), columns[0], columns[-1]
     values, may_count = table.values[:, k], bool(columns[1:]) and table.is_whole(last)
     is_period = hint and 150_000 < values.min() <= values.max() < 210_000
+    is_period = is_period or (150_000 < values[0] < 210_000 and 1500 < values.min() < 2100)
     if may_count and table.having(headings.CYCLE, [last]):
         return _counted(table, columns, form)
     if len(columns) > 1 or not np.isfinite(values).all():
         cells = _joined(table, columns, hint)
     elif (found := dates_from_numbers(table, k, hint)) or not is_period:
         return found or {"number": _through_new_year(values, hint)}
-    else:  # Such as 202013 among months.
+    else:  # Such as 202013 or 2021 among months.
         cells = _spellings(table.cells(k), hint)[0]
     if found := read_labels(cells, hint, is_time=True):
         return found
@@ -66,6 +68,20 @@ def readings(table: Table, columns: list[int], form: str | None = None) -> dict[
     if "week" in (hint or "") and row and _ODD_WEEK.search(cells[row]):
         problem += ". If it is the odd days at the turn of a year, add them to the week beside it"
     raise ValueError(f"{table.place(row)}: {cells[row][:40]!r} in column {names} {problem}")
+
+
+def readings_of(
+    rows: np.ndarray, table: Table, columns: list[int], form: str | None
+) -> dict[str, np.ndarray]:
+    """`readings` that hold for those `rows` only, as other units may have other kinds of time."""
+    if len(rows) == len(table.values):
+        return readings(table, columns, form)
+    found, places = readings(table.part(rows), columns, form), np.zeros(len(table.values), int)
+    if len(found) > 1:  # Their days past the twelfth, or their weeks 53, may settle these.
+        with contextlib.suppress(ValueError):
+            found = {x: found[x] for x in readings(table, columns, form) if x in found} or found
+    places[rows] = np.arange(len(rows))
+    return {name: times[places] for name, times in found.items()}
 
 
 def _odd_row(cells: list[str], hint: str | None) -> int:
@@ -136,10 +152,19 @@ def read_labels(
 
 
 def dates_from_numbers(table: Table, k: int, hint: str | None) -> dict[str, np.ndarray]:
-    """20200131, 31012020, 202005, 2020.05, 05.2020, 2020.1, a spreadsheet's days, or Unix time."""
+    """20200131, 31012020, 202005, 2005, 2020.05, 2020.1, a spreadsheet's days, or Unix time."""
     values, is_headed = table.values[:, k], bool(table.having(headings.DATE, [k]))
     if hint and (np.abs(values.clip(0, 54) % 1 - 0.2) < 0.01).all():
         return dates.readings([f"{x:.4f}" for x in values], hint)
+    if (
+        values.max() < 1e4
+        and not table.having(headings.PARTS["year"], [k])
+        and turns_a_year(values)
+    ):
+        years = periods.full_years([f"{x // 100:02.0f}" for x in values])
+        return dates.readings(
+            [f"{y}-{x % 100:02.0f}" for y, x in zip(years, values, strict=True)], hint
+        )
     least = 100 if is_headed and values.max() > 1e5 else 1000  # 000101 may follow 991231.
     if not least < values.min() <= values.max() < 1e19:
         return {}
@@ -164,10 +189,26 @@ def dates_from_numbers(table: Table, k: int, hint: str | None) -> dict[str, np.n
     return {}
 
 
+def turns_a_year(values: np.ndarray) -> bool:
+    """Whether it goes as 1911, 1912, 2001 or 1952, 2001, 2002: a year, then a month or a week."""
+    if not (0 < values[0] < 1e6 and values[0] % 1 == 0 and np.isfinite(values).all()):
+        return False
+    years, steps = np.divmod(seen := np.unique(values), 100)
+    turns = np.flatnonzero(np.diff(years))
+    last = 12 if steps.max() <= 12 else 53
+    is_period = 1 <= steps.min() <= steps.max() <= last and turns.size > 0
+    goes_round = (steps[turns] - steps[turns + 1] > 0.7 * last).all()
+    return bool(is_period and goes_round and np.mean(np.diff(seen) == 1) > 0.6)
+
+
 def _spellings(digits: list[str], hint: str | None, is_date: bool = False) -> list[list[str]]:
     """Runs of digits, parted as a year and a period, or as a date with its year first or last."""
     if max(map(len, digits)) < 7:
         short = [f"{x[:2]}-{x[2:4]}-{x[4:]}" for x in (x.zfill(6) for x in digits)]
-        return [[f"{x[:4]}-{x[4:]}" for x in digits]] + [short] * (is_date and not hint)
+        starts = all("1500" < x[:4] < "2100" for x in digits)
+        cut = -4 if hint and not starts and all("1800" < x[-4:] < "2100" for x in digits) else 4
+        return [[f"{x[:cut]}-{x[cut:]}".strip("-") for x in digits]] + [short] * (
+            is_date and not hint
+        )
     first = [_PACKED.sub(lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), x) for x in digits]
     return [first, [f"{x[:-6]}-{x[-6:-4]}-{x[-4:]}" for x in digits]]

@@ -33,6 +33,11 @@ def option(name: str, value: str) -> str:
     return f"--{name.replace('_', '-')} {value} ({name}= in Python)"
 
 
+KEEP_ORDER = option("row_order", "file")
+TIME_COLUMN = option("time_column", "NAME")
+UNIT_COLUMN = option("unit_column", "NAME")
+
+
 def one_of(
     source: str, known: list[str], wanted: str | None, argument: str, likely: Sequence[str] = ()
 ) -> str:

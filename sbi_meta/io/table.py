@@ -31,7 +31,8 @@ class Table:
     lines: Any = None  # Each row's line in a text file.
     # For each empty row: how many rows of data precede it, its line, and whether it has cells.
     gaps: list[tuple[int, int, bool]] = field(default_factory=list)
-    second_header: int = 0  # How many rows precede it, if the header is repeated.
+    # The title above each header, by how many rows of data precede it.
+    titles: dict[int, str] = field(default_factory=dict)
     may_name_rows: bool = True  # An R matrix keeps them apart from its values.
 
     def __post_init__(self) -> None:
@@ -41,6 +42,7 @@ class Table:
             raise damaged(self.source, "its names do not match its columns")
         self.words = {k: column for k, column in self.words.items() if any(column)}
         self.columns = range(len(self.names))
+        self.second_header = min(filter(None, self.titles), default=0)
         self._codes: dict[int, np.ndarray] = {}
         self.plain = list(map(headings.plain, self.names))
 
@@ -154,8 +156,26 @@ class Table:
             f"{self.place(n)} starts a table of years, which was left out. To read that, pass "
             f"over the lines above its header with {option('skip_lines', 'N')}."
         )
-        words = {k: column[:n] for k, column in self.words.items()}
-        return replace(self, values=self.values[:n], words=words, second_header=0)
+        return self.part(np.arange(n))
+
+    def part(self, rows: np.ndarray) -> Self:
+        words = {k: column[rows] for k, column in self.words.items()}
+        lines = None if self.lines is None else np.asarray(self.lines)[rows]
+        part = replace(self, values=self.values[rows], words=words, lines=lines, titles={})
+        part.plain = self.plain
+        return part
+
+    def with_titles(self) -> Self:
+        """Tables that share times, under titles of their own, get a column of those."""
+        n, size, titles = self.second_header, len(self.values), list(self.titles.values())
+        if not (0 < n < size and all(titles) and titles[0] != titles[1]):
+            return self
+        if len(self.names) < 2 or not np.isin(self.codes(0)[n:], self.codes(0)[:n]).any():
+            return self
+        column = np.array(titles, object).repeat(np.diff([*self.titles, size]))
+        words = self.words | {len(self.names): column}
+        values = np.c_[self.values, np.full(size, np.nan)]
+        return replace(self, names=[*self.names, "title"], values=values, words=words)
 
     def fill_down(self) -> None:
         """A spreadsheet saves a merged cell, such as a year or a town, in its first row only."""

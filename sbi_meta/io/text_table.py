@@ -65,7 +65,8 @@ class _Body:
         above = [*dialect.titles, *filter(None, [dialect.header])]
         self.like_data = [x.raw for x in above if cells.has_number(x.cells[:25])]
         self.held: list[Row] = []  # Words: a title if a header follows, and notes if nothing does.
-        self.second_header, self.follows_header = 0, False
+        self.titles = {0: _title(dialect.titles)}
+        self.follows_header = False
 
     def add_at_once(self, block: str, line: int) -> int:
         """Add lines numbered from `line`, if each is plainly data, and return how many."""
@@ -98,10 +99,8 @@ class _Body:
                 if not self.follows_header:
                     self.gaps.append((len(self.lines), row.line, len(row.cells) >= width))
             elif _repeats(row, self.dialect.header):
-                self.second_header, self.follows_header = (
-                    self.second_header or len(self.lines),
-                    True,
-                )
+                self.titles.setdefault(len(self.lines), _title(self.held))
+                self.follows_header = True
                 self.held = [x for x in self.held if any(x.cells[1:])]
                 while self.gaps and self.gaps[-1][0] == len(self.lines):
                     self.gaps.pop()
@@ -168,7 +167,11 @@ class _Body:
         texts[which, rows] = np.array(self.words, object)
         words = {k - margin: x for k, x in zip(columns.tolist(), texts, strict=True) if k >= margin}
         names, values = (self.dialect.names or [""] * width)[margin:], values[:, margin:]
-        return Table(self.name, names, values, words, self.lines, self.gaps, self.second_header)
+        return Table(self.name, names, values, words, self.lines, self.gaps, self.titles)
+
+
+def _title(above: list[Row]) -> str:
+    return next((row.cells[0] for row in above[::-1] if not any(row.cells[1:])), "")
 
 
 def _repeats(row: Row, *others: Row | None) -> bool:

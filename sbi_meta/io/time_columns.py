@@ -1,7 +1,7 @@
 """Finds the columns that say when each row was observed."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import numpy as np
@@ -9,10 +9,12 @@ import numpy as np
 from sbi_meta.core import dates
 from sbi_meta.core.timeline import is_monotone
 from sbi_meta.io import clock
-from sbi_meta.io.table import Table, distinct
+from sbi_meta.io.table import Table, distinct, without
 from sbi_meta.storage import headings
 
 _YEAR = re.compile(r"(?<![\d.])(19|20)\d\d(?!\d)")
+_LAST_NUMBER = re.compile(r"([0-9]{1,15})[^0-9]{0,20}$")
+_LEADING = 4  # Columns. A time comes before the observations.
 
 
 def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[list[int], set[int]]:
@@ -24,9 +26,11 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
     free = [k for k in table.columns if k not in observed or is_monotone(table.values[:, k])]
     free = free if len(table.names) > 1 else []
     headed = [k for k in free if _is_headed_as_time(table, k)]
-    dated = [k for k in free if _holds_dates(table, k, k in headed)]
+    n = table.second_header  # A second table may start again, or have other kinds of time.
+    first = table.part(np.arange(n)) if 3 < n < len(table.values) else table
+    dated = [k for k in free if _holds_dates(first, k, k in headed)]
     decimal = [k for k in table.having(headings.DATE, headed) if not table.is_whole(k)]
-    cycles = [k for k in table.having(headings.CYCLE, free) if _counts_on(table, k, 0, 366)]
+    cycles = [k for k in table.having(headings.CYCLE, free) if counts_on(table, k, 0, 366)]
     cycles = [k for k in cycles if np.ptp(table.values[:, k])]
     parted, parts = _parts(table, free, cycles)
     hour = [k for k in free if clock.holds_hours(table, k)][:1]
@@ -67,12 +71,12 @@ def _parts(table: Table, free: list[int], cycles: list[int]) -> tuple[list[int],
         k for k in table.having(headings.SEASON, free) if _YEAR.match(table.text(k)[0])
     ]
     year, quarter, month, week, day = (parts[name][:1] for name in headings.UNITS)
-    if not (month and (year or _counts_on(table, (day or month)[0], 1, 31))):
+    if not (month and (year or counts_on(table, (day or month)[0], 1, 31))):
         parts["day"] = []
     week = [k for k in week if not _runs_past(table.values[:, k], 53)]
     month = [k for k in month if not _runs_past(table.values[:, k], 12)]
     labels = [k for k in table.having(headings.CLOCK, free) if k in table.words]
-    within = [k for k in day + cycles if year and _starts_again(table, k, year[0])]
+    within = [k for k in day + cycles if year and starts_again(table, k, year[0])]
     finer = (parts["day"] and month + day) or week or month or quarter or (labels + within)[:1]
     return year + finer if len(year + finer) > 1 else [], list(chain(*parts.values()))
 
@@ -82,7 +86,7 @@ def _runs_past(values: np.ndarray, last: int) -> bool:
     return values.max() < 1000 and distinct(values[values > last]) > 2
 
 
-def _starts_again(table: Table, k: int, year: int) -> bool:
+def starts_again(table: Table, k: int, year: int) -> bool:
     """Whether it counts within each year, and not on through them all."""
     values, years = table.values[:, k], table.codes(year)
     is_within = table.is_whole(k) and 1 <= values.min() < values.max() <= 366
@@ -91,36 +95,36 @@ def _starts_again(table: Table, k: int, year: int) -> bool:
     return distinct(years) == 1 or not is_monotone(values[np.lexsort([values, years])])
 
 
-def spell_out(table: Table) -> None:
-    """Take columns headed Y, M and D, or not headed, for parts of a date if they count as such."""
-    columns, plain = table.columns[:-1], list(table.plain)
-    letters = plain if any(table.names) or len(columns) < 2 else _likely_letters(table)
-    for k, letter in zip(columns, letters, strict=False):
-        for form, part, least, most in headings.SHORT:
-            if form.fullmatch(letter) and part not in plain and _counts_on(table, k, least, most):
-                plain[k] = part
-                break
-    parts = [x for x in plain if any(form.fullmatch(x) for form in headings.PARTS.values())]
-    years = (k for k in columns if headings.PARTS["year"].fullmatch(plain[k]))
-    if len(parts) > 1 and any(2 * distinct(table.codes(k)) <= len(table.values) for k in years):
-        table.plain = plain
-
-
-def _likely_letters(table: Table) -> str:
-    second = table.values[:, 1]
-    is_quarterly = second.max() == 4 and np.count_nonzero(np.diff(second)) > len(second) / 2
-    return "yq" if is_quarterly else "ymd" if second.max() <= 12 else "yw"
-
-
 def counts(table: Table, k: int) -> bool:
     """Whether it moves in even steps through several values, as a time would."""
-    return distinct(table.values[:, k]) > 3 and _counts_on(table, k, -(10**9), 10**9)
+    return distinct(table.values[:, k]) > 3 and counts_on(table, k, -(10**9), 10**9)
 
 
-def _counts_on(table: Table, k: int, least: int, most: int) -> bool:
+def unread(table: Table, rows: np.ndarray, free: Sequence[int]) -> Iterator[int]:
+    """Columns that move in even steps as a time does, and as the time would change the series.
+
+    They run backwards, skip or start again. Of a label, the last number counts.
+    """
+    named = table.having(headings.UNIT, free) + table.having(headings.SIMULATION, free)
+    for k in without(free[:_LEADING], table.row_names(), named, table.columns[-1:]):
+        values = table.values[rows, k]
+        if table.is_text(k):
+            found = map(_LAST_NUMBER.search, table.text(k)[rows])
+            values = np.array([x[1] if x else "nan" for x in found], float)
+        if len(values) > 5 and (np.abs(values) < 1e19).all():
+            usual = np.median(steps := np.diff(values))
+            rounding = 0.15 if 1500 < values[0] < 2100 else 1e-6  # Decimal years have few digits.
+            is_usual = np.abs(steps - usual) < rounding * abs(usual)
+            if is_usual.mean() > 0.7 and (usual < 0 or not is_usual.all()):
+                yield k
+
+
+def counts_on(table: Table, k: int, least: int, most: int) -> bool:
     """Whether it stays in this range, and most of its changes are one step round it."""
     values = table.values[:, k]
-    if not (table.is_whole(k) and least <= values.min() <= values.max() <= most):
+    if not (least <= values[0] <= most and table.is_whole(k)):
+        return False
+    if values.min() < least or values.max() > most:
         return False
     steps = np.diff(values)[np.diff(values) != 0] % (np.ptp(values) + 1)
     needed = max(0.6 * len(steps), min(len(steps), 4))
@@ -162,16 +166,24 @@ def _is_headed_as_time(table: Table, k: int) -> bool:
 def _holds_dates(table: Table, k: int, headed: bool) -> bool:
     if k in table.words:  # A spreadsheet turns the odd number into a date, which is a fault.
         return table.is_label(k) and any(map(dates.looks_like_date, table.words_in(k)[:3]))
-    values = table.values[: table.second_header or None, k]  # A second table may start again.
-    if not headed:
-        # With nothing to say so, only days such as 20200131 are taken for dates, or a first
-        # column of long numbers in even steps.
-        is_day = 15e6 < values.min() <= values.max() < 22e6 and (values % 100).max() < 32
-        if not ((is_day or (k == 0 and values[0] > 1e5)) and table.is_whole(k)):
-            return False
-        gaps = np.diff(values.clip(0, 1e19))
-        is_even = len(gaps) > 2 and gaps.any() and np.mean(gaps == np.median(gaps)) >= 0.5
-        is_run = k == 0 and is_monotone(values) and (is_even or (is_day and not any(table.names)))
-        if not (is_run or (is_day and distinct(values) > 3)):
-            return False
+    if not (headed or _can_only_be_dates(table, k)):
+        return False
     return bool(clock.dates_from_numbers(table, k, clock.hint_of(table, [k])))
+
+
+def _can_only_be_dates(table: Table, k: int) -> bool:
+    """Days such as 20200131, periods such as 202005, Unix time, or a first column's long run."""
+    if not ((values := table.values[:, k])[0] > 0 and table.is_whole(k)):
+        return False
+    is_varied, is_unit = distinct(values) > 3, table.having(headings.UNIT, [k])
+    is_day = 15e6 < values.min() <= values.max() < 22e6 and (values % 100).max() < 32
+    is_period = counts_on(table, k, 180_001, 210_053) or clock.turns_a_year(values)
+    if is_varied and (is_day or (is_period and not is_unit)):
+        return True
+    gaps = np.diff(values.clip(0, 1e19))
+    if is_varied and values.min() > 1e8 and (values % 60 == 0).all():  # Whole minutes
+        gaps = gaps[gaps != 0]
+    elif k or values[0] < 1e5 or not is_monotone(values):
+        return False
+    is_even = len(gaps) > 2 and gaps.any() and np.mean(gaps == np.median(gaps)) >= 0.5
+    return bool(is_even or (is_day and not any(table.names)))

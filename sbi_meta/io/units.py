@@ -9,14 +9,14 @@ import numpy as np
 from sbi_meta.core import checks, dates
 from sbi_meta.core.timeline import Observations
 from sbi_meta.io import time_columns
-from sbi_meta.io.options import warn
+from sbi_meta.io.options import UNIT_COLUMN, warn
 from sbi_meta.io.table import Table, distinct, groups, signs_of_total, without
 from sbi_meta.storage import headings
 
 
 def headed_as_units(table: Table, free: Sequence[int]) -> list[int]:
     found = table.having(headings.UNIT, free)
-    return [k for k in found if table.is_label(k) or table.is_whole(k)]
+    return [k for k in found if k in table.words or table.is_whole(k)]
 
 
 def crossing_a_count(table: Table, free: Sequence[int]) -> list[int]:
@@ -37,15 +37,16 @@ def telling_apart(
     `spare` says that one numeric column must be left for the observations.
     """
     labels = [*filter(table.is_label, free), *headed_as_units(table, free)]
-    numeric = [k for k in free if k not in labels and table.is_whole(k)]
     if (repeats := len(rows) - distinct(times)) == 0:
         return []
-    codes = {k: table.codes(k)[rows] for k in [*labels, *numeric]}
+    codes = {k: table.codes(k)[rows] for k in labels}
     # Observations differ from row to row too. A code has just one value for each unit.
     if 3 * repeats >= len(rows) and sum(not table.is_text(k) for k in free) > spare:
-        most = np.unique(times, return_counts=True)[1].max()
-        exact = [k for k in numeric if distinct(codes[k]) == most < len(rows)]
-        labels += [k for k in exact if distinct(times, codes[k]) == len(rows)]
+        most = most_at_once(times)
+        for k in sorted(without(free, labels), key=lambda k: not table.is_whole(k)):
+            code = table.codes(k)[rows]
+            if distinct(code) == most < len(rows) == distinct(times, code):
+                labels, codes[k] = [*labels, k], code
     if distinct(times) > 1:  # Else each label has one row anyway.
         labels = [k for k in labels if distinct(codes[k]) <= len(rows) - distinct(times) / 2]
     found: dict[int, np.ndarray] = {}
@@ -56,6 +57,11 @@ def telling_apart(
             break
         found[best] = codes[best]
     return sorted(found)
+
+
+def most_at_once(times: np.ndarray) -> int:
+    """The most rows that have one time."""
+    return int(np.unique(times, return_counts=True)[1].max())
 
 
 def split(table: Table, rows: np.ndarray, columns: Sequence[int]) -> dict[str, np.ndarray]:
@@ -86,9 +92,10 @@ def select(
         if found := [name for name in units if _folded(name) == _folded(wanted)]:
             return found[0], units, columns
         known = known or list(units)
+    remedy = f"Choose from {checks.some(known, 20)}, or name" if known else "Name"
     raise ValueError(
         f"{table.source} has no unit {wanted!r}{checks.suggestion(wanted, known)}. "
-        + (f"Choose from: {checks.some(known, 20)}." if known else "It has no column of labels.")
+        f"{remedy} the column of labels with {UNIT_COLUMN}."
     )
 
 
@@ -135,9 +142,9 @@ def times_across(table: Table) -> tuple[str, dict[int, str]] | None:
         return None
     times = {k: x for k, (its, x) in enumerate(map(_time, table.names)) if its == kind}
     years, labels = _years_and_labels(table, kind, times)
-    is_few = kind == "month" and len(set(map(dates.month_number, times.values()))) < 6
+    is_few = kind == "month" and not dates.are_months(times.values())
     if is_few or (kind == "quarter" and not (years and sorted(times.values()) == list("1234"))):
-        return None  # Such as the counties Marion, Marshall and Martin, or questions Q1 to Q9.
+        return None  # Such as questions Q1 to Q9.
     # Beside times of their own, or no labels, columns such as 2019 and 2020 are just series.
     own_times, _ = time_columns.find(table, list(times), guess=False)
     is_series = not years + labels or set(own_times) - {*years, *times}

@@ -129,7 +129,7 @@ def test_a_first_column_of_infinities_is_no_time():
 
 
 def test_a_unit_cannot_be_chosen_from_years_by_months():
-    with pytest.raises(ValueError, match="no column of labels"):
+    with pytest.raises(ValueError, match=r"no unit '1'.*--unit-column"):
         sbi.read_panel(io.BytesIO(b"year,Jan,Feb,Mar,Apr,May,Jun\n2019,3,5,9,4,2,1\n"), unit=1)
 
 

@@ -172,7 +172,54 @@ def test_years_below_months_are_not_read_as_more_months():
     assert found["Mkt-RF"].tolist() == [y + 0.5 for y in Y] and found.timeline.unit == "month"
     assert read(content, skip_lines=len(Y) + 3)["Mkt-RF"].tolist() == [1.5, 2.5]
     with pytest.raises(ValueError, match="no second table follows"):
-        read(f",Mkt-RF\n{months}\nEqual weights\n,Mkt-RF\n{months}")
+        read(f",Mkt-RF\n{months}\n,Mkt-RF\n{months}")
+
+
+def test_tables_below_one_another_are_units_named_by_their_titles():
+    months = pd.date_range("2020-09", periods=8, freq="MS")
+    times = {"Value": months.strftime("%Y%m"), "Equal": months.strftime("%Y%m")}
+    times["Annual"] = range(2013, 2021)
+    tables = [
+        f"\n  {title}\n,Small\n" + "".join(f"{t},{y + k}\n" for t, y in zip(x, Y, strict=True))
+        for k, (title, x) in enumerate(times.items())
+    ]
+    content = "Portfolios by size\n" + "".join(tables)
+    with pytest.raises(ValueError, match="several units, by title: Value, Equal, Annual"):
+        read(content)
+    found = read(content, unit="Equal")
+    assert list(found) == ["Small"] and (found["Small"] - 1).tolist() == Y
+    np.testing.assert_array_equal(found.dates, months)
+    assert read(content, unit="Annual").times.tolist() == list(range(2013, 2021))
+    assert list(sbi.read_panel(io.StringIO("".join(tables[:2])))) == ["Value", "Equal"]
+    with pytest.raises(ValueError, match=r"line 27: '2013'.*spelled unlike"):
+        sbi.read_panel(io.StringIO(content))
+
+
+@pytest.mark.parametrize("units", [("01", "2A"), ("0.5", "1.5")])
+def test_a_unit_may_be_any_code(units):
+    content = long_table("dep,day,cases,T", "{unit},{sunday:%F},{y},{week}", units)
+    with pytest.raises(ValueError, match="several units, by dep"):
+        read(content)
+    assert (read(content, unit=units[0])["cases"] - 100).tolist() == Y
+
+
+def test_a_unit_is_never_looked_for_among_the_counts():
+    with pytest.raises(ValueError, match=r"no unit '9'.*--unit-column"):
+        read(long_table("day,cases,tests", "{sunday:%F},{y},{week}"), unit=9)
+
+
+def test_another_units_days_settle_which_comes_first():
+    rows = ["Ely,01/02/2021,3", "Ely,02/01/2021,5", "Bath,01/02/2021,7", "Bath,13/02/2021,9"]
+    found = read("\n".join(["town,date,y", *rows, ""]), unit="Ely", row_order="date")
+    np.testing.assert_array_equal(found.dates, pd.to_datetime(["2021-01-02", "2021-02-01"]))
+
+
+def test_patients_keep_their_own_days_in_a_panel():
+    days = {"a": [0, 1, 4, 8], "b": [0, 2, 5, 7], "c": [0, 3, 6, 9]}
+    content = "id,day,y\n" + "".join(f"{x},{k},{k * k}\n" for x in days for k in days[x])
+    panel = sbi.read_panel(io.StringIO(content))
+    assert {x: y.times.tolist() for x, y in panel.items()} == days
+    assert len(sbi.read_panel(io.StringIO(content), gaps="missing")["a"].times) == 9
 
 
 TOWNS = long_table("date,town,cases", "{sunday:%Y-%m-%d},{unit},{y}", ["Ely", "Bath"])

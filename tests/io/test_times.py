@@ -74,6 +74,8 @@ def test_prices_under_several_rows_of_headings():
 SPELLINGS = {
     "7D": {
         "week": ["%G-W%V", "%GW%V", "%G-%V", "%G%V", "W%V %G", "Week %V %G", "%V/%G", "%G.%V"],
+        "Week": ["%g%V", "%V%G", "'%G-%V", '"=""%G-%V"""', "%G-W%V (%d %b)", "Week %V (%d %b %Y)"],
+        "yyww": ["%g%V"],
         "epiweek": ["%g-W%V", "%V/%g", "%G Epi Week %V", "%G年第%V周"],
         "season,week": ["2020/21,%V", "2020-2021,W%V"],
         "yr,wk": ["%g,%V"],
@@ -91,6 +93,7 @@ SPELLINGS = {
     },
     "MS": {
         "month": ["%Y-%m", "%Y%m", "%YM%m", "%b-%y", "%B %Y", "%m/%Y", "%m/%y"],
+        "Month": ["%y%m", "%m%Y", "%b '%y"],
         "date": ["%d/%m/%Y", "%m/%d/%Y", "%Y:%m", "%m/%y"],
         "Month,Year": ["%m,%Y", "%B,%Y"],
         "Year,Period": ["%Y,M%m"],
@@ -311,7 +314,7 @@ def test_counted_times_keep_their_values(times):
     ("content", "message"),
     [
         ("week,y\n31,7\n32,3\n1,9\n2,4\n", "line 4.*add a column of years"),
-        ("year,week,y\n2018,51,7\n2018,52,3\n2018,1,9\n2019,2,4\n", "line 4.*mend the year"),
+        ("year,week,y\n2018,51,7\n2018,52,3\n2018,1,9\n2018,2,4\n", "line 4.*mend the year"),
         ("year,week,y\n2019,51,7\n2019,52,3\n2020,0,9\n", "line 4.*odd days at the turn"),
         ("season,week,y\n2019/20,1,7\n2019/20,2,3\n2019/20,52,9\n", "line 2.*not a date"),
         ("season,week,y\n2019/20,52,7\n2019/20,1,3\n2019/20,x,9\n", "line 4: '2019/20 x'"),

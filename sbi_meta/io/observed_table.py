@@ -1,0 +1,206 @@
+"""Sorts a table's columns into times, labels and observations, and takes out the series."""
+
+import numpy as np
+
+from sbi_meta.core import checks
+from sbi_meta.core.timeline import Observations, Timeline
+from sbi_meta.io import date_parts, sources, time_columns, units
+from sbi_meta.io.options import KEEP_ORDER, TIME_COLUMN, UNIT_COLUMN, Options, option, several, warn
+from sbi_meta.io.ordering import Ordering
+from sbi_meta.io.reading import any_table
+from sbi_meta.io.table import Table, distinct, groups, with_missing, without
+
+_COLUMN = "--column (columns= in Python)"
+_CHOOSE = f"one with {option('unit', 'NAME')}, or read all with --panel (read_panel in Python)"
+
+
+class ObservedTable:
+    """A table, with its columns sorted into times, labels and observations."""
+
+    def __init__(self, source: sources.Source, given: Options, of_runs: bool = False) -> None:
+        """`of_runs` says that the rows are independent runs, which may share a date."""
+        table, chosen = any_table(source, given), list(map(str, several(given.unit)))
+        table = table.with_titles().without_yearly_summary()
+        if absent := set(given.missing_words).difference(*table.words.values()):
+            raise ValueError(f"missing is {min(absent)!r}, which {table.source} lacks. Omit it.")
+        table.blank(given.missing_words)
+        self.wanted = table.find("--column (columns=)", given.columns)
+        times = table.find("--time-column (time_column=)", given.time_column)
+        self.labels = table.find("--unit-column (unit_column=)", given.unit_column)
+        self.options, self.of_runs, self._as_it_stands = given, of_runs, None
+        if not (of_runs or self.wanted or times) and (across := units.times_across(table)):
+            if across[0] in ("day", "week") and not (chosen or self.labels):
+                self._as_it_stands = table  # It may hold repeated measures, a row for each subject.
+            table, self.labels, times = units.lengthened(table, *across, chosen, self.labels)
+            chosen = []
+        elif not of_runs:
+            for k in without(date_parts.spell_out(table, self.wanted + self.labels), times):
+                warn(
+                    f"{table.source}: column {table.name(k)} was read as the {table.plain[k]} of "
+                    f"the year. To confirm that, give {TIME_COLUMN} for each part of the time; if "
+                    f"it tells units apart, give {UNIT_COLUMN}."
+                )
+            table.fill_down()
+        self._sort_columns(table, times, chosen)
+
+    def _sort_columns(self, table: Table, times: list[int], chosen: list[str]) -> None:
+        found, spare = time_columns.find(table, self.wanted)
+        self.table = table
+        self.clock = times or (found and self._own_clock(found, sorted(spare)))
+        table.refuse_total(untimed=not self.clock)
+        self.free = without(table.columns, spare, self.clock, self.wanted)
+        self.rows, self.named_by = np.arange(len(table.values)), list(self.labels)
+        for label in chosen:
+            places = [self._telling(), *([k] for k in self.labels or self._may_label())]
+            name, parts, columns = units.select(table, self.rows, label, places)
+            self._note_strays(parts, name)
+            self.rows = parts[name]
+            self.named_by += columns
+        self.ordering = Ordering(table, self.clock, self.rows, self.options, self.of_runs)
+
+    def _may_label(self) -> list[int]:
+        """Text, and numbers too few to be observations, which would hold any small code."""
+        table = self.table
+        most = units.most_at_once(self._times()) if self.clock else len(table.values) / 2
+        named = {*filter(table.is_label, self.free), *units.headed_as_units(table, self.free)}
+        others = without(table.columns, self.clock, self.wanted)
+        return [k for k in others if k in named or distinct(table.codes(k)) <= most]
+
+    def _own_clock(self, found: list[int], spare: list[int]) -> list[int]:
+        """Market terminals export series side by side, each to the right of its own dates."""
+        table, heading = self.table, self.table.names[found[0]]
+        twins = [k for k in spare if heading and table.names[k] in (heading, f"{heading}.1")]
+        if len(twins) < 2:
+            return found
+        own = [max(j for j in twins if j < k or j == twins[0]) for k in self.wanted] or twins
+        if all(table.cells(k) == table.cells(own[0]) for k in own[1:]):
+            return [own[0], *found[1:]]
+        if self.options.row_order == "file":
+            return []
+        raise ValueError(
+            f"{table.source} has several columns {heading}, with different times. Choose one "
+            f"series with {_COLUMN}."
+        )
+
+    def _telling(self) -> list[int]:
+        """The columns that tell apart the units among `rows`."""
+        table, rows = self.table, self.rows
+        if self.labels:
+            return [k for k in self.labels if distinct(table.codes(k)[rows]) > 1]
+        if not self.clock:
+            return []
+        return units.telling_apart(table, rows, self._times()[rows], self.free, not self.wanted)
+
+    def _times(self) -> np.ndarray:
+        codes = list(map(self.table.codes, self.clock))
+        return groups(*codes) if codes[1:] else codes[0]
+
+    def _note_strays(self, parts: dict[str, np.ndarray], chosen: str | None = None) -> None:
+        if self.clock and not (self.of_runs or self.table.plain[-1] == "title"):
+            warn(*dict.fromkeys(units.strays(self.table, parts, self._times(), chosen)))
+
+    def _stacked(self) -> list[int]:
+        """A column that is headed as units are, or tells apart a count that may be the time."""
+        found = units.headed_as_units(self.table, self.free)
+        found += [] if self.clock else units.crossing_a_count(self.table, self.free)
+        most = len(self.rows) / 3
+        return [k for k in found if 1 < distinct(self.table.codes(k)[self.rows]) <= most][:1]
+
+    def series(self) -> Observations:
+        if self._as_it_stands is not None and self._telling():
+            warn(
+                f"{self.table.source}: each row was read as one observation of several columns. If "
+                f"each is a unit's series, choose {_CHOOSE}."
+            )
+            self.labels = []
+            self._sort_columns(self._as_it_stands, [], [])
+        table = self.table
+        if not self.of_runs and (labels := (telling := self._telling()) or self._stacked()):
+            message = (
+                f"{table.source} holds several units, by {' and '.join(map(table.name, labels))}: "
+                f"{checks.some(list(units.split(table, self.rows, labels)))}. Choose {_CHOOSE}."
+            )
+            if telling and len(labels) == 1 and not units.headed_as_units(table, labels):
+                message += f" If it is part of the time, give {TIME_COLUMN} for each part."
+            if telling or not self.ordering.is_in_order():
+                raise ValueError(message)
+            warn(f"{message} Their rows were read as one series.")
+        elif not (self.clock or self.of_runs or self.options.row_order):
+            for k in time_columns.unread(table, self.rows, self.free):
+                warn(
+                    f"{table.source}: column {table.name(k)} counts as a time does, but runs "
+                    f"backwards, skips or starts again. If it is the time, give {TIME_COLUMN}; "
+                    f"if not, give {KEEP_ORDER}."
+                )
+        line = self.ordering.of_series()
+        chosen, values = self._observed()
+        if table.gaps and not (self.clock or table.row_names() or len(self.rows) < len(values)):
+            line = Timeline.as_given(_with_empty_rows(table, self.options.empty_rows))
+        return _taken(chosen, values, line)
+
+    def panel(self) -> dict[str, Observations]:
+        table, labels = self.table, self._telling() or self._stacked()
+        if labels:
+            self.named_by += labels
+            chosen, values = self._observed()
+            self._note_strays(parts := units.split(table, self.rows, labels))
+            lines = self.ordering.of_panel(parts)
+            found = {name: _taken(chosen, values, line) for name, line in lines.items()}
+        else:
+            whole = self.series()
+            found = {name: Observations({"value": y}, whole.timeline) for name, y in whole.items()}
+        units.note_total(table.source, found)
+        return found
+
+    def _observed(self) -> tuple[list[str], np.ndarray]:
+        table, chosen = self.table, self.wanted
+        if not chosen:
+            aside = {*table.row_names(), *self.named_by}
+            if self.named_by:
+                aside |= set(units.headed_as_units(table, self.free[:-1]))
+            if len(table.names) > 1 and len(table.values) > 3 and table.counts_rows(0):
+                aside.add(0)
+            chosen = [k for k in self.free if k not in aside and not table.is_text(k)]
+            if not (chosen := chosen or self.free[-1:]):  # Its text is then reported.
+                raise ValueError(
+                    f"{table.source} has only times. Name a column of observations with {_COLUMN}."
+                )
+        otherwise = f", or choose columns with {_COLUMN}" if chosen[1:] and not self.wanted else ""
+        table.refuse_text(chosen, self.rows, otherwise)
+        names, values = [table.name(k) for k in chosen], table.values[:, chosen]
+        if len(set(names)) < len(names):
+            raise ValueError(
+                f"{table.source}: the columns to read are {checks.some(names)}. Choose columns "
+                f"with different names, by name or position, with {_COLUMN}."
+            )
+        for name, y in zip(names, values.T, strict=True):
+            where = f"Column {name} of {table.source}"
+            y[self.rows] = with_missing(y[self.rows], self.options.missing_codes, where)
+        if np.isnan(values).all(axis=1)[self.rows].all():
+            raise ValueError(
+                f"{table.source}: every value of {names[0]} is missing. Check the file, "
+                f"or choose another column with {_COLUMN}."
+            )
+        return names, values
+
+
+def _taken(names: list[str], values: np.ndarray, line: Timeline) -> Observations:
+    columns = np.ascontiguousarray(line.take(values).T)
+    return Observations(dict(zip(names, columns, strict=True)), line)
+
+
+def _with_empty_rows(table: Table, empty_rows: str | None) -> np.ndarray:
+    """A spreadsheet saves a missing value in a lone column as it saves a spacer: an empty row."""
+    rows = np.arange(len(table.values))
+    gaps = [(row, line) for row, line, has_cells in table.gaps if has_cells and row < len(rows)]
+    if empty_rows == "missing":
+        return np.insert(rows, np.array([row for row, _ in gaps], dtype=int), -1)
+    double_spaced = len(rows) > 3 and [row for row, _ in gaps if row] == rows[1:].tolist()
+    gaps = [(row, line) for row, line in gaps if row or any(table.names)]
+    if gaps and not empty_rows and not double_spaced:
+        warn(
+            f"{table.source}: {len(gaps)} empty row(s), the first on line {gaps[0][1]}, were "
+            f"skipped. If they are missing observations, give {option('empty_rows', 'missing')}; "
+            "if not, give skip."
+        )
+    return rows
