@@ -54,10 +54,9 @@ def detect(source: Text, options: Options) -> Dialect:
     if not decimal:  # Semicolons go with decimal commas, and other delimiters with points.
         found = ((row.line, cell) for row in body for cell in row.cells[:200])
         columns = islice(zip(*(row.cells for row in body), strict=False), 200)
-        usual_mark = (
-            "," if delimiter == ";" or any(map(cells.may_group_by_points, columns)) else "."
-        )
-        decimal, thousands = decimal_mark(found, usual_mark, name)
+        mark = "," if delimiter == ";" else "."
+        is_doubtful = any(cells.may_group(column, mark) for column in columns)
+        decimal, thousands = decimal_mark(found, None if is_doubtful else mark, name)
     titles = [row for row in above if row is not header]
     width = len(names) if names else width
     shown = [row.cells for row in body] + ([names] if names and any(names) else [])
@@ -311,7 +310,7 @@ def decimal_mark(
         if len(possible) == 1:
             votes.append(possible)
             grouped |= cells.number(cell, possible) is None
-        elif len(possible) == 2 and (not unclear or "," in cell):
+        elif len(possible) == 2 and (not unclear or ("," in cell and "," not in unclear[1])):
             unclear = (line, cell)
     if votes:
         return mode(votes), grouped

@@ -56,10 +56,17 @@ def marks(cell: str) -> str:
     return "".join(mark for mark in ".," if number(cell, mark, thousands=True) is not None)
 
 
-def may_group_by_points(column: Sequence[str]) -> bool:
-    """Whether it is like 987, 1.020. No program writes decimals both with and without zeros."""
-    forms = r"[1-9]\d\d", r"[1-9]\d{0,2}\.\d\d0"
-    return all(any(re.fullmatch(form, cell) for cell in column) for form in forms)
+def may_group(column: Sequence[str], mark: str) -> bool:
+    """Whether it is like 987, 1.020 or 987, 994, 1.023.
+
+    No program writes decimals both with and without zeros, and few measurements that are whole in
+    the hundreds have three decimals below that.
+    """
+    hundreds = sum(bool(re.fullmatch(r"[1-9]\d\d", cell)) for cell in column)
+    marked = [cell for cell in column if mark in cell and cell != "."]
+    has_zero = any(re.fullmatch(r"[1-9]\d{0,2}.\d\d0", cell) for cell in marked)
+    are_small = bool(marked) and all(re.fullmatch(r"[1-9]\d?.\d{3}", cell) for cell in marked)
+    return (hundreds > 0 and has_zero) or (hundreds > 1 and are_small)
 
 
 def has_number(row: Iterable[str]) -> bool:

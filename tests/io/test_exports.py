@@ -217,6 +217,20 @@ def test_points_that_may_group_thousands_are_not_guessed(mark):
     assert read(*rows[:1], *rows[2:])["n"].tolist() == [1.02, 1.134]
 
 
+@pytest.mark.parametrize(
+    ("mark", "grouping", "decimal"), [(";", ",", "point"), (",", ".", "comma")]
+)
+def test_counts_that_cross_a_thousand_are_not_taken_for_decimals(mark, grouping, decimal):
+    counts = [809, 987, 1023, 1134]
+    rows = [
+        f"t{mark}n",
+        *(f"{k}{mark}" + f"{n:,}".replace(",", grouping) for k, n in enumerate(counts)),
+    ]
+    with pytest.raises(ValueError, match=r"line 4.*--decimal"):
+        read(*rows)
+    assert read(*rows, decimal=decimal)["n"].tolist() == counts
+
+
 def test_a_market_that_opens_on_sunday_night_has_no_gaps():
     hours = pd.date_range("2021-01-04", periods=400, freq="h")
     hours = hours[(hours + pd.Timedelta(hours=2)).day_of_week < 5]
