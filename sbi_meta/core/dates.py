@@ -219,7 +219,7 @@ def _seasons(cells: list[str], hint: str | None) -> Readings:
         return {}
     pairs = [(int(x[1]), int(x["number"] or month_number(x[3]) or 0)) for x in matches]
     per_year = 52 if max(k for _, k in pairs) > 12 else 12
-    runs = ((k for year, k in pairs if year == season) for season in dict(pairs))
+    runs = ([k for year, k in pairs if year == season] for season in dict(pairs))
     if not (last := max(periods.last_after_turn(run, per_year) for run in runs)):
         return {}
     spelled = [f"{year + (k <= last)} {x[3]}" for (year, k), x in zip(pairs, matches, strict=True)]

@@ -1,11 +1,12 @@
 """From a year and a number within it to a date: days, weeks, months, quarters and halves."""
 
 import contextlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 # ISO 8601 weeks start on Monday, and those of the US CDC on Sunday. Week 1 holds 4 January, so
 # they have a week 53 in different years. Stata and some agencies always count 52.
@@ -58,13 +59,15 @@ def _week_one(year: int, calendar: str) -> datetime:
     return fourth - timedelta((fourth.weekday() + (calendar == "cdc-week")) % 7)
 
 
-def last_after_turn(numbers: Iterable[float], per_year: int) -> float:
+def last_after_turn(numbers: ArrayLike, per_year: int) -> float:
     """For weeks or months that run through the turn of one year, as 40 to 52 and 1 to 20: the 20.
 
     They may run backwards, or be repeated for other units. If they do not turn, it is 0.
     """
-    seen = np.array(list(dict.fromkeys(numbers)))
-    for run in (seen, seen[::-1]) if len(seen) > 2 and seen.max() <= per_year + 1 else ():
+    if (numbers := np.asarray(numbers)).max() > per_year + 1:
+        return 0.0
+    seen = numbers[np.sort(np.unique(numbers, return_index=True)[1])]
+    for run in (seen, seen[::-1]) if len(seen) > 2 else ():
         falls = -np.diff(run)[np.diff(run) < 0]
         if len(falls) == 1 and falls[0] > 0.75 * per_year and run[-1] < run[0]:
             return float(run[-1])

@@ -19,6 +19,7 @@ _NUMBERED = re.compile(r"(\D*)(\d{1,15})(?: days?)?")  # Week 5, 5 days, or ll_5
 _PACKED = re.compile(r"^(?!1[5-8]\d{8}$)((?:1[5-9]|20)\d\d)(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?$")
 _ODD_WEEK = re.compile(r"\D(0?0|53)$")
 _IN_A_YEAR = {"month": 12, "biweek": 26, "fortnight": 26, "week": 52, "seasonweek": 52}
+_STEPS = set(range(1, 54))
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 
 
@@ -114,7 +115,7 @@ def _through_new_year(numbers: np.ndarray, hint: str | None) -> np.ndarray:
     """Weeks 51, 52, 1, 2 of no named year count on as 51, 52, 53, 54, and months likewise."""
     if not (per_year := _IN_A_YEAR.get("week" if "week" in (hint or "") else hint or "")):
         return numbers
-    last = periods.last_after_turn(numbers.tolist(), per_year)
+    last = periods.last_after_turn(numbers, per_year)
     return numbers + max(per_year, numbers.max()) * (numbers <= last) if last else numbers
 
 
@@ -191,9 +192,9 @@ def dates_from_numbers(table: Table, k: int, hint: str | None) -> dict[str, np.n
 
 def turns_a_year(values: np.ndarray) -> bool:
     """Whether it goes as 1911, 1912, 2001 or 1952, 2001, 2002: a year, then a month or a week."""
-    if not (0 < values[0] < 1e6 and values[0] % 1 == 0 and np.isfinite(values).all()):
+    if not 100 < values.max() < 1e6 or not all(x % 100 in _STEPS for x in values[:20].tolist()):
         return False
-    years, steps = np.divmod(seen := np.unique(values), 100)
+    years, steps = np.divmod(seen := np.unique(values.clip(0)), 100)
     turns = np.flatnonzero(np.diff(years))
     last = 12 if steps.max() <= 12 else 53
     is_period = 1 <= steps.min() <= steps.max() <= last and turns.size > 0

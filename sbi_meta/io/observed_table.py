@@ -133,26 +133,26 @@ class ObservedTable:
                     f"if not, give {KEEP_ORDER}."
                 )
         line = self.ordering.of_series()
-        chosen, values = self._observed()
-        if table.gaps and not (self.clock or table.row_names() or len(self.rows) < len(values)):
+        columns, is_whole = self._observed(), len(self.rows) == len(table.values)
+        if table.gaps and is_whole and not (self.clock or table.row_names()):
             line = Timeline.as_given(_with_empty_rows(table, self.options.empty_rows))
-        return _taken(chosen, values, line)
+        return _taken(columns, line)
 
     def panel(self) -> dict[str, Observations]:
         table, labels = self.table, self._telling() or self._stacked()
         if labels:
             self.named_by += labels
-            chosen, values = self._observed()
+            columns = self._observed()
             self._note_strays(parts := units.split(table, self.rows, labels))
             lines = self.ordering.of_panel(parts)
-            found = {name: _taken(chosen, values, line) for name, line in lines.items()}
+            found = {name: _taken(columns, line) for name, line in lines.items()}
         else:
             whole = self.series()
             found = {name: Observations({"value": y}, whole.timeline) for name, y in whole.items()}
         units.note_total(table.source, found)
         return found
 
-    def _observed(self) -> tuple[list[str], np.ndarray]:
+    def _observed(self) -> dict[str, np.ndarray]:
         table, chosen = self.table, self.wanted
         if not chosen:
             aside = {*table.row_names(), *self.named_by}
@@ -167,26 +167,28 @@ class ObservedTable:
                 )
         otherwise = f", or choose columns with {_COLUMN}" if chosen[1:] and not self.wanted else ""
         table.refuse_text(chosen, self.rows, otherwise)
-        names, values = [table.name(k) for k in chosen], table.values[:, chosen]
+        names, codes = [table.name(k) for k in chosen], self.options.missing_codes
         if len(set(names)) < len(names):
             raise ValueError(
                 f"{table.source}: the columns to read are {checks.some(names)}. Choose columns "
                 f"with different names, by name or position, with {_COLUMN}."
             )
-        for name, y in zip(names, values.T, strict=True):
-            where = f"Column {name} of {table.source}"
-            y[self.rows] = with_missing(y[self.rows], self.options.missing_codes, where)
-        if np.isnan(values).all(axis=1)[self.rows].all():
+        columns = {name: table.values[:, k] for name, k in zip(names, chosen, strict=True)}
+        for name, y in columns.items():
+            own = with_missing(y[self.rows], codes, f"Column {name} of {table.source}")
+            if codes:  # The table itself may be read-only.
+                columns[name] = y.copy()
+                columns[name][self.rows] = own
+        if all(np.isnan(y[self.rows]).all() for y in columns.values()):
             raise ValueError(
                 f"{table.source}: every value of {names[0]} is missing. Check the file, "
                 f"or choose another column with {_COLUMN}."
             )
-        return names, values
+        return columns
 
 
-def _taken(names: list[str], values: np.ndarray, line: Timeline) -> Observations:
-    columns = np.ascontiguousarray(line.take(values).T)
-    return Observations(dict(zip(names, columns, strict=True)), line)
+def _taken(columns: dict[str, np.ndarray], line: Timeline) -> Observations:
+    return Observations({name: line.take(y) for name, y in columns.items()}, line)
 
 
 def _with_empty_rows(table: Table, empty_rows: str | None) -> np.ndarray:

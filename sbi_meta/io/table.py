@@ -43,6 +43,7 @@ class Table:
         self.words = {k: column for k, column in self.words.items() if any(column)}
         self.columns = range(len(self.names))
         self.second_header = min(filter(None, self.titles), default=0)
+        self._no_words = np.broadcast_to(np.array("", object), len(self.values))
         self._codes: dict[int, np.ndarray] = {}
         self.plain = list(map(headings.plain, self.names))
 
@@ -232,7 +233,7 @@ class Table:
 
     def text(self, column: int) -> np.ndarray:
         """Each cell's word, or "" if it has none."""
-        return self.words.get(column, np.broadcast_to(np.array("", object), len(self.values)))
+        return self.words.get(column, self._no_words)
 
     def words_in(self, column: int) -> list[str]:
         return list(filter(None, self.words.get(column, ())))
@@ -303,10 +304,10 @@ def with_missing(values: np.ndarray, named: list[float], where: str) -> np.ndarr
     for code in named:
         values[values == (code if code in values else np.float32(code))] = np.nan
     flat = values.ravel("K")
-    far = np.r_[flat[flat <= -99], flat[flat >= 99]]
+    far = flat[(flat <= -99) | (flat >= 99)]
     # This leaves out -1e7, to which single precision rounds -9999999.9.
-    nines = far[:0] if np.isnan(named).any() else far[np.isin(np.trunc(far), _NINES)]
-    for held in sorted(_SENTINELS.keys() & nines.tolist()):
+    nines = far[np.abs(far.clip(-1e8, 1e8)) % 100 >= 99]
+    for held in [] if np.isnan(named).any() else sorted(_SENTINELS.keys() & nines.tolist()):
         # A true value has neighbours. Counts are often 999, so that must stand far out.
         near = far > held / 2 if held > 0 else (far > 1.01 * held) & (far < 0.99 * held)
         if 2 * (count := np.count_nonzero(far == held)) >= np.count_nonzero(near):

@@ -97,7 +97,7 @@ def starts_again(table: Table, k: int, year: int) -> bool:
 
 def counts(table: Table, k: int) -> bool:
     """Whether it moves in even steps through several values, as a time would."""
-    return distinct(table.values[:, k]) > 3 and counts_on(table, k, -(10**9), 10**9)
+    return counts_on(table, k, -(10**9), 10**9) and distinct(table.values[:, k]) > 3
 
 
 def unread(table: Table, rows: np.ndarray, free: Sequence[int]) -> Iterator[int]:
@@ -107,16 +107,25 @@ def unread(table: Table, rows: np.ndarray, free: Sequence[int]) -> Iterator[int]
     """
     named = table.having(headings.UNIT, free) + table.having(headings.SIMULATION, free)
     for k in without(free[:_LEADING], table.row_names(), named, table.columns[-1:]):
-        values = table.values[rows, k]
-        if table.is_text(k):
-            found = map(_LAST_NUMBER.search, table.text(k)[rows])
-            values = np.array([x[1] if x else "nan" for x in found], float)
-        if len(values) > 5 and (np.abs(values) < 1e19).all():
-            usual = np.median(steps := np.diff(values))
-            rounding = 0.15 if 1500 < values[0] < 2100 else 1e-6  # Decimal years have few digits.
-            is_usual = np.abs(steps - usual) < rounding * abs(usual)
-            if is_usual.mean() > 0.7 and (usual < 0 or not is_usual.all()):
+        # The first rows rule out most columns cheaply.
+        if len(rows) > 5 and _shares_of_steps(table, k, rows[:1000])[0] > 0.7:
+            even, rising = _shares_of_steps(table, k, rows)
+            if even > 0.7 and rising < 1:
                 yield k
+
+
+def _shares_of_steps(table: Table, k: int, rows: np.ndarray) -> tuple[float, float]:
+    """How many of a column's steps are the usual one, and how many are that and upwards."""
+    values = table.values[rows, k]
+    if k in table.words:
+        found = map(_LAST_NUMBER.search, table.text(k)[rows])
+        values = np.array([x[1] if x else "nan" for x in found], float)
+    if not (np.abs(values) < 1e19).all():
+        return 0.0, 0.0
+    usual = np.median(steps := np.diff(values))
+    rounding = 0.15 if 1500 < values[0] < 2100 else 1e-6  # Decimal years have few digits.
+    even = np.mean(np.abs(steps - usual) < rounding * abs(usual))
+    return even, even * (usual > 0)
 
 
 def counts_on(table: Table, k: int, least: int, most: int) -> bool:
@@ -173,7 +182,8 @@ def _holds_dates(table: Table, k: int, headed: bool) -> bool:
 
 def _can_only_be_dates(table: Table, k: int) -> bool:
     """Days such as 20200131, periods such as 202005, Unix time, or a first column's long run."""
-    if not ((values := table.values[:, k])[0] > 0 and table.is_whole(k)):
+    values = table.values[:, k]
+    if not (values[0] > 1e5 or clock.turns_a_year(values)) or not table.is_whole(k):
         return False
     is_varied, is_unit = distinct(values) > 3, table.having(headings.UNIT, [k])
     is_day = 15e6 < values.min() <= values.max() < 22e6 and (values % 100).max() < 32

@@ -21,9 +21,8 @@ def headed_as_units(table: Table, free: Sequence[int]) -> list[int]:
 
 def crossing_a_count(table: Table, free: Sequence[int]) -> list[int]:
     """Labels that each go through the same count, in one of the first columns."""
-    counts = [table.codes(k) for k in free[:-1][:3] if time_columns.counts(table, k)]
-    size = len(table.values)
-    labels = filter(table.is_label, free)
+    labels, size = list(filter(table.is_label, free)), len(table.values)
+    counts = [table.codes(k) for k in free[:-1][:3] if labels and time_columns.counts(table, k)]
     return [
         k for k in labels if any(distinct(x, table.codes(k)) == size > distinct(x) for x in counts)
     ]
