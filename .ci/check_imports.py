@@ -1,6 +1,7 @@
 """Checks that imports point one way, on every import statement wherever it stands."""
 
 import ast
+import graphlib
 import sys
 from pathlib import Path
 
@@ -37,14 +38,39 @@ def is_allowed(source, target):
     return layer(target)[1] <= rank or source in (f"{package}.__init__", f"{package}.__main__")
 
 
+def at_run_time(node):
+    """The names that it imports, leaving out those that only annotate."""
+    if not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        yield from imported(node)
+        for child in ast.iter_child_nodes(node):
+            yield from at_run_time(child)
+
+
+def circles(trees):
+    """One circle of files that import each other, if there is any."""
+    needs = {
+        module: {x if x in trees else x.rpartition(".")[0] for x in at_run_time(tree)}
+        for module, tree in trees.items()
+    }
+    try:
+        graphlib.TopologicalSorter(needs).prepare()
+    except graphlib.CycleError as error:
+        yield " imports ".join(reversed(error.args[1]))
+
+
 files = [path.relative_to(ROOT) for package in LAYERS for path in (ROOT / package).rglob("*.py")]
+trees = {
+    ".".join(path.with_suffix("").parts): ast.parse((ROOT / path).read_text(encoding="utf-8"))
+    for path in files
+}
 faults = [
     f"{path}:{node.lineno} imports {name}"
-    for path in files
-    for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8")))
+    for path, (module, tree) in zip(files, trees.items(), strict=True)
+    for node in ast.walk(tree)
     for name in imported(node)
-    if not is_allowed(".".join(path.with_suffix("").parts), name)
+    if not is_allowed(module, name)
 ]
+faults += circles(trees)
 faults += [
     f"{folder.relative_to(ROOT)} is in no layer"
     for package, layers in LAYERS.items()

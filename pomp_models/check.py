@@ -21,7 +21,7 @@ from scipy.special import ndtri
 from pomp_models.benchmark import benchmark_pieces
 from pomp_models.engine import Engine
 from pomp_models.errors import FilterFailureWarning, ModelCheckWarning, NoisyFilterWarning
-from pomp_models.fits import estimate_of
+from pomp_models.estimates import estimate_of
 from pomp_models.model import Model, check_model
 from pomp_models.paths import by_name, date_labels, observed_columns, quantiles
 from pomp_models.probes import Probes, evaluate, on_root_scale, usual

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from pomp_models.checks import particle_count
+from pomp_models.compiler.blocks import ParticleError
 from pomp_models.compiler.contract import KNOWN_REMEDY
-from pomp_models.compiler.fallback import ParticleError
 from pomp_models.errors import ModelError
 from pomp_models.kernels import filtering, machine, resampling
 from pomp_models.kernels.filtering import Cloud, Schedule

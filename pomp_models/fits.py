@@ -1,4 +1,4 @@
-"""A fit in place of parameter values: its estimate, and draws that express its uncertainty.
+"""Draws of the parameters that express a fit's uncertainty.
 
 The draws target the likelihood L times a prior p. A likelihood can stay level all the way to a
 bound, which a log or logit stretches into an endless plateau, and a prior that is flat on that
@@ -23,12 +23,11 @@ from scipy.special import expit, log_expit, logit, ndtri, softmax
 
 from pomp_models.engine import Engine
 from pomp_models.errors import ModelError
-from pomp_models.mif import MifResult
+from pomp_models.estimates import estimate_of
 from pomp_models.mixture import Mixture
 from pomp_models.model import Model
 from pomp_models.pmcmc import PmcmcResult
 from sbi_meta.core.doubts import Doubt
-from sbi_meta.core.result import Result
 
 _DRAWS = 200
 _LEVEL = 0.95  # Of the intervals that place the prior and the start.
@@ -41,22 +40,6 @@ _ON_RIDGES, _WIDENED = 0.75, 1.3  # The profiles' share of q, and its spread ove
 _KEPT_SHARE = 0.6  # Of the effective draws, at each reweighting.
 _MOST_STAGES, _MOVES, _LAST_MOVES = 8, 1, 3
 _MOST_PARTICLES = 32  # Times the model's own number.
-
-
-def estimate_of(params: Any) -> Any:
-    """Every parameter's value in a fit from `infer`, `mif` or `pmcmc`; else `params` itself."""
-    if not isinstance(params, Result):
-        return params
-    if isinstance(params, PmcmcResult):
-        return params.fixed | {name: float(np.mean(x)) for name, x in params.samples.items()}
-    if isinstance(params, MifResult):
-        return params.estimate
-    if not hasattr(params, "approximation"):
-        raise TypeError(
-            f"params is a {type(params).__name__}, which does not know the values that were held "
-            "fixed. Give a dict of values, or a fit from infer, mif or pmcmc."
-        )
-    return params.params  # type: ignore[attr-defined]
 
 
 class ParameterDraws(NamedTuple):

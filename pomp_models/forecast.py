@@ -16,7 +16,8 @@ from pomp_models.covariates import Covariates, CovariatesAt, on_clock
 from pomp_models.dated import as_times
 from pomp_models.engine import Engine, affordable_particles, check_paths, sample_paths
 from pomp_models.errors import FewPathsWarning, ModelError
-from pomp_models.fits import draws_from, estimate_of, last_states
+from pomp_models.estimates import estimate_of
+from pomp_models.fits import draws_from, last_states
 from pomp_models.model import Model, check_model
 from pomp_models.paths import PathsResult, by_name, observed_columns
 from pomp_models.pfilter import failure_doubts

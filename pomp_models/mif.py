@@ -14,6 +14,7 @@ import numpy as np
 
 from pomp_models.engine import Engine
 from pomp_models.errors import FilterFailureWarning
+from pomp_models.estimates import Estimated
 from pomp_models.logmeanexp import logmeanexp
 from pomp_models.model import Model, check_model
 from pomp_models.panel import Panel
@@ -23,7 +24,7 @@ from pomp_models.threads import thread_count
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, generator, known_names, listed, whole_number
 from sbi_meta.core.doubts import Doubt, warn
-from sbi_meta.core.result import Result, Table
+from sbi_meta.core.result import Table
 from sbi_meta.core.space import as_dict
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ _COOLING_ITERATIONS = 50  # As in pomp
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MifResult(Result):
+class MifResult(Estimated):
     """The end of an iterated-filtering search.
 
     Attributes
@@ -57,6 +58,9 @@ class MifResult(Result):
     names: tuple[str, ...]
     trace: np.ndarray
     perturbed_loglik: np.ndarray
+
+    def _values(self) -> dict[str, float]:
+        return self.estimate
 
     def _report(self) -> list[str | Table]:
         return [

@@ -9,6 +9,7 @@ from types import MappingProxyType
 from typing import Any
 
 from pomp_models.errors import ModelError
+from pomp_models.estimates import estimate_of
 from pomp_models.model import Model, check_model
 from sbi_meta.core.checks import known_names, listed, some
 from sbi_meta.core.doubts import Doubt
@@ -124,8 +125,6 @@ class Panel:
 
     def params_of(self, unit: Any, params: Any = None) -> dict[str, float]:
         """One unit's parameters under its model's names, from the panel's values or its fit."""
-        from pomp_models.fits import estimate_of
-
         known_names("unit", [str(unit)], self.units)
         return self.split(estimate_of(params))[str(unit)]
 

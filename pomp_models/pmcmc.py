@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pomp_models.errors import StuckChainWarning
+from pomp_models.estimates import Estimated
 from pomp_models.loglik_simulator import loglik_simulator
 from pomp_models.model import Model
 from pomp_models.panel import Panel
@@ -32,7 +33,7 @@ from sbi_meta.core.checks import (
     with_suggestions,
 )
 from sbi_meta.core.doubts import warn
-from sbi_meta.core.result import Result, Table
+from sbi_meta.core.result import Table
 from sbi_meta.core.space import Declared, ParameterSpace, as_dict
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ _LEAST_ACCEPTANCE = 0.02  # A tenth of what the adaptation aims for.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PmcmcResult(Result):
+class PmcmcResult(Estimated):
     """The draws after the warm-up. Each array has shape (chains, draws).
 
     Attributes
@@ -67,6 +68,9 @@ class PmcmcResult(Result):
     def acceptance_rate(self) -> np.ndarray:
         """For each chain."""
         return self.accepted.mean(axis=1)
+
+    def _values(self) -> dict[str, float]:
+        return self.fixed | {name: float(np.mean(x)) for name, x in self.samples.items()}
 
     def _fields(self) -> dict[str, Any]:
         return {**super()._fields(), "acceptance_rate": self.acceptance_rate}

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pomp_models.compiler.blocks import Block
 from pomp_models.compiler.codegen import Linked
 from pomp_models.compiler.contract import Contract, Place, lay_out, requested
-from pomp_models.compiler.fallback import Block, SlowRoutine
+from pomp_models.compiler.fallback import SlowRoutine
 from pomp_models.compiler.planning import Plan, plan
 from pomp_models.compiler.tracing import Trace, trace
 from pomp_models.draws import Draws

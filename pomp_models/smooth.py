@@ -16,7 +16,7 @@ import numpy as np
 from pomp_models.checks import particle_count
 from pomp_models.engine import Engine, affordable_particles
 from pomp_models.errors import FewPathsWarning, ModelError
-from pomp_models.fits import estimate_of
+from pomp_models.estimates import estimate_of
 from pomp_models.model import Model, check_model
 from pomp_models.paths import PathsResult, by_name
 from pomp_models.pfilter import failure_doubts

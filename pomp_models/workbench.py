@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pomp_models.compiler.fallback import Block, ParticleError
+from pomp_models.compiler.blocks import Block, ParticleError
 from pomp_models.compiler.planning import EACH_INTERVAL, EACH_STEP, ONCE, Instruction
 from pomp_models.compiler.replay import disagreement
 from pomp_models.kernels import library, machine

@@ -18,8 +18,8 @@ import numpy as np
 from numba import extending
 from numba import types as numba_types
 
+from pomp_models.compiler.blocks import Block, ParticleError, Way, global_seed
 from pomp_models.compiler.contract import Contract, Place
-from pomp_models.compiler.fallback import Block, ParticleError, Way, global_seed
 from pomp_models.compiler.freezing import copy_function, is_numba_function, names_in
 from pomp_models.compiler.vetting import hazards, is_users
 from pomp_models.draws import AMOUNT, POSITIVE, POSITIVE_CHANCE, RULES, Draws

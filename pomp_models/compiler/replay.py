@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from pomp_models.compiler import graph
+from pomp_models.compiler.blocks import Block, ParticleError
 from pomp_models.compiler.contract import Contract
-from pomp_models.compiler.fallback import Block, Number, ParticleError, agree, call_plainly
+from pomp_models.compiler.fallback import Number, agree, call_plainly
 from pomp_models.compiler.global_state import seeded_globally
 from pomp_models.compiler.graph import Node
 from pomp_models.compiler.traced_draws import COUNTS, Recipes

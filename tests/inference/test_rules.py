@@ -17,7 +17,7 @@ from sbi_meta.search.ridge.look import Size, average, look, size_for, without_pl
 from sbi_meta.search.ridge.peak import Peak
 from sbi_meta.search.ridge.place import first_place, fold, unfold
 from sbi_meta.search.ridge.side import Side, Station
-from sbi_meta.search.ridge.steadying import Need, need
+from sbi_meta.search.ridge.steadying import Need, needs
 from sbi_meta.search.ridge.walk import Setting
 from sbi_meta.search.survey import Survey, coherence
 from sbi_meta.search.window import Window, unit_points
@@ -271,10 +271,10 @@ def test_fine_heights_far_from_an_end_ask_for_a_station_at_it():
     falls = {-2: 2.0, -1.9: 1.8, -1: 0.5, 1: 0.2, 2: 0.4, 5: 1.55, 5.3: 1.65, 8: 2.5}
     top, *stations = (station(x, -y, variance=0.01**2) for x, y in {0: 0, **falls}.items())
     curve = Curve(TRANSFORMS["log"], top, stations)
-    assert need(curve, -1, 0.95, 0.04) == Need()
-    assert need(curve, 1, 0.95, 0.04).station is not None
+    assert needs(curve, 0.95, 0.04)[-1] == Need()
+    assert needs(curve, 0.95, 0.04)[1].station is not None
     curve.stations.append(station(6.2, -1.92, variance=0.01**2))
-    assert need(curve, 1, 0.95, 0.04) == Need()
+    assert needs(curve, 0.95, 0.04)[1] == Need()
 
 
 @pytest.mark.parametrize("sd", [1.25, 2.0])

@@ -12,7 +12,8 @@ import pytest
 from random_functions import random_function, random_inputs
 
 import pomp_models as pm
-from pomp_models.compiler.fallback import Block, ParticleError, SlowRoutine, on_arrays
+from pomp_models.compiler.blocks import Block, ParticleError
+from pomp_models.compiler.fallback import SlowRoutine, on_arrays
 from pomp_models.compiler.jitted import compile_loop
 from pomp_models.compiler.replay import disagreement
 from pomp_models.kernels.jit import LANES

@@ -11,11 +11,14 @@ import numpy as np
 
 from sbi_meta.core import checks
 from sbi_meta.eligibility.features.rows import training_rows
-from sbi_meta.eligibility.features.trained import TrainedFeatures, keeping_ties, standardising
+from sbi_meta.eligibility.features.trained import (
+    SLOPE,
+    TrainedFeatures,
+    keeping_ties,
+    standardising,
+)
 
 KINDS = ("autoencoder", "gan_hidden", "gan_output", "wgan_hidden", "wgan_output")
-SLOPE = 0.2
-"""Of the leaky rectifier, below zero."""
 
 _MOST_CHANNELS = 1024
 

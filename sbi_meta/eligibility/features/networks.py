@@ -11,7 +11,7 @@ import math
 import torch
 from torch import nn
 
-from sbi_meta.eligibility.features.learned import SLOPE
+from sbi_meta.eligibility.features.trained import SLOPE
 
 LATENT = 100
 """Normal numbers that the generator turns into a row."""

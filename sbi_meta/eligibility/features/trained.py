@@ -10,6 +10,9 @@ import numpy as np
 from sbi_meta.core.atomic import replacing
 from sbi_meta.eligibility.features.rows import as_matrix, reuses, row_digests
 
+SLOPE = 0.2
+"""Of the learned networks' leaky rectifier, below zero."""
+
 FORMAT, VERSION = "sbi-meta features", 1
 _VALUES_AT_ONCE = 2**16
 

@@ -14,7 +14,7 @@ from sbi_meta.search.ridge.leads import Leads
 from sbi_meta.search.ridge.look import size_for
 from sbi_meta.search.ridge.peak import Peak
 from sbi_meta.search.ridge.side import Station
-from sbi_meta.search.ridge.steadying import need
+from sbi_meta.search.ridge.steadying import needs
 from sbi_meta.search.ridge.walk import Setting, Walk, is_above
 from sbi_meta.search.targets import Target
 
@@ -287,13 +287,13 @@ class Profiler:
     def _refine(self) -> None:
         """Simulate more at the top, and at each end, in proportion to their shares of the error."""
         curves = self.peak.curves
-        needs = {
-            (name, sign): need(curves[name], sign, self.level, self.tolerance)
+        wanted = {
+            (name, sign): need
             for name in self.targets
-            for sign in SIGNS
+            for sign, need in needs(curves[name], self.level, self.tolerance).items()
         }
-        tops = [x.top for x in needs.values() if x.top is not None]
-        ends = {key: x.station for key, x in needs.items() if x.station is not None}
+        tops = [x.top for x in wanted.values() if x.top is not None]
+        ends = {key: x.station for key, x in wanted.items() if x.station is not None}
         most = self.ledger.left / (len(ends) + 2 * bool(tops) + 0.5)
         if tops:
             self._measure_top(min(tops), 2 * most)

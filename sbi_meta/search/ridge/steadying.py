@@ -23,12 +23,16 @@ class Need(NamedTuple):
     station: float | None = None
 
 
-def need(curve: Curve, sign: int, level: float, tolerance: float) -> Need:
-    """To bring an end's error under `tolerance` widths, with each part held to its share."""
+def needs(curve: Curve, level: float, tolerance: float) -> dict[int, Need]:
+    """To bring each end's error under `tolerance` widths, with each part held to its share."""
+    shares = zip(SIGNS, curve.unsteadiness(level), strict=True)
+    return {sign: _need(curve, sign, share, level, tolerance) for sign, share in shares}
+
+
+def _need(curve: Curve, sign: int, share: float, level: float, tolerance: float) -> Need:
     end, side, root, top = curve.end(sign, level), curve.side(sign), curve.root(level), curve.top
     if end.kind != "cutoff" or not root or not end.error:
         return Need()
-    share = curve.unsteadiness(level)[SIGNS.index(sign)]
     excess = (share / tolerance / end.error) ** 2 * (share > _NEAR_ENOUGH * tolerance)
     top_cut, own_cut = excess * np.square([end.top_error, end.own_error]) / _SHARES
     finest = (_FINEST_BLUR * tolerance / STEADY * curve.cutoff.factor) ** 2
