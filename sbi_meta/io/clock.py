@@ -191,10 +191,11 @@ def dates_from_numbers(table: Table, k: int, hint: str | None) -> dict[str, np.n
 
 
 def turns_a_year(values: np.ndarray) -> bool:
-    """Whether it goes as 1911, 1912, 2001 or 1952, 2001, 2002: a year, then a month or a week."""
+    """Whether it goes as 1911, 1912, 2001 or 9952, 1, 2: a year, then a month or a week."""
     if not 100 < values.max() < 1e6 or not all(x % 100 in _STEPS for x in values[:20].tolist()):
         return False
-    years, steps = np.divmod(seen := np.unique(values.clip(0)), 100)
+    values = values.clip(0) + 1e4 * (values < values.max() - 5000) * (values.max() < 1e4)
+    years, steps = np.divmod(seen := np.unique(values), 100)
     turns = np.flatnonzero(np.diff(years))
     last = 12 if steps.max() <= 12 else 53
     is_period = 1 <= steps.min() <= steps.max() <= last and turns.size > 0

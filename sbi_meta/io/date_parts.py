@@ -35,7 +35,13 @@ def _parts(table: Table) -> list[int]:
 
 
 def _repeats(table: Table, k: int) -> bool:
-    return 2 * distinct(table.codes(k)) <= len(table.values)
+    """Whether it has several rows for each year, and does not wander as a count near 2,000 may."""
+    years = table.codes(k)
+    changes = np.diff(years)[np.diff(years) != 0]
+    turns = min(np.sum(changes > 0), np.sum(changes < 0))  # One for each further unit
+    return 2 * distinct(years) <= len(years) and (
+        8 * turns < len(years) or 4 * turns < len(changes)
+    )
 
 
 def _by_letters(table: Table) -> None:
@@ -49,7 +55,9 @@ def _by_letters(table: Table) -> None:
                 table.plain[k] = part
                 break
     years = table.having(headings.PARTS["year"], columns)
-    if len(_parts(table)) < 2 or not any(_repeats(table, k) for k in years):
+    parts = _parts(table)
+    is_date = len(parts) > 1 and any(_repeats(table, k) for k in years)
+    if not is_date or (not any(table.names) and distinct(*map(table.codes, parts)) < 4):
         table.plain = before
 
 

@@ -51,10 +51,10 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
     if others and others[0] != options[0] and variety(others[0]) >= variety(options[0]):
         options = others
     texts = [k for k in free if all(map(_YEAR.search, table.text(k)[:4])) and variety([k]) > 3]
-    guesses = [[k] for k in texts] + [[k] for k in free[:-1] if holds_years(table, k, 4)]
-    guesses += [
-        [k] for k in free[:-1] if headings.TIME_WORD.search(table.names[k]) and counts(table, k)
-    ]
+    spare = without(free, observed or free[-1:])  # One column is left to be observed.
+    guesses = [[k] for k in texts] + [[k] for k in spare if holds_years(table, k, 4)]
+    worded = (k for k in spare if headings.TIME_WORD.search(table.names[k]))
+    guesses += [[k] for k in worded if counts(table, k)]
     found = next(chain(filter(lambda x: variety(x) > 1, options), guesses * guess, options), [])
     for k in cycles if found else ():
         found = found + [k] * (variety([*found, k]) > variety(found))
@@ -123,7 +123,8 @@ def _shares_of_steps(table: Table, k: int, rows: np.ndarray) -> tuple[float, flo
     if not (np.abs(values) < 1e19).all():
         return 0.0, 0.0
     usual = np.median(steps := np.diff(values))
-    rounding = 0.15 if 1500 < values[0] < 2100 else 1e-6  # Decimal years have few digits.
+    is_decimal_year = 1500 < values[0] < 2100 and abs(usual) < 0.6  # These have few digits.
+    rounding = 0.55 if is_decimal_year and values[0] % 1 + values[1] % 1 else 1e-6
     even = np.mean(np.abs(steps - usual) < rounding * abs(usual))
     return even, even * (usual > 0)
 
@@ -183,6 +184,8 @@ def _holds_dates(table: Table, k: int, headed: bool) -> bool:
 def _can_only_be_dates(table: Table, k: int) -> bool:
     """Days such as 20200131, periods such as 202005, Unix time, or a first column's long run."""
     values = table.values[:, k]
+    if 18_000 < values[0] < 21_000 and {*values[:40].clip(0, 1e5) % 10} == {1, 2, 3, 4}:  # 20104
+        return len(values) > 7
     if not (values[0] > 1e5 or clock.turns_a_year(values)) or not table.is_whole(k):
         return False
     is_varied, is_unit = distinct(values) > 3, table.having(headings.UNIT, [k])
@@ -191,7 +194,8 @@ def _can_only_be_dates(table: Table, k: int) -> bool:
     if is_varied and (is_day or (is_period and not is_unit)):
         return True
     gaps = np.diff(values.clip(0, 1e19))
-    if is_varied and values.min() > 1e8 and (values % 60 == 0).all():  # Whole minutes
+    is_unix = is_varied and values.min() > 1e8 and (values % 60 == 0).all()  # In whole minutes
+    if is_unix and (values.min() > 1e11 or np.median(np.abs(gaps)) <= 7 * 86_400):
         gaps = gaps[gaps != 0]
     elif k or values[0] < 1e5 or not is_monotone(values):
         return False

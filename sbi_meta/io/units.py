@@ -20,11 +20,16 @@ def headed_as_units(table: Table, free: Sequence[int]) -> list[int]:
 
 
 def crossing_a_count(table: Table, free: Sequence[int]) -> list[int]:
-    """Labels that each go through the same count, in one of the first columns."""
-    labels, size = list(filter(table.is_label, free)), len(table.values)
+    """Labels or codes that each go through the same count, in one of the first columns."""
+    codes = sorted(filter(table.is_whole, free[:-1][:3]), key=lambda k: distinct(table.codes(k)))
+    labels, size = [*filter(table.is_label, free), *codes[:-1]], len(table.values)
     counts = [table.codes(k) for k in free[:-1][:3] if labels and time_columns.counts(table, k)]
     return [
-        k for k in labels if any(distinct(x, table.codes(k)) == size > distinct(x) for x in counts)
+        k
+        for k in labels
+        for x in counts
+        if distinct(x, table.codes(k)) == size > distinct(x)
+        and (table.is_label(k) or size > 0.8 * distinct(x) * distinct(table.codes(k)))
     ]
 
 

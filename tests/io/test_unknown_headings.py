@@ -66,6 +66,8 @@ def test_parts_of_a_date_are_known_by_their_numbers(header, spelling, days):
         ("Yil,Ay,n", "{a:%Y,%b}", MONTHS),
         ("geo,SEM_NOT,n", "BR,{a:%G%V}", WEEKS),
         ("tid,n", "{a:%y%m}", MONTHS),
+        ("tid,n", "{a:%y%m}", MONTHS - pd.DateOffset(years=20)),
+        ("tid,n", "{a:%Y}{a.quarter}", pd.date_range("1997-07", periods=22, freq="QS")),
         ("symbol,bar,n", "IBM,{unix}", DAYS),
     ],
 )
@@ -81,6 +83,28 @@ def test_units_that_are_there_every_year_are_no_months_or_weeks(units):
     with pytest.raises(ValueError, match="several units, by где"):
         read(lines)
     assert read(lines, unit=units[0])["n"].tolist() == Y[:6].tolist()
+
+
+@pytest.mark.parametrize("by_time", [True, False])
+def test_codes_that_cross_a_count_are_pointed_out(by_time):
+    header, *rows = table("dpi,animal,n", "{a.day},{unit}", DAYS[:14], [1, 2, 3])
+    rows = rows if by_time else sorted(rows, key=lambda row: row.split(",")[1])
+    with pytest.warns(ReadingWarning, match="several units, by animal"):
+        read([header, *rows])
+
+
+def test_a_time_is_found_beside_a_chosen_column():
+    lines = backwards_with_a_gap(table("site,study_day,n", "x,{a.day}", DAYS[:20]))
+    found = read(lines, columns="n", row_order="date", gaps="missing")
+    np.testing.assert_array_equal(found["n"], np.r_[Y[:7], np.nan, Y[8:20]])
+
+
+@pytest.mark.parametrize("header", ["S,I,n", "2000,1,7"])
+@pytest.mark.parametrize("steps", [[-1, 1], [-4, -5, -6]])
+def test_counts_near_two_thousand_are_no_years(header, steps):
+    S = 2000 + np.cumsum(np.resize(steps, 30))
+    found = read([header, *(f"{x},{2 + k // 5},{Y[k]:g}" for k, x in enumerate(S))])
+    assert len(found) == 3 and next(iter(found.values()))[-30:].tolist() == S.tolist()
 
 
 def test_thirty_one_provinces_are_no_days():
