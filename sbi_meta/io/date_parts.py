@@ -36,7 +36,7 @@ def _parts(table: Table) -> list[int]:
 
 def _repeats(table: Table, k: int) -> bool:
     """Whether it has several rows for each year, and does not wander as a count near 2,000 may."""
-    years = table.codes(k)
+    years = table.codes(k).clip(0, 1e9)
     changes = np.diff(years)[np.diff(years) != 0]
     turns = min(np.sum(changes > 0), np.sum(changes < 0))  # One for each further unit
     return 2 * distinct(years) <= len(years) and (

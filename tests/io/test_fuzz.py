@@ -124,6 +124,10 @@ def test_mutated_files(monkeypatch, arrow_from):
         attempt(*case)
 
 
+def test_years_that_are_infinite():
+    attempt(b"year,week,y\n-inf,1,3\n-inf,2,5\n-inf,3,9\n", sbi.read_observations, {})
+
+
 def test_a_first_column_of_infinities_is_no_time():
     attempt(b"a,b\n1e999,0.5\n1e999,0.5\n", sbi.read_observations, {})
 
