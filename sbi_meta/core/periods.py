@@ -82,7 +82,8 @@ def year_shifts(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
     """
     counts = 53.0 * years + weeks
     starts = np.flatnonzero(np.diff(counts, prepend=0))
-    shifts = np.select([weeks[starts] == 1, weeks[starts] >= 52], [1, -1]) * (len(starts) > 2)
+    are_weeks = len(starts) > 2 and weeks.max() > 12
+    shifts = np.select([weeks[starts] == 1, weeks[starts] >= 52], [1, -1]) * are_weeks
     moved = counts[starts] + 53 * shifts
     for beside in np.r_[np.nan, counts[starts][:-1]], np.r_[counts[starts][1:], np.nan]:
         shifts[(moved == beside) | (np.abs(moved - beside) > 3)] = 0  # Two, where no 53 comes.

@@ -39,9 +39,8 @@ def _repeats(table: Table, k: int) -> bool:
     years = table.codes(k).clip(0, 1e9)
     changes = np.diff(years)[np.diff(years) != 0]
     turns = min(np.sum(changes > 0), np.sum(changes < 0))  # One for each further unit
-    return 2 * distinct(years) <= len(years) and (
-        8 * turns < len(years) or 4 * turns < len(changes)
-    )
+    wanders = 8 * turns >= len(years) and 4 * turns >= len(changes)
+    return 2 * distinct(years) <= len(years) and not wanders
 
 
 def _by_letters(table: Table) -> None:

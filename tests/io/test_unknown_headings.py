@@ -141,3 +141,8 @@ def test_a_week_may_have_the_year_of_any_of_its_days(weekday, header, spelling):
 def test_the_halves_of_a_week_that_new_year_splits_are_no_weeks():
     with pytest.raises(ValueError, match=r"line 4.*odd days at the turn"):
         read(["year,week,n", "2020,52,7", "2020,53,4", "2021,53,3", "2021,1,7"])
+
+
+def test_a_first_quarter_keeps_its_year():
+    found = read(["quarter,n", "2019Q1,7", "2020Q2,4", "2020Q3,3", "2020Q4,5"], gaps="close")
+    assert found.times.tolist() == [1, 6, 7, 8]
