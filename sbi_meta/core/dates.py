@@ -4,7 +4,7 @@ Some spellings have several readings, such as day first and month first, and all
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime, timedelta
 from itertools import pairwise, takewhile
 from typing import Any
@@ -144,8 +144,7 @@ def readings(
 
 def _with_years_of_weeks(cells: list[str], rows: list[int]) -> list[str]:
     """Each row's cell, if some give a week the calendar year of one of its days."""
-    matches = list(filter(None, takewhile(bool, map(_period, cells))))
-    if len(matches) < len(cells):
+    if len(rows) < 3 or not (matches := _all_matching(_period, cells)):
         return []
     years = np.array(periods.full_years([x["year"] for x in matches]))[rows]
     shifts = periods.year_shifts(years, np.array([int(x["number"]) for x in matches])[rows])
@@ -159,7 +158,7 @@ def _with_years_of_weeks(cells: list[str], rows: list[int]) -> list[str]:
 def _calendar(cells: list[str], hint: str | None) -> Readings:
     if _period(cells[0]):
         return _periods(cells, hint)
-    if not (matches := _all_matching(_DATE, cells)):
+    if not (matches := _all_matching(_DATE.fullmatch, cells)):
         return {}
     orders = [hint] if hint in DAY_ORDERS else [*DAY_ORDERS, "ym", "my"]
     found = {order: dates for order in orders if (dates := _days(matches, order))}
@@ -178,8 +177,10 @@ def _is_series(dates: list[datetime]) -> bool:
     return sorted(dates) in (dates, dates[::-1]) and (is_at_edge or not is_yearly)
 
 
-def _all_matching(form: re.Pattern[str], cells: list[str]) -> list[re.Match[str]]:
-    matches = list(takewhile(bool, map(form.fullmatch, cells)))
+def _all_matching(
+    match: Callable[[str], re.Match[str] | None], cells: list[str]
+) -> list[re.Match[str]]:
+    matches = list(takewhile(bool, map(match, cells)))
     return list(filter(None, matches)) if len(matches) == len(cells) else []
 
 
@@ -189,7 +190,7 @@ def _respelled(cells: list[str]) -> list[str]:
         cells = [form.sub(replacement, cell) for cell in cells]
     if len({word for cell in cells for word in _WORD.findall(cell)}) > 1:  # Not Set 10, Set 11.
         cells = [_WORD.sub(lambda m: _OTHER_MONTHS.get(m[0], m[0]), cell) for cell in cells]
-    ranges = _all_matching(_RANGE, cells)
+    ranges = _all_matching(_RANGE.fullmatch, cells)
     side = 1 if all(re.search(r"\d{4}", match[1]) for match in ranges) else 2
     return [match[side] for match in ranges] or cells
 
@@ -214,7 +215,7 @@ def _fiscal(cells: list[str]) -> Readings:
 
 def _seasons(cells: list[str], hint: str | None) -> Readings:
     """Weeks or months of a season such as 2019/20. Their order shows where the year turns."""
-    matches = _all_matching(_IN_SEASON, cells)
+    matches = _all_matching(_IN_SEASON.fullmatch, cells)
     if not matches or not all(map(_years_follow, matches)):
         return {}
     pairs = [(int(x[1]), int(x["number"] or month_number(x[3]) or 0)) for x in matches]
@@ -227,7 +228,7 @@ def _seasons(cells: list[str], hint: str | None) -> Readings:
 
 
 def _days_of_year(cells: list[str], hint: str | None) -> Readings:
-    matches = _all_matching(_DAY_OF_YEAR, cells)
+    matches = _all_matching(_DAY_OF_YEAR.fullmatch, cells)
     if not matches or (hint != "day" and any(len(match[2]) < 3 for match in matches)):
         return {}
     return periods.starts([(int(match[1]), int(match[2])) for match in matches], "d", hint)
@@ -235,7 +236,9 @@ def _days_of_year(cells: list[str], hint: str | None) -> Readings:
 
 def _two_fields(cells: list[str], hint: str | None, is_time: bool) -> Readings:
     """28-Jan, 3/14 or 40/19. The field that seldom changes is a day's month, or a short year."""
-    fields = list(zip(*(x.groups() for x in _all_matching(_TWO_FIELDS, cells)), strict=True))
+    fields = list(
+        zip(*(x.groups() for x in _all_matching(_TWO_FIELDS.fullmatch, cells)), strict=True)
+    )
     if not fields:
         return {}
     changes = [sum(a != b for a, b in pairwise(field)) for field in fields]
@@ -261,10 +264,10 @@ def _period(cell: str) -> re.Match[str] | None:
 
 
 def _periods(cells: list[str], hint: str | None) -> Readings:
-    matches = [match for match in map(_period, cells) if match]
-    label = matches[0]["label"]
-    if len(matches) < len(cells) or any(match["label"] != label for match in matches):
+    matches = _all_matching(_period, cells)
+    if len({match["label"] for match in matches}) != 1:
         return {}
+    label = matches[0]["label"]
     years = periods.full_years([match["year"] for match in matches])
     numbers, spans_years = [match["number"] for match in matches], len(set(years)) > 1
     if label == "s" and "week" not in (hint or "") and all(len(k) == 1 for k in numbers):

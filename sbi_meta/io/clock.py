@@ -209,8 +209,7 @@ def _spellings(digits: list[str], hint: str | None, is_date: bool = False) -> li
         short = [f"{x[:2]}-{x[2:4]}-{x[4:]}" for x in (x.zfill(6) for x in digits)]
         starts = all("1500" < x[:4] < "2100" for x in digits)
         cut = -4 if hint and not starts and all("1800" < x[-4:] < "2100" for x in digits) else 4
-        return [[f"{x[:cut]}-{x[cut:]}".strip("-") for x in digits]] + [short] * (
-            is_date and not hint
-        )
+        parted = [f"{x[:cut]}-{x[cut:]}".strip("-") for x in digits]
+        return [parted, short] if is_date and not hint else [parted]
     first = [_PACKED.sub(lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), x) for x in digits]
     return [first, [f"{x[:-6]}-{x[-6:-4]}-{x[-4:]}" for x in digits]]

@@ -75,6 +75,8 @@ def _by_numbers(table: Table, free: list[int], taken: Sequence[int]) -> dict[int
     if (year := next((k for k in years if _repeats(table, k)), None)) is None:
         return {}
     steps = [k for k in free if counts_on(table, k, 1, 53) and starts_again(table, k, year)]
+    if not without([year, *steps], _parts(table)):  # Their headings name them all.
+        return {}
     labels = list(filter(table.is_text, table.columns))
     others = set(find(table, taken, guess=False)[0]) - {year}
     if others - {*steps, *table.having(headings.PARTS["month"], labels)}:

@@ -62,7 +62,7 @@ class ObservedTable:
         """Text, and numbers too few to be observations, which would hold any small code."""
         table = self.table
         most = units.most_at_once(self._times()) if self.clock else len(table.values) / 2
-        named = {*filter(table.is_label, self.free), *units.headed_as_units(table, self.free)}
+        named = set(units.labelling(table, self.free))
         others = without(table.columns, self.clock, self.wanted)
         return [k for k in others if k in named or distinct(table.codes(k)) <= most]
 

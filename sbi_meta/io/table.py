@@ -303,11 +303,13 @@ def with_missing(values: np.ndarray, named: list[float], where: str) -> np.ndarr
     """Put NaN in place of the `named` codes, and point out numbers that look like such codes."""
     for code in named:
         values[values == (code if code in values else np.float32(code))] = np.nan
+    if np.isnan(named).any():  # The user said that there are no other codes.
+        return values
     flat = values.ravel("K")
     far = flat[(flat <= -99) | (flat >= 99)]
     # This leaves out -1e7, to which single precision rounds -9999999.9.
     nines = far[np.abs(far.clip(-1e8, 1e8)) % 100 >= 99]
-    for held in [] if np.isnan(named).any() else sorted(_SENTINELS.keys() & nines.tolist()):
+    for held in sorted(_SENTINELS.keys() & nines.tolist()):
         # A true value has neighbours. Counts are often 999, so that must stand far out.
         near = far > held / 2 if held > 0 else (far > 1.01 * held) & (far < 0.99 * held)
         if 2 * (count := np.count_nonzero(far == held)) >= np.count_nonzero(near):

@@ -19,6 +19,11 @@ def headed_as_units(table: Table, free: Sequence[int]) -> list[int]:
     return [k for k in found if k in table.words or table.is_whole(k)]
 
 
+def labelling(table: Table, free: Sequence[int]) -> list[int]:
+    """The columns that hold text, and those that are headed as units are."""
+    return [*filter(table.is_label, free), *headed_as_units(table, free)]
+
+
 def crossing_a_count(table: Table, free: Sequence[int]) -> list[int]:
     """Labels or codes that each go through the same count, in one of the first columns."""
     codes = sorted(filter(table.is_whole, free[:-1][:3]), key=lambda k: distinct(table.codes(k)))
@@ -40,7 +45,7 @@ def telling_apart(
 
     `spare` says that one numeric column must be left for the observations.
     """
-    labels = [*filter(table.is_label, free), *headed_as_units(table, free)]
+    labels = labelling(table, free)
     if (repeats := len(rows) - distinct(times)) == 0:
         return []
     codes = {k: table.codes(k)[rows] for k in labels}
@@ -161,7 +166,7 @@ def _years_and_labels(table: Table, kind: str, times: dict[int, str]) -> tuple[l
     years = table.having(headings.PARTS["year"], rest)
     years = years or [k for k in rest[:1] if time_columns.holds_years(table, k, 2)]
     years = years if kind in ("quarter", "month", "week") else []
-    return years, without([*filter(table.is_label, rest), *headed_as_units(table, rest)], years)
+    return years, without(labelling(table, rest), years)
 
 
 def lengthened(

@@ -171,8 +171,9 @@ def test_years_below_months_are_not_read_as_more_months():
         found = read(content)
     assert found["Mkt-RF"].tolist() == [y + 0.5 for y in Y] and found.timeline.unit == "month"
     assert read(content, skip_lines=len(Y) + 3)["Mkt-RF"].tolist() == [1.5, 2.5]
-    with pytest.raises(ValueError, match="no second table follows"):
-        read(f",Mkt-RF\n{months}\n,Mkt-RF\n{months}")
+    for title in "", "Equal weights":
+        with pytest.raises(ValueError, match="no second table follows"):
+            read(f",Mkt-RF\n{months}\n{title}\n,Mkt-RF\n{months}")
 
 
 def test_tables_below_one_another_are_units_named_by_their_titles():
