@@ -20,7 +20,8 @@ class ObservedTable:
     def __init__(self, source: sources.Source, given: Options, of_runs: bool = False) -> None:
         """`of_runs` says that the rows are independent runs, which may share a date."""
         table, chosen = any_table(source, given), list(map(str, several(given.unit)))
-        table = table.with_titles().without_yearly_summary()
+        titled = table.with_titles()
+        self._has_titles, table = titled is not table, titled.without_yearly_summary()
         if absent := set(given.missing_words).difference(*table.words.values()):
             raise ValueError(f"missing is {min(absent)!r}, which {table.source} lacks. Omit it.")
         table.blank(given.missing_words)
@@ -96,7 +97,7 @@ class ObservedTable:
         return groups(*codes) if codes[1:] else codes[0]
 
     def _note_strays(self, parts: dict[str, np.ndarray], chosen: str | None = None) -> None:
-        if self.clock and not (self.of_runs or self.table.plain[-1] == "title"):
+        if self.clock and not (self.of_runs or self._has_titles):
             warn(*dict.fromkeys(units.strays(self.table, parts, self._times(), chosen)))
 
     def _stacked(self) -> list[int]:

@@ -241,3 +241,9 @@ def test_a_mistyped_label_is_pointed_out(label, date, line):
 def test_a_unit_of_one_row_is_pointed_out():
     with pytest.warns(ReadingWarning, match="line 18 is the only row of the unit 'All'"):
         sbi.read_panel(io.StringIO(TOWNS + "2021-01-24,All,112\n"))
+
+
+def test_a_mistyped_label_is_pointed_out_in_a_column_headed_title():
+    content = long_table("date,sales,title", "{sunday:%F},{y},{unit}", ["Ely", "Bath"])
+    with pytest.warns(ReadingWarning, match="'Eyl' has only times that 'Ely' lacks"):
+        read(content.replace("14,Ely", "14,Eyl", 1), unit="Ely", gaps="missing")
