@@ -287,9 +287,9 @@ def _periods(cells: list[str], hint: str | None) -> Readings:
 
 def _days(matches: list[re.Match[str]], order: str) -> list[datetime]:
     """Empty unless the fields of every date fit that `order`."""
+    fields = (dict(zip(order, filter(None, x.group(1, 2, 3)), strict=True)) for x in matches)
     try:
-        fields = [dict(zip(order, filter(None, x.group(1, 2, 3)), strict=True)) for x in matches]
-        years = periods.full_years([parts["y"] for parts in fields])
+        years = periods.full_years([x[1 + order.index("y")] or "" for x in matches])
         local = list(map(_local_time, matches, fields, years))
     except (ValueError, OverflowError):
         return []

@@ -58,7 +58,8 @@ class Table:
         words = {}
         for k, column in enumerate(columns):
             if isinstance(column, list):
-                columns[k], words[k] = cells.numbers(column, ".")
+                texts, which = cells.distinct(column)
+                columns[k], words[k] = (x[which] for x in cells.numbers(texts, "."))
         return cls(source, names, np.column_stack(columns), words)
 
     def name(self, column: int) -> str:
@@ -249,9 +250,7 @@ class Table:
         if column not in self.words:
             return self.values[:, column]
         if column not in self._codes:
-            seen: dict[str, int] = {}
-            numbers = (seen.setdefault(label, len(seen)) for label in self.cells(column))
-            self._codes[column] = np.fromiter(numbers, float)
+            self._codes[column] = cells.distinct(self.cells(column))[1].astype(float)
         return self._codes[column]
 
 
@@ -261,6 +260,9 @@ def without(columns: Iterable[int], *others: Iterable[int]) -> list[int]:
 
 def ranks(values: np.ndarray) -> np.ndarray:
     """Leaner than `return_inverse`. Asking for counts avoids NumPy's slow hashing of integers."""
+    if 0 <= values.min() <= values.max() < 2 * len(values):  # Small codes need no sorting.
+        if ((codes := values.astype(int)) == values).all():
+            return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
     return np.searchsorted(np.unique(values, return_counts=True)[0], values)
 
 
@@ -268,9 +270,9 @@ def groups(*columns: np.ndarray) -> np.ndarray:
     """A number for each distinct row of these columns, from 0 in order of first appearance."""
     # Sorting only the first row of each run is far quicker.
     starts = np.flatnonzero(np.r_[True, np.any([x[1:] != x[:-1] for x in columns], axis=0)])
-    key: Any = 0
-    for column in columns:
-        key = ranks(key * len(starts) + ranks(column[starts]))
+    key = ranks(columns[0][starts])
+    for column in columns[1:]:
+        key = ranks(ranks(column[starts]) * (key.max() + 1) + key)
     np.minimum.at(firsts := np.full(key.max() + 1, len(columns[0])), key, starts)
     return ranks(firsts)[key].repeat(np.diff(starts, append=len(columns[0])))
 
@@ -306,7 +308,8 @@ def with_missing(values: np.ndarray, named: list[float], where: str) -> np.ndarr
     if np.isnan(named).any():  # The user said that there are no other codes.
         return values
     flat = values.ravel("K")
-    far = flat[(flat <= -99) | (flat >= 99)]
+    if not (far := flat[(flat <= -99) | (flat >= 99)]).size:
+        return values
     # This leaves out -1e7, to which single precision rounds -9999999.9.
     nines = far[np.abs(far.clip(-1e8, 1e8)) % 100 >= 99]
     for held in sorted(_SENTINELS.keys() & nines.tolist()):

@@ -7,7 +7,7 @@ if not. Either way `float` or pyarrow converts the plain numbers, and `cells.num
 import array
 import re
 from itertools import zip_longest
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,15 @@ from sbi_meta.storage import cells
 
 ARROW_FROM = 200_000  # Cells, in one file or many. Fewer do not repay pyarrow's import.
 _bytes_read = 0
-_NEEDS_SPLITTING = re.compile(r"""[\s"'#]|^$""")
+_NEEDS_SPLITTING = re.compile(r"""["'#\t]|^\s|\s$|^$""")
 _PLAIN_NUMBER = r"^-?\d+(\.\d*)?([eE][-+]?\d+)?$"
+_Words = dict[int, list[str]]
+
+
+class _Block(NamedTuple):
+    rows: np.ndarray  # Each plain number, or else NaN.
+    others: list[str]  # What those other cells hold, each text once.
+    which: np.ndarray  # For each NaN, its place in `others`.
 
 
 def read_table(file: IO[bytes], name: str, options: Options) -> Table:
@@ -58,8 +65,8 @@ class _Body:
     def __init__(self, name: str, dialect: Dialect) -> None:
         self.name, self.dialect = name, dialect
         self.values = array.array("d")  # Grows in place, so the table is never held twice.
-        self.lines, self.word_places = array.array("q"), array.array("q")
-        self.words: list[str] = []
+        self.lines = array.array("q")
+        self.words: _Words = {}  # By column, as far as its last block with a word.
         self.gaps: list[tuple[int, int, bool]] = []
         # Repeated in joined files, a header such as town,1,2 would pass for data.
         above = [*dialect.titles, *filter(None, [dialect.header])]
@@ -75,17 +82,17 @@ class _Body:
             return 0
         if not (found := _numbers(block, mark, self.dialect)):
             return 0
-        (values, others), tidy = found, {}
-        for cell in set(filter(_NEEDS_SPLITTING.search, others)):
-            tidy[cell], *more = text.split(cell, mark)
-            if more or cell.count('"') % 2 or "#" in cell or (mark == " " and not cell.strip()):
-                return 0
-        places, words = self._complete(values, [tidy.get(cell, cell) for cell in others])
-        rows = values.reshape(-1, width)
+        rows, others, which = found
+        for k, cell in enumerate(others):
+            if _NEEDS_SPLITTING.search(cell):
+                others[k], *more = text.split(cell, mark)
+                if more or cell.count('"') % 2 or "#" in cell or (mark == " " and not cell.strip()):
+                    return 0
+        words = self._complete(rows, others, which)
         has_no_number = np.isnan(rows[np.isnan(rows[:, -1])]).all(axis=1).any()
-        if has_no_number and (width > 1 or words or "" in tidy.values()):
+        if has_no_number and (width > 1 or words or "" in others):
             return 0  # Perhaps an empty row, a title or a header.
-        self._store(values, places, words)
+        self._store(rows, words)
         self.lines.frombytes(np.arange(line, line + len(rows), dtype=np.int64).tobytes())
         self.follows_header = False
         return len(rows)
@@ -128,18 +135,24 @@ class _Body:
     def _store_rows(self, rows: list[Row]) -> None:
         lines = ("\0".join(x.cells[: self.dialect.width]).replace("\n", " ") + "\n" for x in rows)
         if rows and (found := _numbers("".join(lines), "\0", self.dialect)):
-            self._store(found[0], *self._complete(*found))
+            self._store(found[0], self._complete(*found))
 
-    def _complete(self, values: np.ndarray, others: list[str]) -> tuple[np.ndarray, list[str]]:
-        """Fill in numbers of other spellings, and return the places of the words, and the words."""
-        places = np.flatnonzero(np.isnan(values))
-        values[places], words = cells.numbers(others, self.dialect.decimal, self.dialect.thousands)
-        return places[words != ""], words[words != ""].tolist()
+    def _complete(self, rows: np.ndarray, others: list[str], which: np.ndarray) -> _Words:
+        """Fill in numbers of other spellings, and return the columns that hold words."""
+        values, words = cells.numbers(others, self.dialect.decimal, self.dialect.thousands)
+        rows[is_other := np.isnan(rows)] = values[which]
+        if not any(words):
+            return {}
+        places = np.full(rows.shape, -1)
+        places[is_other] = np.where(words.astype(bool)[which], which, -1)
+        words = np.append(words, "")
+        return {k: words[places[:, k]].tolist() for k in np.flatnonzero(places.max(axis=0) >= 0)}
 
-    def _store(self, values: np.ndarray, places: np.ndarray, words: list[str]) -> None:
-        self.word_places.extend((places + len(self.values)).tolist())
-        self.words += words
-        self.values.frombytes(values.data.cast("B"))
+    def _store(self, rows: np.ndarray, words: _Words) -> None:
+        for k, new in words.items():
+            column = self.words.setdefault(int(k), [])
+            column += [""] * (len(self.values) // self.dialect.width - len(column)) + new
+        self.values.frombytes(rows.data.cast("B"))
         if len(self.values) > limits.MAX_VALUES:
             raise ValueError(
                 f"{self.name} is over the limit of {limits.MAX_VALUES:,} values. Store fewer."
@@ -161,11 +174,10 @@ class _Body:
         width, margin = self.dialect.width, self.dialect.margin
         values = np.frombuffer(self.values).reshape(-1, width)
         margin *= bool(np.isnan(values[:, :margin]).all())
-        rows, columns = np.divmod(np.frombuffer(self.word_places, np.int64), width)
-        columns, which = np.unique(columns, return_inverse=True)
-        texts = np.full((len(columns), len(values)), "", object)
-        texts[which, rows] = np.array(self.words, object)
-        words = {k - margin: x for k, x in zip(columns.tolist(), texts, strict=True) if k >= margin}
+        words = {k - margin: np.full(len(values), "", object) for k in sorted(self.words)}
+        for k, column in words.items():
+            column[: len(self.words[k + margin])] = self.words[k + margin]
+        words = {k: column for k, column in words.items() if k >= 0}
         names, values = (self.dialect.names or [""] * width)[margin:], values[:, margin:]
         return Table(self.name, names, values, words, self.lines, self.gaps, self.titles)
 
@@ -179,8 +191,8 @@ def _repeats(row: Row, *others: Row | None) -> bool:
     return any(all(a.casefold() == b.casefold() for a, b in pairs) for pairs in paired)
 
 
-def _numbers(block: str, mark: str, dialect: Dialect) -> tuple[np.ndarray, list[str]] | None:
-    """Each plain number or else NaN, and those other cells. None if a line has the wrong length."""
+def _numbers(block: str, mark: str, dialect: Dialect) -> _Block | None:
+    """None if a line has the wrong length."""
     data = plain = block.encode(errors="replace")
     characters, width = np.frombuffer(data, np.uint8), dialect.width
     ends_line = characters == ord("\n")
@@ -195,8 +207,11 @@ def _numbers(block: str, mark: str, dialect: Dialect) -> tuple[np.ndarray, list[
         plain = data.translate(bytes.maketrans(*swaps))
     is_large = _bytes_read * len(ends) / len(data) >= ARROW_FROM
     values = _by_arrow(plain, bounds) if is_large else _by_python(plain, mark)
-    spans = bounds[:-1].reshape(-1, 2)[np.isnan(values)].tolist()
-    return values, [data[start:end].decode() for start, end in spans]
+    others = []
+    if (is_other := np.isnan(values)).any():
+        kept = characters[is_other.repeat(np.diff(bounds[::2]))].tobytes().decode()
+        others = kept[:-1].replace("\n", mark).split(mark)
+    return _Block(values.reshape(-1, width), *cells.distinct(others))
 
 
 def _by_python(data: bytes, mark: str) -> np.ndarray:
@@ -212,16 +227,19 @@ def _by_python(data: bytes, mark: str) -> np.ndarray:
 def _by_arrow(data: bytes, bounds: np.ndarray) -> np.ndarray:
     """Arrow rounds as Python does. It reads the text in place, and passes over what is null."""
     import pyarrow as pa
-    from pyarrow import compute
 
     is_read = np.zeros(len(bounds) - 1, bool)
     last = np.frombuffer(data, np.uint8)[bounds[1::2] - 1]
     is_read[::2] = (last >= ord("0")) & (last <= ord("9"))  # Not NA, Inf or most labels.
     buffers = map(pa.py_buffer, [np.packbits(is_read, bitorder="little"), bounds, data])
     texts = pa.Array.from_buffers(pa.large_string(), len(is_read), list(buffers))
-    try:  # Arrow's own pool would reserve some more megabytes.
-        numbers = texts.cast(pa.float64(), memory_pool=pa.system_memory_pool())
+    batch = pa.RecordBatch.from_arrays([texts], ["x"])
+    try:  # An array's own cast would import pyarrow.compute, which doubles the time to start.
+        reader = pa.RecordBatchReader.from_batches(batch.schema, [batch])
+        numbers = reader.cast(pa.schema({"x": pa.float64()})).read_next_batch()[0]
     except pa.ArrowInvalid:  # Dates, padding or the like.
+        from pyarrow import compute
+
         texts = compute.ascii_trim(texts, " ")
         is_plain = compute.match_substring_regex(texts, _PLAIN_NUMBER)
         numbers = compute.if_else(is_plain, texts, pa.nulls(len(texts))).cast(pa.float64())

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
+from itertools import count
 
 import numpy as np
 
@@ -13,6 +14,7 @@ MISSING = {"", ".", ":", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "no
 _SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{INFINITY}": "inf"})
 _SIGNS |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # Full-width forms.
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII)
+_NO_NUMBER = re.compile(r"[abcghj-mo-su-xz:/]|\d-")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([\s.,'\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _PRICE = re.compile(r"^([-+]?)[$€£¥] ?(?=-?\d)|(?<=\d)\s?€$")
 _MISTYPED = re.compile(
@@ -30,6 +32,8 @@ def number(cell: str, decimal: str, thousands: bool = False) -> float | None:
     text = cell.lower()
     if text in MISSING:
         return math.nan
+    if _NO_NUMBER.search(text):  # Most dates and labels end here.
+        return None
     if "$" in text or not text.isascii():
         text = _PRICE.sub(r"\1", text.translate(_SIGNS))
     text = text.replace("d", "e")
@@ -46,9 +50,15 @@ def numbers(
     texts: Sequence[str], decimal: str, thousands: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values, with NaN for words, and the words, with "" for values."""
-    found = {text: number(text.strip(), decimal, thousands) for text in set(texts)}
-    words = {text: text if value is None else "" for text, value in found.items()}
-    return np.array([found[x] for x in texts], float), np.array([words[x] for x in texts], object)
+    found = [number(text.strip(), decimal, thousands) for text in texts]
+    words = [text if value is None else "" for text, value in zip(texts, found, strict=True)]
+    return np.array(found, float), np.array(words, object)
+
+
+def distinct(texts: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """Each text once, in order of appearance, and the place of each of `texts` among those."""
+    places = dict(zip(dict.fromkeys(texts), count()))
+    return list(places), np.fromiter(map(places.__getitem__, texts), int, len(texts))
 
 
 def marks(cell: str) -> str:
