@@ -3,10 +3,10 @@
 import argparse
 from typing import Any
 
-from sbi_meta.core import checks, dates
+from sbi_meta.core import checks
 from sbi_meta.io import Observations, read
 from sbi_meta.io.observed_table import ObservedTable
-from sbi_meta.io.options import Options
+from sbi_meta.io.options import TIME_FORMATS, Options
 from sbi_meta.io.sources import name_of
 from sbi_meta.metamodel.simll import SimLL
 
@@ -75,7 +75,7 @@ def add_observation_options(parser: argparse.ArgumentParser) -> None:
     add("--unit", action="append", metavar="LABEL", help="in a long table, whose rows to read")
     add("--unit-column", action="append", metavar="NAME", help="the column of those labels")
     add("--time-column", action="append", metavar="NAME", help="repeat it for year and week")
-    add("--time-format", choices=dates.FORMATS, help="for a spelling with several readings")
+    add("--time-format", choices=TIME_FORMATS, help="for a spelling with several readings")
     add("--gaps", choices=["missing", "close"], help="whether an absent time is an observation")
     add("--row-order", choices=["date", "file"], help="sort the rows by date, or keep their order")
     add(

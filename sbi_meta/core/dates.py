@@ -18,7 +18,7 @@ DAY_ORDERS = ("ymd", "dmy", "mdy")
 FORMATS = (*DAY_ORDERS, "month", *WEEK_CALENDARS)
 # These readings give an order and a spacing, but not the calendar's own dates.
 UNDATED = ("fiscal", "yearless")
-_LONGEST = 60  # Characters.
+LONGEST = 60  # Characters.
 
 # English, German, French and Spanish, by their first letters.
 _MONTHS = (
@@ -53,6 +53,7 @@ _PERIODS = [
         rf"(?P<year>\d{{4}})[-/_.,:\s]*{_LABEL}(?P<number>\d\d?)(?:-(?P<weekday>[1-7]))?",
         rf"{_LABEL}(?P<number>\d\d?)[-/_.,\s]+(?:of )?(?P<year>\d{{4}})",
         r"(?P<number>[1-4])(?P<label>[qth])[-/\s]?(?P<year>\d{4})",
+        r"(?P<year>\d{4})[-/\s](?P<number>[1-4])(?P<label>q)",
         r"(?P<number>[1-4])(?P<label>q)[-/\s']{0,2}(?P<year>\d\d)",
         r"(?P<label>q)(?P<number>[1-4])[-/\s']{1,2}(?P<year>\d\d)",
         r"(?P<year>\d\d)[-/\s]?(?P<label>q)(?P<number>[1-4])",
@@ -77,6 +78,9 @@ _RESPELLINGS: list[tuple[re.Pattern[str], Any]] = [
     (re.compile(r"(?<=^\d{4} [a-z]{3})-[a-z]{3}$"), ""),  # 2020 Jan-Mar
     (re.compile(r"(?<=^\d{4})年第?(\d\d?)[週周]$"), r"w\1"),
     (re.compile(r"(?<=[a-z]\d{4}):(?=\d\d:)"), " "),  # SAS's 01JAN2020:09:30
+    (re.compile(r"^(?:year|jahr|vuosi|år) (\d{4}),? "), r"\1 "),
+    (re.compile(r"\b(viikko|vecka|u[gk]e|settimana|tydzień) "), "w"),
+    (re.compile(r"^week \d\d?[:,]? (?=\d{4}-\d\d-)"), ""),  # Its dates say the same.
     (re.compile(r"(?<=^\d{4})jj00$"), "-01-01"),  # A year at Statistics Netherlands
     (re.compile(r" [a-z]+/[a-z_]+$"), ""),  # America/New_York
     (re.compile(r"^(\d{4})(\d\d)(\d\d)(?=[ t]\d)"), r"\1-\2-\3"),
@@ -125,7 +129,7 @@ def readings(
             return {"ymd": np.array(cells, "datetime64[us]")}
         except ValueError:
             return {}
-    if not any(map(str.isdigit, cells[0])) or max(map(len, cells)) > _LONGEST:
+    if not any(map(str.isdigit, cells[0])) or max(map(len, cells)) > LONGEST:
         return {}
     places = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
     distinct, rows = [cell.lower() for cell in places], [places[cell] for cell in cells]
@@ -253,6 +257,10 @@ def _two_fields(cells: list[str], hint: str | None, is_time: bool) -> Readings:
     if not is_day and all(year.isdigit() and len(year) == 2 for year in coarse):
         pairs = list(zip(periods.full_years(coarse), numbers, strict=True))
         found = periods.starts(pairs, "q" * (hint == "quarter"), hint or "month")
+    elif hint == "month" and all(year.isdigit() for year in coarse):  # The years 1, 2 and 3.
+        pairs = [(2000 + int(year), k) for year, k in zip(coarse, numbers, strict=True)]
+        found = periods.starts(pairs, "m", hint)
+        found = found and {"fiscal": found["month"]}
     if is_day or not hint or (is_clear and hint == "week"):
         months = [int(x) if x.isdigit() else month_number(x) or 0 for x in coarse]
         found |= periods.yearless(months, numbers)

@@ -23,6 +23,8 @@ _ROUNDING = 0.06  # Of a step: decimal years are printed to a few digits.
 _LONGEST_HOLIDAY = 14  # Days.
 _MOST_MISSING = 10  # For each observation. More suggests a mistyped year.
 
+Columns = dict[str, np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
@@ -197,6 +199,8 @@ class Timeline:
 class Observations(dict[str, np.ndarray]):
     """A float array for each column, with NaN for a missing value.
 
+    A numeric column that gave the time is not among the keys, but ``y["year"]`` returns it.
+
     Attributes
     ----------
     times : ndarray
@@ -206,9 +210,15 @@ class Observations(dict[str, np.ndarray]):
         The date of each time. A `pomp_models.Model` of these observations takes them up.
     """
 
-    def __init__(self, columns: dict[str, np.ndarray], timeline: Timeline) -> None:
+    def __init__(
+        self, columns: Columns, timeline: Timeline, of_time: Columns | None = None
+    ) -> None:
         super().__init__(columns)
         self.timeline, self.times, self.dates = timeline, timeline.times, timeline.dates
+        self._of_time = of_time or {}
+
+    def __missing__(self, name: str) -> np.ndarray:
+        return self._of_time[name]
 
 
 def is_monotone(values: np.ndarray) -> bool:
@@ -271,6 +281,8 @@ def _skips_weekends(dates: np.ndarray) -> bool:
     seen = np.bincount(days % 7, minlength=7)
     spanned = np.bincount(np.arange(days[0], days[-1] + 1) % 7, minlength=7)
     is_closed = (spanned > 0) & (seen <= 0.1 * spanned)  # A special session is rare.
+    if is_closed[6] and spanned[5] > 50:  # Exchanges used to open on Saturday mornings.
+        is_closed[5] = seen[5] < 0.7 * spanned[5]
     # Some markets close on Friday and Saturday instead.
     has_weekends = is_closed[5] and (is_closed[6] or (is_closed[4] and spanned[4] > 1))
     return bool(has_weekends and seen.sum() >= 0.4 * spanned.sum())

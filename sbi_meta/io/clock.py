@@ -14,11 +14,13 @@ from sbi_meta.io.table import Table
 from sbi_meta.storage import headings
 
 _CLOCK_TIME = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
+_ELAPSED = re.compile(r"(\d{1,6}) days?,? (\d\d?):?(\d\d):?(\d\d(?:\.\d+)?)?")
 _NUMBERED = re.compile(r"(\D*)(\d{1,15})(?: days?)?")  # Week 5, 5 days, or ll_5.
 # Ten digits from 1500000000 to 1899999999 are Unix time, not a date and an hour.
 _PACKED = re.compile(r"^(?!1[5-8]\d{8}$)((?:1[5-9]|20)\d\d)(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?$")
 _ODD_WEEK = re.compile(r"\D(0?0|53)$")
-_IN_A_YEAR = {"month": 12, "biweek": 26, "fortnight": 26, "week": 52, "seasonweek": 52}
+_IN_A_YEAR = {"month": 12, "biweek": 26, "fortnight": 26, "week": 52}
+_IN_A_YEAR |= {"seasonweek": 52, "seasonmonth": 12}
 _STEPS = set(range(1, 54))
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 
@@ -34,6 +36,10 @@ def holds_hours(table: Table, k: int) -> bool:
     return bool(headings.HOUR.fullmatch(heading) or _CLOCK_TIME.fullmatch(table.text(k)[0]))
 
 
+def _is_of_day(table: Table, k: int) -> bool:
+    return holds_hours(table, k) or bool(table.having(headings.MINUTE, [k]))
+
+
 def hint_of(table: Table, columns: Sequence[int]) -> str | None:
     said = " ".join(table.plain[k] for k in columns)
     if re.search(headings.UNITS["week"], said):
@@ -45,14 +51,17 @@ def hint_of(table: Table, columns: Sequence[int]) -> str | None:
 
 def readings(table: Table, columns: list[int], form: str | None = None) -> dict[str, np.ndarray]:
     """Each way of reading those columns as dates or as numbers. There is at least one."""
-    columns = sorted(columns, key=lambda k: not (table.values[0, k] > 1000))  # The year first.
+    # The year comes first.
+    columns = sorted(columns, key=lambda k: not table.values[0, k] > 1000 or _is_of_day(table, k))
     hint, k, last = form or hint_of(table, columns), columns[0], columns[-1]
     values, may_count = table.values[:, k], bool(columns[1:]) and table.is_whole(last)
     is_period = hint and 150_000 < values.min() <= values.max() < 210_000
     is_period = is_period or (150_000 < values[0] < 210_000 and 1500 < values.min() < 2100)
     if may_count and table.having(headings.CYCLE, [last]):
         return _counted(table, columns, form)
-    if len(columns) > 1 or not np.isfinite(values).all():
+    if columns[1:] and values.max() < 1000 and all(_is_of_day(table, j) for j in columns[1:]):
+        cells = [x.replace(" ", " days ", 1) for x in _joined(table, columns, hint)]
+    elif len(columns) > 1 or not np.isfinite(values).all():
         cells = _joined(table, columns, hint)
     elif (found := dates_from_numbers(table, k, hint)) or not is_period:
         return found or {"number": _through_new_year(values, hint)}
@@ -144,6 +153,9 @@ def read_labels(
     if all(map(_CLOCK_TIME.fullmatch, cells)):
         found = dates.readings([f"1970-01-01 {cell}" for cell in cells])
         return {name: moments.astype(float) / 3600e6 for name, moments in found.items()}
+    if all(spans := list(map(_ELAPSED.fullmatch, cells))):
+        parts = np.array([x.groups("0") for x in spans if x], float)
+        return {"number": parts @ [1, 1 / 24, 1 / 1440, 1 / 86_400]}
     matches = [_NUMBERED.fullmatch(dates.NOTE.sub("", cell)) for cell in cells]
     numbers = [m[2] if m else dates.month_number(x) for m, x in zip(matches, cells, strict=True)]
     stems = {headings.plain(m[1]) for m in matches if m}  # Spring 2020 and Fall 2020 do not count.
@@ -174,7 +186,7 @@ def dates_from_numbers(table: Table, k: int, hint: str | None) -> dict[str, np.n
         spellings = [[f"{x // 10:.0f}q{x % 10:.0f}" for x in tenths]]
     elif table.is_whole(k) and (hint or values.max() > 1e5):
         spellings = _spellings(table.cells(k), hint, is_headed)
-    elif values.max() < 2100 and not table.is_whole(k) and (values == values.round(2)).all():
+    elif values.max() < 2100 and not table.is_whole(k) and _has_two_decimals(values):
         spellings, hint = [[f"{x:.2f}" for x in values]], hint or "month"
     found: dict[str, np.ndarray] = {}
     for spelling in spellings:
@@ -188,6 +200,11 @@ def dates_from_numbers(table: Table, k: int, hint: str | None) -> dict[str, np.n
         if 1e8 * per_second < values.min() <= values.max() < 5e9 * per_second:
             return {"unix": np.rint(values / per_second * 1e6).astype(np.int64).view("M8[us]")}
     return {}
+
+
+def _has_two_decimals(values: np.ndarray) -> bool:
+    """Stata's single precision makes 1947.01001 of 1947.01."""
+    return bool(np.abs(values - values.round(2)).max() < 2e-4)
 
 
 def turns_a_year(values: np.ndarray) -> bool:

@@ -156,6 +156,13 @@ def _ends_in_times(row: list[str]) -> bool:
     return is_even and (abs(step) == 1 or not row[0].isdecimal())
 
 
+def _heads_codes(row: list[str]) -> bool:
+    """Whether a word is followed by the codes of places or the like: ``date,1001,1003``."""
+    is_word = cells.kind(row[0]) == "word" and not re.search(r"\d", row[0])
+    are_codes = all(map(str.isdecimal, row[1:])) and len(set(row)) == len(row) > 1
+    return is_word and are_codes and not headings.TOTAL_WORD.search(row[0])
+
+
 def _first_data_row(rows: list[Row], header: bool | None, name: str) -> int:
     """The first row whose cells are of the kinds that their columns hold further down."""
     later = [row.cells[:_LOOKED_AT] for row in _later(rows)]
@@ -198,6 +205,8 @@ def _is_numeric_header(rows: list[Row], below_text: bool, name: str) -> bool:
     labels = [row.cells[0] for row in body]
     has_labels = all(cells.kind(label) in ("date", "word") for label in labels)
     if not first.cells[0] and (has_labels or (len(body) > 1 and _counts_up(labels[:3]))):
+        return True
+    if _heads_codes(first.cells) and all(cells.kind(label) == "date" for label in labels):
         return True
     numbers = first.cells[1:] if cells.kind(first.cells[0]) == "word" else first.cells
     below = (cell for row in body for cell in row.cells[-len(numbers) :][:_LOOKED_AT])

@@ -1,11 +1,22 @@
 """Sorts a table's columns into times, labels and observations, and takes out the series."""
 
+from collections import Counter
+
 import numpy as np
 
 from sbi_meta.core import checks
 from sbi_meta.core.timeline import Observations, Timeline
 from sbi_meta.io import date_parts, sources, time_columns, units
-from sbi_meta.io.options import KEEP_ORDER, TIME_COLUMN, UNIT_COLUMN, Options, option, several, warn
+from sbi_meta.io.options import (
+    KEEP_ORDER,
+    NO_TIME,
+    TIME_COLUMN,
+    UNIT_COLUMN,
+    Options,
+    option,
+    several,
+    warn,
+)
 from sbi_meta.io.ordering import Ordering
 from sbi_meta.io.reading import any_table
 from sbi_meta.io.table import Table, distinct, groups, with_missing, without
@@ -21,20 +32,23 @@ class ObservedTable:
         """`of_runs` says that the rows are independent runs, which may share a date."""
         table, chosen = any_table(source, given), list(map(str, several(given.unit)))
         titled = table.with_titles()
-        self._has_titles, table = titled is not table, titled.without_yearly_summary()
+        self._has_titles, table = titled is not table, titled
         if absent := set(given.missing_words).difference(*table.words.values()):
             raise ValueError(f"missing is {min(absent)!r}, which {table.source} lacks. Omit it.")
         table.blank(given.missing_words)
         self.wanted = table.find("--column (columns=)", given.columns)
-        times = table.find("--time-column (time_column=)", given.time_column)
+        self._is_timeless = several(given.time_column) == ["none"] and "none" not in table.names
+        named = None if self._is_timeless else given.time_column
+        times = table.find("--time-column (time_column=)", named)
+        as_it_stands = of_runs or self._is_timeless
         self.labels = table.find("--unit-column (unit_column=)", given.unit_column)
         self.options, self.of_runs, self._as_it_stands = given, of_runs, None
-        if not (of_runs or self.wanted or times) and (across := units.times_across(table)):
+        if not (as_it_stands or self.wanted or times) and (across := units.times_across(table)):
             if across[0] in ("day", "week") and not (chosen or self.labels):
                 self._as_it_stands = table  # It may hold repeated measures, a row for each subject.
             table, self.labels, times = units.lengthened(table, *across, chosen, self.labels)
             chosen = []
-        elif not of_runs:
+        elif not as_it_stands:
             for k in without(date_parts.spell_out(table, self.wanted + self.labels), times):
                 warn(
                     f"{table.source}: column {table.name(k)} was read as the {table.plain[k]} of "
@@ -45,7 +59,7 @@ class ObservedTable:
         self._sort_columns(table, times, chosen)
 
     def _sort_columns(self, table: Table, times: list[int], chosen: list[str]) -> None:
-        found, spare = time_columns.find(table, self.wanted)
+        found, spare = ([], set()) if self._is_timeless else time_columns.find(table, self.wanted)
         self.table = table
         self.clock = times or (found and self._own_clock(found, sorted(spare)))
         table.refuse_total(untimed=not self.clock)
@@ -57,7 +71,23 @@ class ObservedTable:
             self._note_strays(parts, name)
             self.rows = parts[name]
             self.named_by += columns
+        self._keep_one_frequency()
         self.ordering = Ordering(table, self.clock, self.rows, self.options, self.of_runs)
+
+    def _keep_one_frequency(self) -> None:
+        kinds = len(self.clock) == 1 and time_columns.frequencies(
+            self.table, self.rows, *self.clock
+        )
+        if not kinds or self._telling() or self._stacked():
+            return
+        *coarse, kept = kinds
+        if self.options.time_format not in kinds:
+            warn(
+                f"{self.table.place(kinds['year'][0])}: the rows for each {' and '.join(coarse)} "
+                "were left out, and the finer series was read. Choose with "
+                f"{option('time_format', ' or '.join(kinds))}."
+            )
+        self.rows = kinds.get(self.options.time_format or kept, kinds[kept])
 
     def _may_label(self) -> list[int]:
         """Text, and numbers too few to be observations, which would hold any small code."""
@@ -115,8 +145,40 @@ class ObservedTable:
             )
             self.labels = []
             self._sort_columns(self._as_it_stands, [], [])
+        if not self.of_runs and self._is_sample():
+            if not self.options.row_order:
+                warn(
+                    f"{self.table.source}: column {self.table.name(self.clock[0])} repeats or is "
+                    "in no order, so it was taken for an observation, and the rows stay as they "
+                    f"are. To confirm that, give {NO_TIME}; if it is part of the time, give "
+                    f"{TIME_COLUMN} for each part."
+                )
+            self._is_timeless = True
+            self._sort_columns(self.table, [], [])
+        if not self.of_runs and (self.labels or not self._is_timeless):
+            self._check_one_series()
+        table, line = self.table, self.ordering.of_series()
+        columns, is_whole = self._observed(), len(self.rows) == len(table.values)
+        if table.gaps and is_whole and not (self.clock or table.row_names()):
+            line = Timeline.as_given(_with_empty_rows(table, self.options.empty_rows))
+        return self._taken(columns, line)
+
+    def _is_sample(self) -> bool:
+        """Whether the column that is headed as a time holds durations, or a covariate."""
+        table, given = self.table, self.options
+        if given.time_column or given.row_order == "date" or self.named_by or len(self.clock) != 1:
+            return False
+        if not time_columns.is_doubtful(table, self.clock[0]):
+            return False
+        if units.headed_as_units(table, telling := self._telling()):
+            return False
+        if 3 * distinct(times := self._times()) <= 2 * len(times):
+            return not units.could_be_panel(table, times, self.free, telling)
+        return not telling and Timeline.of(np.unique(times), "close").spacing == "irregular"
+
+    def _check_one_series(self) -> None:
         table = self.table
-        if not self.of_runs and (labels := (telling := self._telling()) or self._stacked()):
+        if labels := (telling := self._telling()) or self._stacked():
             message = (
                 f"{table.source} holds several units, by {' and '.join(map(table.name, labels))}: "
                 f"{checks.some(list(units.split(table, self.rows, labels)))}. Choose {_CHOOSE}."
@@ -124,20 +186,15 @@ class ObservedTable:
             if telling and len(labels) == 1 and not units.headed_as_units(table, labels):
                 message += f" If it is part of the time, give {TIME_COLUMN} for each part."
             if telling or not self.ordering.is_in_order():
-                raise ValueError(message)
+                raise ValueError(f"{message} If the rows are a sample, give {NO_TIME}.")
             warn(f"{message} Their rows were read as one series.")
-        elif not (self.clock or self.of_runs or self.options.row_order):
+        elif not (self.clock or self.options.row_order):
             for k in time_columns.unread(table, self.rows, self.free):
                 warn(
                     f"{table.source}: column {table.name(k)} counts as a time does, but runs "
                     f"backwards, skips or starts again. If it is the time, give {TIME_COLUMN}; "
                     f"if not, give {KEEP_ORDER}."
                 )
-        line = self.ordering.of_series()
-        columns, is_whole = self._observed(), len(self.rows) == len(table.values)
-        if table.gaps and is_whole and not (self.clock or table.row_names()):
-            line = Timeline.as_given(_with_empty_rows(table, self.options.empty_rows))
-        return _taken(columns, line)
 
     def panel(self) -> dict[str, Observations]:
         table, labels = self.table, self._telling() or self._stacked()
@@ -146,7 +203,7 @@ class ObservedTable:
             columns = self._observed()
             self._note_strays(parts := units.split(table, self.rows, labels))
             lines = self.ordering.of_panel(parts)
-            found = {name: _taken(columns, line) for name, line in lines.items()}
+            found = {name: self._taken(columns, line) for name, line in lines.items()}
         else:
             whole = self.series()
             found = {name: Observations({"value": y}, whole.timeline) for name, y in whole.items()}
@@ -170,8 +227,9 @@ class ObservedTable:
         table.refuse_text(chosen, self.rows, otherwise)
         names, codes = [table.name(k) for k in chosen], self.options.missing_codes
         if len(set(names)) < len(names):
+            twice = [name for name, count in Counter(names).items() if count > 1]
             raise ValueError(
-                f"{table.source}: the columns to read are {checks.some(names)}. Choose columns "
+                f"{table.source} has several columns called {checks.some(twice)}. Choose columns "
                 f"with different names, by name or position, with {_COLUMN}."
             )
         columns = {name: table.values[:, k] for name, k in zip(names, chosen, strict=True)}
@@ -187,9 +245,11 @@ class ObservedTable:
             )
         return columns
 
-
-def _taken(columns: dict[str, np.ndarray], line: Timeline) -> Observations:
-    return Observations({name: line.take(y) for name, y in columns.items()}, line)
+    def _taken(self, columns: dict[str, np.ndarray], line: Timeline) -> Observations:
+        table = self.table
+        aside = without(table.columns, self.free, self.wanted, table.words)
+        of_time = {table.name(k): line.take(table.values[:, k]) for k in aside}
+        return Observations({name: line.take(y) for name, y in columns.items()}, line, of_time)
 
 
 def _with_empty_rows(table: Table, empty_rows: str | None) -> np.ndarray:

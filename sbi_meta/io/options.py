@@ -10,10 +10,11 @@ from sbi_meta.core import checks, dates, doubts
 from sbi_meta.storage import cells
 
 DELIMITERS = tuple("\t ,;|:!~^&@/")
+TIME_FORMATS = (*dates.FORMATS, "quarter", "year")
 _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
 _CHOICES = {
     "simulations_in": ["columns", "rows"],
-    "time_format": dates.FORMATS,
+    "time_format": TIME_FORMATS,
     "gaps": ["missing", "close"],
     "row_order": ["date", "file"],
     "empty_rows": ["skip", "missing"],
@@ -35,6 +36,7 @@ def option(name: str, value: str) -> str:
 
 KEEP_ORDER = option("row_order", "file")
 TIME_COLUMN = option("time_column", "NAME")
+NO_TIME = option("time_column", "none")
 UNIT_COLUMN = option("unit_column", "NAME")
 
 

@@ -21,6 +21,7 @@ class Ordering:
     ) -> None:
         self.table, self.columns, self.rows, self.of_runs = table, columns, rows, of_runs
         self.gaps, self.row_order, self.form = options.gaps, options.row_order, options.time_format
+        self.form = None if self.form == "year" else self.form  # That only chose the rows.
         self.where = f"{table.source}: the times in column {' and '.join(map(table.name, columns))}"
 
     def is_in_order(self) -> bool:

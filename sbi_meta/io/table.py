@@ -149,17 +149,6 @@ class Table:
             if is_hinted or signs > 1:
                 warn(f"{self.place(row)} was read as data. If it sums up the others, remove it.")
 
-    def without_yearly_summary(self) -> Self:
-        """Libraries of returns follow the months, 202012, with a table of the years, 1927."""
-        n, first = self.second_header, self.values[:, 0]
-        if not (0 < n < len(first) and first[:n].min() > 150_000 and 1500 < first[n] < 2100):
-            return self
-        warn(
-            f"{self.place(n)} starts a table of years, which was left out. To read that, pass "
-            f"over the lines above its header with {option('skip_lines', 'N')}."
-        )
-        return self.part(np.arange(n))
-
     def part(self, rows: np.ndarray) -> Self:
         words = {k: column[rows] for k, column in self.words.items()}
         lines = None if self.lines is None else np.asarray(self.lines)[rows]
@@ -260,9 +249,9 @@ def without(columns: Iterable[int], *others: Iterable[int]) -> list[int]:
 
 def ranks(values: np.ndarray) -> np.ndarray:
     """Leaner than `return_inverse`. Asking for counts avoids NumPy's slow hashing of integers."""
-    if 0 <= values.min() <= values.max() < 2 * len(values):  # Small codes need no sorting.
-        if ((codes := values.astype(int)) == values).all():
-            return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+    is_small = 0 <= values.min() <= values.max() < 2 * len(values)
+    if is_small and ((codes := values.astype(int)) == values).all():  # These need no sorting.
+        return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
     return np.searchsorted(np.unique(values, return_counts=True)[0], values)
 
 

@@ -146,11 +146,12 @@ class _Body:
         places = np.full(rows.shape, -1)
         places[is_other] = np.where(words.astype(bool)[which], which, -1)
         words = np.append(words, "")
-        return {k: words[places[:, k]].tolist() for k in np.flatnonzero(places.max(axis=0) >= 0)}
+        columns = np.flatnonzero(places.max(axis=0) >= 0).tolist()
+        return {k: words[places[:, k]].tolist() for k in columns}
 
     def _store(self, rows: np.ndarray, words: _Words) -> None:
         for k, new in words.items():
-            column = self.words.setdefault(int(k), [])
+            column = self.words.setdefault(k, [])
             column += [""] * (len(self.values) // self.dialect.width - len(column)) + new
         self.values.frombytes(rows.data.cast("B"))
         if len(self.values) > limits.MAX_VALUES:

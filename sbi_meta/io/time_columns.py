@@ -14,6 +14,7 @@ from sbi_meta.storage import headings
 
 _YEAR = re.compile(r"(?<![\d.])(19|20)\d\d(?!\d)")
 _LAST_NUMBER = re.compile(r"([0-9]{1,15})[^0-9]{0,20}$")
+_QUARTER = re.compile(r"(?<![a-z])q ?\d|\dq", re.IGNORECASE)
 _LEADING = 4  # Columns. A time comes before the observations.
 
 
@@ -46,11 +47,13 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
         is_finest = not options or variety(parted) > 2 * variety(options[0])
         has_day = table.having(headings.PARTS["day"], parted)
         options.insert(0 if is_finest else len(options), parted + (has_day and hour))
-    options += sorted(([k] for k in headed), key=variety, reverse=True)
+    days = [k for k in table.having(headings.PARTS["day"], headed) if table.is_whole(k)]
+    counted = [[k, *hour] for k in days[:1] if hour and variety([k, *hour]) > variety(hour)]
+    options += sorted([[k] for k in headed] + counted, key=variety, reverse=True)
     others = [x for x in options if not table.having(headings.STAMP, x)]
     if others and others[0] != options[0] and variety(others[0]) >= variety(options[0]):
         options = others
-    texts = [k for k in free if all(map(_YEAR.search, table.text(k)[:4])) and variety([k]) > 3]
+    texts = [k for k in free if all(map(_holds_year, table.text(k)[:4])) and variety([k]) > 3]
     spare = without(free, observed or free[-1:])  # One column is left to be observed.
     guesses = [[k] for k in texts] + [[k] for k in spare if holds_years(table, k, 4)]
     worded = (k for k in spare if headings.TIME_WORD.search(table.names[k]))
@@ -58,7 +61,12 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
     found = next(chain(filter(lambda x: variety(x) > 1, options), guesses * guess, options), [])
     for k in cycles if found else ():
         found = found + [k] * (variety([*found, k]) > variety(found))
-    return found, {*dated, *decimal, *parts, *found, *(cycles if found else ())}
+    counters = [k for k in table.having(headings.CLOCK, free) if table.counts_rows(k)]
+    return found, {*dated, *decimal, *parts, *found, *(cycles + counters if found else ())}
+
+
+def _holds_year(label: str) -> bool:
+    return len(label) <= dates.LONGEST and bool(_YEAR.search(label))
 
 
 def _parts(table: Table, free: list[int], cycles: list[int]) -> tuple[list[int], list[int]]:
@@ -144,10 +152,38 @@ def counts_on(table: Table, k: int, least: int, most: int) -> bool:
 def holds_years(table: Table, k: int, least: int) -> bool:
     """Whether it runs through at least so many years, under any heading but a unit's."""
     values = table.values[:, k]
-    if not (1800 <= values[0] <= 2100 and table.is_whole(k)) or table.having(headings.UNIT, [k]):
+    if not 1800 <= values[0] <= 2100 or table.having(headings.UNIT, [k]):
         return False
+    if not table.is_whole(k):  # Such as 1962.25, 1962.5.
+        is_long = is_monotone(values) and 1 <= abs(values[-1] - values[0]) < len(values) / 2
+        return is_long and _shares_of_steps(table, k, np.arange(len(values)))[0] > 0.9
     steps = np.diff(values.clip(0, 9999)) * (1 if values[0] < values[-1] else -1)
     return bool((steps > 0).all() and (steps == 1).sum() >= max(least - 1, 0.7 * len(steps)))
+
+
+def is_doubtful(table: Table, k: int) -> bool:
+    """Whether a column that is headed as a time holds plain numbers that are no series' times.
+
+    They are in no order, or often repeat. Times that run backwards are still times.
+    """
+    values = table.values[:, k]
+    if not np.isfinite(values).all() or distinct(values) == 1:
+        return False
+    if is_monotone(values) and (values[0] > values[-1] or 3 * distinct(values) > 2 * len(values)):
+        return False
+    return not clock.dates_from_numbers(table, k, clock.hint_of(table, [k]))
+
+
+def frequencies(table: Table, rows: np.ndarray, k: int) -> dict[str, np.ndarray]:
+    """If a series' years are listed beside finer times: the rows of each kind, the finest last."""
+    values = table.values[rows, k]
+    is_year = (values > 1500) & (values < 2100)
+    least = 1 if table.second_header else 2  # A lone one may be a month that lost its end.
+    if not least <= is_year.sum() < len(rows) / 2 or (values[~is_year] < 15_000).any():
+        return {}
+    is_quarter = np.array([bool(_QUARTER.search(x)) for x in table.text(k)[rows]])
+    kinds = {"year": is_year, "quarter": is_quarter, "month": ~(is_year | is_quarter)}
+    return {name: rows[kept] for name, kept in kinds.items() if kept.any()}
 
 
 def _is_headed_as_time(table: Table, k: int) -> bool:

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain, combinations
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from sbi_meta.io import time_columns
 from sbi_meta.io.options import UNIT_COLUMN, warn
 from sbi_meta.io.table import Table, distinct, groups, signs_of_total, without
 from sbi_meta.storage import headings
+
+_ROWS_OF_A_UNIT = 1.5  # On average, at least: a panel of two waves may lose half of its units.
 
 
 def headed_as_units(table: Table, free: Sequence[int]) -> list[int]:
@@ -66,6 +69,21 @@ def telling_apart(
             break
         found[best] = codes[best]
     return sorted(found)
+
+
+def could_be_panel(
+    table: Table, times: np.ndarray, free: Sequence[int], telling: list[int]
+) -> bool:
+    """Whether some columns tell nearly all rows of a time apart, and recur from time to time.
+
+    Any covariate tells some rows of a sample apart. Enough to tell all apart leave each on its own.
+    """
+    most = len(times) / _ROWS_OF_A_UNIT
+    few = [k for k in free if 1 < distinct(table.codes(k)) <= most]
+    likely = sorted(few, key=lambda k: not table.is_label(k))[:8]
+    keys = chain([telling], zip(few), combinations(likely, 2), combinations(likely, 3))
+    each = ([*map(table.codes, key)] for key in keys if key)
+    return any(distinct(*x) <= most and distinct(times, *x) >= 0.9 * len(times) for x in each)
 
 
 def most_at_once(times: np.ndarray) -> int:
@@ -198,6 +216,10 @@ def lengthened(
         rows = units[name]
     places = [k for k in headed_as_units(table, labels) if distinct(table.codes(k)[rows]) > 1]
     kept = places if distinct(when[rows]) == len(rows) else telling()
+    if kind == "month" and years:
+        kind, times = _months_of_season(times) or (kind, times)
+    if when[rows[0]] > when[rows[-1]]:  # The newest year comes first, so all of it runs backwards.
+        times = dict(reversed(times.items()))
     columns, which = kept + years[:1], np.tile(range(len(times)), len(rows))
     names = [table.names[k] or ("year" if k in years else "unit") for k in columns]
     numbers = np.array([x if x.isdecimal() else np.nan for x in times.values()], float)
@@ -210,6 +232,14 @@ def lengthened(
     lines = None if table.lines is None else np.array(table.lines)[rows]
     long = Table(table.source, [*names, kind, "value"], values, dict(enumerate(words)), lines)
     return long, list(long.columns[: len(kept)]), list(long.columns[len(kept) : -1])
+
+
+def _months_of_season(times: dict[int, str]) -> tuple[str, dict[int, str]] | None:
+    """July to June count from 1 to 12. A season may be named by either year, so it has no dates."""
+    numbers = [dates.month_number(x) or 0 for x in times.values()]
+    counts = [(x - numbers[0]) % 12 + 1 for x in numbers]
+    is_season = counts == sorted(counts) and numbers != sorted(numbers)
+    return ("seasonmonth", dict(zip(times, map(str, counts), strict=True))) if is_season else None
 
 
 def _time(heading: str) -> tuple[str | None, str]:

@@ -38,8 +38,8 @@ HOUR = re.compile(r"hour|hr|stunde|heure|hora")
 MINUTE = re.compile(r"minute|minuto")
 # Steps that start again each year, month, week or day, but have no dates of their own.
 CYCLE = re.compile(
-    r"biweek|fortnight|(time|settlement)?period|half(year)?|semester|dekad|pentad|seasonweek"
-    r"|weekofseason|weekday|dayofweek"
+    r"biweek|fortnight|(time|settlement)?period|half(year)?|semester|dekad|pentad"
+    r"|season(week|month)|weekofseason|weekday|dayofweek"
 )
 # Alone, these may be millimetres or Missouri. Each has its full heading, and its values' range.
 SHORT = [

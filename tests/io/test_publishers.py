@@ -167,7 +167,7 @@ def test_text_beside_prices_under_several_rows_of_headings(above):
 def test_years_below_months_are_not_read_as_more_months():
     months = "".join(f"2020{k:02},{y}.5\n" for k, y in enumerate(Y, 1))
     content = f",Mkt-RF\n{months}\nAnnual Factors\n,Mkt-RF\n2019,1.5\n2020,2.5\n"
-    with pytest.warns(ReadingWarning, match=f"line {len(Y) + 5} starts a table of years"):
+    with pytest.warns(ReadingWarning, match=f"line {len(Y) + 5}: the rows for each year were"):
         found = read(content)
     assert found["Mkt-RF"].tolist() == [y + 0.5 for y in Y] and found.timeline.unit == "month"
     assert read(content, skip_lines=len(Y) + 3)["Mkt-RF"].tolist() == [1.5, 2.5]
