@@ -170,6 +170,8 @@ class ObservedTable:
             return False
         if not time_columns.is_doubtful(table, self.clock[0]):
             return False
+        if any(k in table.words for k in time_columns.unread(table, self.rows, self.free)):
+            return False  # Labels such as W41 and W42 may be part of the time.
         if units.headed_as_units(table, telling := self._telling()):
             return False
         if 3 * distinct(times := self._times()) <= 2 * len(times):

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from sbi_meta.core import dates
-from sbi_meta.core.timeline import is_monotone
+from sbi_meta.core.timeline import Timeline, is_monotone
 from sbi_meta.io import clock
 from sbi_meta.io.table import Table, distinct, without
 from sbi_meta.storage import headings
@@ -156,7 +156,7 @@ def holds_years(table: Table, k: int, least: int) -> bool:
         return False
     if not table.is_whole(k):  # Such as 1962.25, 1962.5.
         is_long = is_monotone(values) and 1 <= abs(values[-1] - values[0]) < len(values) / 2
-        return is_long and _shares_of_steps(table, k, np.arange(len(values)))[0] > 0.9
+        return is_long and Timeline.of(values, "close").spacing == "regular"
     steps = np.diff(values.clip(0, 9999)) * (1 if values[0] < values[-1] else -1)
     return bool((steps > 0).all() and (steps == 1).sum() >= max(least - 1, 0.7 * len(steps)))
 

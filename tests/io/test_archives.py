@@ -75,6 +75,18 @@ def test_decimal_years_under_any_heading(heading):
     np.testing.assert_equal([found.times, *found.values()], [times, Y[:20]])
 
 
+def test_decimal_years_that_are_too_rounded_to_show_a_gap_are_pointed_out():
+    times = np.delete(1997.5 + np.arange(22) / 4, 7).round(1)
+    with pytest.warns(ReadingWarning, match="per counts as a time does"):
+        read(["per,y", *rows(times)])
+
+
+def test_german_days_without_a_year():
+    lines = rows(pd.date_range("2020-02-20", periods=40).strftime("%d.%m."))
+    found = read(["Tag;n", *(x.replace(",", ";") for x in lines[::-1])], row_order="date")
+    assert found["n"].tolist() == Y[:40].tolist()
+
+
 def test_an_exchange_that_gave_up_saturdays():
     days = pd.date_range("1949-01-03", "1956-12-31")
     days = days[(days.day_of_week < 5) | ((days.day_of_week == 5) & (days < "1952-06"))]

@@ -73,6 +73,13 @@ def test_replicates_within_towns_are_no_sample():
         read(frame.assign(y=np.arange(36) ** 2))
 
 
+def test_labelled_weeks_beside_their_year_are_no_sample():
+    weeks = pd.date_range("2020-10-05", periods=60, freq="7D")
+    frame = pd.DataFrame({"Yil": weeks.strftime("%G"), "Hafta": weeks.strftime("H%V")})
+    with pytest.raises(ValueError, match="Hafta.*part of the time"):
+        read(frame.assign(n=np.arange(60) ** 2))
+
+
 def test_years_that_run_backwards_are_no_sample():
     with pytest.raises(ValueError, match=r"repeat\(s\)"):
         read(pd.DataFrame({"year": np.repeat([2003, 2002, 2001], 12), "y": np.arange(36) ** 2}))
