@@ -95,6 +95,7 @@ _RANGE = re.compile(
 _SPLIT_YEAR = re.compile(r"\b([12]\d{3})[-/](?:[12]\d)?(\d\d)\b(?![-/.])")
 _FISCAL = re.compile(r"fy\s?")
 _TWO_FIELDS = re.compile(rf"(\d\d?|{_MONTH})[-/.\s](\d\d?|{_MONTH})\.?")
+_GERMAN_DAY = re.compile(r"\d\d?\.\d\d?\.")
 _DAY_OF_YEAR = re.compile(r"((?:1[89]|20)\d\d)(?:[-/.\s]|(?=\d{3}))(\d{1,3})")
 _IN_SEASON = re.compile(rf"{_SPLIT_YEAR.pattern}[-,\s]+((?:{_LABEL})?(?P<number>\d\d?)|{_MONTH})")
 
@@ -245,6 +246,8 @@ def _two_fields(cells: list[str], hint: str | None, is_time: bool) -> Readings:
     )
     if not fields:
         return {}
+    if all(map(_GERMAN_DAY.fullmatch, cells)):
+        return periods.yearless([*map(int, fields[1])], [*map(int, fields[0])])
     changes = [sum(a != b for a, b in pairwise(field)) for field in fields]
     coarse, fine = sorted(fields, key=lambda x: (changes[fields.index(x)], x[0].isdigit()))
     # A label such as Market 1 starts as a month does.

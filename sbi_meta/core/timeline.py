@@ -68,6 +68,8 @@ class Timeline:
             line = cls(rows, steps + 1.0, dates, spacing, days)
         elif (grid := _even_steps(values)) is not None:
             line, steps = cls(rows, values), grid[0]
+            if gaps != "missing" and _counts_trading_days(steps):
+                return replace(line, spacing="trading")
         else:
             return cls(rows, values, spacing="irregular")
         return line if gaps == "close" or line.spacing == "irregular" else line._filled(steps)
@@ -260,11 +262,10 @@ def _calendar_steps(dates: np.ndarray, trading: bool) -> tuple[np.ndarray, str, 
         days, dates = whole, dates[0].astype("datetime64[D]") + whole
         months = (dates.astype("datetime64[M]") - dates[0].astype("datetime64[M]")).astype(int)
         same_place = min(map(np.ptp, _places_in_month(dates))) < 7
-        if same_place and gaps.min() >= 25 and np.diff(months).all() and (gaps % 28).any():
-            step = int(np.gcd.reduce(months))
+        is_monthly = same_place and gaps.min() >= 25 and np.diff(months).all() and (gaps % 28).any()
+        if is_monthly and (step := _common_step(np.diff(months))):
             return months // step, "monthly", step * _MONTH
-        if not (gaps % 7).any():
-            step = int(np.gcd.reduce(gaps))
+        if not (gaps % 7).any() and (step := _common_step(gaps)):
             return days // step, "regular", step
     usual = _usual(np.diff(days))
     if trading and usual <= 1 and (_skips_weekends(dates) or _skips_nights(dates, usual)):
@@ -272,6 +273,20 @@ def _calendar_steps(dates: np.ndarray, trading: bool) -> tuple[np.ndarray, str, 
     if (grid := _even_steps(days)) is not None:
         return grid[0], "regular", grid[1]
     return days, "irregular", 1.0
+
+
+def _common_step(gaps: np.ndarray) -> int:
+    """0 if most gaps are many steps: elections that are all on Saturdays are no weekly series."""
+    step = int(np.gcd.reduce(gaps))
+    return step if _usual(gaps) <= _MOST_MISSING * step else 0
+
+
+def _counts_trading_days(steps: np.ndarray) -> bool:
+    """Whether the same two steps in seven are skipped, for a month or more."""
+    is_skipped = np.bincount((steps % 7).astype(int), minlength=7) == 0
+    return (
+        len(steps) >= 20 and is_skipped.sum() == 2 and (is_skipped & np.roll(is_skipped, 1)).any()
+    )
 
 
 def _skips_weekends(dates: np.ndarray) -> bool:

@@ -14,6 +14,7 @@ from sbi_meta.storage import cells, headings
 _DELIMITERS = "\t;|, "  # In order of preference.
 _LOOKED_AT = 25  # Columns, and rows, that are enough to tell a header from data.
 _WHOLE = re.compile(r"[-+]?\d+")
+_SERIES = ["", "0"]  # What pandas writes above a series without a name.
 _FLAGGED = re.compile(r"\t[-\d.:]+ [a-z]{1,3}(\t|$)")  # Eurostat's "5.1 p" is one cell.
 
 
@@ -131,7 +132,7 @@ def _commas_are_in_numbers(lines: list[str], options: Options, name: str) -> boo
     body = [line.strip() for line in lines[start:]]
     if not body or any(line.startswith("-0,") for line in body):
         return bool(body)
-    if start and len(text.split(lines[start - 1], ",")) > 1:
+    if body[0].split(",") == _SERIES or (start and len(text.split(lines[start - 1], ",")) > 1):
         return False
     has_fractions = any(re.search(r",0\d", line) or _WHOLE.fullmatch(line) for line in body)
     if has_fractions or (start and not _counts_up([line.partition(",")[0] for line in body])):
@@ -156,11 +157,14 @@ def _ends_in_times(row: list[str]) -> bool:
     return is_even and (abs(step) == 1 or not row[0].isdecimal())
 
 
-def _heads_codes(row: list[str]) -> bool:
-    """Whether a word is followed by the codes of places or the like: ``date,1001,1003``."""
-    is_word = cells.kind(row[0]) == "word" and not re.search(r"\d", row[0])
-    are_codes = all(map(str.isdecimal, row[1:])) and len(set(row)) == len(row) > 1
-    return is_word and are_codes and not headings.TOTAL_WORD.search(row[0])
+def _heads_codes(row: list[str], below: list[str]) -> bool:
+    """Whether it has a word above the dates, and codes above the rest: ``date,1001,1003``."""
+    others = [pair for pair in zip(row, below, strict=False) if not pair[0].isdecimal()]
+    if len(others) != 1 or not len(set(row)) == len(row) > 1:
+        return False
+    word, date = others[0]
+    is_name = word and not re.search(r"\d", word) and not headings.TOTAL_WORD.search(word)
+    return bool(is_name) and cells.kind(word) == "word" and cells.kind(date) == "date"
 
 
 def _first_data_row(rows: list[Row], header: bool | None, name: str) -> int:
@@ -206,7 +210,7 @@ def _is_numeric_header(rows: list[Row], below_text: bool, name: str) -> bool:
     has_labels = all(cells.kind(label) in ("date", "word") for label in labels)
     if not first.cells[0] and (has_labels or (len(body) > 1 and _counts_up(labels[:3]))):
         return True
-    if _heads_codes(first.cells) and all(cells.kind(label) == "date" for label in labels):
+    if _heads_codes(first.cells, body[0].cells) or (first.cells == _SERIES and all(labels)):
         return True
     numbers = first.cells[1:] if cells.kind(first.cells[0]) == "word" else first.cells
     below = (cell for row in body for cell in row.cells[-len(numbers) :][:_LOOKED_AT])

@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from sbi_meta.core import dates
 from sbi_meta.core.timeline import Timeline, is_monotone
 from sbi_meta.io import clock
-from sbi_meta.io.options import KEEP_ORDER, TIME_COLUMN, UNIT_COLUMN, Options, option, warn
+from sbi_meta.io.options import KEEP_ORDER, NO_TIME, TIME_COLUMN, UNIT_COLUMN, Options, option, warn
 from sbi_meta.io.table import Table, distinct
 
 
@@ -48,10 +49,22 @@ class Ordering:
             self.table.refuse_total(untimed=True)
             if self.row_order == "file" or (self.of_runs and not self.row_order):
                 return {}
+            if self._are_just_row_names():
+                warn(
+                    f"{self.table.source}: the row names hold years, but are no known spelling of "
+                    f"a time, so the rows stay as they are. To confirm that, give {KEEP_ORDER}."
+                )
+                return {}
             raise ValueError(
                 f"{error}. Mend it, name the times with {TIME_COLUMN}, or take the rows as they "
                 f"stand with {KEEP_ORDER}."
             ) from None
+
+    def _are_just_row_names(self) -> bool:
+        if self.row_order or self.columns != self.table.row_names():
+            return False
+        words = self.table.words_in(self.columns[0])[:3]
+        return len(words) == 3 and not any(map(dates.looks_like_date, words))
 
     def _on_one_clock(self, parts: dict[str, np.ndarray]) -> Iterator[tuple[str, Timeline]]:
         if not self.readings or self.row_order == "file":
@@ -111,7 +124,7 @@ class Ordering:
             if 3 * repeats >= len(rows) and not self.of_runs:
                 raise ValueError(
                     f"{message} {UNIT_COLUMN} or {TIME_COLUMN} for what tells them "
-                    f"apart, or {KEEP_ORDER}."
+                    f"apart, or {NO_TIME} if the rows are a sample."
                 )
             if 3 * repeats < len(rows):
                 warn(f"{message} {KEEP_ORDER}.")

@@ -48,8 +48,8 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
         has_day = table.having(headings.PARTS["day"], parted)
         options.insert(0 if is_finest else len(options), parted + (has_day and hour))
     days = [k for k in table.having(headings.PARTS["day"], headed) if table.is_whole(k)]
-    counted = [[k, *hour] for k in days[:1] if hour and variety([k, *hour]) > variety(hour)]
-    options += sorted([[k] for k in headed] + counted, key=variety, reverse=True)
+    counted = [[k, *hour] for k in days[:1] if hour and variety([k, *hour]) > variety([k]) > 1]
+    options += sorted(counted + [[k] for k in headed], key=variety, reverse=True)
     others = [x for x in options if not table.having(headings.STAMP, x)]
     if others and others[0] != options[0] and variety(others[0]) >= variety(options[0]):
         options = others
@@ -84,6 +84,8 @@ def _parts(table: Table, free: list[int], cycles: list[int]) -> tuple[list[int],
     week = [k for k in week if not _runs_past(table.values[:, k], 53)]
     month = [k for k in month if not _runs_past(table.values[:, k], 12)]
     labels = [k for k in table.having(headings.CLOCK, free) if k in table.words]
+    years = list(map(table.codes, year))
+    labels = [k for k in labels if year and distinct(*years, table.codes(k)) > distinct(*years)]
     within = [k for k in day + cycles if year and starts_again(table, k, year[0])]
     finer = (parts["day"] and month + day) or week or month or quarter or (labels + within)[:1]
     return year + finer if len(year + finer) > 1 else [], list(chain(*parts.values()))

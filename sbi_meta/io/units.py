@@ -168,6 +168,9 @@ def times_across(table: Table) -> tuple[str, dict[int, str]] | None:
     if not (kind := next((x for x in kinds if x and kinds.count(x) >= 3), None)):
         return None
     times = {k: x for k, (its, x) in enumerate(map(_time, table.names)) if its == kind}
+    if kind == "month":  # After Apr, a heading such as avrain is no French April.
+        first = {dates.month_number(x): x for x in reversed(times.values())}
+        times = {k: x for k, x in times.items() if x in first.values()}
     years, labels = _years_and_labels(table, kind, times)
     is_few = kind == "month" and not dates.are_months(times.values())
     if is_few or (kind == "quarter" and not (years and sorted(times.values()) == list("1234"))):

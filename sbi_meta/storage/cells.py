@@ -18,7 +18,6 @@ _NO_NUMBER = re.compile(r"[abcghj-mo-su-xz:/]|\d-")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([\s.,'\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _PRICE = re.compile(r"^([-+]?)[$€£¥] ?(?=-?\d)|(?<=\d)\s?€$")
 _MISTYPED = re.compile(
-    r"(?![0-3]\d\.[01]\d\.$)"  # 20.02. is a day in German.
     r"[-+<>~($€£\s]*(\d*[.,]\d\S*|\d+[^\w\s]*)\s?[%€]?|#[A-Z/0]+[!?]|#{2,}|[-?]|\*\*?"
 )
 

@@ -165,3 +165,52 @@ def test_the_heading_that_stands_twice_is_named():
     names = [f"town{k}x" for k in range(20)]
     with pytest.raises(ValueError, match="several columns called town17x"):
         read([",".join([*names, "town17x"]), *[",".join(map(str, Y[k:][:21])) for k in range(3)]])
+
+
+def test_days_of_the_year_on_which_a_market_traded():
+    days = pd.bdate_range("1990-01-03", periods=100).delete(33).day_of_year
+    found = read(["day,close", *rows(days)])
+    np.testing.assert_equal([found.times, found["close"]], [days, Y[:99]])
+    assert len(read(["day,close", *rows(days)], gaps="missing").times) == days[-1] - days[0] + 1
+
+
+@pytest.mark.parametrize("step", ["W-SAT", "MS"])
+def test_rare_events_on_one_day_of_the_week_or_month_are_no_regular_series(step):
+    places = np.random.default_rng(2).integers(20, 50, 25).cumsum()
+    days = pd.date_range("1940-01-01", periods=1300, freq=step)[places]
+    assert_series(found := read(["date,seats", *rows(days.date)]), days)
+    np.testing.assert_array_equal(np.diff(found.times), np.diff(days) / pd.Timedelta("1D"))
+
+
+def test_a_night_that_shares_no_time_with_its_day():
+    lines = rows(f"{346 + k // 24},{k % 24 * 100}" for k in range(9, 28))
+    np.testing.assert_allclose(read(["day,time,temp", *lines]).times, 346 + np.arange(9, 28) / 24)
+
+
+def test_an_era_beside_the_year_is_no_part_of_the_time():
+    lines = rows(f"{year},{'1977-89' if year < 1990 else '1990-99'}" for year in range(1980, 1999))
+    assert read(["year,period,y", *lines]).times.tolist() == list(range(1980, 1999))
+
+
+def test_row_names_that_cite_a_year():
+    lines = [",y", *rows(["Elwood 1974", "Breddin 1979", "PARIS 1980", "AMIS 1980", "ISIS 1988"])]
+    with pytest.warns(ReadingWarning, match="row names hold years"):
+        assert read(lines)["y"].tolist() == Y[:5].tolist()
+
+
+@pytest.mark.parametrize("first", [0, 1821])
+def test_counts_as_pandas_writes_a_series_without_a_name(first):
+    counts = pd.Series([269, 321, 585, 871, 1475], range(first, first + 5))
+    np.testing.assert_equal([*read(counts.to_csv().splitlines()).values()], [counts.to_numpy()])
+
+
+def test_numbered_columns_before_the_dates():
+    frame = pd.DataFrame(Y[:96].reshape(48, 2)).assign(time=MONTHS)
+    found = read(frame.to_csv(index=False).splitlines())
+    np.testing.assert_equal(dict(found), {"0": Y[:96:2], "1": Y[1:96:2]})
+
+
+def test_a_heading_that_only_starts_as_a_month_does():
+    body = [",".join(map(str, [2015 + k, *Y[12 * k :][:12], 7, 8])) for k in range(4)]
+    header = ",".join(["Year", *MONTHS[:12].strftime("%b"), "avrain", "marriages"])
+    assert_series(read([header, *body]), MONTHS)

@@ -76,7 +76,7 @@ def test_replicates_within_towns_are_no_sample():
 def test_labelled_weeks_beside_their_year_are_no_sample():
     weeks = pd.date_range("2020-10-05", periods=60, freq="7D")
     frame = pd.DataFrame({"Yil": weeks.strftime("%G"), "Hafta": weeks.strftime("H%V")})
-    with pytest.raises(ValueError, match="Hafta.*part of the time"):
+    with pytest.raises(ValueError, match=r"Hafta.*part of the time"):
         read(frame.assign(n=np.arange(60) ** 2))
 
 
