@@ -81,6 +81,8 @@ _RESPELLINGS: list[tuple[re.Pattern[str], Any]] = [
     (re.compile(r"^(?:year|jahr|vuosi|år) (\d{4}),? "), r"\1 "),
     (re.compile(r"\b(viikko|vecka|u[gk]e|settimana|tydzień) "), "w"),
     (re.compile(r"^week \d\d?[:,]? (?=\d{4}-\d\d-)"), ""),  # Its dates say the same.
+    (re.compile(r"^([qhwm])((?:19|20)\d\d)([0-5]?\d)$"), r"\2\1\3"),  # W202005
+    (re.compile(r"^([qhwm]\d\d?)((?:19|20)\d\d)$"), r"\1 \2"),  # Q42010
     (re.compile(r"(?<=^\d{4})jj00$"), "-01-01"),  # A year at Statistics Netherlands
     (re.compile(r" [a-z]+/[a-z_]+$"), ""),  # America/New_York
     (re.compile(r"^(\d{4})(\d\d)(\d\d)(?=[ t]\d)"), r"\1-\2-\3"),

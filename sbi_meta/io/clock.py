@@ -18,6 +18,7 @@ _ELAPSED = re.compile(r"(\d{1,6}) days?,? (\d\d?):?(\d\d):?(\d\d(?:\.\d+)?)?")
 _NUMBERED = re.compile(r"(\D*)(\d{1,15})(?: days?)?")  # Week 5, 5 days, or ll_5.
 # Ten digits from 1500000000 to 1899999999 are Unix time, not a date and an hour.
 _PACKED = re.compile(r"^(?!1[5-8]\d{8}$)((?:1[5-9]|20)\d\d)(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?$")
+_YEAR_AND_PERIOD = re.compile(r"(19|20)\d\d\d\d?|\d\d?(19|20)\d\d")  # These do not count on.
 _ODD_WEEK = re.compile(r"\D(0?0|53)$")
 _IN_A_YEAR = {"month": 12, "biweek": 26, "fortnight": 26, "week": 52}
 _IN_A_YEAR |= {"seasonweek": 52, "seasonmonth": 12}
@@ -73,7 +74,7 @@ def readings(table: Table, columns: list[int], form: str | None = None) -> dict[
         return _counted(table, columns, form)
     names = " and ".join(map(table.name, columns))
     row = _odd_row(cells, hint)
-    is_date = read_labels([cells[row]], hint)
+    is_date = row and read_labels([cells[row]], hint)
     problem = "is spelled unlike those above" if is_date else "is not a date"
     if "week" in (hint or "") and row and _ODD_WEEK.search(cells[row]):
         problem += ". If it is the odd days at the turn of a year, add them to the week beside it"
@@ -100,7 +101,7 @@ def _odd_row(cells: list[str], hint: str | None) -> int:
     Some spellings, such as a season's weeks, can be read only as a whole column.
     """
     row = bisect.bisect(range(len(cells)), 0, key=lambda k: not read_labels(cells[: k + 1], hint))
-    if row:
+    if 0 < row < len(cells):
         return row
     shapes = [re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", cell)) for cell in cells]
     usual = mode(shapes)
@@ -159,7 +160,8 @@ def read_labels(
     matches = [_NUMBERED.fullmatch(dates.NOTE.sub("", cell)) for cell in cells]
     numbers = [m[2] if m else dates.month_number(x) for m, x in zip(matches, cells, strict=True)]
     stems = {headings.plain(m[1]) for m in matches if m}  # Spring 2020 and Fall 2020 do not count.
-    if not all(numbers) or len(stems) > 1:
+    hides_year = is_time and all(_YEAR_AND_PERIOD.fullmatch(str(x)) for x in numbers)
+    if not all(numbers) or len(stems) > 1 or hides_year:
         return {}
     return {"number": _through_new_year(np.array(numbers, dtype=float), hint if stems else "month")}
 

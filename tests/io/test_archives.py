@@ -152,6 +152,10 @@ WEEKS = pd.date_range("2020-10-05", periods=30, freq="7D")
     ("spell", "dates"),
     [
         (lambda x: f"{x.year}-{x.quarter}Q", MONTHS[::3]),
+        (lambda x: f"Q{x.quarter}{x.year}", MONTHS[::3]),
+        (lambda x: f"{x:M%Y%m}", MONTHS),
+        (lambda x: f"{x:W%G%V}", WEEKS),
+        (lambda x: f"{x:W%V%G}", WEEKS),
         (lambda x: f"{x:Vuosi %G Viikko %V}", WEEKS),
         (lambda x: f"{x:Vecka %V %G}", WEEKS),
         (lambda x: f"{x:Week %V %F} - {x + pd.Timedelta(days=6):%F}", WEEKS),
@@ -159,6 +163,12 @@ WEEKS = pd.date_range("2020-10-05", periods=30, freq="7D")
 )
 def test_more_spellings(spell, dates):
     assert_series(read(["when,y", *rows(map(spell, dates))[::-1]], row_order="date"), dates)
+
+
+@pytest.mark.parametrize("spelling", ["P%m%Y", "P%Y%m"])
+def test_a_label_that_hides_a_year_is_no_count(spelling):
+    with pytest.raises(ValueError, match="is not a date"):
+        read(["date,y", *rows(MONTHS.strftime(spelling))], row_order="date")
 
 
 def test_the_heading_that_stands_twice_is_named():
