@@ -30,15 +30,15 @@ _CELLS = (
     "|2020-01-06T23:59:60+99:99|date|year|week|month|day|hour|time|town|ll|ll_1|piece|sim|case|iid"
     "|weight|log(a)|logit[1,0](a)|log[a,b](c)|Total|#|\"|'|\N{SUPERSCRIPT TWO}|\u0667|\x1f|\xa0"
     "|-999|mg|(%)|<5|$3|2019/20|FY21 Q1|28-Jan|29-Feb|1Q68|2020-S1|1 Jan 2020 to 7 Jan 2020|93000"
-    "|Source: x|fiscal year|updated|2020-01-06 02:00 EDT|2020.1"
+    "|Source: x|fiscal year|updated|2020-01-06 02:00 EDT|2020.1|3 days 08:00:00|20.02.|Q42010"
 )
 CELLS = _CELLS.split("|")
 OPTIONS = {
     "columns": [1, 2, "cases"],
     "unit": ["London", 1],
     "unit_column": [1, 2],
-    "time_column": [1, 2, [1, 2], [2, 1, 3]],
-    "time_format": ["dmy", "ymd", "month", "iso-week", "52-week"],
+    "time_column": [1, 2, [1, 2], [2, 1, 3], "none"],
+    "time_format": ["dmy", "ymd", "month", "iso-week", "52-week", "quarter", "year"],
     "gaps": ["missing", "close"],
     "row_order": ["date", "file"],
     "empty_rows": ["missing"],
@@ -56,6 +56,10 @@ def samples():
     found.append(frame.pivot(index="town", columns="date", values="cases").to_csv().encode())
     found.append(b"town,code,2018,2019,2020,Total\nLondon,1,3,5,9,17\nEly,2,1,0,4,5\n")
     found.append(b"year,Jan,Feb,Mar,Apr,May,Jun\n2019,3,5,9,4,2,1\n2020,1,0,4,7,7,2\n")
+    found.append(b"year,Oct,Nov,Dec,Jan,Feb,Mar\n2020,3,5,9,4,2,1\n2019,1,0,4,7,7,2\n")
+    found.append(b"date,y\n2019,1\n2020,2\n2019 Q4,3\n2020 Q1,4\n2019-12,5\n2020-01,6\n2020-02,7\n")
+    found.append(b"day,hour,y\n1,22,3\n1,23,5\n2,0,4\n2,1,8\n2,3,1\n")
+    found.append(b"year,sex,y\n" + b"2007,f,3\n2009,m,5\n2007,f,4\n2008,m,8\n2009,m,1\n" * 2)
     np.save(file := io.BytesIO(), np.eye(3))
     found.append(file.getvalue())
     for kind in "stata", "parquet", "feather", "excel":
