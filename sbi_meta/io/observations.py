@@ -44,9 +44,10 @@ def read_observations(
         In a long table, the label of the rows to read, or several labels that they all have;
         and the column or columns of those labels, by default found.
     time_column
-        The column or columns that give the time, by default found.
-    time_format : {"ymd", "dmy", "mdy", "month", "iso-week", "cdc-week", "52-week"}
-        Settles a spelling that has several readings.
+        The column or columns that give the time, by default found. ``"none"`` says that the
+        rows are a sample, with neither times nor units.
+    time_format : {"ymd", "dmy", "mdy", "month", "iso-week", "cdc-week", "52-week", "quarter", "year"}
+        Settles a spelling that has several readings, or a column with several kinds of period.
     gaps : {"missing", "close"}
         Whether a time that a regular series lacks gets a missing observation. By default it does,
         with a warning, unless the times are trading days.

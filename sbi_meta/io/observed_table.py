@@ -6,7 +6,7 @@ import numpy as np
 
 from sbi_meta.core import checks
 from sbi_meta.core.timeline import Observations, Timeline
-from sbi_meta.io import date_parts, sources, time_columns, units
+from sbi_meta.io import date_parts, samples, sources, time_columns, units
 from sbi_meta.io.options import (
     KEEP_ORDER,
     NO_TIME,
@@ -17,7 +17,7 @@ from sbi_meta.io.options import (
     several,
     warn,
 )
-from sbi_meta.io.ordering import Ordering
+from sbi_meta.io.ordering import Ordering, with_empty_rows
 from sbi_meta.io.reading import any_table
 from sbi_meta.io.table import Table, distinct, groups, with_missing, without
 
@@ -71,13 +71,12 @@ class ObservedTable:
             self._note_strays(parts, name)
             self.rows = parts[name]
             self.named_by += columns
-        self._keep_one_frequency()
+        if len(self.clock) == 1:
+            self._keep_one_frequency()
         self.ordering = Ordering(table, self.clock, self.rows, self.options, self.of_runs)
 
     def _keep_one_frequency(self) -> None:
-        kinds = len(self.clock) == 1 and time_columns.frequencies(
-            self.table, self.rows, *self.clock
-        )
+        kinds = time_columns.frequencies(self.table, self.rows, self.clock[0])
         if not kinds or self._telling() or self._stacked():
             return
         *coarse, kept = kinds
@@ -160,7 +159,7 @@ class ObservedTable:
         table, line = self.table, self.ordering.of_series()
         columns, is_whole = self._observed(), len(self.rows) == len(table.values)
         if table.gaps and is_whole and not (self.clock or table.row_names()):
-            line = Timeline.as_given(_with_empty_rows(table, self.options.empty_rows))
+            line = with_empty_rows(table, self.options.empty_rows)
         return self._taken(columns, line)
 
     def _is_sample(self) -> bool:
@@ -168,15 +167,8 @@ class ObservedTable:
         table, given = self.table, self.options
         if given.time_column or given.row_order == "date" or self.named_by or len(self.clock) != 1:
             return False
-        if not time_columns.is_doubtful(table, self.clock[0]):
-            return False
-        if any(k in table.words for k in time_columns.unread(table, self.rows, self.free)):
-            return False  # Labels such as W41 and W42 may be part of the time.
-        if units.headed_as_units(table, telling := self._telling()):
-            return False
-        if 3 * distinct(times := self._times()) <= 2 * len(times):
-            return not units.could_be_panel(table, times, self.free, telling)
-        return not telling and Timeline.of(np.unique(times), "close").spacing == "irregular"
+        is_doubtful = samples.is_doubtful(table, self.clock[0])
+        return is_doubtful and samples.is_sample(table, self._times(), self.free, self._telling())
 
     def _check_one_series(self) -> None:
         table = self.table
@@ -252,20 +244,3 @@ class ObservedTable:
         aside = without(table.columns, self.free, self.wanted, table.words)
         of_time = {table.name(k): line.take(table.values[:, k]) for k in aside}
         return Observations({name: line.take(y) for name, y in columns.items()}, line, of_time)
-
-
-def _with_empty_rows(table: Table, empty_rows: str | None) -> np.ndarray:
-    """A spreadsheet saves a missing value in a lone column as it saves a spacer: an empty row."""
-    rows = np.arange(len(table.values))
-    gaps = [(row, line) for row, line, has_cells in table.gaps if has_cells and row < len(rows)]
-    if empty_rows == "missing":
-        return np.insert(rows, np.array([row for row, _ in gaps], dtype=int), -1)
-    double_spaced = len(rows) > 3 and [row for row, _ in gaps if row] == rows[1:].tolist()
-    gaps = [(row, line) for row, line in gaps if row or any(table.names)]
-    if gaps and not empty_rows and not double_spaced:
-        warn(
-            f"{table.source}: {len(gaps)} empty row(s), the first on line {gaps[0][1]}, were "
-            f"skipped. If they are missing observations, give {option('empty_rows', 'missing')}; "
-            "if not, give skip."
-        )
-    return rows

@@ -156,3 +156,20 @@ class Ordering:
                 f"{what} has gaps: {gaps}. To make each gap a missing observation without this "
                 f"note, give {option('gaps', 'missing')}; to close them up, give close."
             )
+
+
+def with_empty_rows(table: Table, empty_rows: str | None) -> Timeline:
+    """A spreadsheet saves a missing value in a lone column as it saves a spacer: an empty row."""
+    rows = np.arange(len(table.values))
+    gaps = [(row, line) for row, line, has_cells in table.gaps if has_cells and row < len(rows)]
+    if empty_rows == "missing":
+        return Timeline.as_given(np.insert(rows, np.array([row for row, _ in gaps], int), -1))
+    double_spaced = len(rows) > 3 and [row for row, _ in gaps if row] == rows[1:].tolist()
+    gaps = [(row, line) for row, line in gaps if row or any(table.names)]
+    if gaps and not empty_rows and not double_spaced:
+        warn(
+            f"{table.source}: {len(gaps)} empty row(s), the first on line {gaps[0][1]}, were "
+            f"skipped. If they are missing observations, give {option('empty_rows', 'missing')}; "
+            "if not, give skip."
+        )
+    return Timeline.as_given(rows)

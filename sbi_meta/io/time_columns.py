@@ -163,19 +163,6 @@ def holds_years(table: Table, k: int, least: int) -> bool:
     return bool((steps > 0).all() and (steps == 1).sum() >= max(least - 1, 0.7 * len(steps)))
 
 
-def is_doubtful(table: Table, k: int) -> bool:
-    """Whether a column that is headed as a time holds plain numbers that are no series' times.
-
-    They are in no order, or often repeat. Times that run backwards are still times.
-    """
-    values = table.values[:, k]
-    if not np.isfinite(values).all() or distinct(values) == 1:
-        return False
-    if is_monotone(values) and (values[0] > values[-1] or 3 * distinct(values) > 2 * len(values)):
-        return False
-    return not clock.dates_from_numbers(table, k, clock.hint_of(table, [k]))
-
-
 def frequencies(table: Table, rows: np.ndarray, k: int) -> dict[str, np.ndarray]:
     """If a series' years are listed beside finer times: the rows of each kind, the finest last."""
     values = table.values[rows, k]

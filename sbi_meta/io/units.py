@@ -3,7 +3,6 @@
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, combinations
 
 import numpy as np
 
@@ -13,8 +12,6 @@ from sbi_meta.io import time_columns
 from sbi_meta.io.options import UNIT_COLUMN, warn
 from sbi_meta.io.table import Table, distinct, groups, signs_of_total, without
 from sbi_meta.storage import headings
-
-_ROWS_OF_A_UNIT = 1.5  # On average, at least: a panel of two waves may lose half of its units.
 
 
 def headed_as_units(table: Table, free: Sequence[int]) -> list[int]:
@@ -69,21 +66,6 @@ def telling_apart(
             break
         found[best] = codes[best]
     return sorted(found)
-
-
-def could_be_panel(
-    table: Table, times: np.ndarray, free: Sequence[int], telling: list[int]
-) -> bool:
-    """Whether some columns tell nearly all rows of a time apart, and recur from time to time.
-
-    Any covariate tells some rows of a sample apart. Enough to tell all apart leave each on its own.
-    """
-    most = len(times) / _ROWS_OF_A_UNIT
-    few = [k for k in free if 1 < distinct(table.codes(k)) <= most]
-    likely = sorted(few, key=lambda k: not table.is_label(k))[:8]
-    keys = chain([telling], zip(few), combinations(likely, 2), combinations(likely, 3))
-    each = ([*map(table.codes, key)] for key in keys if key)
-    return any(distinct(*x) <= most and distinct(times, *x) >= 0.9 * len(times) for x in each)
 
 
 def most_at_once(times: np.ndarray) -> int:

@@ -80,6 +80,12 @@ def test_labelled_weeks_beside_their_year_are_no_sample():
         read(frame.assign(n=np.arange(60) ** 2))
 
 
+@pytest.mark.parametrize("weeks", [np.repeat(range(1, 9), 2)[1:], [*range(1, 9), *range(1, 7)]])
+def test_a_panel_that_lost_its_labels_is_no_sample(weeks):
+    with pytest.raises(ValueError, match=r"repeat\(s\).*--time-column none"):
+        read(pd.DataFrame({"week": weeks, "y": np.arange(len(weeks)) ** 2}))
+
+
 def test_years_that_run_backwards_are_no_sample():
     with pytest.raises(ValueError, match=r"repeat\(s\)"):
         read(pd.DataFrame({"year": np.repeat([2003, 2002, 2001], 12), "y": np.arange(36) ** 2}))
