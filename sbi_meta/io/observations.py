@@ -46,8 +46,9 @@ def read_observations(
     time_column
         The column or columns that give the time, by default found. ``"none"`` says that the
         rows are a sample, with neither times nor units.
-    time_format : {"ymd", "dmy", "mdy", "month", "iso-week", "cdc-week", "52-week", "quarter", "year"}
-        Settles a spelling that has several readings, or a column with several kinds of period.
+    time_format : {"ymd", "dmy", "mdy", "month", "iso-week", "cdc-week", "52-week"}
+        Settles a spelling that has several readings. Where years are listed beside finer times,
+        ``"year"``, ``"quarter"`` or ``"month"`` chooses the series.
     gaps : {"missing", "close"}
         Whether a time that a regular series lacks gets a missing observation. By default it does,
         with a warning, unless the times are trading days.

@@ -35,6 +35,9 @@ class _Block(NamedTuple):
 def read_table(file: IO[bytes], name: str, options: Options) -> Table:
     global _bytes_read
     _bytes_read += sources.size_of(file)
+    # Once it has freed this much at once, glibc keeps a block's memory for the next. Else each
+    # may get fresh pages, and a read take half as long again.
+    np.empty(10 * text.BLOCK, np.uint8)
     with text.Text(file, name, options.encoding) as source:
         body = _Body(name, dialect := detect(source, options))
         source.restart(dialect.lines_above)
