@@ -45,6 +45,7 @@ nav:
       - measurements/intervals.md
       - measurements/analysis.md
       - measurements/speed.md
+      - measurements/tables.md
       - measurements/papers.md
       - measurements/eligibility.md
       - measurements/market.md

@@ -57,8 +57,10 @@ def numbers(
 
 def distinct(texts: Sequence[str]) -> tuple[list[str], np.ndarray]:
     """Each text once, in order of appearance, and the place of each of `texts` among those."""
-    places = dict(zip(dict.fromkeys(texts), count()))
-    return list(places), np.fromiter(map(places.__getitem__, texts), int, len(texts))
+    if len(found := list(dict.fromkeys(texts))) == len(texts):
+        return found, np.arange(len(texts))
+    places = dict(zip(found, count()))
+    return found, np.fromiter(map(places.__getitem__, texts), int, len(texts))
 
 
 def marks(cell: str) -> str:
