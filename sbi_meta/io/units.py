@@ -202,7 +202,7 @@ def lengthened(
     places = [k for k in headed_as_units(table, labels) if distinct(table.codes(k)[rows]) > 1]
     kept = places if distinct(when[rows]) == len(rows) else telling()
     if kind == "month" and years:
-        kind, times = _months_of_season(times) or (kind, times)
+        kind, times = _months_in_order(times)
     if when[rows[0]] > when[rows[-1]]:  # The newest year comes first, so all of it runs backwards.
         times = dict(reversed(times.items()))
     columns, which = kept + years[:1], np.tile(range(len(times)), len(rows))
@@ -219,12 +219,15 @@ def lengthened(
     return long, list(long.columns[: len(kept)]), list(long.columns[len(kept) : -1])
 
 
-def _months_of_season(times: dict[int, str]) -> tuple[str, dict[int, str]] | None:
+def _months_in_order(times: dict[int, str]) -> tuple[str, dict[int, str]]:
     """July to June count from 1 to 12. A season may be named by either year, so it has no dates."""
-    numbers = [dates.month_number(x) or 0 for x in times.values()]
+    numbers, names = [dates.month_number(x) or 0 for x in times.values()], list(times.values())
+    if names == sorted(names) or numbers == sorted(numbers, reverse=True):  # As a pivot sorts them
+        return "month", dict(x for _, x in sorted(zip(numbers, times.items(), strict=True)))
     counts = [(x - numbers[0]) % 12 + 1 for x in numbers]
-    is_season = counts == sorted(counts) and numbers != sorted(numbers)
-    return ("seasonmonth", dict(zip(times, map(str, counts), strict=True))) if is_season else None
+    if counts == sorted(counts) and numbers != sorted(numbers):
+        return "seasonmonth", dict(zip(times, map(str, counts), strict=True))
+    return "month", times
 
 
 def _time(heading: str) -> tuple[str | None, str]:

@@ -126,6 +126,13 @@ def test_the_newest_year_first_and_its_months_across():
         assert_series(read(["Year," + ",".join(MONTHS[:12].strftime("%b")), *body[::-1]]), MONTHS)
 
 
+@pytest.mark.parametrize("order", [sorted, reversed])
+def test_months_across_in_alphabetical_or_reverse_order(order):
+    names = MONTHS[:12].strftime("%b")
+    frame = pd.DataFrame(Y[:48].reshape(4, 12), pd.Index(range(2015, 2019), name="Year"), names)
+    assert_series(read(frame[list(order(names))].to_csv().splitlines()), MONTHS)
+
+
 def test_columns_headed_by_the_codes_of_districts():
     found = read(["date,01001,01002", *(f"{x},7" for x in rows(MONTHS.date))])
     np.testing.assert_equal(dict(found), {"01001": Y[:48], "01002": np.full(48, 7.0)})
