@@ -74,12 +74,7 @@ def add_observation_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--unit", action="append", metavar="LABEL", help="in a long table, whose rows to read")
     add("--unit-column", action="append", metavar="NAME", help="the column of those labels")
-    add(
-        "--time-column",
-        action="append",
-        metavar="NAME",
-        help="repeat it for year and week; or none",
-    )
+    add("--time-column", action="append", metavar="NAME", help="repeat for year and week, or none")
     add("--time-format", choices=TIME_FORMATS, help="for a spelling with several readings")
     add("--gaps", choices=["missing", "close"], help="whether an absent time is an observation")
     add("--row-order", choices=["date", "file"], help="sort the rows by date, or keep their order")

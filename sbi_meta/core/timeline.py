@@ -284,9 +284,8 @@ def _common_step(gaps: np.ndarray) -> int:
 def _counts_trading_days(steps: np.ndarray) -> bool:
     """Whether the same two steps in seven are skipped, for a month or more."""
     is_skipped = np.bincount((steps % 7).astype(int), minlength=7) == 0
-    return (
-        len(steps) >= 20 and is_skipped.sum() == 2 and (is_skipped & np.roll(is_skipped, 1)).any()
-    )
+    are_adjacent = bool((is_skipped & np.roll(is_skipped, 1)).any())
+    return len(steps) >= 20 and is_skipped.sum() == 2 and are_adjacent
 
 
 def _skips_weekends(dates: np.ndarray) -> bool:

@@ -61,8 +61,10 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
     found = next(chain(filter(lambda x: variety(x) > 1, options), guesses * guess, options), [])
     for k in cycles if found else ():
         found = found + [k] * (variety([*found, k]) > variety(found))
-    counters = [k for k in table.having(headings.CLOCK, free) if table.counts_rows(k)]
-    return found, {*dated, *decimal, *parts, *found, *(cycles + counters if found else ())}
+    aside = {*dated, *decimal, *parts, *found, *(cycles if found else ())}
+    counters = {k for k in table.having(headings.CLOCK, free) if found and table.counts_rows(k)}
+    is_any_left = not all(map(table.is_text, without(table.columns, aside, counters)))
+    return found, aside | counters if is_any_left else aside
 
 
 def _holds_year(label: str) -> bool:
@@ -170,6 +172,9 @@ def frequencies(table: Table, rows: np.ndarray, k: int) -> dict[str, np.ndarray]
     least = 1 if table.second_header else 2  # A lone one may be a month that lost its end.
     if not least <= is_year.sum() < len(rows) / 2 or (values[~is_year] < 15_000).any():
         return {}
+    finer = rows[~is_year][0]
+    if np.isnan(table.values[finer, k]) and not dates.looks_like_date(table.text(k)[finer]):
+        return {}  # Such as 2021 (p).
     is_quarter = np.array([bool(_QUARTER.search(x)) for x in table.text(k)[rows]])
     kinds = {"year": is_year, "quarter": is_quarter, "month": ~(is_year | is_quarter)}
     return {name: rows[kept] for name, kept in kinds.items() if kept.any()}

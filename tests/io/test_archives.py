@@ -231,3 +231,13 @@ def test_a_heading_that_only_starts_as_a_month_does():
     body = [",".join(map(str, [2015 + k, *Y[12 * k :][:12], 7, 8])) for k in range(4)]
     header = ",".join(["Year", *MONTHS[:12].strftime("%b"), "avrain", "marriages"])
     assert_series(read([header, *body]), MONTHS)
+
+
+def test_years_with_footnotes_are_no_finer_series():
+    found = read(["year,y", *rows([2015, 2016, "2017 (r)", "2018 (r)", "2019 (p)"])])
+    np.testing.assert_equal([found.times, found["y"]], [np.arange(2015, 2020), Y[:5]])
+
+
+def test_a_counter_that_is_the_only_observation_is_kept():
+    found = read(["date,data", *(f"{x:%F},{k}" for k, x in enumerate(MONTHS, 1))])
+    assert found["data"].tolist() == list(range(1, 49))
