@@ -36,9 +36,12 @@ def date_readings(values: Any, name: Any = "") -> dict[str, np.ndarray]:
     if array.dtype.kind == "M" and not np.isnat(array).any():
         return {"dates": array.astype("datetime64[us]")}
     cells = [str(getattr(x, "start_time", x)) for x in array]
-    if array.dtype.kind != "M" and not any(map(dates.looks_like_date, cells[:3])):
-        return {}
-    if found := dates.readings(cells, "week" if "week" in str(name).lower() else None):
+    name = str(name).lower()
+    is_time = name in ("date", "week", "month", "quarter")  # Only then is 1/86 a date.
+    hint = "week" if "week" in name else name if name in ("month", "quarter") else None
+    looks_dated = array.dtype.kind == "M" or any(map(dates.looks_like_date, cells[:3]))
+    found = dates.readings(cells, hint, is_time=is_time) if looks_dated or is_time else {}
+    if found or not looks_dated:
         return found
     wrong = next((cell for cell in cells if not dates.looks_like_date(cell)), cells[-1])
     raise ModelError(f"{wrong!r} is not a date like the others. Mend or drop that row.")

@@ -160,3 +160,18 @@ def test_times_that_the_model_does_not_take_are_pointed_out():
     with pytest.warns(pm.DataWarning, match="is for 2020-12-14"):
         clock(whole.set_index(WEEKS)).with_data(whole.set_index(WEEKS.shift(1)))
     clock(whole[::2]), clock(whole).with_data(whole.assign(time=np.arange(1, 7)))
+
+
+@pytest.mark.parametrize("as_index", [False, True])
+def test_short_months_under_their_heading(as_index):
+    months = pd.date_range("1986-07", periods=12, freq="MS")
+    frame = pd.DataFrame({"Month": [f"{x.month}/{x:%y}" for x in months], "y": np.arange(12.0)})
+    with pytest.warns(pm.DataWarning, match="put in order"):
+        model = clock((frame.set_index("Month") if as_index else frame)[::-1])
+    np.testing.assert_array_equal(model.dates, months)
+    assert model.data["y"].tolist() == list(range(12))
+
+
+def test_numbers_as_text_under_a_heading_that_mentions_a_month_are_no_dates():
+    frame = pd.DataFrame({"monthly": ["1.5", "1.7", "1.9", "2.1"]})
+    assert pm.linear_gaussian(frame).dates is None
