@@ -13,6 +13,7 @@ import numpy as np
 
 from sbi_meta.core import periods
 from sbi_meta.core.periods import WEEK_CALENDARS, Readings
+from sbi_meta.core.texts import factorise
 
 DAY_ORDERS = ("ymd", "dmy", "mdy")
 FORMATS = (*DAY_ORDERS, "month", *WEEK_CALENDARS)
@@ -134,8 +135,8 @@ def readings(
             return {}
     if not any(map(str.isdigit, cells[0])) or max(map(len, cells)) > LONGEST:
         return {}
-    places = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
-    distinct, rows = [cell.lower() for cell in places], [places[cell] for cell in cells]
+    texts, rows = factorise(cells)
+    distinct = [cell.lower() for cell in texts]
     if hint != "day" and (mended := _with_years_of_weeks(distinct, rows)):
         return readings(mended, hint, is_time=is_time)
     # Alone, 2019-20 is a week or a fiscal year. Beside 2020-21 it is a year.
@@ -149,9 +150,9 @@ def readings(
     return {name: np.array(dates, "datetime64[us]")[rows] for name, dates in found.items()}
 
 
-def _with_years_of_weeks(cells: list[str], rows: list[int]) -> list[str]:
+def _with_years_of_weeks(cells: list[str], rows: np.ndarray) -> list[str]:
     """Each row's cell, if some give a week the calendar year of one of its days."""
-    if len(rows) < 3 or not (matches := _all_matching(_period, cells)):
+    if len(rows) < 3 or not (matches := all_matching(_period, cells)):
         return []
     years = np.array(periods.full_years([x["year"] for x in matches]))[rows]
     shifts = periods.year_shifts(years, np.array([int(x["number"]) for x in matches])[rows])
@@ -165,7 +166,7 @@ def _with_years_of_weeks(cells: list[str], rows: list[int]) -> list[str]:
 def _calendar(cells: list[str], hint: str | None) -> Readings:
     if _period(cells[0]):
         return _periods(cells, hint)
-    if not (matches := _all_matching(_DATE.fullmatch, cells)):
+    if not (matches := all_matching(_DATE.fullmatch, cells)):
         return {}
     orders = [hint] if hint in DAY_ORDERS else [*DAY_ORDERS, "ym", "my"]
     found = {order: dates for order in orders if (dates := _days(matches, order))}
@@ -184,7 +185,7 @@ def _is_series(dates: list[datetime]) -> bool:
     return sorted(dates) in (dates, dates[::-1]) and (is_at_edge or not is_yearly)
 
 
-def _all_matching(
+def all_matching(
     match: Callable[[str], re.Match[str] | None], cells: list[str]
 ) -> list[re.Match[str]]:
     matches = list(takewhile(bool, map(match, cells)))
@@ -197,7 +198,7 @@ def _respelled(cells: list[str]) -> list[str]:
         cells = [form.sub(replacement, cell) for cell in cells]
     if len({word for cell in cells for word in _WORD.findall(cell)}) > 1:  # Not Set 10, Set 11.
         cells = [_WORD.sub(lambda m: _OTHER_MONTHS.get(m[0], m[0]), cell) for cell in cells]
-    ranges = _all_matching(_RANGE.fullmatch, cells)
+    ranges = all_matching(_RANGE.fullmatch, cells)
     side = 1 if all(re.search(r"\d{4}", match[1]) for match in ranges) else 2
     return [match[side] for match in ranges] or cells
 
@@ -222,7 +223,7 @@ def _fiscal(cells: list[str]) -> Readings:
 
 def _seasons(cells: list[str], hint: str | None) -> Readings:
     """Weeks or months of a season such as 2019/20. Their order shows where the year turns."""
-    matches = _all_matching(_IN_SEASON.fullmatch, cells)
+    matches = all_matching(_IN_SEASON.fullmatch, cells)
     if not matches or not all(map(_years_follow, matches)):
         return {}
     pairs = [(int(x[1]), int(x["number"] or month_number(x[3]) or 0)) for x in matches]
@@ -235,7 +236,7 @@ def _seasons(cells: list[str], hint: str | None) -> Readings:
 
 
 def _days_of_year(cells: list[str], hint: str | None) -> Readings:
-    matches = _all_matching(_DAY_OF_YEAR.fullmatch, cells)
+    matches = all_matching(_DAY_OF_YEAR.fullmatch, cells)
     if not matches or (hint != "day" and any(len(match[2]) < 3 for match in matches)):
         return {}
     return periods.starts([(int(match[1]), int(match[2])) for match in matches], "d", hint)
@@ -244,7 +245,7 @@ def _days_of_year(cells: list[str], hint: str | None) -> Readings:
 def _two_fields(cells: list[str], hint: str | None, is_time: bool) -> Readings:
     """28-Jan, 3/14 or 40/19. The field that seldom changes is a day's month, or a short year."""
     fields = list(
-        zip(*(x.groups() for x in _all_matching(_TWO_FIELDS.fullmatch, cells)), strict=True)
+        zip(*(x.groups() for x in all_matching(_TWO_FIELDS.fullmatch, cells)), strict=True)
     )
     if not fields:
         return {}
@@ -277,7 +278,7 @@ def _period(cell: str) -> re.Match[str] | None:
 
 
 def _periods(cells: list[str], hint: str | None) -> Readings:
-    matches = _all_matching(_period, cells)
+    matches = all_matching(_period, cells)
     if len({match["label"] for match in matches}) != 1:
         return {}
     label = matches[0]["label"]

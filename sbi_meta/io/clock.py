@@ -154,8 +154,8 @@ def read_labels(
     if all(map(_CLOCK_TIME.fullmatch, cells)):
         found = dates.readings([f"1970-01-01 {cell}" for cell in cells])
         return {name: moments.astype(float) / 3600e6 for name, moments in found.items()}
-    if all(spans := list(map(_ELAPSED.fullmatch, cells))):
-        parts = np.array([x.groups("0") for x in spans if x], float)
+    if spans := dates.all_matching(_ELAPSED.fullmatch, cells):
+        parts = np.array([x.groups("0") for x in spans], float)
         return {"number": parts @ [1, 1 / 24, 1 / 1440, 1 / 86_400]}
     matches = [_NUMBERED.fullmatch(dates.NOTE.sub("", cell)) for cell in cells]
     numbers = [m[2] if m else dates.month_number(x) for m, x in zip(matches, cells, strict=True)]

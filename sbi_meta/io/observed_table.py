@@ -40,15 +40,15 @@ class ObservedTable:
         self._is_timeless = several(given.time_column) == ["none"] and "none" not in table.names
         named = None if self._is_timeless else given.time_column
         times = table.find("--time-column (time_column=)", named)
-        as_it_stands = of_runs or self._is_timeless
+        is_series = not (of_runs or self._is_timeless)
         self.labels = table.find("--unit-column (unit_column=)", given.unit_column)
         self.options, self.of_runs, self._as_it_stands = given, of_runs, None
-        if not (as_it_stands or self.wanted or times) and (across := units.times_across(table)):
+        if is_series and not (self.wanted or times) and (across := units.times_across(table)):
             if across[0] in ("day", "week") and not (chosen or self.labels):
                 self._as_it_stands = table  # It may hold repeated measures, a row for each subject.
             table, self.labels, times = units.lengthened(table, *across, chosen, self.labels)
             chosen = []
-        elif not as_it_stands:
+        elif is_series:
             for k in without(date_parts.spell_out(table, self.wanted + self.labels), times):
                 warn(
                     f"{table.source}: column {table.name(k)} was read as the {table.plain[k]} of "
@@ -79,14 +79,14 @@ class ObservedTable:
         kinds = time_columns.frequencies(self.table, self.rows, self.clock[0])
         if not kinds or self._telling() or self._stacked():
             return
-        *coarse, kept = kinds
-        if self.options.time_format not in kinds:
+        if (kept := self.options.time_format or "") not in kinds:
+            *coarse, kept = kinds
             warn(
                 f"{self.table.place(kinds['year'][0])}: the rows for each {' and '.join(coarse)} "
                 "were left out, and the finer series was read. Choose with "
                 f"{option('time_format', ' or '.join(kinds))}."
             )
-        self.rows = kinds.get(self.options.time_format or kept, kinds[kept])
+        self.rows = kinds[kept]
 
     def _may_label(self) -> list[int]:
         """Text, and numbers too few to be observations, which would hold any small code."""

@@ -11,7 +11,7 @@ from sbi_meta.core import dates
 from sbi_meta.core.timeline import Timeline, is_monotone
 from sbi_meta.io import clock
 from sbi_meta.io.options import KEEP_ORDER, NO_TIME, TIME_COLUMN, UNIT_COLUMN, Options, option, warn
-from sbi_meta.io.table import Table, distinct
+from sbi_meta.io.table import Table, distinct, often_repeat
 
 
 class Ordering:
@@ -21,8 +21,9 @@ class Ordering:
         self, table: Table, columns: list[int], rows: np.ndarray, options: Options, of_runs: bool
     ) -> None:
         self.table, self.columns, self.rows, self.of_runs = table, columns, rows, of_runs
-        self.gaps, self.row_order, self.form = options.gaps, options.row_order, options.time_format
-        self.form = None if self.form == "year" else self.form  # That only chose the rows.
+        self.gaps, self.row_order = options.gaps, options.row_order
+        # A "year" only chose the rows, and is no spelling.
+        self.form = None if options.time_format == "year" else options.time_format
         self.where = f"{table.source}: the times in column {' and '.join(map(table.name, columns))}"
 
     def is_in_order(self) -> bool:
@@ -121,13 +122,13 @@ class Ordering:
             message = (
                 f"{self.where} have {repeats} repeat(s). If no row is there twice{other}, give"
             )
-            if 3 * repeats >= len(rows) and not self.of_runs:
+            if not often_repeat(readings[0]):
+                warn(f"{message} {KEEP_ORDER}.")
+            elif not self.of_runs:
                 raise ValueError(
                     f"{message} {UNIT_COLUMN} or {TIME_COLUMN} for what tells them "
                     f"apart, or {NO_TIME} if the rows are a sample."
                 )
-            if 3 * repeats < len(rows):
-                warn(f"{message} {KEEP_ORDER}.")
             times = next(filter(is_monotone, readings), readings[0])
             falls = is_monotone(times) and times[0] > times[-1]
             line = Timeline.as_given(rows[::-1] if falls else rows[times.argsort(kind="stable")])

@@ -7,7 +7,7 @@ import numpy as np
 
 from sbi_meta.core.timeline import Timeline, is_monotone
 from sbi_meta.io import clock, time_columns, units
-from sbi_meta.io.table import Table, distinct
+from sbi_meta.io.table import Table, distinct, often_repeat
 
 _ROWS_OF_A_UNIT = 1.5  # On average, at least: a panel of two waves may lose a third of its units.
 _LIKELY_LABELS = 8  # Columns that are tried in twos and threes.
@@ -18,7 +18,7 @@ def is_doubtful(table: Table, k: int) -> bool:
     values = table.values[:, k]
     if not np.isfinite(values).all() or distinct(values) == 1:
         return False
-    if is_monotone(values) and (values[0] > values[-1] or not _often_repeat(values)):
+    if is_monotone(values) and (values[0] > values[-1] or not often_repeat(values)):
         return False
     return not clock.dates_from_numbers(table, k, clock.hint_of(table, [k]))
 
@@ -31,15 +31,11 @@ def is_sample(table: Table, times: np.ndarray, free: Sequence[int], telling: lis
     counts = time_columns.unread(table, np.arange(len(times)), free)  # Such as W41 and W42.
     if units.headed_as_units(table, telling) or any(k in table.words for k in counts):
         return False
-    if not _often_repeat(times):
+    if not often_repeat(times):
         return not telling and Timeline.of(np.unique(times), "close").spacing == "irregular"
     most, span = units.most_at_once(times), distinct(times)
     lost_its_labels = most <= span and len(times) >= 0.7 * most * span
     return not (lost_its_labels or _has_units(table, times, free, telling))
-
-
-def _often_repeat(times: np.ndarray) -> bool:
-    return 3 * distinct(times) <= 2 * len(times)
 
 
 def _has_units(table: Table, times: np.ndarray, free: Sequence[int], telling: list[int]) -> bool:

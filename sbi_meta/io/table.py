@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from sbi_meta.core import checks
+from sbi_meta.core.texts import factorise
 from sbi_meta.core.timeline import is_monotone
 from sbi_meta.io.options import option, several, warn
 from sbi_meta.storage import cells, headings
@@ -58,7 +59,7 @@ class Table:
         words = {}
         for k, column in enumerate(columns):
             if isinstance(column, list):
-                texts, which = cells.distinct(column)
+                texts, which = factorise(column)
                 columns[k], words[k] = (x[which] for x in cells.numbers(texts, "."))
         return cls(source, names, np.column_stack(columns), words)
 
@@ -239,7 +240,7 @@ class Table:
         if column not in self.words:
             return self.values[:, column]
         if column not in self._codes:
-            self._codes[column] = cells.distinct(self.cells(column))[1].astype(float)
+            self._codes[column] = factorise(self.cells(column))[1].astype(float)
         return self._codes[column]
 
 
@@ -277,6 +278,11 @@ def distinct(*columns: np.ndarray) -> int:
     if not is_monotone(values):
         return len(np.unique(values))
     return min(len(values), 1) + int(np.count_nonzero(values[1:] != values[:-1]))
+
+
+def often_repeat(times: np.ndarray) -> bool:
+    """Whether a third are repeats: too many for rows that were entered twice."""
+    return 3 * distinct(times) <= 2 * len(times)
 
 
 def signs_of_total(values: np.ndarray, row: int) -> int:

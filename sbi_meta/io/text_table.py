@@ -12,6 +12,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from sbi_meta.core import limits
+from sbi_meta.core.texts import factorise
 from sbi_meta.io import sources, text
 from sbi_meta.io.dialect import Dialect, detect
 from sbi_meta.io.options import DELIMITERS, Options, option, warn
@@ -178,10 +179,10 @@ class _Body:
         width, margin = self.dialect.width, self.dialect.margin
         values = np.frombuffer(self.values).reshape(-1, width)
         margin *= bool(np.isnan(values[:, :margin]).all())
-        words = {k - margin: np.full(len(values), "", object) for k in sorted(self.words)}
-        for k, column in words.items():
-            column[: len(self.words[k + margin])] = self.words[k + margin]
-        words = {k: column for k, column in words.items() if k >= 0}
+        words = {}
+        for k in sorted(k for k in self.words if k >= margin):
+            words[k - margin] = np.full(len(values), "", object)
+            words[k - margin][: len(self.words[k])] = self.words[k]
         names, values = (self.dialect.names or [""] * width)[margin:], values[:, margin:]
         return Table(self.name, names, values, words, self.lines, self.gaps, self.titles)
 
@@ -215,7 +216,7 @@ def _numbers(block: str, mark: str, dialect: Dialect) -> _Block | None:
     if (is_other := np.isnan(values)).any():
         kept = characters[is_other.repeat(np.diff(bounds[::2]))].tobytes().decode()
         others = kept[:-1].replace("\n", mark).split(mark)
-    return _Block(values.reshape(-1, width), *cells.distinct(others))
+    return _Block(values.reshape(-1, width), *factorise(others))
 
 
 def _by_python(data: bytes, mark: str) -> np.ndarray:

@@ -63,8 +63,9 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
         found = found + [k] * (variety([*found, k]) > variety(found))
     aside = {*dated, *decimal, *parts, *found, *(cycles if found else ())}
     counters = {k for k in table.having(headings.CLOCK, free) if found and table.counts_rows(k)}
-    is_any_left = not all(map(table.is_text, without(table.columns, aside, counters)))
-    return found, aside | counters if is_any_left else aside
+    if counters and not all(map(table.is_text, without(table.columns, aside, counters))):
+        aside |= counters  # Another column is left to be observed.
+    return found, aside
 
 
 def _holds_year(label: str) -> bool:

@@ -10,7 +10,7 @@ from sbi_meta.core import checks, dates
 from sbi_meta.core.timeline import Observations
 from sbi_meta.io import time_columns
 from sbi_meta.io.options import UNIT_COLUMN, warn
-from sbi_meta.io.table import Table, distinct, groups, signs_of_total, without
+from sbi_meta.io.table import Table, distinct, groups, often_repeat, signs_of_total, without
 from sbi_meta.storage import headings
 
 
@@ -46,18 +46,18 @@ def telling_apart(
     `spare` says that one numeric column must be left for the observations.
     """
     labels = labelling(table, free)
-    if (repeats := len(rows) - distinct(times)) == 0:
+    if (span := distinct(times)) == len(rows):
         return []
     codes = {k: table.codes(k)[rows] for k in labels}
     # Observations differ from row to row too. A code has just one value for each unit.
-    if 3 * repeats >= len(rows) and sum(not table.is_text(k) for k in free) > spare:
+    if often_repeat(times) and sum(not table.is_text(k) for k in free) > spare:
         most = most_at_once(times)
         for k in sorted(without(free, labels), key=lambda k: not table.is_whole(k)):
             code = table.codes(k)[rows]
             if distinct(code) == most < len(rows) == distinct(times, code):
                 labels, codes[k] = [*labels, k], code
-    if distinct(times) > 1:  # Else each label has one row anyway.
-        labels = [k for k in labels if distinct(codes[k]) <= len(rows) - distinct(times) / 2]
+    if span > 1:  # Else each label has one row anyway.
+        labels = [k for k in labels if distinct(codes[k]) <= len(rows) - span / 2]
     found: dict[int, np.ndarray] = {}
     while labels:
         keys = times, *found.values()

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
-from itertools import count
 
 import numpy as np
 
@@ -53,14 +52,6 @@ def numbers(
     found = [number(text.strip(), decimal, thousands) for text in texts]
     words = [text if value is None else "" for text, value in zip(texts, found, strict=True)]
     return np.array(found, float), np.array(words, object)
-
-
-def distinct(texts: Sequence[str]) -> tuple[list[str], np.ndarray]:
-    """Each text once, in order of appearance, and the place of each of `texts` among those."""
-    if len(found := list(dict.fromkeys(texts))) == len(texts):
-        return found, np.arange(len(texts))
-    places = dict(zip(found, count()))
-    return found, np.fromiter(map(places.__getitem__, texts), int, len(texts))
 
 
 def marks(cell: str) -> str:
