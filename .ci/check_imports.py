@@ -34,7 +34,8 @@ def is_allowed(source, target):
     if library not in LAYERS:
         return package == "pomp_models" or library not in ("numba", "llvmlite")
     if library != package:
-        return source.startswith("sbi_meta.cli") or target.startswith("sbi_meta.core.")
+        shared = ("sbi_meta.core.", "sbi_meta.io.frame_times.")
+        return source.startswith("sbi_meta.cli") or target.startswith(shared)
     return layer(target)[1] <= rank or source in (f"{package}.__init__", f"{package}.__main__")
 
 

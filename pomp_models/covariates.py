@@ -59,6 +59,11 @@ class Covariates:
                     f"{series.shape}. Give one for each of the {len(self.times)} times."
                 )
 
+    @property
+    def is_dated(self) -> bool:
+        """Whether its times were given as dates."""
+        return self._dates is not None
+
     def on(self, timeline: Timeline) -> "Covariates":
         """A copy, with any dates turned into a model's times."""
         times = self.times if self._dates is None else self._dates
@@ -82,8 +87,6 @@ class Covariates:
         return {name: series[rows] for name, series in self.values.items()}
 
 
-def on_clock(covariates: Any, timeline: Timeline) -> Covariates | None:
-    """The table that a user gave, if any, in a model's times."""
+def check_covariates(covariates: Any) -> None:
     if covariates is not None and not isinstance(covariates, Covariates):
         raise ModelError("covariates must be a table: pass Covariates(times, values).")
-    return covariates and covariates.on(timeline)

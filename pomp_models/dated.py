@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pomp_models.errors import DataWarning, ModelError
+from pomp_models.row_times import RowTimes
 from sbi_meta.core import dates, doubts
 from sbi_meta.core.timeline import Observations, Timeline, is_monotone
 
@@ -131,13 +132,27 @@ def one_step_a_row(y: Any) -> tuple[Any, Timeline | None]:
         values, line = np.column_stack(list(y.values())), y.timeline
     else:
         rest, readings = split_dates(y)
-        if not readings:
-            return y, None
-        line = timeline_of(readings)
-        parts = rest.values() if isinstance(rest, Mapping) else [rest]
-        values = line.take(np.column_stack([as_numbers(x) for x in parts]))
+        found = RowTimes.find(rest, index=not readings)
+        given = timeline_of(readings) if readings else found.timeline() if found else None
+        values = _without_times(rest, found)
+        if given is None:
+            return values, None
+        line = given
+        values = line.take(as_numbers(values).reshape(len(values), -1))
     if line.spacing == "irregular":
         message = "The times are unevenly spaced, but this model takes one step for each row."
         doubts.warn([DataWarning(message)])
         line = replace(line, days=float(np.mean(np.diff(line.times))) * line.days)
     return values, replace(line, times=np.arange(1.0, len(values) + 1))
+
+
+def as_sample(y: Any) -> Any:
+    """For a built-in model of independent observations: their values, without any times."""
+    return _without_times(y, RowTimes.find(y, index=False))
+
+
+def _without_times(data: Any, found: RowTimes | None) -> Any:
+    aside = found.columns if found else set()
+    if not (aside or (isinstance(data, Mapping) and data)):
+        return data
+    return np.column_stack([as_numbers(x) for name, x in data.items() if name not in aside])

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pomp_models.checks import particle_count
-from pomp_models.covariates import Covariates, CovariatesAt, on_clock
+from pomp_models.covariates import Covariates, CovariatesAt, check_covariates
 from pomp_models.dated import as_times
 from pomp_models.engine import Engine, affordable_particles, check_paths, sample_paths
 from pomp_models.errors import FewPathsWarning, ModelError
@@ -228,7 +228,8 @@ def _future_known(
 
 def _future_covariates(model: Model, given: Covariates | None) -> CovariatesAt | None:
     """The model's own table, up to where the given one takes over. Each interpolates its way."""
-    own, new = model.covariates, on_clock(given, model.timeline)
+    check_covariates(given)
+    own, new = model.covariates, given and given.on(model.timeline)
     if new is None:
         return None
     known_names("covariates", new.values, model.variables.covariates, ModelError)

@@ -5,7 +5,6 @@ import hashlib
 import keyword
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, Literal, Self
 
@@ -16,16 +15,18 @@ from numpy.typing import ArrayLike
 from pomp_models import dated
 from pomp_models.checks import particle_count
 from pomp_models.compiler.freezing import freeze
-from pomp_models.covariates import Covariates, CovariatesAt, on_clock
-from pomp_models.errors import DataWarning, ModelError
+from pomp_models.covariates import Covariates, CovariatesAt, check_covariates
+from pomp_models.errors import ModelError
 from pomp_models.gillespie import in_model
 from pomp_models.kernels.filtering import Schedule
+from pomp_models.model_data import GivenData, checked, compare_times
 from pomp_models.program import Program, Variables
-from pomp_models.schedule import increasing_times, plan_steps
+from pomp_models.row_times import RowTimes
+from pomp_models.schedule import plan_steps
 from sbi_meta.core.checks import known_names, listed, whole_number
-from sbi_meta.core.doubts import Doubt, warn
+from sbi_meta.core.doubts import Doubt
 from sbi_meta.core.space import Declared, ParameterSpace
-from sbi_meta.core.timeline import Observations, Timeline
+from sbi_meta.core.timeline import Observations
 
 
 class Model:
@@ -39,8 +40,9 @@ class Model:
     ----------
     data
         One series for each observed variable, as a dict or DataFrame. A 2-D series is a vector
-        observation. NaN marks a missing value. A column or index of dates gives the times: rows are
-        put in order, and a date that a regular series lacks becomes a missing observation.
+        observation. NaN marks a missing value. An index or columns of dates, or of numbers such as
+        a year and a week, give the times: rows are put in order, and a time that a regular series
+        lacks becomes a missing observation.
     states
         The names of the states, or a dict from name to length for vectors (None for a number).
     params
@@ -129,9 +131,8 @@ class Model:
         transforms: Declared | None = None,
         particles: int = 1000,
     ) -> None:
-        self._data, self.timeline, self.t0 = _timed(data, times, t0, time_unit)
-        self.times, self.dates = self.timeline.times, self.timeline.dates
-        self.times.flags.writeable = False
+        known = tuple(_by_name("known", known))
+        table = GivenData(data, times, known, dmeasure, rmeasure)
         self.doubts: tuple[Doubt, ...] = ()
         self.particles = particle_count(particles)
         state_lengths = {
@@ -140,14 +141,13 @@ class Model:
         }
         # Sorted, so that the order in which they were written cannot change a seeded result.
         self._defaults = dict(sorted(_by_name("params", params).items()))
-        self.covariates = on_clock(covariates, self.timeline)
+        check_covariates(covariates)
         covariate_names = tuple(sorted(covariates.values)) if covariates else ()
-        _check_names([*self._data, *state_lengths, *self._defaults, *covariate_names])
+        _check_names([*table.columns, *state_lengths, *self._defaults, *covariate_names])
         accumulators = tuple(_by_name("accumulators", accumulators))
         known_names("accumulators", accumulators, state_lengths, ModelError)
-        known = tuple(_by_name("known", known))
-        known_names("known", known, self._data, ModelError)
-        lengths = {name: y.shape[1] if y.ndim == 2 else None for name, y in self._data.items()}
+        known_names("known", known, table.columns, ModelError)
+        lengths = {name: y.shape[1] if y.ndim == 2 else None for name, y in table.columns.items()}
         if len(known) == len(lengths):
             raise ModelError("known names every column of data. Leave out those that are random.")
         self.variables = Variables(
@@ -168,7 +168,19 @@ class Model:
         rprocess = in_model(rprocess, {*state_lengths, *self._defaults, *covariate_names, "t"})
         self._functions = freeze({"rinit": rinit, "rprocess": rprocess, **given})
         self._programs: dict[Any, Program] = {}
-        self.program()  # Traced now, so that mistakes show early.
+        is_sample = self.program().ignores_order  # Traced now, so that mistakes show early.
+        # Covariates at the times 1, 2, ... were matched to the rows as they stand.
+        is_matched = table.fixes_rows or bool(covariates and not covariates.is_dated)
+        self._may_move = not (is_sample or is_matched)
+        line, self.t0 = table.timeline(t0, time_unit, self._may_move, is_sample)
+        takes_t = any("t" in x.inputs for x in self.program().contracts.values())
+        if table.found and times is None and line.dates is None and (takes_t or dt is not None):
+            table.found.check_clock()
+        self.timeline, self.times, self.dates = line, line.times, line.dates
+        self.times.flags.writeable = False
+        self._data = checked({name: line.take(y) for name, y in table.columns.items()})
+        self._of_time = {name: line.take(x) for name, x in table.of_time.items()}
+        self.covariates = covariates and covariates.on(line)
         self._stepping = (
             1.0 if dt is None else dt,
             stepping or ("discrete" if dt is None else "euler"),
@@ -177,8 +189,8 @@ class Model:
 
     @property
     def data(self) -> Mapping[str, np.ndarray]:
-        """The observations, by name."""
-        return MappingProxyType(self._data)
+        """The observations, by name. A column that gave the time is not listed, but is found."""
+        return MappingProxyType(Observations(self._data, self.timeline, self._of_time))
 
     @property
     def params(self) -> Mapping[str, float | None]:
@@ -234,18 +246,25 @@ class Model:
                 )
         other = copy.copy(self)
         dates = data.dates if isinstance(data, Observations) else None
-        if readings := dated.split_dates(data)[1]:
-            dates = (line := dated.timeline_of(readings)).dates
+        readings = dated.split_dates(data)[1]
+        line = dated.timeline_of(readings) if readings else None
+        if self._may_move and not line:
+            found = RowTimes.find(data, [*self.observed_names, *self.state_names])
+            line = found.timeline() if found else None
+        if line:
+            dates = line.dates
             new = {name: y for name, y in columns.items() if y is not self._data[name]}
-            columns |= {name: line.take(y) for name, y in _checked_data(new).items()}
-        other._data, other.doubts = _checked_data(columns), ()
+            columns |= {name: line.take(y) for name, y in checked(new).items()}
+        other._data, other.doubts = checked(columns), ()
         shapes, given = ({k: y.shape for k, y in x.data.items()} for x in (self, other))
         if given != shapes:
             raise ModelError(f"data has shapes {given}. Give {shapes}, or build a new model.")
         if dates is not None and self.dates is not None:
-            _compare_times(dates, self.dates)
+            compare_times(dates, self.dates)
         elif not readings and "time" in data and "time" not in columns:  # As from `simulate`
-            _compare_times(np.asarray(data["time"]), self.times)
+            times = np.asarray(data["time"])
+            if "time" not in self._of_time:
+                compare_times(times[line.rows[line.rows >= 0]] if line else times, self.times)
         clock = self.schedule.observations[:, : len(self.schedule.start)]
         other.schedule = self.schedule._replace(**self._observations(clock, other.data))
         return other
@@ -347,79 +366,6 @@ def _restore(kind: type[Model], pickled: bytes) -> Model:
     return model
 
 
-def _timed(
-    data: Any, times: Any, t0: Any, unit: str | None
-) -> tuple[dict[str, np.ndarray], Timeline, float]:
-    """The checked data in order of time, their timeline, and when the process starts."""
-    if isinstance(times, str) and hasattr(data, "keys") and not dated.date_readings(times):
-        known_names("times", [times], data.keys(), ModelError)
-        times, data = data[times], {name: x for name, x in data.items() if name != times}
-    rest, readings = dated.split_dates(data)
-    columns, line = _checked_data(rest), None
-    n = len(next(iter(columns.values())))
-    if times is not None and np.size(times) != n:
-        raise ModelError(f"times has {np.size(times)} entries and data has {n}. Make them agree.")
-    if isinstance(data, Observations) and data.dates is not None and len(data.dates) == n:
-        line, readings = replace(data.timeline, rows=np.arange(n)), {"dates": data.dates}
-    if given := dated.date_readings(times):
-        line, readings = None, given
-    elif times is not None:
-        if t0 is None or unit is not None:
-            raise ModelError(
-                "times is given without t0. Give the time at which the process starts."
-                if t0 is None
-                else "time_unit goes with dates, but times are numbers. Leave it out."
-            )
-        line = dated.labelled(increasing_times("times", times), readings)
-        return columns, line, float(dated.as_times("t0", t0, line))
-    if readings and len(next(iter(readings.values()))) != n:
-        raise ModelError(f"data has {n} rows, but not as many dates. Make them agree.")
-    line = line or (dated.timeline_of(readings) if readings else Timeline.as_given(np.arange(n)))
-    if isinstance(data, Observations) and line.dates is None and _is_uneven(data.times):
-        message = "The file's times are uneven, but the model counts 1, 2, ... Give times and t0."
-        warn([DataWarning(message)])
-    elif line.dates is None and not readings and _skips_rows(data):
-        message = (
-            "The data's index is uneven, but the model counts 1, 2, ... Give times and t0, or keep "
-            "missing rows as NaN. To take the rows as they stand, give plain arrays."
-        )
-        warn([DataWarning(message)])
-    step = 1.0
-    if unit is not None:
-        if line.dates is None:
-            raise ModelError("time_unit goes with dates, but the data have none. Leave it out.")
-        days, line = line.days, line.in_units(unit)
-        step = days / line.days
-    elif line.spacing == "irregular" and not isinstance(data, Observations):
-        message = "The dates have no regular step, so t and dt are in days. Confirm with time_unit."
-        warn([DataWarning(message)])
-    start = line.times[0] - step if t0 is None else dated.as_times("t0", t0, line)
-    return _checked_data({x: line.take(y) for x, y in columns.items()}), line, float(start)
-
-
-def _compare_times(given: np.ndarray, own: np.ndarray) -> None:
-    if given.shape != own.shape or (given.dtype.kind in "iuf") != (own.dtype.kind == "f"):
-        return
-    agrees = np.isclose(given, own, rtol=1e-9) if own.dtype.kind == "f" else given == own
-    if not agrees.all():
-        row = agrees.argmin()
-        message = (
-            f"Row {row} of data is for {given[row]}, but is taken to be for the model's own "
-            f"{own[row]}. For other times, build a new model."
-        )
-        warn([DataWarning(message)])
-
-
-def _skips_rows(data: Any) -> bool:
-    """Whether pandas's labels rise unevenly, as do years with a gap, or rows after `dropna`."""
-    labels = [np.asarray(x.index) for _, x in data.items() if hasattr(x, "iloc")]
-    return any(x.dtype.kind in "iuf" and (np.diff(x) > 0).all() and _is_uneven(x) for x in labels)
-
-
-def _is_uneven(times: np.ndarray) -> bool:
-    return not np.allclose(steps := np.diff(times), steps[:1])
-
-
 def _by_name(argument: str, given: Any) -> dict[str, Any]:
     if hasattr(given, "keys"):
         return dict(given)
@@ -441,26 +387,3 @@ def _check_names(names: list[str]) -> None:
                 f"The name {name!r} has two meanings. Observed variables, states, parameters and "
                 "covariates each need their own, other than t, dt and rng."
             )
-
-
-def _checked_data(data: Any) -> dict[str, np.ndarray]:
-    if not hasattr(data, "columns") and not (isinstance(data, Mapping) and data):
-        raise ModelError("data needs names. Give a dict such as {'y': values}, or a DataFrame.")
-    checked = {}
-    for name, series in data.items():
-        values = dated.as_numbers(series, f"data[{name!r}]", "numbers")
-        if values.ndim not in (1, 2) or not values.size:
-            raise ModelError(
-                f"data[{name!r}] has shape {values.shape}. Give one row for each time."
-            )
-        if np.isinf(values).any():
-            raise ModelError(
-                f"data[{name!r}] is infinite in row {np.argwhere(np.isinf(values))[0, 0]} "
-                "(counting from 0). Correct it, or mark it missing with NaN."
-            )
-        values.flags.writeable = False
-        checked[name] = values
-    if len({len(values) for values in checked.values()}) > 1:
-        lengths = ", ".join(f"{name}: {len(values)}" for name, values in checked.items())
-        raise ModelError(f"data has series of different lengths ({lengths}). Fill gaps with NaN.")
-    return checked

@@ -167,16 +167,20 @@ class Program:
         return "linked" in vars(self)
 
     @property
-    def is_memoryless(self) -> bool:
+    def ignores_order(self) -> bool:
         """Whether the functions see neither the past nor the clock."""
         variables = self.variables
         return (
             "dmeasure" in self.contracts
             and self.contracts["rprocess"].inputs.keys() <= {*variables.params}
             and self.contracts["dmeasure"].inputs.keys()
-            <= {*variables.params, *variables.states, *variables.observed}
-            and not variables.known
+            <= {*variables.params, *variables.states, *variables.observed, *variables.known}
         )
+
+    @property
+    def is_memoryless(self) -> bool:
+        """Whether, besides, no known column sets one row apart from another."""
+        return self.ignores_order and not self.variables.known
 
     @property
     def is_compiled(self) -> bool:

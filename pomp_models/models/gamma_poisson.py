@@ -2,6 +2,7 @@
 
 from numpy.typing import ArrayLike
 
+from pomp_models.dated import as_sample
 from pomp_models.densities import poisson_logpmf
 from pomp_models.model import Model
 from pomp_models.models.observations import as_counts
@@ -22,7 +23,7 @@ def gamma_poisson(y: ArrayLike) -> Model:
     True
     """
     return Model(
-        {"y": as_counts(y)},
+        {"y": as_counts(as_sample(y))},
         states=["x"],
         params={"shape": 1.0, "rate": 1.0},
         transforms={"shape": "log", "rate": "log"},

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pomp_models.dated import as_sample
 from pomp_models.densities import normal_logpdf
 from pomp_models.draws import Draws
 from pomp_models.model import Model
@@ -27,7 +28,7 @@ def normal_normal(y: ArrayLike, *, dim: int | None = None) -> Model:
     >>> list(normal_normal(100, dim=2).params)
     ['tau', 'theta1', 'theta2']
     """
-    columns = as_columns(y, dim)
+    columns = as_columns(as_sample(y), dim)
     dim = columns.shape[1]
     means = ["theta"] if dim == 1 else [f"theta{k + 1}" for k in range(dim)]
 

@@ -33,9 +33,9 @@ def read_frame(file: IO[bytes], name: str, kind: str, options: Options) -> Table
         if kind in ("npy", "stata"):
             import pandas as pd
 
-            return _from_frame(pd.DataFrame(values) if kind == "npy" else pd.read_stata(file), name)
+            return from_frame(pd.DataFrame(values) if kind == "npy" else pd.read_stata(file), name)
         if kind in ("parquet", "feather"):
-            return _from_frame(_by_arrow(file, name, kind, size), name)
+            return from_frame(_by_arrow(file, name, kind, size), name)
         sheets = _new_sheets(library, file, name, size) if kind == "zip" else _old_sheets(file)
     return _from_sheet(sheets, name, size, options)
 
@@ -56,19 +56,25 @@ def _by_arrow(file: IO[bytes], name: str, kind: str, size: int) -> Any:
     return columns.to_pandas()
 
 
-def _from_frame(frame: Any, name: str) -> Table:
+def from_frame(frame: Any, name: str) -> Table:
+    if frame.index.dtype.kind == "m":  # Durations
+        frame = frame.rename_axis("time")
     if any(frame.index.names) or frame.index.dtype.kind not in "iu" or frame.index.min() >= 1800:
         frame = frame.reset_index(allow_duplicates=True)
     levels = [[*map(str, frame.columns.get_level_values(k))] for k in range(frame.columns.nlevels)]
-    columns = []
-    for _, column in frame.items():
-        if hasattr(column.dtype, "freq"):  # A period.
-            column = column.dt.start_time
-        if column.dtype.kind in "fiub":
-            columns.append(column.to_numpy(float, na_value=float("nan")))
-        else:
-            columns.append(column.astype(str).where(column.notna(), "").tolist())
+    columns = [column_cells(column) for _, column in frame.items()]
     return Table.of_columns(name, cells.joined_headings(levels), columns)
+
+
+def column_cells(values: Any) -> Any:
+    """An array of floats, or a list of strings."""
+    import pandas as pd
+
+    if hasattr((column := pd.Series(values)).dtype, "freq"):  # A period.
+        column = column.dt.start_time
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(float, na_value=float("nan"))
+    return column.astype(str).where(column.notna(), "").tolist()
 
 
 def _old_sheets(file: IO[bytes]) -> dict[str, list[Any]]:

@@ -1,7 +1,7 @@
 """Observed data: a table's numeric columns in order of time, for one unit or for each."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sbi_meta.core import checks
 from sbi_meta.core.timeline import Observations
@@ -9,11 +9,14 @@ from sbi_meta.io import sources
 from sbi_meta.io.observed_table import ObservedTable
 from sbi_meta.io.options import Options
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Columns = str | int | Sequence[str | int]
 
 
 def read_observations(
-    source: sources.Source,
+    source: "sources.Source | pd.DataFrame | pd.Series",
     *,
     columns: Columns | None = None,
     unit: str | int | Sequence[str | int] | None = None,
@@ -37,7 +40,7 @@ def read_observations(
     Parameters
     ----------
     source
-        A path, an open file, or ``"-"`` for standard input.
+        A path, an open file, ``"-"`` for standard input, or a pandas data frame or series.
     columns
         Names, or positions from 1. By default, all but times, row names and text.
     unit, unit_column
@@ -78,7 +81,7 @@ def read_observations(
     return ObservedTable(source, options).series()
 
 
-def read_panel(source: sources.Source, **options: Any) -> dict[str, Observations]:
+def read_panel(source: "sources.Source | pd.DataFrame", **options: Any) -> dict[str, Observations]:
     """Read every unit of a long table, or every column of a wide one as a unit.
 
     The options are those of `read_observations`. Each unit runs from its own first time to its

@@ -1,12 +1,13 @@
 """Sorts a table's columns into times, labels and observations, and takes out the series."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
 from sbi_meta.core import checks
 from sbi_meta.core.timeline import Observations, Timeline
-from sbi_meta.io import date_parts, samples, sources, time_columns, units
+from sbi_meta.io import date_parts, samples, time_columns, units
 from sbi_meta.io.options import (
     KEEP_ORDER,
     NO_TIME,
@@ -28,7 +29,7 @@ _CHOOSE = f"one with {option('unit', 'NAME')}, or read all with --panel (read_pa
 class ObservedTable:
     """A table, with its columns sorted into times, labels and observations."""
 
-    def __init__(self, source: sources.Source, given: Options, of_runs: bool = False) -> None:
+    def __init__(self, source: Any, given: Options, of_runs: bool = False) -> None:
         """`of_runs` says that the rows are independent runs, which may share a date."""
         table, chosen = any_table(source, given), list(map(str, several(given.unit)))
         titled = table.with_titles()
@@ -130,11 +131,7 @@ class ObservedTable:
             warn(*dict.fromkeys(units.strays(self.table, parts, self._times(), chosen)))
 
     def _stacked(self) -> list[int]:
-        """A column that is headed as units are, or tells apart a count that may be the time."""
-        found = units.headed_as_units(self.table, self.free)
-        found += [] if self.clock else units.crossing_a_count(self.table, self.free)
-        most = len(self.rows) / 3
-        return [k for k in found if 1 < distinct(self.table.codes(k)[self.rows]) <= most][:1]
+        return units.stacked(self.table, self.rows, self.free, bool(self.clock))
 
     def series(self) -> Observations:
         if self._as_it_stands is not None and self._telling():

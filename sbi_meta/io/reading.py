@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from sbi_meta.io import sources
-from sbi_meta.io.frames import read_frame
+from sbi_meta.io.frames import from_frame, read_frame
 from sbi_meta.io.joining import join
 from sbi_meta.io.options import Options
 from sbi_meta.io.simulations import from_table, parameter_file
@@ -126,7 +126,9 @@ def _read_one(source: Source, params: Source | None, options: Options) -> SimLL:
     return found.simulations(options, points)
 
 
-def any_table(source: Source, options: Options) -> Table:
+def any_table(source: Any, options: Options) -> Table:
+    if hasattr(source, "iloc"):
+        return from_frame(source.to_frame() if source.ndim == 1 else source, "the data frame")
     if isinstance(found := _load(source, options), SimLL):
         raise ValueError(f"{sources.name_of(source)} holds simulations. Give it to `read`.")
     return found if isinstance(found, Table) else found.table(options.object)

@@ -24,7 +24,13 @@ def labelling(table: Table, free: Sequence[int]) -> list[int]:
     return [*filter(table.is_label, free), *headed_as_units(table, free)]
 
 
-def crossing_a_count(table: Table, free: Sequence[int]) -> list[int]:
+def stacked(table: Table, rows: np.ndarray, free: Sequence[int], has_clock: bool) -> list[int]:
+    """A column that is headed as units are, or tells apart a count that may be the time."""
+    found = headed_as_units(table, free) + ([] if has_clock else _crossing_a_count(table, free))
+    return [k for k in found if 1 < distinct(table.codes(k)[rows]) <= len(rows) / 3][:1]
+
+
+def _crossing_a_count(table: Table, free: Sequence[int]) -> list[int]:
     """Labels or codes that each go through the same count, in one of the first columns."""
     codes = sorted(filter(table.is_whole, free[:-1][:3]), key=lambda k: distinct(table.codes(k)))
     labels, size = [*filter(table.is_label, free), *codes[:-1]], len(table.values)

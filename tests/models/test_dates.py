@@ -156,7 +156,9 @@ def test_times_that_the_model_does_not_take_are_pointed_out():
     with pytest.warns(pm.DataWarning, match="index is uneven"):
         clock(whole.dropna())
     with pytest.warns(pm.DataWarning, match="Row 0 of data is for 6"):
-        clock(whole).with_data(whole.assign(time=np.arange(1, 7))[::-1])
+        clock(whole, times=range(1, 7), t0=0).with_data(whole.assign(time=np.arange(1, 7))[::-1])
+    with pytest.warns(pm.DataWarning, match="Row 0 of data is for 6"):
+        clock(whole).with_data(whole.assign(time=np.arange(6, 12)))
     with pytest.warns(pm.DataWarning, match="is for 2020-12-14"):
         clock(whole.set_index(WEEKS)).with_data(whole.set_index(WEEKS.shift(1)))
     clock(whole[::2]), clock(whole).with_data(whole.assign(time=np.arange(1, 7)))

@@ -281,7 +281,10 @@ def test_a_files_uneven_times_are_not_dropped_in_silence():
     ("build", "message"),
     [
         (lambda: yearly(times="Year"), "did you mean 'year'"),
-        (lambda: yearly(times=None, t0=None, rmeasure=lambda x: {"y": x}), "column of times"),
+        (
+            lambda: yearly({"year": [1981], "y": [3], "n": [9]}, rmeasure=lambda x: {"y": x}),
+            "known",
+        ),
         (lambda: yearly({"year": [1981], "bird.count": [3]}), "letters, digits and underscores"),
         (lambda: yearly(dmeasure=lambda y, x, log: 0.0), "always return the log density"),
         (lambda: pm.Covariates([0, 1], np.ones(2)), "need names"),
