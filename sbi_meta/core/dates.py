@@ -20,6 +20,7 @@ FORMATS = (*DAY_ORDERS, "month", *WEEK_CALENDARS)
 # These readings give an order and a spacing, but not the calendar's own dates.
 UNDATED = ("fiscal", "yearless")
 LONGEST = 60  # Characters.
+SAMPLE = 200  # Cells. If so many are no dates, the rest of a long column is not tried.
 
 # English, German, French and Spanish, by their first letters.
 _MONTHS = (
@@ -136,6 +137,10 @@ def readings(
     if not any(map(str.isdigit, cells[0])) or max(map(len, cells)) > LONGEST:
         return {}
     texts, rows = factorise(cells)
+    if (step := len(texts) // SAMPLE) > 2:
+        samples = texts[:SAMPLE], texts[::step]  # Some spellings need a run, and others variety.
+        if not any(readings(sample, hint, is_time=is_time) for sample in samples):
+            return {}
     distinct = [cell.lower() for cell in texts]
     if hint != "day" and (mended := _with_years_of_weeks(distinct, rows)):
         return readings(mended, hint, is_time=is_time)
@@ -148,6 +153,16 @@ def readings(
     if len(distinct) > 1 or not found:
         found |= _two_fields(distinct, hint, is_time)
     return {name: np.array(dates, "datetime64[us]")[rows] for name, dates in found.items()}
+
+
+def from_fields(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """The dates that whole numbers give, with NaT where the calendar has none."""
+    fits = (year > 1000) & (year < 3000) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    year, month, day = (np.where(fits, x, 1).astype(int) for x in (year, month, day))
+    months = (12 * (year - 1970) + month - 1).view("datetime64[M]")
+    days, late = months.astype("datetime64[D]") + (day - 1), day > 28
+    fits[late] = days[late].astype("datetime64[M]") == months[late]
+    return np.where(fits, days.astype("datetime64[us]"), np.datetime64("NaT", "us"))
 
 
 def _with_years_of_weeks(cells: list[str], rows: np.ndarray) -> list[str]:

@@ -6,7 +6,7 @@ from itertools import chain, combinations
 import numpy as np
 
 from sbi_meta.core.timeline import Timeline, is_monotone
-from sbi_meta.io import clock, time_columns, units
+from sbi_meta.io import clock, digits, time_columns, units
 from sbi_meta.io.table import Table, distinct, often_repeat
 
 _ROWS_OF_A_UNIT = 1.5  # On average, at least: a panel of two waves may lose a third of its units.
@@ -20,7 +20,7 @@ def is_doubtful(table: Table, k: int) -> bool:
         return False
     if is_monotone(values) and (values[0] > values[-1] or not often_repeat(values)):
         return False
-    return not clock.dates_from_numbers(table, k, clock.hint_of(table, [k]))
+    return not digits.from_numbers(table, k, clock.hint_of(table, [k]))
 
 
 def is_sample(table: Table, times: np.ndarray, free: Sequence[int], telling: list[int]) -> bool:

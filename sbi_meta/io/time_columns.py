@@ -8,7 +8,7 @@ import numpy as np
 
 from sbi_meta.core import dates
 from sbi_meta.core.timeline import Timeline, is_monotone
-from sbi_meta.io import clock
+from sbi_meta.io import clock, digits, time_of_day
 from sbi_meta.io.table import Table, distinct, without
 from sbi_meta.storage import headings
 
@@ -34,13 +34,14 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
     cycles = [k for k in table.having(headings.CYCLE, free) if counts_on(table, k, 0, 366)]
     cycles = [k for k in cycles if np.ptp(table.values[:, k])]
     parted, parts = _parts(table, free, cycles)
-    hour = [k for k in free if clock.holds_hours(table, k)][:1]
+    hour = [k for k in free if time_of_day.holds_hours(table, k)][:1]
     hour += table.having(headings.MINUTE, free if hour else ())[:1]
 
     def variety(columns: list[int]) -> int:
         return distinct(*map(table.codes, columns))
 
-    timed = [k for k in dated if ":" in table.text(k)[0] and variety([k]) == variety([k, *hour])]
+    timed = [k for k in dated if ":" in table.text(k)[0] or table.values[0, k] > 1e8]
+    timed = [k for k in timed if hour and variety([k]) == variety([k, *hour])]
     options = [[k] + hour * (k not in timed + hour) for k in dated]
     options.sort(key=variety, reverse=True)  # Not the date of the export.
     if parted:  # They come after a date, unless that only names the season or the like.
@@ -90,6 +91,7 @@ def _parts(table: Table, free: list[int], cycles: list[int]) -> tuple[list[int],
     years = list(map(table.codes, year))
     labels = [k for k in labels if year and distinct(*years, table.codes(k)) > distinct(*years)]
     within = [k for k in day + cycles if year and starts_again(table, k, year[0])]
+    labels = [k for k in labels if not (within and time_of_day.holds_hours(table, k))]
     finer = (parts["day"] and month + day) or week or month or quarter or (labels + within)[:1]
     return year + finer if len(year + finer) > 1 else [], list(chain(*parts.values()))
 
@@ -209,7 +211,7 @@ def _holds_dates(table: Table, k: int, headed: bool) -> bool:
         return table.is_label(k) and any(map(dates.looks_like_date, table.words_in(k)[:3]))
     if not (headed or _can_only_be_dates(table, k)):
         return False
-    return bool(clock.dates_from_numbers(table, k, clock.hint_of(table, [k])))
+    return bool(digits.from_numbers(table, k, clock.hint_of(table, [k])))
 
 
 def _can_only_be_dates(table: Table, k: int) -> bool:
@@ -217,11 +219,11 @@ def _can_only_be_dates(table: Table, k: int) -> bool:
     values = table.values[:, k]
     if 18_000 < values[0] < 21_000 and {*values[:40].clip(0, 1e5) % 10} == {1, 2, 3, 4}:  # 20104
         return len(values) > 7
-    if not (values[0] > 1e5 or clock.turns_a_year(values)) or not table.is_whole(k):
+    if not (values[0] > 1e5 or digits.turns_a_year(values)) or not table.is_whole(k):
         return False
     is_varied, is_unit = distinct(values) > 3, table.having(headings.UNIT, [k])
     is_day = 15e6 < values.min() <= values.max() < 22e6 and (values % 100).max() < 32
-    is_period = counts_on(table, k, 180_001, 210_053) or clock.turns_a_year(values)
+    is_period = counts_on(table, k, 180_001, 210_053) or digits.turns_a_year(values)
     if is_varied and (is_day or (is_period and not is_unit)):
         return True
     gaps = np.diff(values.clip(0, 1e19))
