@@ -1,4 +1,4 @@
-"""Reading a CSV of simulations: time beside pandas.read_csv, memory by size, and refusals.
+"""Reading a CSV of simulations or observations: time beside pandas, memory by size, and refusals.
 
 python benchmarks/reading.py [--megabytes 100]. It needs eleven times that much temporary space,
 and reads peak memory from Linux's /proc.
@@ -71,6 +71,28 @@ def seconds_to_refuse(path, content):
     raise AssertionError(f"No limit refused {path}.")
 
 
+def compare_times(path):
+    """Hourly observations, which pandas is told how to date, and `read_observations` is not."""
+    hours = pd.date_range("2005", periods=100_000, freq="h")
+    y = np.random.default_rng(1).normal(size=len(hours)).round(4)
+    parts = {name: getattr(hours, name) for name in ("year", "month", "day", "hour")}
+    spellings = {"Unix time": ({"date": hours.as_unit("s").asi8}, {"unit": "s"})}
+    spellings["year, month, day, hour"] = parts, {}
+    for form in "%Y%m%d%H", "%Y-%m-%d %H:%M", "%d/%m/%Y %H:%M":
+        spellings[f"`{hours[749]:{form}}`"] = {"date": hours.strftime(form)}, {"format": form}
+    heading("Times", "read_observations (s)", "pandas (s)", "Ratio")
+    for label, (columns, how) in spellings.items():
+        pd.DataFrame({**columns, "y": y}).to_csv(path, index=False)
+
+        def by_pandas(how=how):
+            frame = pd.read_csv(path)
+            return pd.to_datetime(frame.date if how else frame[list(parts)], **how)
+
+        assert (sbi.read_observations(path).dates == by_pandas()).all()
+        ours, theirs = take_turns(lambda: sbi.read_observations(path), by_pandas)
+        row(label, np.median(ours), np.median(theirs), ratio(ours, theirs))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--megabytes", type=float, default=100)
@@ -92,6 +114,8 @@ def main():
             seconds, memory = cost_in_new_process(path)
             size = path.stat().st_size / 1e6
             row(round(size), seconds, 100 * seconds / size, memory)
+
+        compare_times(path)
 
         heading("Limit", "Refused after (s)")
         for label, content in over_the_limits():

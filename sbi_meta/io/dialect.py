@@ -121,7 +121,7 @@ def _fits_header(lines: list[str], mark: str, width: int) -> bool:
 
 
 def _is_value(cell: str) -> bool:
-    return bool(cells.marks(cell)) or (cells.kind(cell) == "date" and not re.search(r",\S", cell))
+    return bool(cells.marks(cell)) or (not re.search(r",\S", cell) and cells.kind(cell) == "date")
 
 
 def _commas_are_in_numbers(lines: list[str], options: Options, name: str) -> bool:

@@ -13,6 +13,12 @@ _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 
 def from_numbers(table: Table, k: int, hint: str | None) -> dict[str, np.ndarray]:
     """20200131, 31012020, 202005, 2005, 2020.05, 2020.1, a spreadsheet's days, or Unix time."""
+    if (key := (k, table.plain[k], hint)) not in table.dates:
+        table.dates[key] = _from_numbers(table, k, hint)
+    return table.dates[key]
+
+
+def _from_numbers(table: Table, k: int, hint: str | None) -> dict[str, np.ndarray]:
     values, is_headed = table.values[:, k], bool(table.having(headings.DATE, [k]))
     if hint and (np.abs(values.clip(0, 54) % 1 - 0.2) < 0.01).all():
         return dates.readings([f"{x:.4f}" for x in values], hint)
@@ -29,7 +35,7 @@ def from_numbers(table: Table, k: int, hint: str | None) -> dict[str, np.ndarray
     if not least < values.min() <= values.max() < 1e19:
         return {}
     spellings, tenths = [], (values * (10 if values.max() < 2100 else 1)).round(6)
-    if 15_000 < tenths.min() < tenths.max() - 4 < 21_000 and {*(tenths % 10)} == {1, 2, 3, 4}:
+    if 15_000 < tenths.min() < tenths.max() - 4 < 21_000 and _are_quarters(tenths):
         spellings = [[f"{x // 10:.0f}q{x % 10:.0f}" for x in tenths]]
     elif table.is_whole(k) and (hint or values.max() > 1e5):
         may_be_packed = not np.isnat(_packed(values[:: 1 + len(values) // 9])).all()
@@ -85,6 +91,10 @@ def _may_spell_dates(table: Table, k: int, hint: str | None, is_headed: bool) ->
         dates.readings(x, hint, is_time=is_headed) for x in spellings_of(first, hint, is_headed)
     )
     return len(set(first)) < dates.SAMPLE or any(tried)
+
+
+def _are_quarters(tenths: np.ndarray) -> bool:
+    return tenths[0] % 10 in range(1, 5) and np.unique(tenths % 10).tolist() == [1, 2, 3, 4]
 
 
 def _has_two_decimals(values: np.ndarray) -> bool:

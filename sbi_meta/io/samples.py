@@ -44,7 +44,8 @@ def _has_units(table: Table, times: np.ndarray, free: Sequence[int], telling: li
     Any covariate tells some rows of a sample apart. Enough to tell all apart leave each on its own.
     """
     most = len(times) / _ROWS_OF_A_UNIT
-    few = [k for k in free if 1 < distinct(table.codes(k)) <= most]
+    codes = [k for k in free if table.is_label(k) or table.is_whole(k)]
+    few = [k for k in codes if 1 < distinct(table.codes(k)) <= most]
     likely = sorted(few, key=lambda k: not table.is_label(k))[:_LIKELY_LABELS]
     keys = chain([telling], zip(few), combinations(likely, 2), combinations(likely, 3))
     each = ([*map(table.codes, key)] for key in keys if key)

@@ -46,6 +46,7 @@ class Table:
         self.second_header = min(filter(None, self.titles), default=0)
         self._no_words = np.broadcast_to(np.array("", object), len(self.values))
         self._codes: dict[int, np.ndarray] = {}
+        self.dates: dict[Any, dict[str, np.ndarray]] = {}  # What `digits` has made of a column.
         self.plain = list(map(headings.plain, self.names))
 
     @classmethod
@@ -180,7 +181,7 @@ class Table:
             # Labels that recur are no merged cells: the others are just empty.
             if k in years or distinct(*(self.codes(j)[tops] for j in range(k + 1))) == len(tops):
                 column[:], merged = column[tops][np.cumsum(is_top) - 1], merged + 1
-                self._codes.clear()
+                self._codes, self.dates = {}, {}
 
     def blank(self, codes: list[str]) -> None:
         """Make a missing value of each cell that holds one of these words."""

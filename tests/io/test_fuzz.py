@@ -20,7 +20,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import pomp_models as pm
 import sbi_meta as sbi
+from pomp_models.dated import one_step_a_row
 from sbi_meta.io import ReadingWarning, text_table
 
 HERE = Path(__file__).parent
@@ -60,6 +62,14 @@ def samples():
     found.append(b"date,y\n2019,1\n2020,2\n2019 Q4,3\n2020 Q1,4\n2019-12,5\n2020-01,6\n2020-02,7\n")
     found.append(b"day,hour,y\n1,22,3\n1,23,5\n2,0,4\n2,1,8\n2,3,1\n")
     found.append(b"year,sex,y\n" + b"2007,f,3\n2009,m,5\n2007,f,4\n2008,m,8\n2009,m,1\n" * 2)
+    hours = pd.date_range("2020-02-28 20:30", periods=8, freq="h")
+    for heading, form in [
+        ("date,time", "%y%m%d,%H%M%S"),
+        ("date,time", "%Y%m%d,%H:%M"),
+        ("year,month,day,hour,minute", "%Y,%m,%d,%H,%M"),
+        ("datetime", "%Y%m%d%H%M"),
+    ]:
+        found.append("\n".join([f"{heading},y", *hours.strftime(f"{form},%H.5")]).encode())
     np.save(file := io.BytesIO(), np.eye(3))
     found.append(file.getvalue())
     for kind in "stata", "parquet", "feather", "excel":
@@ -97,6 +107,18 @@ def mutated(data, rng):
     return bytes(data)
 
 
+def as_model(file):
+    """A data frame's own way into a model."""
+    try:
+        frame = pd.read_csv(file, index_col=False)
+    except (ValueError, Warning):
+        return
+    with contextlib.suppress(pm.ModelError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", pm.DataWarning)
+        one_step_a_row(frame)
+        one_step_a_row(frame.set_index([*frame.columns[:2]]).assign(y=1.0).y)
+
+
 def attempt(data, reader, options):
     with warnings.catch_warnings(action="error"):
         for category in ReadingWarning, ResourceWarning:
@@ -116,8 +138,9 @@ def attempt(data, reader, options):
 def cases(seed):
     rng, files = random.Random(seed), samples()
     while True:
-        reader = rng.choice([sbi.read, sbi.read_observations, sbi.read_panel])
-        names = rng.sample(sorted(OPTIONS), rng.choice([0, 0, 1, 2]) * (reader is not sbi.read))
+        reader = rng.choice([sbi.read, sbi.read_observations, sbi.read_panel, as_model])
+        takes_options = reader in (sbi.read_observations, sbi.read_panel)
+        names = rng.sample(sorted(OPTIONS), rng.choice([0, 0, 1, 2]) * takes_options)
         yield mutated(rng.choice(files), rng), reader, {x: rng.choice(OPTIONS[x]) for x in names}
 
 
