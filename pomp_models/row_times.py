@@ -40,16 +40,17 @@ class RowTimes:
             return None
         series = dict(data.items()) if is_table else {None: data}
         levels = list(_levels(series.values())) if index else []
+        shapes = {name: _shape(x) for name, x in series.items()}
         columns = [
             (name, x)
             for name, x in series.items()
-            if isinstance(name, str)
-            and (name not in observed or is_part_of_date(name))
-            and _rows(x)
+            if isinstance(name, str) and len(shapes[name]) == 1
+            if name not in observed or is_part_of_date(name)
         ]
-        if not (searched := levels + columns) or len({_rows(x) for _, x in searched}) > 1:
+        lengths = {shape[0] if shape else 0 for shape in shapes.values()}
+        if not (searched := levels + columns) or (len(series) == 1 and not levels):
             return None
-        if (len(series) == 1 and not levels) or _rows(searched[0][1]) < 2:
+        if len(lengths) > 1 or min(lengths) < 2:  # The model reports uneven lengths.
             return None
         names, values = map(list, zip(*searched, strict=True))
         found = times_among(names, values)
@@ -80,6 +81,8 @@ class RowTimes:
             is_falling = line.rows[0] > line.rows[-1]
             if changes and (not may_move or (self.is_row_count and is_falling)):
                 raise _Unusable(f"{self._where} {' and '.join(changes)}")
+            if not may_move and line.dates is not None and line.spacing == "irregular":
+                raise _Unusable(f"{self._where} are uneven")  # Their clock would count days.
         except _Unusable as fault:
             if not quiet and self.found.clock and self._has_units() and may_move:
                 raise ModelError(
@@ -97,7 +100,7 @@ class RowTimes:
         if line.dates is not None:
             return line
         if line.spacing == "irregular" and not quiet:
-            note = f"{self._where} are uneven, but the model counts 1, 2, ... Give times and t0."
+            note = f"{self._where} are uneven, but the model counts 1, 2, ... {_CONFIRM}"
             doubts.warn([DataWarning(note)])
         return Timeline.as_given(line.rows)
 
@@ -171,12 +174,11 @@ def _rises(line: Timeline) -> bool:
     return bool((np.diff(line.rows[line.rows >= 0]) > 0).all())
 
 
-def _rows(values: Any) -> int:
-    """The length of a plain column. Anything else has none."""
+def _shape(values: Any) -> tuple[int, ...]:
     try:
-        return len(values) if np.ndim(values) == 1 else 0
-    except ValueError:
-        return 0
+        return np.shape(values)
+    except ValueError:  # Ragged
+        return ()
 
 
 def _levels(series: Collection[Any]) -> Iterator[tuple[str, Any]]:

@@ -109,6 +109,11 @@ def test_two_towns_are_never_one_series(town, by):
         # The user's covariates, or functions, were matched to the rows as they stand.
         (NEWEST_FIRST, {"covariates": pm.Covariates([0, 9], {"z": [0, 1]})}, "run backwards"),
         (
+            {"date": 20200100 + np.array([1, 3, 6, 11, 13, 16, 21, 23, 26, 31]), "y": Y},
+            {"covariates": pm.Covariates([0, 10], {"z": [0, 1]})},
+            "are uneven",
+        ),
+        (
             NEWEST_FIRST,
             {"known": ["week"], "dmeasure": lambda y, x, week: pm.normal_logpdf(y, x, 1)},
             "run backwards",
@@ -118,6 +123,12 @@ def test_two_towns_are_never_one_series(town, by):
 def test_where_the_times_leave_doubt_the_rows_stay_as_they_are(data, options, message):
     with pytest.warns(pm.DataWarning, match=f"{message}.*stay as they are"):
         assert_rows(clock(data, **options), np.asarray(data["y"]))
+
+
+@pytest.mark.parametrize("rows", [8, 12])
+def test_times_of_another_length_never_cut_the_data(rows):
+    with pytest.raises(pm.ModelError, match="different lengths"):
+        clock({"year": 1990 + COUNT, "y": np.zeros(rows)})
 
 
 def test_the_users_own_times_decide():
