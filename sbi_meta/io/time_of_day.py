@@ -1,6 +1,7 @@
 """Hours, minutes and times such as 09:30, in columns of their own."""
 
 import re
+from itertools import islice
 
 import numpy as np
 
@@ -24,7 +25,8 @@ def holds_hours(table: Table, k: int) -> bool:
             and max((hhmm % 100).max(), (values % 100).max()) < 60
         )
         return bool(is_likely and fits)
-    return bool(headings.HOUR.fullmatch(heading) or CLOCK_TIME.fullmatch(table.text(k)[0]))
+    firsts = islice(filter(None, table.words.get(k, ())), 3)  # One may be mistyped.
+    return bool(headings.HOUR.fullmatch(heading) or any(map(CLOCK_TIME.fullmatch, firsts)))
 
 
 def is_of_day(table: Table, k: int) -> bool:

@@ -80,13 +80,15 @@ def test_a_rare_months_name_that_alone_fills_the_first_rows():
         ({"date": "%Y%m%d%H%M"}, "202002300900", "a date"),
         ({"date": "%Y%m%d%H%M"}, "201912311077", "a date"),
         ({"date": "%y%m%d", "time": "%H:%M"}, "10:77", "a time of day"),
+        ({"date": "%Y-%m-%d", "time": "%H:%M"}, "", "a time of day"),
         ({"date": "%Y%m%d", "hour": "%H", "minute": "%M"}, "", "a time of day"),
     ],
 )
-def test_a_slip_is_named(forms, cell, problem):
+@pytest.mark.parametrize("row", [0, 17])
+def test_a_slip_is_named(forms, cell, problem, row):
     frame = table(forms)
-    frame.iloc[17, -2] = cell
-    with pytest.raises(ValueError, match=f"line 19: '{cell}' in column .* is not {problem}"):
+    frame.iloc[row, -2] = cell
+    with pytest.raises(ValueError, match=f"line {row + 2}: '{cell}' in column .* is not {problem}"):
         read(frame)
 
 
