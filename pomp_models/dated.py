@@ -9,7 +9,7 @@ import numpy as np
 from pomp_models.errors import DataWarning, ModelError
 from pomp_models.row_times import RowTimes
 from sbi_meta.core import dates, doubts
-from sbi_meta.core.timeline import Observations, Timeline, is_monotone
+from sbi_meta.core.timeline import Observations, Timeline
 
 _AS_THEY_STAND = "To take the rows as they stand, give plain arrays."
 
@@ -87,7 +87,7 @@ def timeline_of(readings: Mapping[str, np.ndarray]) -> Timeline:
             "pandas.to_datetime, giving their format."
         )
     notes = [f"The data have gaps: {gaps}." for gaps in [line.describe_gaps()] if gaps]
-    if not is_monotone(order := line.rows[line.rows >= 0]) or order[0] > order[-1]:
+    if not line.keeps_order:
         notes.append(f"The {len(first):,} rows were put in order of date, oldest first.")
     doubts.warn(DataWarning(f"{note} {_AS_THEY_STAND}") for note in notes)
     return line
@@ -128,16 +128,16 @@ def as_times(what: str, values: Any, timeline: Timeline) -> Any:
 
 def one_step_a_row(y: Any) -> tuple[Any, Timeline | None]:
     """For a built-in series: its values in order, and their timeline if they have dates."""
+    line: Timeline | None
     if isinstance(y, Observations):
         values, line = np.column_stack(list(y.values())), y.timeline
     else:
         rest, readings = split_dates(y)
         found = RowTimes.find(rest, index=not readings)
-        given = timeline_of(readings) if readings else found.timeline() if found else None
+        line = timeline_of(readings) if readings else found.timeline() if found else None
         values = _without_times(rest, found)
-        if given is None:
+        if line is None:
             return values, None
-        line = given
         values = line.take(as_numbers(values).reshape(len(values), -1))
     if line.spacing == "irregular":
         message = "The times are unevenly spaced, but this model takes one step for each row."

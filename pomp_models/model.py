@@ -261,10 +261,9 @@ class Model:
             raise ModelError(f"data has shapes {given}. Give {shapes}, or build a new model.")
         if dates is not None and self.dates is not None:
             compare_times(dates, self.dates)
-        elif not readings and "time" in data and "time" not in columns:  # As from `simulate`
-            times = np.asarray(data["time"])
-            if "time" not in self._of_time:
-                compare_times(times[line.rows[line.rows >= 0]] if line else times, self.times)
+        elif not readings and "time" in data and "time" not in {*columns, *self._of_time}:
+            times = np.asarray(data["time"])  # As from `simulate`
+            compare_times(times[line.order] if line else times, self.times)
         clock = self.schedule.observations[:, : len(self.schedule.start)]
         other.schedule = self.schedule._replace(**self._observations(clock, other.data))
         return other

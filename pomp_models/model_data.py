@@ -14,9 +14,7 @@ from pomp_models.row_times import RowTimes
 from pomp_models.schedule import increasing_times
 from sbi_meta.core.checks import known_names
 from sbi_meta.core.doubts import warn
-from sbi_meta.core.timeline import Observations, Timeline
-
-Columns = dict[str, np.ndarray]
+from sbi_meta.core.timeline import Columns, Observations, Timeline
 
 
 class GivenData:
@@ -35,8 +33,9 @@ class GivenData:
             times, data = data[times], {name: x for name, x in data.items() if name != times}
         self.data, self.times = data, times
         rest, self.readings = dated.split_dates(data)
-        _check_named(rest)
-        names = [name for name, _ in rest.items()]
+        is_table = hasattr(rest, "columns") or isinstance(rest, Mapping)
+        if not (names := [name for name, _ in rest.items()] if is_table else []):
+            raise ModelError("data needs names. Give a dict such as {'y': values}, or a DataFrame.")
         self.used = _named_by(dmeasure, names) | _named_by(rmeasure, names)
         if dmeasure is None:  # Nothing then shows which columns are observed.
             self.used |= set(names).difference(known)
@@ -45,6 +44,7 @@ class GivenData:
         if any(map(_takes_all, [dmeasure, rmeasure])):
             aside = set()
         self.columns = checked({name: x for name, x in rest.items() if name not in aside})
+        self.times_as_dates = dated.date_readings(times)
         self.of_time: Columns = {}
         for name in aside:
             with contextlib.suppress(ModelError):  # Labels such as "Jan".
@@ -53,7 +53,7 @@ class GivenData:
     @property
     def fixes_rows(self) -> bool:
         """Whether the user's own times, or their functions, already say what each row is."""
-        if self.times is not None and not dated.date_readings(self.times):
+        if self.times is not None and not self.times_as_dates:
             return True
         return bool(self.found and self.used & {*self.found.clock, *self.found.labels})
 
@@ -70,8 +70,8 @@ class GivenData:
             )
         if isinstance(data, Observations) and data.dates is not None and len(data.dates) == n:
             line, readings = replace(data.timeline, rows=np.arange(n)), {"dates": data.dates}
-        if given := dated.date_readings(times):
-            line, readings = None, given
+        if self.times_as_dates:
+            line, readings = None, self.times_as_dates
         elif times is not None:
             if t0 is None or unit is not None:
                 raise ModelError(
@@ -153,13 +153,7 @@ def _is_uneven(times: np.ndarray) -> bool:
     return not np.allclose(steps := np.diff(times), steps[:1])
 
 
-def _check_named(data: Any) -> None:
-    if not hasattr(data, "columns") and not (isinstance(data, Mapping) and data):
-        raise ModelError("data needs names. Give a dict such as {'y': values}, or a DataFrame.")
-
-
 def checked(data: Mapping[str, Any]) -> Columns:
-    _check_named(data)
     columns = {}
     for name, series in data.items():
         values = dated.as_numbers(series, f"data[{name!r}]", "numbers")

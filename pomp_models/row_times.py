@@ -93,7 +93,7 @@ class RowTimes:
                 doubts.warn([DataWarning(f"{fault}, but the rows stay as they are. {_CONFIRM}")])
             return None
         if changes:
-            done = ["the rows were put in order, oldest first"] * (not _rises(line))
+            done = ["the rows were put in order, oldest first"] * (not line.keeps_order)
             done += filter(None, [line.describe_gaps()])
             note = f"{self._where} {' and '.join(changes)}, so {', and '.join(done)}. {_CONFIRM}"
             doubts.warn([DataWarning(note)])
@@ -154,24 +154,20 @@ class RowTimes:
             raise _Unusable(f"{self._where} could be read as {' or '.join(found.readings)}")
         # Days of the month would sort wrongly, and so would a week under the wrong year.
         is_sortable = line.dates is not None and line.rows.min() >= 0
-        if not (is_sortable or is_monotone(line.rows[line.rows >= 0])):
+        if not (is_sortable or is_monotone(line.order)):
             raise _Unusable(f"{self._where} are out of order")
         return line
 
     @staticmethod
     def _changes(line: Timeline) -> Iterator[str]:
-        if not _rises(line):
-            yield "run backwards" if is_monotone(line.rows[line.rows >= 0]) else "are out of order"
+        if not line.keeps_order:
+            yield "run backwards" if is_monotone(line.order) else "are out of order"
         if line.describe_gaps():
             yield "have gaps"
 
 
 class _Unusable(Exception):
     """The times cannot order the rows. Without a message, there is nothing to doubt either."""
-
-
-def _rises(line: Timeline) -> bool:
-    return bool((np.diff(line.rows[line.rows >= 0]) > 0).all())
 
 
 def _shape(values: Any) -> tuple[int, ...]:

@@ -115,6 +115,16 @@ class Timeline:
         times = np.interp(np.arange(len(rows)), steps, self.times)
         return replace(self, rows=rows, times=times, dates=self.dates_at(times))
 
+    @property
+    def order(self) -> np.ndarray:
+        """The table's rows, oldest first, without the gaps."""
+        return self.rows[self.rows >= 0]
+
+    @property
+    def keeps_order(self) -> bool:
+        """Whether the table's rows were oldest first already."""
+        return bool((np.diff(self.order) > 0).all())
+
     def within(self, rows: np.ndarray) -> Self:
         """For times that were taken from those `rows` of a larger table."""
         return replace(self, rows=np.where(self.rows < 0, -1, rows[self.rows]))

@@ -75,7 +75,7 @@ class Ordering:
         _, firsts, which = np.unique(times, return_index=True, return_inverse=True)
         shared = self._chosen_reading(self.rows[np.sort(firsts)], self.gaps)
         places = np.zeros(len(self.table.values), dtype=int)  # Of each row, on the shared clock.
-        places[shared.rows[shared.rows >= 0]] = np.flatnonzero(shared.rows >= 0)
+        places[shared.order] = np.flatnonzero(shared.rows >= 0)
         places[self.rows] = places[self.rows[firsts]][which]
         # Patients who are each seen on days of their own may fill every day between them.
         steps = np.concatenate([np.diff(np.sort(places[rows])) for rows in parts.values()])
@@ -134,7 +134,7 @@ class Ordering:
             line = Timeline.as_given(rows[::-1] if falls else rows[times.argsort(kind="stable")])
         else:
             line = self._chosen_reading(rows, gaps)
-        order = line.rows[line.rows >= 0]
+        order = line.order
         if not self.row_order and not is_monotone(order):
             steps = np.diff(np.argsort(order))
             row = rows[1 + np.argmax(steps * (1 if np.median(steps) >= 0 else -1) < 0)]

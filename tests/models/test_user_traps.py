@@ -283,7 +283,7 @@ def test_a_files_uneven_times_are_not_dropped_in_silence():
         (lambda: yearly(times="Year"), "did you mean 'year'"),
         (
             lambda: yearly({"year": [1981], "y": [3], "n": [9]}, rmeasure=lambda x: {"y": x}),
-            "known",
+            "column of times",
         ),
         (lambda: yearly({"year": [1981], "bird.count": [3]}), "letters, digits and underscores"),
         (lambda: yearly(dmeasure=lambda y, x, log: 0.0), "always return the log density"),
