@@ -9,8 +9,9 @@ ROOT = Path(__file__).parents[1]
 
 # Each layer imports only from those before it. "*" is the rest of a package's own files.
 LAYERS = {
-    "sbi_meta": "core plots storage metamodel io running results search * eligibility cli",
-    "pomp_models": "errors draws kernels compiler * models kalman simulators adapters",
+    "sbi_meta": "core times plots storage metamodel io running results search * eligibility cli",
+    "pomp_models": "* components kernels compiler model engine filters fitting prediction "
+    "checking models simulators adapters",
 }
 
 
@@ -34,7 +35,7 @@ def is_allowed(source, target):
     if library not in LAYERS:
         return package == "pomp_models" or library not in ("numba", "llvmlite")
     if library != package:
-        shared = ("sbi_meta.core.", "sbi_meta.io.frame_times.")
+        shared = ("sbi_meta.core.", "sbi_meta.times.")
         return source.startswith("sbi_meta.cli") or target.startswith(shared)
     return layer(target)[1] <= rank or source in (f"{package}.__init__", f"{package}.__main__")
 

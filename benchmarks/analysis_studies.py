@@ -22,7 +22,7 @@ from timing import hardware, heading, row
 
 import pomp_models as pm
 import sbi_meta as sbi
-from pomp_models.engine import Engine
+from pomp_models.engine.engine import Engine
 
 
 def repeats(cell, usual, run):

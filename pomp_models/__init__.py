@@ -1,11 +1,12 @@
 """Latent Markov models, their particle filter, and output-only simulators."""
 
-from pomp_models import probes
+import sys
+
 from pomp_models.adapters import from_filterpy, from_particles, from_statsmodels
-from pomp_models.check import CheckResult, check
-from pomp_models.covariates import Covariates
-from pomp_models.datasets import data_path, oil_returns
-from pomp_models.densities import (
+from pomp_models.checking import probes
+from pomp_models.checking.check import CheckResult, check
+from pomp_models.checking.synthetic_likelihood import synthetic_likelihood
+from pomp_models.components.densities import (
     binomial_logpmf,
     euler_multinomial_logpmf,
     gamma_logpdf,
@@ -15,7 +16,11 @@ from pomp_models.densities import (
     poisson_logpmf,
     t_logpdf,
 )
-from pomp_models.draws import Draws
+from pomp_models.components.draws import Draws
+from pomp_models.components.gillespie import gillespie
+from pomp_models.components.runge_kutta import runge_kutta
+from pomp_models.components.splines import periodic_bspline_basis
+from pomp_models.datasets import data_path, oil_returns
 from pomp_models.errors import (
     DataWarning,
     FewPathsWarning,
@@ -26,13 +31,16 @@ from pomp_models.errors import (
     SlowModelWarning,
     StuckChainWarning,
 )
-from pomp_models.forecast import ForecastResult, forecast
-from pomp_models.gillespie import gillespie
-from pomp_models.kalman import KalmanResult, kalman
-from pomp_models.loglik_simulator import loglik_simulator
-from pomp_models.logmeanexp import logmeanexp
-from pomp_models.mif import MifResult, mif
-from pomp_models.model import Model
+from pomp_models.filters.kalman import KalmanResult, kalman
+from pomp_models.filters.loglik_simulator import loglik_simulator
+from pomp_models.filters.logmeanexp import logmeanexp
+from pomp_models.filters.pfilter import FilterResult, PanelFilterResult, pfilter
+from pomp_models.fitting.mif import MifResult, mif
+from pomp_models.fitting.pmcmc import PmcmcResult, pmcmc
+from pomp_models.model import schedule
+from pomp_models.model.covariates import Covariates
+from pomp_models.model.model import Model
+from pomp_models.model.panel import Panel
 from pomp_models.models.cholera import CHOLERA_BOX, cholera
 from pomp_models.models.consett import consett
 from pomp_models.models.gamma_poisson import gamma_poisson
@@ -40,15 +48,13 @@ from pomp_models.models.linear_gaussian import linear_gaussian
 from pomp_models.models.measles import measles, measles_towns
 from pomp_models.models.normal_normal import normal_normal
 from pomp_models.models.volatility import stochastic_volatility
-from pomp_models.panel import Panel
-from pomp_models.pfilter import FilterResult, PanelFilterResult, pfilter
-from pomp_models.pmcmc import PmcmcResult, pmcmc
-from pomp_models.runge_kutta import runge_kutta
-from pomp_models.simulate import simulate
+from pomp_models.prediction.forecast import ForecastResult, forecast
+from pomp_models.prediction.simulate import simulate
+from pomp_models.prediction.smooth import SmoothResult, smooth
 from pomp_models.simulators import gg1, market, mm1
-from pomp_models.smooth import SmoothResult, smooth
-from pomp_models.splines import periodic_bspline_basis
-from pomp_models.synthetic_likelihood import synthetic_likelihood
+
+# The manual names these two modules by their short paths.
+sys.modules.update({f"{__name__}.probes": probes, f"{__name__}.schedule": schedule})
 
 __all__ = [
     "CHOLERA_BOX",

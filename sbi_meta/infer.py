@@ -89,13 +89,13 @@ def infer(
     array([-0.2,  0.2])
     """
     # Imported late, since `ci` and `ht` start sooner without them.
-    from sbi_meta.search import effort, posing
+    from sbi_meta.search import arguments, effort
+    from sbi_meta.search.driver import Search
     from sbi_meta.search.ledger import Ledger
     from sbi_meta.search.outcome import Outcome
     from sbi_meta.search.panel import fit as panel
-    from sbi_meta.search.plan import Search
 
-    problem = posing.pose(
+    problem = arguments.pose(
         simulator, start, transform, derived, intervals, method, case, level, scale, batch_size
     )
     if home := panel.homes(problem, simulator):
@@ -107,7 +107,7 @@ def infer(
     kinds = {name: kind.name for name, kind in coordinates.transforms.items()}
     identity = {
         "start": [kinds, problem.centre.tolist(), problem.reach.tolist()],
-        "budget": posing.checked_budget(budget, problem),
+        "budget": arguments.checked_budget(budget, problem),
     }
     runner = Runner(
         simulator,

@@ -39,15 +39,15 @@ def read_fit(
     300
     """
     # Imported late, since `ci` and `ht` start sooner without them.
-    from sbi_meta.search import keeping
+    from sbi_meta.search import stored
     from sbi_meta.search.outcome import Outcome
     from sbi_meta.search.panel.parts import Parts
 
     def restored(state: dict[str, Any], ll: np.ndarray) -> Any:
-        return (Parts.restored if "panel" in state else keeping.restored_search)(state, ll)
+        return (Parts.restored if "panel" in state else stored.restored_search)(state, ll)
 
     with sources.opened(path) as file:
-        found = keeping.load(file, sources.name_of(path), restored)
+        found = stored.load(file, sources.name_of(path), restored)
     if isinstance(found, Parts):
         return found.with_functions(simulator, derived).result()
-    return Outcome(keeping.with_functions(found, simulator, derived)).result()
+    return Outcome(stored.with_functions(found, simulator, derived)).result()

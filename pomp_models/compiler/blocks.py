@@ -9,7 +9,7 @@ from pomp_models.compiler import graph
 from pomp_models.compiler.contract import Place
 from pomp_models.compiler.freezing import OwnGeneratorError
 from pomp_models.compiler.lines import raising_line
-from pomp_models.draws import Draws
+from pomp_models.components.draws import Draws
 from pomp_models.errors import ModelError
 
 

@@ -16,7 +16,7 @@ from pomp_models.compiler.blocks import Block, ParticleError, Way, global_seed
 from pomp_models.compiler.contract import Contract
 from pomp_models.compiler.global_state import global_states, restore_globally, seeded_globally
 from pomp_models.compiler.tracing import trace
-from pomp_models.draws import Draws
+from pomp_models.components.draws import Draws
 from pomp_models.errors import ModelError, SlowModelWarning
 from pomp_models.kernels.jit import compiling
 from sbi_meta.core.doubts import warn

@@ -22,7 +22,7 @@ from pomp_models.compiler.blocks import Block, ParticleError, Way, global_seed
 from pomp_models.compiler.contract import Contract, Place
 from pomp_models.compiler.freezing import copy_function, is_numba_function, names_in
 from pomp_models.compiler.vetting import hazards, is_users
-from pomp_models.draws import AMOUNT, POSITIVE, POSITIVE_CHANCE, RULES, Draws
+from pomp_models.components.draws import AMOUNT, POSITIVE, POSITIVE_CHANCE, RULES, Draws
 
 _ARGUMENTS = {
     **dict.fromkeys(["random", "standard_normal", "standard_exponential"], ""),

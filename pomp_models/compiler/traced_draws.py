@@ -15,7 +15,7 @@ from pomp_models.compiler.values import (
     plain,
     stand_in,
 )
-from pomp_models.draws import PompDraws, Rule, check_one_form
+from pomp_models.components.draws import PompDraws, Rule, check_one_form
 
 COUNTS = ("poisson", "binomial")
 

@@ -61,7 +61,11 @@ _GENERIC = {
         *(functools.reduce, functools.partial, math.prod, types.SimpleNamespace),
     )
 }
-_WRITTEN_FOR_STAND_INS = ("pomp_models.densities", "pomp_models.draws", "pomp_models.triangular")
+_WRITTEN_FOR_STAND_INS = (
+    "pomp_models.components.densities",
+    "pomp_models.components.draws",
+    "pomp_models.components.triangular",
+)
 _PURE = ("math", "numpy", "scipy.special", "scipy.linalg", "scipy.interpolate", "pandas")
 _ELEMENTWISE = ("logpdf", "logpmf", "logcdf", "logsf", "pdf", "pmf", "cdf", "sf", "ppf", "isf")
 _IMPURE = ("numpy.random", "sample")

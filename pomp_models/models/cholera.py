@@ -15,12 +15,12 @@ from types import MappingProxyType
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pomp_models.covariates import Covariates
+from pomp_models.components.densities import normal_logpdf
+from pomp_models.components.draws import Draws
 from pomp_models.datasets import data_path
-from pomp_models.densities import normal_logpdf
-from pomp_models.draws import Draws
 from pomp_models.errors import ModelError
-from pomp_models.model import Model
+from pomp_models.model.covariates import Covariates
+from pomp_models.model.model import Model
 from pomp_models.models.observations import as_columns, in_order
 
 _START, _TREND_ORIGIN = 1891.0, 1916.08

@@ -5,10 +5,10 @@ from math import expm1
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pomp_models.components.densities import negative_binomial_logpmf
+from pomp_models.components.draws import Draws
 from pomp_models.datasets import data_path
-from pomp_models.densities import negative_binomial_logpmf
-from pomp_models.draws import Draws
-from pomp_models.model import Model
+from pomp_models.model.model import Model
 from pomp_models.models.observations import as_counts, in_order
 
 

@@ -2,9 +2,9 @@
 
 from numpy.typing import ArrayLike
 
-from pomp_models.dated import as_sample
-from pomp_models.densities import poisson_logpmf
-from pomp_models.model import Model
+from pomp_models.components.densities import poisson_logpmf
+from pomp_models.model.dated import as_sample
+from pomp_models.model.model import Model
 from pomp_models.models.observations import as_counts
 
 

@@ -1,64 +1,17 @@
 """A vector autoregression observed with noise (Park, Example 1)."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pomp_models.compiler.freezing import freeze
-from pomp_models.densities import normal_logpdf
-from pomp_models.draws import Draws
-from pomp_models.errors import ModelError
-from pomp_models.model import Model
+from pomp_models.components.densities import normal_logpdf
+from pomp_models.components.draws import Draws
+from pomp_models.components.triangular import cholesky, inner, is_zero
+from pomp_models.model.matrices import LinearGaussian, Matrices, Matrix, evaluate, matrix_arguments
 from pomp_models.models.observations import as_series
-from pomp_models.triangular import cholesky, inner, is_zero
 from sbi_meta.core.space import Declared
-
-Matrix = ArrayLike | Callable[..., ArrayLike]
-
-
-class LinearGaussian(Model):
-    """A model whose exact likelihood `kalman` can compute. Built by `linear_gaussian`."""
-
-    matrices: "Matrices"
-
-
-class Matrices:
-    """The system's matrices, each a constant or a function of parameters."""
-
-    def __init__(self, given: Mapping[str, Matrix], shapes: Mapping[str, tuple[int, ...]]) -> None:
-        self.given, self.shapes = freeze(dict(given)), shapes
-        self.arguments = {name: _arguments(matrix) for name, matrix in given.items()}
-
-    def get(self, name: str, params: Mapping[str, Any]) -> np.ndarray:
-        return _evaluate(self.given[name], self.arguments[name], params)
-
-    def checked(self, name: str, params: Mapping[str, float]) -> np.ndarray:
-        matrix = self.get(name, params)
-        if matrix.shape != self.shapes[name]:
-            raise ModelError(f"{name} has shape {matrix.shape}. Give shape {self.shapes[name]}.")
-        if name.endswith("_cov"):
-            least = np.linalg.eigvalsh(matrix)[0]
-            if least < -1e-10 * np.abs(matrix).max() or not np.allclose(matrix, matrix.T):
-                raise ModelError(
-                    f"{name} is not a covariance matrix (least eigenvalue {least:.3g}). "
-                    "Make it symmetric and positive semidefinite."
-                )
-        return matrix
-
-
-def _arguments(matrix: Matrix) -> list[str] | None:
-    return list(inspect.signature(matrix).parameters) if callable(matrix) else None
-
-
-def _evaluate(matrix: Any, arguments: list[str] | None, params: Mapping[str, Any]) -> np.ndarray:
-    if arguments is not None:
-        if unknown := [name for name in arguments if name not in params]:
-            raise ModelError(f"A matrix depends on {unknown}. Give their defaults in params.")
-        matrix = matrix(**{name: params[name] for name in arguments})
-    return np.asarray(matrix, dtype=float)
 
 
 def _times(matrix: Any, vector: Any) -> list[Any]:
@@ -124,7 +77,9 @@ def linear_gaussian(
     observed = size = data["y"].shape[1]
     defaults = {**({"theta": 0.02} if transition is None else {}), **(params or {})}
     if observation is not None:
-        size = np.atleast_2d(_evaluate(observation, _arguments(observation), defaults)).shape[1]
+        size = np.atleast_2d(evaluate(observation, matrix_arguments(observation), defaults)).shape[
+            1
+        ]
     eye = np.eye(size)
     given: dict[str, tuple[Any, Any, tuple[int, ...]]] = {
         "transition": (transition, lambda theta: np.where(eye == 1, -0.3, theta), eye.shape),

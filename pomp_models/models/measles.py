@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from pomp_models.covariates import Covariates
+from pomp_models.components.draws import Draws
 from pomp_models.datasets import data_path
-from pomp_models.draws import Draws
 from pomp_models.errors import ModelError
-from pomp_models.model import Model
+from pomp_models.model.covariates import Covariates
+from pomp_models.model.model import Model
 from pomp_models.models.observations import as_counts, in_order
 from sbi_meta.core.checks import with_suggestions
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pomp_models.dated import as_sample
-from pomp_models.densities import normal_logpdf
-from pomp_models.draws import Draws
-from pomp_models.model import Model
+from pomp_models.components.densities import normal_logpdf
+from pomp_models.components.draws import Draws
+from pomp_models.model.dated import as_sample
+from pomp_models.model.model import Model
 from pomp_models.models.observations import as_columns
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pomp_models.dated import as_numbers, one_step_a_row
 from pomp_models.errors import ModelError
+from pomp_models.model.dated import as_numbers, one_step_a_row
 from sbi_meta.core.checks import whole_number
-from sbi_meta.core.timeline import Observations
+from sbi_meta.times.timeline import Observations
 
 
 def as_columns(y: ArrayLike, dim: int | None, default_dim: int = 1) -> np.ndarray:

@@ -5,10 +5,10 @@ from math import exp, sqrt
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pomp_models.densities import t_logpdf
-from pomp_models.draws import Draws
+from pomp_models.components.densities import t_logpdf
+from pomp_models.components.draws import Draws
 from pomp_models.errors import DataWarning
-from pomp_models.model import Model
+from pomp_models.model.model import Model
 from pomp_models.models.observations import as_series
 from sbi_meta.core.doubts import warn
 

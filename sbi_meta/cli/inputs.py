@@ -6,9 +6,9 @@ from typing import Any
 from sbi_meta.core import checks
 from sbi_meta.io import Observations, read
 from sbi_meta.io.observed_table import ObservedTable
-from sbi_meta.io.options import TIME_FORMATS, Options
 from sbi_meta.io.sources import name_of
 from sbi_meta.metamodel.simll import SimLL
+from sbi_meta.times.table.options import TIME_FORMATS, Options
 
 SERIES_OPTIONS = (
     "unit",

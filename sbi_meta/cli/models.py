@@ -16,8 +16,8 @@ import numpy as np
 from sbi_meta.cli import inputs, options
 from sbi_meta.core import checks
 from sbi_meta.core.space import ParameterSpace
-from sbi_meta.core.timeline import Observations
 from sbi_meta.running.command import CommandSimulator
+from sbi_meta.times.timeline import Observations
 
 _EXTRAS = ("times", "dates", "unit")
 _PASSED_ON = ("case", "releases_gil", "doubts", "precision", "is_adjustable", "is_unbiased")

@@ -131,3 +131,7 @@ def from_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {module.partition('.')[0]} ({error}). In the sbi-meta folder, "
             f'run: pip install ".[{extra}]"'
         ) from None
+
+
+def damaged(name: str, error: object) -> ValueError:
+    return ValueError(f"{name} is cut short or damaged ({error}). Copy or save it again.")

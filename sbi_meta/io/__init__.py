@@ -2,12 +2,12 @@
 
 import os
 
-from sbi_meta.core.timeline import Observations
 from sbi_meta.io.observations import read_observations, read_panel
-from sbi_meta.io.options import ReadingWarning
 from sbi_meta.io.reading import read
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.storage.writing import check_output
+from sbi_meta.times.table.options import ReadingWarning
+from sbi_meta.times.timeline import Observations
 
 __all__ = [
     "Observations",

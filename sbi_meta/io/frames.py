@@ -8,13 +8,14 @@ from itertools import chain
 from typing import IO, Any
 
 from sbi_meta.core import checks
-from sbi_meta.io.dialect import decimal_mark
-from sbi_meta.io.options import Options, one_of
 from sbi_meta.io.sources import first_bytes, size_of
-from sbi_meta.io.table import Table
-from sbi_meta.io.text_table import read_table
-from sbi_meta.storage import cells, npz
+from sbi_meta.io.text.dialect import decimal_mark
+from sbi_meta.io.text.table import read_table
+from sbi_meta.storage import npz
 from sbi_meta.storage.integrity import check_decompressed, reporting_damage
+from sbi_meta.times.table import cells
+from sbi_meta.times.table.options import Options, one_of
+from sbi_meta.times.table.table import Table, column_cells
 
 _NEEDS = {"zip": "openpyxl", "xls": "xlrd", "parquet": "pyarrow.parquet", "feather": "pyarrow"}
 
@@ -64,17 +65,6 @@ def from_frame(frame: Any, name: str) -> Table:
     levels = [[*map(str, frame.columns.get_level_values(k))] for k in range(frame.columns.nlevels)]
     columns = [column_cells(column) for _, column in frame.items()]
     return Table.of_columns(name, cells.joined_headings(levels), columns)
-
-
-def column_cells(values: Any) -> Any:
-    """An array of floats, or a list of strings."""
-    import pandas as pd
-
-    if hasattr((column := pd.Series(values)).dtype, "freq"):  # A period.
-        column = column.dt.start_time
-    if column.dtype.kind in "fiub":
-        return column.to_numpy(float, na_value=float("nan"))
-    return column.astype(str).where(column.notna(), "").tolist()
 
 
 def _old_sheets(file: IO[bytes]) -> dict[str, list[Any]]:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from sbi_meta.core import limits
-from sbi_meta.io.options import warn
 from sbi_meta.metamodel.simll import SimLL, from_owned
+from sbi_meta.times.table.options import warn
 
 _SAME = "Join only files with the same parameters, on the same scales."
 

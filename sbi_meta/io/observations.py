@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from sbi_meta.core import checks
-from sbi_meta.core.timeline import Observations
 from sbi_meta.io import sources
 from sbi_meta.io.observed_table import ObservedTable
-from sbi_meta.io.options import Options
+from sbi_meta.times.table.options import Options
+from sbi_meta.times.timeline import Observations
 
 if TYPE_CHECKING:
     import pandas as pd

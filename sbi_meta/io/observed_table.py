@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from sbi_meta.core import checks
-from sbi_meta.core.timeline import Observations, Timeline
-from sbi_meta.io import date_parts, samples, time_columns, units
-from sbi_meta.io.options import (
+from sbi_meta.io.reading import any_table
+from sbi_meta.times.rows import date_parts, samples, time_columns, units
+from sbi_meta.times.rows.ordering import Ordering, with_empty_rows
+from sbi_meta.times.table.options import (
     KEEP_ORDER,
     NO_TIME,
     TIME_COLUMN,
@@ -18,9 +19,8 @@ from sbi_meta.io.options import (
     several,
     warn,
 )
-from sbi_meta.io.ordering import Ordering, with_empty_rows
-from sbi_meta.io.reading import any_table
-from sbi_meta.io.table import Table, distinct, groups, with_missing, without
+from sbi_meta.times.table.table import Table, distinct, groups, with_missing, without
+from sbi_meta.times.timeline import Observations, Timeline
 
 _COLUMN = "--column (columns= in Python)"
 _CHOOSE = f"one with {option('unit', 'NAME')}, or read all with --panel (read_panel in Python)"

@@ -14,13 +14,14 @@ import numpy as np
 from rdata.parser import DEFAULT_ALTREP_MAP, RObject, RObjectType, parse_data
 
 from sbi_meta.core import limits
-from sbi_meta.io.options import Options, one_of
+from sbi_meta.core.checks import damaged
 from sbi_meta.io.simulations import Points, assemble, from_table, parameter_file
-from sbi_meta.io.table import Table
 from sbi_meta.metamodel.simll import SimLL
-from sbi_meta.storage import headings
-from sbi_meta.storage.integrity import check_version, damaged, reporting_damage
+from sbi_meta.storage.integrity import check_version, reporting_damage
 from sbi_meta.storage.simulations import VERSION, read_details
+from sbi_meta.times.table import headings
+from sbi_meta.times.table.options import Options, one_of
+from sbi_meta.times.table.table import Table
 
 _NUMERIC = (RObjectType.REAL, RObjectType.INT, RObjectType.LGL)
 

@@ -9,13 +9,13 @@ from typing import Any
 from sbi_meta.io import sources
 from sbi_meta.io.frames import from_frame, read_frame
 from sbi_meta.io.joining import join
-from sbi_meta.io.options import Options
 from sbi_meta.io.simulations import from_table, parameter_file
 from sbi_meta.io.sources import Source
-from sbi_meta.io.table import Table
-from sbi_meta.io.text_table import read_table
+from sbi_meta.io.text.table import read_table
 from sbi_meta.metamodel.simll import SimLL, from_owned
 from sbi_meta.storage import npz
+from sbi_meta.times.table.options import Options
+from sbi_meta.times.table.table import Table
 
 
 def read(

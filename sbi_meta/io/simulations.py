@@ -6,13 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbi_meta.core import checks, dates, limits
+from sbi_meta.core import checks, limits
 from sbi_meta.core.transforms import Transform
-from sbi_meta.io import clock
-from sbi_meta.io.options import Options, option, warn
-from sbi_meta.io.table import Table, distinct, first_rows, groups, ranks, with_missing, without
 from sbi_meta.metamodel.simll import CASES, SimLL, from_owned
-from sbi_meta.storage import headings
+from sbi_meta.times import dates
+from sbi_meta.times.rows import clock
+from sbi_meta.times.table import headings
+from sbi_meta.times.table.options import Options, option, warn
+from sbi_meta.times.table.table import (
+    Table,
+    distinct,
+    first_rows,
+    groups,
+    ranks,
+    with_missing,
+    without,
+)
 
 _PARAM_COLUMN = "--param-column NAME (param_columns= in Python)"
 _DIRECTION = option("simulations_in", "columns or rows")

@@ -14,13 +14,13 @@ from sbi_meta.results.answers import check_peaks
 from sbi_meta.results.inference import InferResult
 from sbi_meta.results.metamodel import interval_columns
 from sbi_meta.running.simulate import attach_finished
-from sbi_meta.search import keeping
-from sbi_meta.search.fitted import Fitted
-from sbi_meta.search.plan import Search
+from sbi_meta.search import stored
+from sbi_meta.search.driver import Search
 from sbi_meta.search.profiled import Profiled, check_profiles
 from sbi_meta.search.ridge.curve import Curve
 from sbi_meta.search.ridge.side import Station
 from sbi_meta.search.ridge.slices import links
+from sbi_meta.search.window.fitted import Fitted
 
 _ERRORS = 1.959964  # From the middle of a 95% interval to its end.
 
@@ -39,11 +39,9 @@ class Outcome:
         self, budget: int | None, *, simulator: Any = None, derived: Any = None, **running: Any
     ) -> InferResult:
         budget = None if budget is None else checks.whole_number("budget", budget)
-        search = keeping.with_functions(self.search, simulator, derived).continued(
-            budget, **running
-        )
-        keeping.check_functions(search)
-        search = keeping.without_stored(search)
+        search = stored.with_functions(self.search, simulator, derived).continued(budget, **running)
+        stored.check_functions(search)
+        search = stored.without_stored(search)
         ledger = search.ledger
         try:
             with ledger.runner:
@@ -59,7 +57,7 @@ class Outcome:
         return result
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        keeping.save(self.search, self._weights(), path)
+        stored.save(self.search, self._weights(), path)
 
     def result(self) -> InferResult:
         search = self.search

@@ -7,9 +7,9 @@ import numpy as np
 from sbi_meta.core.space import Coordinates, ParameterSpace
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.search import effort
-from sbi_meta.search.explorer import WIDEST_PLAIN, least_budget
 from sbi_meta.search.ridge.place import Place, first_place
 from sbi_meta.search.targets import Target
+from sbi_meta.search.window.explorer import WIDEST_PLAIN, least_budget
 
 MOST_FOR_WINDOW = 8  # Parameters. A quartic in more has over 700 terms.
 _INSET = 1e-3  # Of a range, so that one which ends at a bound stays off it.

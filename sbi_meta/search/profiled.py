@@ -11,10 +11,10 @@ from sbi_meta.core import doubts
 from sbi_meta.core.space import Coordinates
 from sbi_meta.results.metamodel import Ends
 from sbi_meta.results.profile import ProfileResult, interval_marks
-from sbi_meta.search import verdict
 from sbi_meta.search.combinations import constant_combinations
 from sbi_meta.search.ridge.curve import SIGNS, Curve
 from sbi_meta.search.ridge.side import End
+from sbi_meta.search.window import verdict
 
 _ROUGH = 0.1  # An end's error, in widths, that deserves a caution.
 _FAR_PAST = 1.15  # Times the root of the last station's fall: a level further out is a guess.

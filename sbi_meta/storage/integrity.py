@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator
 
 from sbi_meta.core import limits
+from sbi_meta.core.checks import damaged
 
 
 def check_decompressed(name: str, size: int, compressed_size: int) -> None:
@@ -24,10 +25,6 @@ def unknown_version(name: str, version: object, latest: int) -> ValueError:
 def check_version(name: str, version: object, latest: int) -> None:
     if version not in range(1, latest + 1):
         raise unknown_version(name, version, latest)
-
-
-def damaged(name: str, error: object) -> ValueError:
-    return ValueError(f"{name} is cut short or damaged ({error}). Copy or save it again.")
 
 
 @contextlib.contextmanager

@@ -7,8 +7,9 @@ from typing import IO
 import numpy as np
 
 from sbi_meta.core import limits
+from sbi_meta.core.checks import damaged
 from sbi_meta.core.transforms import as_transform
-from sbi_meta.storage.integrity import check_decompressed, check_version, damaged, reporting_damage
+from sbi_meta.storage.integrity import check_decompressed, check_version, reporting_damage
 from sbi_meta.storage.simulations import VERSION, Simulations, read_details
 
 _ARRAYS = {"ll": "f", "params": "f", "weights": "f", "names": "U", "transforms": "U"}

@@ -8,8 +8,8 @@ from rdata.conversion.to_r import build_r_list, build_r_object
 from rdata.parser import RData, RExtraInfo, RObject, RObjectType, RVersions
 from rdata.unparser import unparse_fileobj
 
-from sbi_meta.storage import headings
 from sbi_meta.storage.simulations import VERSION, Simulations
+from sbi_meta.times.table import headings
 
 
 def write_rds(s: Simulations, file: IO[bytes]) -> None:

@@ -8,8 +8,9 @@ import numpy as np
 
 from sbi_meta.core import checks
 from sbi_meta.core.atomic import check_writable, replacing
-from sbi_meta.storage import headings, npz
+from sbi_meta.storage import npz
 from sbi_meta.storage.simulations import Simulations
+from sbi_meta.times.table import headings
 
 ENDINGS = (".npz", ".csv", ".csv.gz", ".rds")
 

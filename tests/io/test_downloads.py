@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import sbi_meta as sbi
-from pomp_models import dated
+from pomp_models.model import dated
 from sbi_meta.io import ReadingWarning
 
 pytestmark = pytest.mark.filterwarnings("error")

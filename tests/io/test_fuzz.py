@@ -22,8 +22,9 @@ import pytest
 
 import pomp_models as pm
 import sbi_meta as sbi
-from pomp_models.dated import one_step_a_row
-from sbi_meta.io import ReadingWarning, text_table
+from pomp_models.model.dated import one_step_a_row
+from sbi_meta.io import ReadingWarning
+from sbi_meta.io.text import table as text_table
 
 HERE = Path(__file__).parent
 _CELLS = (

@@ -11,10 +11,12 @@ import numpy as np
 import pytest
 
 import sbi_meta as sbi
-from sbi_meta.io import ReadingWarning, text, text_table
-from sbi_meta.io.dialect import Dialect
-from sbi_meta.io.options import Options
-from sbi_meta.storage.cells import number
+from sbi_meta.io import ReadingWarning
+from sbi_meta.io.text import decoding
+from sbi_meta.io.text import table as text_table
+from sbi_meta.io.text.dialect import Dialect
+from sbi_meta.times.table.cells import number
+from sbi_meta.times.table.options import Options
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -296,7 +298,7 @@ def test_a_code_among_simulations_and_in_single_precision():
 def test_pyarrow_is_imported_only_once_it_pays_and_pandas_not_at_all():
     script = (
         "import io, sys, sbi_meta as sbi\n"
-        "large = sbi.io.text_table.ARROW_FROM // 5\n"
+        "large = sbi.io.text.table.ARROW_FROM // 5\n"
         "for rows in 10, large, large:\n"
         "    sbi.read(io.StringIO('a,ll,host\\n' + '0.5,-1.25,node17\\n' * rows))\n"
         "    print('pyarrow' in sys.modules, 'pandas' in sys.modules)\n"
@@ -326,14 +328,14 @@ def converter(request, monkeypatch):
 @pytest.fixture
 def fast_blocks(monkeypatch, converter):
     """Sends small blocks down the fast path, and lists whether it took each."""
-    taken, add, lines = [], text_table._Body.add_at_once, text.Text.lines
+    taken, add, lines = [], text_table._Body.add_at_once, decoding.Text.lines
 
     def spy(body, block, line):
         taken.append(add(body, block, line))
         return taken[-1]
 
     monkeypatch.setattr(text_table._Body, "add_at_once", spy)
-    monkeypatch.setattr(text.Text, "lines", lambda self, size=4000: lines(self, size))
+    monkeypatch.setattr(decoding.Text, "lines", lambda self, size=4000: lines(self, size))
     return taken
 
 
@@ -390,7 +392,7 @@ def test_the_fast_path_takes_no_cell_that_the_slow_one_reads_otherwise(converter
     for cell in cells:
         for block in (f"1;2\n3;{cell}\n", f"NA;NA\n{cell};{cell}\n", f"x;1\n{cell};2\n"):
             if table := at_once(block, decimal):
-                rows = [text.split(line, ";") for line in block.split("\n")[:-1]]
+                rows = [decoding.split(line, ";") for line in block.split("\n")[:-1]]
                 expected = [[number(x, decimal) for x in row] for row in rows]
                 np.testing.assert_array_equal(table.values, np.array(expected, float), repr(block))
                 words = table.words_in(0) + table.words_in(1)

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sbi_meta as sbi
-from sbi_meta.core.timeline import Timeline
 from sbi_meta.io import ReadingWarning
+from sbi_meta.times.timeline import Timeline
 
 pytestmark = pytest.mark.filterwarnings("error")
 PUBLISHED = Path(__file__).parent / "published"

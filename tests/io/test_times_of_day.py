@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import sbi_meta as sbi
-from sbi_meta.core import dates
+from sbi_meta.times import dates
 
 pytestmark = pytest.mark.filterwarnings("error")
 

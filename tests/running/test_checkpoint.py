@@ -51,8 +51,8 @@ def test_a_search_that_would_now_go_elsewhere_keeps_the_stored_simulations(tmp_p
     broken.stop_at = 63
     with pytest.raises(KeyboardInterrupt) as caught:
         search(broken, tmp_path / "log")
-    monkeypatch.setattr("sbi_meta.search.steering._STANDARD_ERRORS", 5.0)
-    monkeypatch.setattr("sbi_meta.search.explorer._smallest_round", lambda dim: 11)
+    monkeypatch.setattr("sbi_meta.search.window.steering._STANDARD_ERRORS", 5.0)
+    monkeypatch.setattr("sbi_meta.search.window.explorer._smallest_round", lambda dim: 11)
     with pytest.warns(UserWarning, match="holds other points"):
         s = search(resumed, tmp_path / "log")
     np.testing.assert_array_equal(s.params[:63], caught.value.finished.params)

@@ -13,10 +13,10 @@ from sbi_meta.core import checks, doubts
 from sbi_meta.core.space import Coordinates, Derived, NaturalValues
 from sbi_meta.results.inference import InferResult
 from sbi_meta.results.metamodel import interval_columns
-from sbi_meta.search import keeping
+from sbi_meta.search import stored
+from sbi_meta.search.driver import Search
 from sbi_meta.search.outcome import Outcome
 from sbi_meta.search.panel.stages import SHARED, Stages, part_of
-from sbi_meta.search.plan import Search
 from sbi_meta.search.profiled import Profiled
 
 _LOPSIDED = 2.0  # One side of an interval over the other, past which a profile is not quadratic.
@@ -46,7 +46,7 @@ class Parts:
         each = None if budget is None else checks.whole_number("budget", budget, _COST) // _COST
         parts = self.with_functions(simulator, derived)
         for fit in parts.fits.values():
-            keeping.check_functions(_search(fit))
+            stored.check_functions(_search(fit))
         with warnings.catch_warnings(action="ignore", category=doubts.Doubt):
             fits = {x: fit.extend(each, **running) for x, fit in parts.fits.items()}
         result = replace(parts, fits=fits, stored_estimate={}).result()
@@ -58,19 +58,19 @@ class Parts:
         first, *others = self.fits.values()
         state = {
             "panel": self.stages.state(),
-            "searches": {x: keeping.search_state(_search(fit)) for x, fit in self.fits.items()},
+            "searches": {x: stored.search_state(_search(fit)) for x, fit in self.fits.items()},
             "ll": [fit.simll.ll for fit in others],
             "first_budget": self.first_budget,
             "is_settled": self.is_settled,
             "resting": self.resting,
             "estimate": self._estimate(),
         }
-        keeping.write(state, first.simll, path)
+        stored.write(state, first.simll, path)
 
     @classmethod
     def restored(cls, state: dict[str, Any], ll: np.ndarray) -> Self:
         searches = zip(state["searches"].items(), [ll, *state["ll"]], strict=True)
-        fits = {x: Outcome(keeping.restored_search(own, y)).result() for (x, own), y in searches}
+        fits = {x: Outcome(stored.restored_search(own, y)).result() for (x, own), y in searches}
         stages = Stages.restored(state["panel"])
         own = state["first_budget"], state["is_settled"], state.get("resting", (0.0, 0.0))
         return cls(stages, fits, *own, state["estimate"])
@@ -83,14 +83,14 @@ class Parts:
             copy.copy(self.stages) if simulator is None else self.stages.with_simulator(simulator)
         )
         if derived is not None:
-            stages.problem = keeping.with_derived(
+            stages.problem = stored.with_derived(
                 stages.problem, derived, self._point(), self._estimate()
             )
         fits = {}
         for part, fit in self.fits.items():
             own = {x: f for x, f in (derived or {}).items() if x in fit.estimate}
             given = None if simulator is None else stages.simulator_of(part)
-            fits[part] = Outcome(keeping.with_functions(_search(fit), given, own or None)).result()
+            fits[part] = Outcome(stored.with_functions(_search(fit), given, own or None)).result()
         return replace(self, stages=stages, fits=fits)
 
     def _params(self) -> dict[str, float]:

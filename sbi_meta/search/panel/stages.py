@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from sbi_meta.core.space import Coordinates, ParameterSpace
-from sbi_meta.search import keeping
+from sbi_meta.search import stored
 from sbi_meta.search.panel.units import Unit, paired
 from sbi_meta.search.problem import Problem
 
@@ -162,10 +162,10 @@ class Stages:
     def state(self) -> dict[str, Any]:
         """What `restored` needs."""
         return {
-            "problem": keeping.problem_state(self.problem),
+            "problem": stored.problem_state(self.problem),
             "home": self.home,
             "near": self.near,
-            "doubts": keeping.doubts_state(self.doubts),
+            "doubts": stored.doubts_state(self.doubts),
             "units": {unit.label: (unit.simulator.precision, unit.names) for unit in self.units},
             "ridges": [{name: getattr(unit, name) for name in _RIDGE} for unit in self.units],
         }
@@ -177,9 +177,9 @@ class Stages:
             label: (SimpleNamespace(precision=particles), names)
             for label, (particles, names) in state["units"].items()
         }
-        absent = SimpleNamespace(units=units, doubts=keeping.restored_doubts(state["doubts"]))
+        absent = SimpleNamespace(units=units, doubts=stored.restored_doubts(state["doubts"]))
         stages = cls(
-            keeping.restored_problem(state["problem"]), absent, state["home"], state["near"]
+            stored.restored_problem(state["problem"]), absent, state["home"], state["near"]
         )
         for unit, ridge in zip(stages.units, state["ridges"], strict=True):
             vars(unit).update({name: ridge[name] for name in _RIDGE if name in ridge})

@@ -14,11 +14,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from sbi_meta.search.ledger import Request, Task, totals_of
-from sbi_meta.search.noise import MAD_TO_SD
 from sbi_meta.search.ridge import curvature
 from sbi_meta.search.ridge.constraint import Constraint
 from sbi_meta.search.ridge.differences import Centre, Differences
 from sbi_meta.search.ridge.place import Place
+from sbi_meta.search.window.noise import MAD_TO_SD
 
 _LEAST_REPLICATES = 3
 _REPLICATE_SHARE = 0.7  # Of a height's variance. The gain's error is the rest.

@@ -1,0 +1,1 @@
+"""Comparisons of the data with a model's simulations."""

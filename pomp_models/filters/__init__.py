@@ -1,0 +1,1 @@
+"""Filters, and the log-likelihood simulator that links them to `sbi_meta`."""

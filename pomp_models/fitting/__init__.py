@@ -1,0 +1,1 @@
+"""Iterated filtering, particle MCMC, and draws of the parameters from a fit."""

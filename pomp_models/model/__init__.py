@@ -1,0 +1,1 @@
+"""A model's definition: its functions, data, covariates and time steps, and panels of models."""

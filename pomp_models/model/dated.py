@@ -1,0 +1,159 @@
+"""Data that carry dates: a date column, a date index, or what `read_observations` gives."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pomp_models.errors import DataWarning, ModelError
+from pomp_models.model.row_times import RowTimes
+from sbi_meta.core import doubts
+from sbi_meta.times import dates
+from sbi_meta.times.timeline import Observations, Timeline
+
+_AS_THEY_STAND = "To take the rows as they stand, give plain arrays."
+
+
+def as_numbers(series: Any, what: str = "y", remedy: str = "the observations alone") -> np.ndarray:
+    """A new float array, with NaN where `series` is masked."""
+    try:
+        if np.asarray(series).dtype.kind in "mM":
+            raise TypeError("it holds dates or durations")
+        return np.ma.filled(np.ma.array(series, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{what} is not numeric ({error}). Give {remedy}.") from None
+
+
+def date_readings(values: Any, name: Any = "") -> dict[str, np.ndarray]:
+    """The ways of reading `values` as dates. There is none for numbers or other text."""
+    if hasattr(getattr(values, "dtype", None), "freq"):  # pandas's periods
+        values = getattr(values, "dt", values).start_time
+    try:
+        array = np.atleast_1d(values)
+    except ValueError:
+        return {}
+    if array.dtype.kind not in "MOU" or array.ndim > 1 or not array.size:
+        return {}
+    if array.dtype.kind == "M" and not np.isnat(array).any():
+        return {"dates": array.astype("datetime64[us]")}
+    cells = [str(getattr(x, "start_time", x)) for x in array]
+    name = str(name).lower()
+    is_time = name in ("date", "week", "month", "quarter")  # Only then is 1/86 a date.
+    hint = "week" if "week" in name else name if name in ("month", "quarter") else None
+    looks_dated = array.dtype.kind == "M" or any(map(dates.looks_like_date, cells[:3]))
+    found = dates.readings(cells, hint, is_time=is_time) if looks_dated or is_time else {}
+    if found or not looks_dated:
+        return found
+    wrong = next((cell for cell in cells if not dates.looks_like_date(cell)), cells[-1])
+    raise ModelError(f"{wrong!r} is not a date like the others. Mend or drop that row.")
+
+
+def split_dates(data: Any) -> tuple[Any, dict[str, np.ndarray]]:
+    """The data without their date column, and the readings of their dates, if any."""
+    is_table = hasattr(data, "columns") or isinstance(data, Mapping)
+    series = dict(data.items()) if is_table else {"": data}
+    columns = {name: found for name, x in series.items() if (found := date_readings(x, name))}
+    if columns and is_table:
+        if len(columns) > 1:
+            raise ModelError(f"data has dates in {' and '.join(map(repr, columns))}. Keep one.")
+        ((name, found),) = columns.items()
+        return {other: x for other, x in series.items() if other != name}, found
+    indexes = [x.index for x in series.values() if hasattr(x, "iloc")]
+    for index in indexes:
+        for level in map(index.get_level_values, range(index.nlevels)):
+            if found := date_readings(level, level.name):
+                if not all(index.equals(other) for other in indexes):
+                    raise ModelError("data has series with different dates. Join them in a frame.")
+                return data, found
+    return data, {}
+
+
+def timeline_of(readings: Mapping[str, np.ndarray]) -> Timeline:
+    """The dates' order and gaps, with a note of whatever that changes."""
+    values, counts = np.unique(first := next(iter(readings.values())), return_counts=True)
+    if counts.max() > 1:
+        date = np.datetime_as_string(values[counts.argmax()], "auto")
+        raise ModelError(
+            f"data has {counts.max()} rows for {date}. If they are different units, select one, "
+            f"or build a Panel. {_AS_THEY_STAND}"
+        )
+    try:
+        line = Timeline.choose(readings)
+    except ValueError as error:
+        raise ModelError(f"data's dates are far apart: {error}. {_AS_THEY_STAND}") from None
+    if line is None:
+        raise ModelError(
+            f"data's dates could be read as {' or '.join(readings)}. Convert them with "
+            "pandas.to_datetime, giving their format."
+        )
+    notes = [f"The data have gaps: {gaps}." for gaps in [line.describe_gaps()] if gaps]
+    if not line.keeps_order:
+        notes.append(f"The {len(first):,} rows were put in order of date, oldest first.")
+    doubts.warn(DataWarning(f"{note} {_AS_THEY_STAND}") for note in notes)
+    return line
+
+
+def labelled(times: np.ndarray, readings: Mapping[str, np.ndarray]) -> Timeline:
+    """The user's own times, with the dates beside them only as labels."""
+    line = Timeline(np.arange(len(times)), times)
+    if len(readings) != 1 or len(times) < 2 or set(readings) & set(dates.UNDATED):
+        return line
+    (given,) = readings.values()
+    if (given[1:] < given[:-1]).any():
+        raise ModelError(
+            f"times increase, but the data's dates do not. Sort them. {_AS_THEY_STAND}"
+        )
+    if len(np.unique(given)) != len(times):
+        return line
+    own = Timeline.of(given, gaps="close")
+    ratios = np.diff(own.times) / np.diff(times)
+    if own.spacing != "trading" or np.allclose(ratios, 1):
+        return replace(own, times=times, days=own.days * float(np.median(ratios)))
+    days = (given[-1] - given[0]) / np.timedelta64(1, "D") / np.ptp(times)
+    return replace(line, dates=given, spacing="irregular", days=days)
+
+
+def as_times(what: str, values: Any, timeline: Timeline) -> Any:
+    """`values` on the model's clock, if they are dates; else as they are."""
+    if not (readings := list((found := date_readings(values)).values())):
+        return values
+    if timeline.dates is None:
+        raise ModelError(
+            f"{what} has dates, but the data have none. Give numbers, or date the data."
+        )
+    if set(found) & set(dates.UNDATED) or any((other != readings[0]).any() for other in readings):
+        raise ModelError(f"{what} has dates that could be read in two ways. Write 2020-01-31.")
+    return timeline.times_at(readings[0]).round(9).reshape(np.shape(values))
+
+
+def one_step_a_row(y: Any) -> tuple[Any, Timeline | None]:
+    """For a built-in series: its values in order, and their timeline if they have dates."""
+    line: Timeline | None
+    if isinstance(y, Observations):
+        values, line = np.column_stack(list(y.values())), y.timeline
+    else:
+        rest, readings = split_dates(y)
+        found = RowTimes.find(rest, index=not readings)
+        line = timeline_of(readings) if readings else found.timeline() if found else None
+        values = _without_times(rest, found)
+        if line is None:
+            return values, None
+        values = line.take(as_numbers(values).reshape(len(values), -1))
+    if line.spacing == "irregular":
+        message = "The times are unevenly spaced, but this model takes one step for each row."
+        doubts.warn([DataWarning(message)])
+        line = replace(line, days=float(np.mean(np.diff(line.times))) * line.days)
+    return values, replace(line, times=np.arange(1.0, len(values) + 1))
+
+
+def as_sample(y: Any) -> Any:
+    """For a built-in model of independent observations: their values, without any times."""
+    return _without_times(y, RowTimes.find(y, index=False))
+
+
+def _without_times(data: Any, found: RowTimes | None) -> Any:
+    aside = found.columns if found else set()
+    if not (aside or (isinstance(data, Mapping) and data)):
+        return data
+    return np.column_stack([as_numbers(x) for name, x in data.items() if name not in aside])

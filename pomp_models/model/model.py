@@ -1,0 +1,388 @@
+"""A partially observed Markov process: data, and four functions that describe one particle."""
+
+import copy
+import hashlib
+import keyword
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, Literal, Self
+
+import cloudpickle
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pomp_models.checks import particle_count
+from pomp_models.compiler.freezing import freeze
+from pomp_models.components.gillespie import in_model
+from pomp_models.errors import ModelError
+from pomp_models.kernels.filtering import Schedule
+from pomp_models.model import dated
+from pomp_models.model.covariates import Covariates, CovariatesAt, check_covariates
+from pomp_models.model.data import GivenData, checked, compare_times
+from pomp_models.model.program import Program, Variables
+from pomp_models.model.row_times import RowTimes
+from pomp_models.model.schedule import plan_steps
+from sbi_meta.core.checks import known_names, listed, whole_number
+from sbi_meta.core.doubts import Doubt
+from sbi_meta.core.space import Declared, ParameterSpace
+from sbi_meta.times.timeline import Observations
+
+
+class Model:
+    """A latent Markov process, observed with noise.
+
+    Each function handles one particle. It takes, by name, whichever of the states, parameters,
+    covariates and ``t`` it needs, and ``rng`` if it draws. Other values that it reads, such as
+    global constants and helper functions, are fixed when the model is built.
+
+    Parameters
+    ----------
+    data
+        One series for each observed variable, as a dict or DataFrame. A 2-D series is a vector
+        observation. NaN marks a missing value. An index or columns of dates, or of numbers such as
+        a year and a week, give the times: rows are put in order, and a time that a regular series
+        lacks becomes a missing observation.
+    states
+        The names of the states, or a dict from name to length for vectors (None for a number).
+    params
+        A dict of default values, with None where there is no default, or just the names.
+    rinit
+        Returns the states at `t0`, as a dict.
+    rprocess
+        Returns the states after one step from ``t``, of length ``dt``.
+    dmeasure
+        Also takes the observed variables, and returns their log density. If it returns one for
+        each variable, as a dict or a vector, the missing ones are left out.
+    rmeasure
+        Returns simulated values of the observed variables. Only `simulate` needs it.
+    times
+        The observation times, as numbers or dates, or the name of their column in `data`. By
+        default 1, 2, ...
+    t0
+        When the process starts. Required with `times` that are numbers. Otherwise it is one step
+        before the first observation.
+    time_unit : {"year", "quarter", "month", "week", "day", "hour", "minute", "second"}
+        What ``t``, `dt` and rates are measured in, if the times are dates. By default it is the
+        series' own step, such as a week or a trading day, or a day if it has none.
+    dt, stepping
+        ``"discrete"`` takes steps of exactly `dt`, ``"euler"`` the fewest equal steps of at most
+        `dt` that reach the next observation, and ``"once"`` one step however long. The default
+        is Euler steps if `dt` is given, and else discrete steps of 1.
+    covariates
+        A table of known quantities.
+    accumulators
+        States that restart at zero at `t0` and after every observation time.
+    known
+        Columns of `data` that are not random, such as a sample size. `dmeasure` and `rmeasure` may
+        take them, and they play no part in whether an observation is missing.
+    transforms
+        By parameter, ``"log"``, ``"logit"``, bounds such as ``(-1, 1)``, or a pair of functions
+        ``(forward, inverse)``; or ``"simplex"`` for a tuple of parameters.
+    particles
+        How many particles a filter uses unless told otherwise.
+
+    Attributes
+    ----------
+    space : ParameterSpace
+        The parameters' defaults and transforms.
+    times, dates : ndarray
+        When each observation was made. `dates` is None unless the data had them, and `timeline`
+        converts between the two.
+    doubts : tuple
+        Reasons to think that the data do not suit the model. A fit repeats them.
+    variables, schedule
+        With `program` and `schedule_for`, all that `pomp_models.engine` needs of a model.
+
+    Examples
+    --------
+    >>> import pomp_models as pm
+    >>> survey = pm.Model(
+    ...     {"positive": [3, np.nan, 5], "tested": [10, 0, 12]},
+    ...     known=["tested"],
+    ...     states=["share"],
+    ...     params={"p": 0.3},
+    ...     rinit=lambda p: p,
+    ...     rprocess=lambda share: share,
+    ...     dmeasure=lambda positive, tested, share: pm.binomial_logpmf(positive, tested, share),
+    ... )
+    >>> round(pm.pfilter(survey).loglik, 4)
+    -3.1632
+    """
+
+    def __init__(
+        self,
+        data: Mapping[str, ArrayLike],
+        *,
+        states: Sequence[str] | Mapping[str, int | None],
+        params: Mapping[str, float | None] | Sequence[str],
+        rinit: Callable[..., Any],
+        rprocess: Callable[..., Any],
+        dmeasure: Callable[..., Any] | None = None,
+        rmeasure: Callable[..., Any] | None = None,
+        times: ArrayLike | None = None,
+        t0: Any = None,
+        time_unit: str | None = None,
+        dt: float | None = None,
+        stepping: Literal["discrete", "euler", "once"] | None = None,
+        covariates: Covariates | None = None,
+        accumulators: Sequence[str] = (),
+        known: Sequence[str] = (),
+        transforms: Declared | None = None,
+        particles: int = 1000,
+    ) -> None:
+        known = tuple(_by_name("known", known))
+        table = GivenData(data, times, known, dmeasure, rmeasure)
+        self.doubts: tuple[Doubt, ...] = ()
+        self.particles = particle_count(particles)
+        state_lengths = {
+            name: None if length is None else whole_number(f"The length of {name!r}", length)
+            for name, length in _by_name("states", states).items()
+        }
+        # Sorted, so that the order in which they were written cannot change a seeded result.
+        self._defaults = dict(sorted(_by_name("params", params).items()))
+        check_covariates(covariates)
+        covariate_names = tuple(sorted(covariates.values)) if covariates else ()
+        _check_names([*table.columns, *state_lengths, *self._defaults, *covariate_names])
+        accumulators = tuple(_by_name("accumulators", accumulators))
+        known_names("accumulators", accumulators, state_lengths, ModelError)
+        known_names("known", known, table.columns, ModelError)
+        lengths = {name: y.shape[1] if y.ndim == 2 else None for name, y in table.columns.items()}
+        if len(known) == len(lengths):
+            raise ModelError("known names every column of data. Leave out those that are random.")
+        self.variables = Variables(
+            states=state_lengths,
+            observed={name: length for name, length in lengths.items() if name not in known},
+            known={name: length for name, length in lengths.items() if name in known},
+            params=tuple(self._defaults),
+            covariates=covariate_names,
+            accumulators=accumulators,
+        )
+        self._declared = dict(transforms or {})
+        try:
+            self.space = ParameterSpace(self._defaults, self._declared)
+        except ValueError as error:
+            raise ModelError(str(error)) from None
+        optional = {"dmeasure": dmeasure, "rmeasure": rmeasure}
+        given = {name: function for name, function in optional.items() if function is not None}
+        rprocess = in_model(rprocess, {*state_lengths, *self._defaults, *covariate_names, "t"})
+        self._functions = freeze({"rinit": rinit, "rprocess": rprocess, **given})
+        self._programs: dict[Any, Program] = {}
+        is_sample = self.program().ignores_order  # Traced now, so that mistakes show early.
+        # Covariates at the times 1, 2, ... were matched to the rows as they stand.
+        is_matched = table.fixes_rows or bool(covariates and not covariates.is_dated)
+        self._may_move = not (is_sample or is_matched)
+        line, self.t0 = table.timeline(t0, time_unit, self._may_move, is_sample)
+        takes_t = any("t" in x.inputs for x in self.program().contracts.values())
+        if table.found and times is None and line.dates is None and (takes_t or dt is not None):
+            table.found.check_clock()
+        self.timeline, self.times, self.dates = line, line.times, line.dates
+        self.times.flags.writeable = False
+        self._data = checked({name: line.take(y) for name, y in table.columns.items()})
+        self._of_time = {name: line.take(x) for name, x in table.of_time.items()}
+        self.covariates = covariates and covariates.on(line)
+        self._stepping = (
+            1.0 if dt is None else dt,
+            stepping or ("discrete" if dt is None else "euler"),
+        )
+        self.schedule = self.schedule_for(self.times, self.t0, self._data)
+
+    @property
+    def data(self) -> Mapping[str, np.ndarray]:
+        """The observations, by name. A column that gave the time is not listed, but is found."""
+        return MappingProxyType(Observations(self._data, self.timeline, self._of_time))
+
+    @property
+    def params(self) -> Mapping[str, float | None]:
+        """Each parameter's default value."""
+        return MappingProxyType(self._defaults)
+
+    @property
+    def transforms(self) -> Declared:
+        """The declared transforms."""
+        return MappingProxyType(self._declared)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The states, with a vector ``x`` spelt out as ``x1``, ``x2``, ..."""
+        return self.variables.spelt_out(self.variables.states)
+
+    @property
+    def observed_names(self) -> tuple[str, ...]:
+        """The observed variables, spelt out like `state_names`."""
+        return self.variables.spelt_out(self.variables.observed)
+
+    @property
+    def is_iid(self) -> bool:
+        """Whether the functions see neither the past nor the clock, and take one step a time."""
+        return self.program().is_memoryless and bool((np.diff(self.schedule.first_step) == 1).all())
+
+    @property
+    def fingerprint(self) -> str | None:
+        """A hash of all that decides a filter's result, where the functions could be traced."""
+        if (code := self.program().fingerprint) is None:
+            return None
+        digest = hashlib.sha256(repr((code, self._defaults)).encode())
+        for array in self.schedule:
+            digest.update(array.tobytes())
+        return digest.hexdigest()
+
+    def with_data(self, data: Mapping[str, ArrayLike]) -> Self:
+        """The same model with other observations, such as one simulation from `simulate`.
+
+        Known columns that are left out keep their values.
+        """
+        variables, columns = self.variables, dict[str, Any](self._data)
+        for name, length in {**variables.observed, **variables.known}.items():
+            parts = variables.spelt_out({name: length})
+            absent = [part for part in parts if part not in data]
+            if name in data:
+                columns[name] = data[name]
+            elif not absent:
+                columns[name] = np.column_stack([data[x] for x in parts])
+            elif name in variables.observed:
+                raise ModelError(
+                    f"data has no {absent[0]!r}. Give: {', '.join(self.observed_names)}."
+                )
+        other = copy.copy(self)
+        dates = data.dates if isinstance(data, Observations) else None
+        readings = dated.split_dates(data)[1]
+        line = dated.timeline_of(readings) if readings else None
+        if self._may_move and not line:
+            found = RowTimes.find(data, [*self.observed_names, *self.state_names])
+            line = found.timeline() if found else None
+        if line:
+            dates = line.dates
+            new = {name: y for name, y in columns.items() if y is not self._data[name]}
+            columns |= {name: line.take(y) for name, y in checked(new).items()}
+        other._data, other.doubts = checked(columns), ()
+        shapes, given = ({k: y.shape for k, y in x.data.items()} for x in (self, other))
+        if given != shapes:
+            raise ModelError(f"data has shapes {given}. Give {shapes}, or build a new model.")
+        if dates is not None and self.dates is not None:
+            compare_times(dates, self.dates)
+        elif not readings and "time" in data and "time" not in {*columns, *self._of_time}:
+            times = np.asarray(data["time"])  # As from `simulate`
+            compare_times(times[line.order] if line else times, self.times)
+        clock = self.schedule.observations[:, : len(self.schedule.start)]
+        other.schedule = self.schedule._replace(**self._observations(clock, other.data))
+        return other
+
+    def program(
+        self, swarm: Sequence[str] = (), resting: Mapping[str, float] | None = None
+    ) -> Program:
+        """The model's routines, with the parameters in `swarm` differing between particles.
+
+        Given the `resting` values of the others, those take a random walk, as in `mif`.
+        """
+        shares = [name for group in self.space.simplexes for name in group if name not in swarm]
+        key = (tuple(swarm), resting and tuple(resting[name] for name in shares))
+        if key not in self._programs:
+            walk = self.space.walking_coordinates(swarm, resting) if resting else None
+            self._programs[key] = Program(self._functions, self.variables, tuple(swarm), walk)
+        return self._programs[key]
+
+    def schedule_for(
+        self,
+        times: np.ndarray,
+        t0: float,
+        data: Mapping[str, ArrayLike] | None = None,
+        covariates: CovariatesAt | None = None,
+    ) -> Schedule:
+        """The model's kind of steps from `t0` through the increasing `times`.
+
+        Columns that `data` leaves out are missing. `covariates` stands in for the model's table.
+        """
+        starts, lengths, first_step = plan_steps(t0, times, *self._stepping)
+        n = len(times)
+        clock = [np.r_[t0, times, starts], np.r_[np.zeros(n + 1), lengths]]
+        if self.covariates is not None:
+            values = (covariates or self.covariates.at)(clock[0])
+            clock += [values[name] for name in self.variables.covariates]
+        now = np.column_stack(clock)
+        places = self.program().states
+        rows = [row for name in self.variables.accumulators for row in places[name].indices]
+        return Schedule(
+            start=now[0].copy(),
+            steps=now[n + 1 :].copy(),
+            first_step=first_step,
+            **self._observations(now[1 : n + 1], data or {}),
+            accumulators=np.array(rows, dtype=np.int64),
+        )
+
+    def _observations(self, clock: np.ndarray, data: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        def columns(lengths: Mapping[str, int | None]) -> list[np.ndarray]:
+            return [
+                np.reshape(data[name], (len(clock), length or 1))
+                if name in data
+                else np.full((len(clock), length or 1), np.nan)
+                for name, length in lengths.items()
+            ]
+
+        observed = np.hstack(columns(self.variables.observed))
+        table = np.hstack([clock, *columns(self.variables.known), observed])
+        return {"observations": np.ascontiguousarray(table), "missing": np.isnan(observed).all(1)}
+
+    def __repr__(self) -> str:
+        what, line = ", ".join(self.variables.observed), self.timeline
+        if self.dates is not None:
+            what += f" from {line.label(0)}, time unit: {line.unit}"
+        return (
+            f"<Model: {len(self.times)} observations of {what}; "
+            f"states {', '.join(self.variables.states)}; parameters {', '.join(self._defaults)}>"
+        )
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Plain pickle cannot carry functions defined in a script or notebook.
+        return _restore, (type(self), cloudpickle.dumps(vars(self)))
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        hint = " For a panel, give one of its units." if hasattr(model, "units") else ""
+        raise TypeError(
+            f"model is a {type(model).__name__}. Give a pomp_models.Model, such as "
+            f"stochastic_volatility(y).{hint}"
+        )
+
+
+def with_transforms(model: Model, transforms: Declared) -> Model:
+    """The same model, with these in place of its own transforms."""
+    other = copy.copy(model)
+    other._declared, other._programs = dict(transforms), {}
+    other.space = ParameterSpace(model.params, transforms)
+    return other
+
+
+def _restore(kind: type[Model], pickled: bytes) -> Model:
+    model = kind.__new__(kind)
+    vars(model).update(cloudpickle.loads(pickled))
+    return model
+
+
+def _by_name(argument: str, given: Any) -> dict[str, Any]:
+    if hasattr(given, "keys"):
+        return dict(given)
+    names = listed(given)
+    if len(set(names)) < len(names):
+        raise ModelError(f"{argument} is {names}, with a name twice. List each once.")
+    return dict.fromkeys(names)
+
+
+def _check_names(names: list[str]) -> None:
+    for name, uses in Counter([*names, "t", "dt", "rng"]).items():
+        if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
+            raise ModelError(
+                f"{name!r} cannot be a function's argument. Choose another name, of letters, "
+                "digits and underscores; for a column, give data such as {'y': table[column]}."
+            )
+        if uses > 1:
+            raise ModelError(
+                f"The name {name!r} has two meanings. Observed variables, states, parameters and "
+                "covariates each need their own, other than t, dt and rng."
+            )

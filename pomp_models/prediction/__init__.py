@@ -1,0 +1,1 @@
+"""Simulated, smoothed and forecast paths."""

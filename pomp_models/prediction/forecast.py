@@ -1,0 +1,250 @@
+"""States and observations after the data, p(x_n+1.., y_n+1.. | y_1:n).
+
+Each path starts from one of a filter's last particles and is simulated onwards. Given a fit, each
+also has its own parameters, drawn with that particle as `pomp_models.fits` describes.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pomp_models.checks import particle_count
+from pomp_models.engine.engine import Engine, affordable_particles, check_paths, sample_paths
+from pomp_models.errors import FewPathsWarning, ModelError
+from pomp_models.estimates import estimate_of
+from pomp_models.filters.pfilter import failure_doubts
+from pomp_models.fitting.parameter_draws import draws_from, last_states
+from pomp_models.model.covariates import Covariates, CovariatesAt, check_covariates
+from pomp_models.model.dated import as_times
+from pomp_models.model.model import Model, check_model
+from pomp_models.model.schedule import increasing_times
+from pomp_models.prediction.paths import PathsResult, by_name, observed_columns
+from sbi_meta.core import stopping
+from sbi_meta.core.checks import Seed, finite, generator, known_names, whole_number
+from sbi_meta.core.doubts import Doubt, warn
+from sbi_meta.core.result import Table
+from sbi_meta.core.space import ParameterSpace, as_dict
+
+_WORK = 4e8  # Steps of one state of one particle: some seconds.
+_PARTICLES_A_PATH, _USUAL_PARTICLES = 25, 50_000
+_FEW = 50  # Distinct starts, from which a 90% band's ends are off by a third of a deviation.
+
+Scenario = Mapping[str, float] | Callable[[dict[str, float]], Mapping[str, float]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ForecastResult(PathsResult):
+    """Trajectories of the states and the observed variables, after the data.
+
+    Attributes
+    ----------
+    params : dict of ndarray, shape (paths,)
+        The parameters that each path ran with.
+    includes_parameter_uncertainty : bool
+    """
+
+    params: dict[str, np.ndarray]
+    includes_parameter_uncertainty: bool
+    _data: tuple[np.ndarray, dict[str, np.ndarray]]
+
+    def _observed(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        return self._data
+
+    def _report(self) -> list[str | Table]:
+        how = "with" if self.includes_parameter_uncertainty else "without"
+        return [
+            f"{len(self.paths[self.names[0]]):,} forecast paths at {len(self.times):,} time(s), "
+            f"{how} the uncertainty of the parameters.",
+            self._ends(),
+        ]
+
+
+def forecast(
+    model: Model,
+    params: Any = None,
+    *,
+    times: ArrayLike | None = None,
+    horizon: int | None = None,
+    paths: int = 400,
+    covariates: Covariates | None = None,
+    known: Mapping[str, ArrayLike] | None = None,
+    scenario: Scenario | None = None,
+    particles: int | None = None,
+    rng: Seed = None,
+) -> ForecastResult:
+    """Simulate onwards from the states that the data imply.
+
+    Parameters
+    ----------
+    params
+        Natural-scale values; or a fit from `infer` or `pmcmc`, whose uncertainty is included at
+        the cost of one to two thousand filters.
+    times, horizon
+        Times or dates after the last observation; or how many more of its usual steps to take.
+        An accumulator counts from one of these times to the next.
+    covariates
+        Their future values, where the model's own table ends too early or is to be overruled.
+    known
+        The future values of the model's `known` columns.
+    scenario
+        Parameters that change after the last observation: new values, or a function from a path's
+        parameters to those that change, such as ``lambda p: {"beta": p["beta"] / 2}``.
+    particles
+        In each filter; by default, chosen.
+
+    Returns
+    -------
+    ForecastResult
+
+    Examples
+    --------
+    >>> import pomp_models as pm
+    >>> model = pm.stochastic_volatility(pm.oil_returns()[:50])
+    >>> ahead = pm.forecast(model, {"kappa": 0.95}, horizon=3, rng=1)
+    >>> ahead.times.tolist(), ahead.paths["r"].shape
+    ([51.0, 52.0, 53.0], (400, 3))
+    """
+    check_model(model)
+    paths, rng = particle_count(paths, "paths"), generator(rng)
+    future, variables = _future_times(model, times, horizon), model.variables
+    measure = "rmeasure" in model.program().contracts
+    schedule = model.schedule_for(
+        future,
+        model.times[-1],
+        _future_known(model, known or {}, len(future), measure),
+        _future_covariates(model, covariates),
+    )
+    _changed(model, model.space.resolve(estimate_of(params)), scenario)  # Fails before the work.
+    is_uncertain = hasattr(params, "approximation") or hasattr(params, "samples")
+    with stopping.on_sigterm():
+        start = _from_fit if is_uncertain else _from_values
+        points, states, distinct = start(model, params, paths, particles, rng)
+        points = [_changed(model, point, scenario) for point in points]
+        each = {name: np.resize([point[name] for point in points], paths) for name in model.params}
+        swarm = {name: x for name, x in each.items() if np.ptp(x) > 0}
+        values = sample_paths(
+            model,
+            points[0],
+            paths,
+            rng,
+            schedule=schedule,
+            states=states,
+            swarm=swarm,
+            measure=measure,
+        )
+    lengths = {**variables.states, **(variables.observed if measure else {})}
+    names = variables.spelt_out(lengths)
+    check_paths(values, names, future, "a forecast")
+    doubts: list[Doubt] = []
+    if distinct < min(_FEW, paths / 2):
+        message = (
+            f"The paths start from only about {distinct:.0f} different "
+            f"{'parameter values' if is_uncertain else 'particles'}, so the bands are rough and "
+            "may be too narrow. Use more particles, or check the model."
+        )
+        doubts.append(FewPathsWarning(message))
+    warn(doubts)
+    return ForecastResult(
+        by_name(model, lengths, values),
+        future,
+        model.timeline.dates_at(future),
+        names,
+        each,
+        is_uncertain,
+        (model.times if model.dates is None else model.dates, observed_columns(model)),
+        doubts=(*getattr(params, "doubts", ()), *doubts),
+    )
+
+
+Starts = tuple[list[dict[str, float]], np.ndarray, float]
+"""Parameters to repeat in turn, a state for each path, and how many of these differ."""
+
+
+def _from_values(
+    model: Model, params: Any, paths: int, particles: int | None, rng: np.random.Generator
+) -> Starts:
+    if particles is None:
+        affordable = affordable_particles(model, _WORK)
+        wanted = max(_USUAL_PARTICLES, _PARTICLES_A_PATH * paths)
+        particles = int(max(model.particles, paths, min(wanted, affordable)))
+    engine = Engine(model, particles)
+    loglik, states = last_states(engine, estimate_of(params), paths, rng)
+    if loglik == -np.inf:
+        raise ModelError(str(failure_doubts(model.times[engine.pieces == -np.inf])[0]))
+    weights = engine.weights
+    return [engine.params], states, weights.sum() ** 2 / (weights @ weights)
+
+
+def _from_fit(
+    model: Model, fit: Any, paths: int, particles: int | None, rng: np.random.Generator
+) -> Starts:
+    params, states, distinct = draws_from(model, fit, paths, particles, rng)
+    order = rng.permutation(len(params))
+    in_turn = states[order].swapaxes(0, 1).reshape(-1, states.shape[2])
+    return [params[k] for k in order], np.resize(in_turn, (paths, in_turn.shape[1])), distinct
+
+
+def _changed(model: Model, params: dict[str, float], scenario: Scenario | None) -> dict[str, float]:
+    changes = as_dict("scenario", scenario(dict(params)) if callable(scenario) else scenario)
+    known_names("scenario", changes, params)
+    return ParameterSpace(params, model.space.declared).resolve(changes)
+
+
+def _future_times(model: Model, times: Any, horizon: int | None) -> np.ndarray:
+    if (times is None) == (horizon is None):
+        raise ValueError("Give either times or horizon, such as horizon=4, and not both.")
+    if horizon is not None:
+        gaps = np.diff(np.r_[model.t0, model.times])[min(1, len(model.times) - 1) :]
+        step = np.quantile(gaps, 0.5, method="lower")  # Halfway between two may be no whole step.
+        return model.times[-1] + (step or 1.0) * np.arange(1, whole_number("horizon", horizon) + 1)
+    future = increasing_times("times", np.atleast_1d(as_times("times", times, model.timeline)))
+    if future[0] <= model.times[-1]:
+        raise ValueError(
+            f"times start at {future[0]:.10g}, but the data run to {model.times[-1]:.10g}. Give "
+            "later times; for earlier ones, use smooth."
+        )
+    return future
+
+
+def _future_known(
+    model: Model, given: Mapping[str, ArrayLike], size: int, measure: bool
+) -> dict[str, np.ndarray]:
+    lengths = model.variables.known
+    known_names("known", given, lengths)
+    taken = model.program().contracts["rmeasure"].inputs if measure else {}
+    if absent := [name for name in lengths if name in taken and name not in given]:
+        raise ValueError(f"rmeasure takes {absent[0]}. Give its future values in known.")
+    try:
+        return {
+            x: np.broadcast_to(finite(x, y), (size, *model.data[x].shape[1:]))
+            for x, y in given.items()
+        }
+    except ValueError as error:
+        raise ValueError(f"known needs a value for each of {size} times ({error}).") from None
+
+
+def _future_covariates(model: Model, given: Covariates | None) -> CovariatesAt | None:
+    """The model's own table, up to where the given one takes over. Each interpolates its way."""
+    check_covariates(given)
+    own, new = model.covariates, given and given.on(model.timeline)
+    if new is None:
+        return None
+    known_names("covariates", new.values, model.variables.covariates, ModelError)
+    assert own is not None
+    now, start = model.times[-1], new.times[0]
+
+    def at(times: np.ndarray) -> dict[str, np.ndarray]:
+        values = own.at(times) if own.values.keys() - new.values.keys() else {}
+        values |= new.at(np.maximum(times, start))
+        if (is_early := times < start).any():
+            knots = np.r_[now, own.times[(now < own.times) & (own.times < start)]]
+            heights = {x: np.r_[own.at(knots)[x], y[0]] for x, y in new.values.items()}
+            lead = Covariates(np.r_[knots, start], heights, interpolation=own.interpolation)
+            for name, early in lead.at(times[is_early]).items():
+                values[name][is_early] = early
+        return values
+
+    return at

@@ -1,0 +1,387 @@
+"""The phases of `infer`, in order.
+
+1. **Starts.** Given ranges, climb from many points, and keep the distinct peaks.
+2. **Window.** With few parameters, fit the metamodel about the top.
+3. **Choice.** Hand each quantity for which it does not hold to the profiles.
+4. **Profiles.** Climb, walk each ridge out to its cut-off, and steady the ends.
+5. **Height.** Measure the log-likelihood at the estimate afresh.
+"""
+
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sbi_meta.core.transforms import TRANSFORMS
+from sbi_meta.metamodel.dependence import block_sizes
+from sbi_meta.metamodel.robust import block_size
+from sbi_meta.metamodel.simll import SimLL
+from sbi_meta.search import effort
+from sbi_meta.search.ledger import Ledger, Request, totals_of
+from sbi_meta.search.multistart.starts import Summit, find_summits
+from sbi_meta.search.problem import Problem
+from sbi_meta.search.ridge.climb import Climber
+from sbi_meta.search.ridge.curvature import FEW_AXES
+from sbi_meta.search.ridge.curve import Curve
+from sbi_meta.search.ridge.look import average, without_plunges
+from sbi_meta.search.ridge.peak import Peak
+from sbi_meta.search.ridge.place import Place
+from sbi_meta.search.ridge.profiler import Profiler, look_allowance
+from sbi_meta.search.window import choice
+from sbi_meta.search.window.explorer import Explorer, least_budget, nothing_worked
+from sbi_meta.search.window.fitted import WindowFit
+from sbi_meta.search.window.window import Window
+
+_LEAST_PIECES = 8  # With fewer, the blocks' scatter could not pass the checks.
+_DECIDE_AT = 0.55  # The share of a given budget that is left when the methods are chosen.
+_LAST_BOOST = 0.45  # And when the window can no longer afford to start afresh.
+_FIRST_BOOST = 0.75  # Before that, only a window about the top shows the noise that matters.
+_WINDOW_NOISE = 3.0  # Times a profile's: a fit's top moves only with the slope of the Jensen bias.
+_NOISE_REPLICATES = 6
+_FRESH = (40, 2, 48)  # One simulation in 40 measures the height, within these bounds.
+_LEAST_LOOK = 4  # Simulations beside its pairs: the replicates, and a share of the scouting.
+_FINEST = 0.005  # In widths. A given budget is spent until the ends are this steady.
+_STARTS_SHARE = 0.5  # Of a given budget.
+_CLIMB_SHARE = 0.6  # Of what is left. The rest goes to profiles, which may yet find the top.
+_PLATEAU = 3.0  # How far from its start a window may have drifted on a transform's plateau.
+_WINDOW_ERRORS = 3.0  # Standard errors from a window's centre to its rim.
+_RIVAL_MARGIN = 1.0  # Below the cut-off, since a climber's height is rough.
+_RUNAWAY = 1e10  # First windows from the start, or in log-likelihood: it rises without end.
+_MOST_BLOCKS = 500  # Each station keeps their sums.
+
+
+@dataclass
+class Search:
+    """All that a search has found, and all that is needed to carry it on.
+
+    Attributes
+    ----------
+    summits : list of Summit
+        What a global search found, highest first.
+    peaks : list of Peak
+        The peak that is profiled, then its rivals.
+    profiled : dict
+        The quantities that are profiled, with the reason.
+    columns : dict
+        The values, at the explorer's points, of the quantities that are not coordinates.
+    height : (float, float) or None
+        The fresh log-likelihood, and its variance.
+    is_metamodel_alone : bool
+        Whether a budget goes wholly to the window, with the simulator's own particles. A checkpoint
+        of version 0.1 needs that too.
+    stored_estimate : dict
+        For a search that was read from a file, the derived quantities at the top.
+    """
+
+    problem: Problem
+    ledger: Ledger
+    precision: effort.Precision
+    summits: list[Summit] = field(default_factory=list)
+    ascents: list[np.ndarray] = field(default_factory=list)
+    explorer: Explorer | None = None
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    peaks: list[Peak] = field(default_factory=list)
+    profiled: dict[str, str] = field(default_factory=dict)
+    height: tuple[float, float] | None = None
+    is_metamodel_alone: bool = False
+    stored_estimate: dict[str, float] = field(default_factory=dict)
+    _window: WindowFit | None = None
+
+    def continued(self, budget: int | None, **running: Any) -> Self:
+        """A copy that can spend more, leaving this one as it is."""
+        return replace(
+            self,
+            ledger=self.ledger.continued(budget or self.problem.ceiling, **running),
+            explorer=copy.copy(self.explorer),
+            peaks=[peak.copy() for peak in self.peaks],
+            profiled=dict(self.profiled),
+        )
+
+    @property
+    def fitted(self) -> list[str]:
+        return [name for name in self.problem.wanted if name not in self.profiled]
+
+    def run(self, *, is_open: bool) -> None:
+        """Spend what the ledger allows. If `is_open`, that is a ceiling and not a budget."""
+        problem, ledger = self.problem, self.ledger
+        self.is_metamodel_alone |= (
+            problem.method == "metamodel" or ledger.runner.is_from_first_release
+        )
+        if not ledger.count:
+            self._begin(is_open)
+        is_fresh = not self.is_metamodel_alone or (is_open and problem.method == "auto")
+        share, least, most = _FRESH
+        size = min(problem.usual_budget if is_open else ledger.left, ledger.left)
+        reserve = is_fresh * min(int(np.clip(size // share, least, most)), size // 4)
+        ledger.limit -= reserve
+        if self.fitted:
+            self._fill_window(size - reserve * (not self.is_metamodel_alone), is_open)
+        if self.profiled:
+            self._profile(is_open)
+        ledger.limit += reserve
+        self._measure_height(reserve)
+
+    def _begin(self, is_open: bool) -> None:
+        problem, ledger = self.problem, self.ledger
+        window = Window(problem.centre, np.diag(problem.reach))
+        if problem.box:
+            allowance = (
+                effort.for_starts(problem.coordinates.dim)
+                if is_open
+                else int(_STARTS_SHARE * ledger.left)
+            )
+            self.summits, self.ascents = find_summits(problem, ledger, self.precision, allowance)
+            best = self.summits[0].place
+            window = Window(best.point, _WINDOW_ERRORS * best.axes)
+        if len(self._rivals()) and problem.method != "metamodel":
+            self.profiled = dict.fromkeys(problem.wanted, "another maximum is nearly as high")
+        elif problem.uses_window:
+            self.explorer = Explorer(problem.coordinates, window)
+        else:
+            reason = "there are too many parameters for a polynomial" * (problem.method == "auto")
+            self.profiled = dict.fromkeys(problem.wanted, reason)
+
+    def _rivals(self) -> list[Summit]:
+        """The other summits that may lie within the cut-off."""
+        fall = effort.chi_squared_fall(self.problem.level) + _RIVAL_MARGIN
+        return [
+            summit
+            for summit in self.summits[1:]
+            if self.summits[0].height - summit.height
+            < fall + 3 * np.sqrt(summit.variance + self.summits[0].variance)
+        ]
+
+    def _fill_window(self, budget: int, is_open: bool) -> None:
+        problem, ledger = self.problem, self.ledger
+        is_auto = problem.method == "auto"
+        is_extension = self.explorer is not None and self.explorer.blocks is not None
+        if is_extension and is_auto and (is_open or not self.is_metamodel_alone):
+            self._choose(is_open)
+            if self.profiled or (is_open and self._is_steady()):
+                return
+        while budget:
+            self._explore(budget, is_open)
+            if not (is_open and is_auto) or self.explorer is None or self.profiled:
+                return
+            self._choose(is_open)
+            if self.profiled or self._is_steady():
+                return
+            budget = min(len(self.explorer.points), ledger.left)  # As many again.
+
+    def _is_steady(self) -> bool:
+        window, level = self.window, self.problem.level
+        shares = [window.answer(name).unsteadiness(level) for name in self.fitted]
+        return not window.undetermined.any() and max(shares) <= effort.UNSTEADY
+
+    def _explore(self, budget: int, is_open: bool) -> None:
+        explorer, ledger, problem = self.explorer, self.ledger, self.problem
+        assert explorer is not None
+        least_pieces = max(_LEAST_PIECES, explorer.dim + 1) * (problem.method == "auto")
+        may_switch = problem.method == "auto" and not self.is_metamodel_alone
+        ledger.runner.expect(budget)
+        for left in explorer.spend(budget, ledger, least_pieces):
+            self._window = None
+            afresh = max(_LAST_BOOST * budget, least_budget(explorer.dim), len(explorer.points) / 2)
+            if not self.is_metamodel_alone and left >= afresh:
+                self._boost_window(is_late=left <= _FIRST_BOOST * budget)
+            elif may_switch and left <= _DECIDE_AT * budget and explorer.blocks is not None:
+                may_switch = False
+                if not is_open or self._is_beyond_window():
+                    self._choose(is_open)
+                if self.profiled:
+                    return
+        self._window = None
+        if explorer.blocks is None:
+            self.explorer = None
+            self.profiled = dict.fromkeys(problem.wanted, "the simulator returns few pieces")
+
+    def _is_beyond_window(self) -> bool:
+        """Whether a half-filled window at the top already fails, and profiles would be cheap."""
+        assert self.explorer is not None
+        is_quiet = self.explorer.central_noise() <= effort.TOLERABLE_NOISE
+        return self.explorer.is_near_top and is_quiet and all(self._objections(False).values())
+
+    def _boost_window(self, *, is_late: bool) -> None:
+        """Raise the particles if the window looks noisy, and replicates at its centre agree."""
+        explorer = self.explorer
+        assert explorer is not None
+        boost, is_settled = explorer.boost, explorer.phase == "settled"
+        if not (is_settled or (is_late and explorer.is_near_top)):
+            return
+        if self.precision.boosted(boost, explorer.central_noise() / _WINDOW_NOISE) == boost:
+            return
+        request = Request(np.tile(explorer.window.centre, (_NOISE_REPLICATES, 1)), boost)
+        noise = np.nan_to_num(
+            np.var(totals_of(self.ledger.simulate(request, "noise")[1]), ddof=1), nan=np.inf
+        )
+        # A few replicates can miss the rare collapses that a full window shows.
+        noise = max(noise, min(explorer.central_noise(), 2 * _WINDOW_NOISE) * is_settled)
+        if (boost := self.precision.boosted(boost, noise / _WINDOW_NOISE)) > explorer.boost:
+            explorer.start_afresh(boost)
+
+    @property
+    def window(self) -> WindowFit:
+        """The metamodel's fit to the window as it stands."""
+        if self._window is None:
+            assert self.explorer is not None
+            problem, final = self.problem, self.explorer.finished()
+            coordinates = problem.coordinates
+            others = {x: problem.targets[x] for x in problem.targets if not coordinates.is_own(x)}
+            self.columns = {
+                name: target(final.points) if target.is_computable else self.columns[name]
+                for name, target in others.items()
+                if name in problem.wanted or name in coordinates.transforms
+            }
+            points, ll = self.ledger.stacked()
+            own = {
+                x: coordinates.transforms[x] if coordinates.is_own(x) else TRANSFORMS["none"]
+                for x in coordinates.names
+            }
+            weights = np.zeros(len(points))
+            weights[final.positions] = final.weights
+            s = SimLL(ll, points, weights, coordinates.names, own, self.ledger.case)
+            columns = {name: (x, others[name].transform) for name, x in self.columns.items()}
+            self._window = WindowFit(final, s, problem.options, columns)
+        return self._window
+
+    def _objections(self, wants_steady: bool) -> dict[str, choice.Objection | None]:
+        try:
+            window, level = self.window, self.problem.level
+            return {
+                x: choice.objection(window, x, level, self.precision, wants_steady=wants_steady)
+                for x in self.fitted
+            }
+        except ValueError:  # Too few simulations lie in the window, or too few blocks.
+            return dict.fromkeys(self.fitted, choice.NO_INTERVAL)
+
+    def _spread(self, name: str) -> float:
+        try:
+            return choice.spread(self.window.answer(name), self.problem.level)
+        except ValueError:
+            return 1.0
+
+    def _choose(self, is_open: bool) -> None:
+        """Move to the profiles each quantity for which they would be the better answer."""
+        explorer, objections = self.explorer, self._objections(wants_steady=is_open)
+        assert explorer is not None
+        if not (failing := {name: x for name, x in objections.items() if x is not None}):
+            return
+        most = look_allowance(self.ledger.left, len(failing) + len(self.profiled))
+        noise = explorer.finished().central_noise()
+        if self.precision.is_adjustable:
+            noise = min(noise, effort.WANTED_NOISE)
+        blur = np.sqrt(noise * explorer.dim / max(most, 1e-9))
+        for name, objection in failing.items():
+            is_forced = is_open and objection is choice.NO_INTERVAL
+            if is_forced or (
+                most >= 2 * explorer.dim + _LEAST_LOOK
+                and blur <= objection.blur * self._spread(name)
+            ):
+                self.profiled[name] = objection.reason
+
+    def _first_place(self) -> Place:
+        """Where the climb to the profiles' top begins."""
+        problem, explorer = self.problem, self.explorer and self.explorer.finished()
+        if explorer is None or explorer.survey is None:
+            return (
+                self.summits[0].place
+                if self.summits
+                else problem.place(problem.centre, np.diag(problem.reach))
+            )
+        window = explorer.window
+        home = self.summits[0].place.point if self.summits else problem.centre
+        is_adrift = np.isfinite(explorer.limits) & (window.reach > 1)
+        point = np.where(
+            is_adrift, np.clip(window.centre, home - _PLATEAU, home + _PLATEAU), window.centre
+        )
+        place = problem.place(point, explorer.error_axes)
+        return replace(place, noise=explorer.central_noise(), noise_df=1.0, boost=explorer.boost)
+
+    def _profile(self, is_open: bool) -> None:
+        problem, ledger = self.problem, self.ledger
+        if not self.peaks or self.peaks[0].top is None:
+            place = self.peaks[0].place if self.peaks else self._first_place()
+            climber = Climber(
+                place,
+                self.precision,
+                ledger.runner.generator(ledger.count),
+                look_allowance(ledger.left, len(self.profiled)),
+            )
+            with ledger.at_most(_CLIMB_SHARE):
+                ledger.run(climber.climb(), "climb")
+            if ledger.runner.width is None:
+                raise nothing_worked(ledger.count, ledger.runner.errors)
+            self.peaks = [
+                Peak(climber.place, self.precision, self.summits[0].starts if self.summits else 1)
+            ]
+            self.peaks[0].trail = climber.trail
+            self.peaks += [Peak(x.place, self.precision, x.starts) for x in self._rivals()]
+        is_far = (np.abs(self.top - problem.centre) > _RUNAWAY * problem.reach).any()
+        if is_far or max(np.nan_to_num(done.best, neginf=0) for done in ledger.rounds) > _RUNAWAY:
+            return  # With no curves, the answers say that the search did not settle.
+        self.peaks = self._profiler(is_open).profile(self.peaks)
+
+    def _profiler(self, is_open: bool) -> Profiler:
+        problem, ledger = self.problem, self.ledger
+        n, dim = ledger.runner.width or 1, problem.coordinates.dim
+        return Profiler(
+            {name: problem.targets[name] for name in self.profiled},
+            ledger,
+            guides=[
+                x for x in problem.targets.values() if x.index is not None and 1 < dim <= FEW_AXES
+            ],
+            level=problem.level,
+            sizes=block_sizes(
+                n, max(block_size(n, dim, problem.options), n // _MOST_BLOCKS), least=1
+            ),
+            home=problem.centre,
+            is_robust=problem.method == "auto",
+            tolerance=effort.STEADY if is_open else _FINEST,
+            # A budget counts simulations, so fewer particles would buy nothing with it.
+            least_boost=self.precision.least_boost(ledger.runner.simulator) if is_open else 1.0,
+        )
+
+    def profiling(self, name: str) -> Self:
+        """A copy that has profiled a quantity for which the metamodel gave the interval."""
+        other = self.continued(None, checkpoint=None)
+        other.profiled = {name: ""}
+        with other.ledger.runner:
+            other._profile(is_open=True)
+        return other
+
+    def tail(self, name: str, sign: int) -> Curve:
+        """A profile with one side followed far out. The search itself stays as it is."""
+        other = self.continued(None, checkpoint=None)
+        with other.ledger.runner:
+            return other._profiler(is_open=True).follow_tail(other.peaks[0], name, sign)
+
+    @property
+    def top(self) -> np.ndarray:
+        """The estimate, in the search's coordinates."""
+        return self.peaks[0].place.point if self.peaks else self.window.top
+
+    @property
+    def error_axes(self) -> np.ndarray:
+        """Moves from the top of about one standard error each."""
+        return self.peaks[0].place.axes if self.peaks else self.window.explorer.error_axes
+
+    def estimate(self) -> dict[str, float]:
+        """Every quantity at the top, on its estimation scale."""
+        targets = self.problem.targets.items()
+        return self.stored_estimate | {x: float(f(self.top)) for x, f in targets if f.is_computable}
+
+    def _measure_height(self, count: int) -> None:
+        if not count:
+            self.height = None
+            return
+        boost = self.peaks[0].place.boost if self.peaks else self.explorer.boost  # type: ignore[union-attr]
+        self.ledger.runner.expect(count)
+        _, rows = self.ledger.simulate(Request(np.tile(self.top, (count, 1)), boost), "height")
+        totals = totals_of(rows)
+        if np.isnan(totals).all():
+            self.height = (-np.inf, np.nan)
+            return
+        totals = without_plunges(totals, 0.0)
+        noise = float(np.nanvar(totals, ddof=1)) if np.sum(~np.isnan(totals)) > 1 else np.nan
+        self.height = average(totals, noise, is_unbiased=self.precision.is_unbiased)

@@ -1,0 +1,272 @@
+"""A search in a file: its simulations as any ``.npz`` holds them, and its state as plain data.
+
+Version 1 adds three members to those of the simulations: ``sbi_meta_fit``, the version; ``state``,
+JSON; and ``numbers``, one vector that holds every array of the state. Nothing in it is code, so a
+simulator and derived functions must be given again before the search can go on. A panel that was
+fitted unit by unit has the key ``panel`` in its state, and all its searches in ``searches``.
+"""
+
+import copy
+import json
+import math
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import IO, Any, TypeVar
+
+import numpy as np
+
+from sbi_meta.core import doubts
+from sbi_meta.core.atomic import check_writable, replacing
+from sbi_meta.core.checks import damaged
+from sbi_meta.core.space import Derived, ParameterSpace
+from sbi_meta.metamodel.analysis import Options
+from sbi_meta.metamodel.simll import SimLL
+from sbi_meta.running.runner import Runner, describe_error
+from sbi_meta.running.work import Chunk, run_chunk
+from sbi_meta.search.driver import Search
+from sbi_meta.search.effort import Precision
+from sbi_meta.search.ledger import Batch, Ledger, Round
+from sbi_meta.search.multistart.starts import Summit
+from sbi_meta.search.problem import Problem
+from sbi_meta.search.ridge.curve import Curve
+from sbi_meta.search.ridge.cutoff import Cutoff
+from sbi_meta.search.ridge.peak import Peak
+from sbi_meta.search.ridge.place import Place
+from sbi_meta.search.ridge.side import Station
+from sbi_meta.search.targets import Target, choose_targets
+from sbi_meta.search.window.explorer import Explorer
+from sbi_meta.search.window.window import Window
+from sbi_meta.storage import npz
+from sbi_meta.storage.integrity import check_version
+from sbi_meta.storage.simulations import Simulations
+
+T = TypeVar("T")
+
+VERSION = 1
+_RECORDS = {kind.__name__: kind for kind in (Place, Station, Summit, Precision, Window)}
+_EXPLORER = (
+    *("window", "widest", "error_axes", "phase", "climbed", "growth", "n_rounds", "boost"),
+    *("points", "positions", "replicates", "failed", "plunged"),
+)
+_PEAK = ("place", "precision", "starts", "top", "is_settled", "slope_weight")
+_SEARCH = ("precision", "summits", "ascents", "columns", "profiled", "height", "is_metamodel_alone")
+_DOUBTS = {kind.kind: kind for kind in doubts.Doubt.__subclasses__()}
+
+
+def _absent(params: Any, rng: Any) -> Any:
+    raise NotImplementedError("Stands in for the simulator of a fit that was read from a file.")
+
+
+def _picked(thing: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(thing, name) for name in names}
+
+
+def problem_state(problem: Problem) -> dict[str, Any]:
+    return {
+        **_picked(problem, ("start", "reach", "box", "wanted", "method", "levels")),
+        "space": problem.space.to_json(),
+        "targets": list(problem.targets),
+        "options": _picked(problem.options, ("case", "batch_size")),
+    }
+
+
+def doubts_state(found: Iterable[doubts.Doubt]) -> list[tuple[str, str]]:
+    return [(doubt.kind, str(doubt)) for doubt in found]
+
+
+def search_state(search: Search) -> dict[str, Any]:
+    ledger, runner = search.ledger, search.ledger.runner
+    return {
+        **problem_state(search.problem),
+        **_picked(search, _SEARCH),
+        **_picked(ledger, ("rounds", "witness", "elsewhere")),
+        "estimate": search.estimate(),
+        "doubts": doubts_state(ledger.doubts),
+        "batches": [(batch.points, batch.phase) for batch in ledger.batches],
+        "runner": runner.state(),
+        "errors": [(k, describe_error(error)) for k, error in runner.errors.items()],
+        "explorer": search.explorer and _picked(search.explorer, _EXPLORER),
+        "peaks": [
+            _picked(peak, _PEAK) | {"curves": {x: _curve(c) for x, c in peak.curves.items()}}
+            for peak in search.peaks
+        ],
+    }
+
+
+def _curve(curve: Curve) -> dict[str, Any]:
+    plain = _picked(curve, ("top", "stations", "cutoff", "deficit", "top_error"))
+    return plain | {"limits": list(curve.limits.items())}
+
+
+def check_fit_path(path: str | os.PathLike[str]) -> None:
+    check_writable(os.path.expanduser(path))
+    if not os.fspath(path).lower().endswith(".npz"):
+        raise ValueError(f"A fit's file is {path}. End it in .npz; `simll.save` has other formats.")
+
+
+def save(search: Search, weights: np.ndarray, path: str | os.PathLike[str]) -> None:
+    write(search_state(search), search.ledger.simll(weights), path)
+
+
+def write(state: dict[str, Any], s: SimLL, path: str | os.PathLike[str]) -> None:
+    check_fit_path(path)
+    arrays: list[np.ndarray] = [np.empty(0)]
+    size = 0
+
+    def encode(value: Any) -> Any:
+        nonlocal size
+        if isinstance(value, np.ndarray):
+            arrays.append(value.astype(float).ravel())
+            size += value.size
+            return {"$array": [size - value.size, value.shape, value.dtype.kind]}
+        return (
+            value.item()
+            if isinstance(value, np.generic)
+            else {f"${type(value).__name__}": vars(value)}
+        )
+
+    text = np.frombuffer(json.dumps(state, default=encode).encode(), np.uint8)
+    assert s.params is not None
+    members: dict[str, Any] = npz.as_arrays(
+        Simulations(s.ll, s.params, s.weights, s.space.transforms, s.case)
+    )
+    with replacing(os.path.expanduser(path)) as file:
+        np.savez(file, **members, sbi_meta_fit=VERSION, state=text, numbers=np.concatenate(arrays))
+
+
+def load(file: IO[bytes], name: str, restore: Callable[[dict[str, Any], np.ndarray], T]) -> T:
+    """What `restore` makes of the file's state and simulated pieces."""
+    with npz.open_archive(file, name) as archive:
+        if "sbi_meta_fit.npy" not in archive.namelist():
+            raise ValueError(f"{name} was not written by a fit's save. For simulations, use read.")
+        check_version(name, npz.read_member(archive, "sbi_meta_fit", "i", name).tolist(), VERSION)
+        ll = npz.read_simulations(archive, name).ll
+        text = npz.read_member(archive, "state", "u", name).tobytes()
+        numbers = npz.read_member(archive, "numbers", "f", name)
+
+    def decode(entry: dict[str, Any]) -> Any:
+        key = next(iter(entry), "")
+        value: Any = entry.get(key)
+        if len(entry) == 1 and key == "$array":
+            first, shape, kind = value
+            kinds: dict[str, Any] = {"f": float, "i": int, "u": int, "b": bool}
+            return numbers[first : first + math.prod(shape)].reshape(shape).astype(kinds[kind])
+        is_record = len(entry) == 1 and key.startswith("$") and key[1:] in _RECORDS
+        return _RECORDS[key[1:]](**value) if is_record else entry
+
+    try:
+        return restore(json.loads(text, object_hook=decode), ll)
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        raise damaged(name, repr(error)) from None
+
+
+def restored_problem(state: dict[str, Any]) -> Problem:
+    space = ParameterSpace.from_json(state["space"])
+    coordinates = space.coordinates(state["start"])
+    return Problem(
+        space,
+        state["start"],
+        state["reach"],
+        state["box"],
+        {name: Target(name, space, coordinates) for name in state["targets"]},
+        tuple(state["wanted"]),
+        state["method"],
+        Options(method="robust", **state["options"]),
+        state["levels"],
+    )
+
+
+def restored_doubts(stored: list[tuple[str, str]]) -> tuple[doubts.Doubt, ...]:
+    return tuple(_DOUBTS.get(kind, doubts.Doubt)(text) for kind, text in stored)
+
+
+def restored_search(state: dict[str, Any], ll: np.ndarray) -> Search:
+    problem = restored_problem(state)
+    coordinates, runner = problem.coordinates, Runner.restored(_absent, state["runner"])
+    runner.errors = dict(state["errors"])
+    ledger = Ledger(coordinates, runner, problem.options.case)
+    ledger.rounds, ledger.elsewhere = [Round(*row) for row in state["rounds"]], state["elsewhere"]
+    ledger.witness = state["witness"]
+    ledger.doubts = restored_doubts(state["doubts"])
+    rows = np.split(ll.T, np.cumsum([len(points) for points, _ in state["batches"]])[:-1])
+    ledger.batches = [
+        Batch(x, y, phase) for (x, phase), y in zip(state["batches"], rows, strict=True)
+    ]
+    search = Search(problem, ledger, **{name: state[name] for name in _SEARCH})
+    search.stored_estimate = state["estimate"]
+    if state["explorer"]:
+        search.explorer = Explorer(coordinates, state["explorer"]["window"])
+        vars(search.explorer).update({name: state["explorer"][name] for name in _EXPLORER})
+        search.explorer.add_blocks(ll.T[search.explorer.positions])
+    for stored in state["peaks"]:
+        peak = Peak(stored["place"], stored["precision"])
+        vars(peak).update({name: stored[name] for name in _PEAK})
+        for name, curve in stored["curves"].items():
+            typed = {"limits": dict(curve["limits"]), "cutoff": Cutoff(*curve["cutoff"])}
+            peak.curves[name] = Curve(problem.targets[name].transform, **curve | typed)
+        search.peaks.append(peak)
+    return search
+
+
+def with_functions(
+    search: Search, simulator: Callable[..., Any] | None, derived: Derived | None
+) -> Search:
+    """The search with its simulator and derived functions, each checked against what was stored."""
+    if simulator is not None:
+        ledger = copy.copy(search.ledger)
+        ledger.runner = Runner.restored(simulator, ledger.runner.state(), like=ledger.runner)
+        _recognise(ledger)
+        search = replace(search, ledger=ledger)
+    if derived is not None:
+        problem = with_derived(search.problem, derived, search.top, search.estimate())
+        search = replace(search, problem=problem)
+    return search
+
+
+def with_derived(
+    problem: Problem, derived: Derived, top: np.ndarray, stored: dict[str, float]
+) -> Problem:
+    """The problem with those functions, which must give the `stored` values at the `top`."""
+    given = choose_targets(problem.space, problem.start, derived)
+    for name in derived:
+        if name not in stored or not np.isclose(given[name](top), stored[name], 1e-5):
+            raise ValueError(
+                f"derived[{name!r}] is not a quantity of this fit. Give the functions that it "
+                "had; a new quantity needs a new call to infer."
+            )
+    return replace(problem, targets=problem.targets | given)
+
+
+def _recognise(ledger: Ledger) -> None:
+    assert ledger.witness is not None
+    number, point, precision, total = ledger.witness
+    simulator = ledger.runner.simulator
+    if precision is None or hasattr(simulator, "with_precision"):
+        chunk = Chunk(ledger.runner.entropy, [number], [point], False, precision)
+        (again,) = run_chunk(simulator, chunk).results
+        if isinstance(again, BaseException):
+            raise again
+        if np.isclose(again.sum(), total, rtol=1e-9, atol=0):
+            return
+    raise ValueError(
+        "The simulator does not repeat this fit's stored simulations. Give the same model, data "
+        "and particles as before, and draw only from the rng that is passed in."
+    )
+
+
+def check_functions(search: Search) -> None:
+    if search.ledger.runner.simulator is _absent:
+        raise ValueError("A fit from a file has no simulator. Give it: extend(..., simulator=f).")
+    targets = search.problem.targets
+    if absent := [name for name in search.problem.wanted if not targets[name].is_computable]:
+        raise ValueError(
+            f"A fit from a file has no function for {', '.join(absent)}. Give it again: "
+            "extend(..., derived={...})."
+        )
+
+
+def without_stored(search: Search) -> Search:
+    """Less the derived quantities that have no function, whose values a new top would outdate."""
+    targets = {name: x for name, x in search.problem.targets.items() if x.is_computable}
+    return replace(search, problem=replace(search.problem, targets=targets), stored_estimate={})

@@ -1,0 +1,1 @@
+"""The metamodel's design: a window of simulations about the maximum."""

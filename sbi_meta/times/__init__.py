@@ -1,0 +1,1 @@
+"""Dates, periods and timelines, and the rules that put a table's rows in order of time."""
