@@ -7,10 +7,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks
+from sbi_meta.core.protocols import Simulator
 from sbi_meta.core.space import Declared, Derived
 from sbi_meta.results.inference import InferResult
 from sbi_meta.running.runner import Runner
-from sbi_meta.running.work import Simulator
 
 
 def infer(

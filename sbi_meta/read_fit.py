@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from sbi_meta.core.protocols import Simulator
 from sbi_meta.core.space import Derived
 from sbi_meta.io import sources
 from sbi_meta.results.inference import InferResult
-from sbi_meta.running.work import Simulator
 
 
 def read_fit(

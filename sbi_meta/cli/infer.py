@@ -10,6 +10,7 @@ from typing import Any
 import sbi_meta as sbi
 from sbi_meta.cli import fitting, models, options, simulate
 from sbi_meta.cli.formula import Formula
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.space import ParameterSpace
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.basis import n_terms
@@ -66,7 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     varied = options.named(args.vary, "--vary", form=None)
     simulator, space = simulate.prepare(args, varied)
-    chosen = {"case": getattr(simulator, "case", "stationary"), **fitting.fit_options(args)}
+    chosen = {"case": Abilities(simulator).case or "stationary", **fitting.fit_options(args)}
     needs_search = args.is_global or args.derived or args.intervals or args.save_fit
     is_search = needs_search or chosen.get("method") in _SEARCH_METHODS or not all(varied.values())
     route = _by_search if is_search else _over_ranges
@@ -93,7 +94,7 @@ def _over_ranges(
     s = simulate.simulate_over_ranges(args, varied, simulator, space)
     with contextlib.nullcontext() if args.output else options.keeping_work(args, s):
         result = sbi.ci(fitting.to_fit(s, args), options.levels(args), rng=args.seed, **chosen)
-    return replace(result, doubts=(*getattr(simulator, "doubts", ()), *result.doubts))
+    return replace(result, doubts=(*Abilities(simulator).doubts, *result.doubts))
 
 
 def _by_search(
@@ -116,12 +117,12 @@ def _by_search(
         check_fit_path(args.save_fit)
     formulas = options.named(args.derived, "--derived", "NAME=FORMULA")
     wanted = dict.fromkeys(args.intervals)
-    if hasattr(simulator, "units"):
+    if Abilities(simulator).units:
         wanted = simulator.model.expand(wanted)
     start: dict[str, Any] = {}
     scale = {}
     for name, text in varied.items():
-        start[name] = getattr(simulator, "defaults", {}).get(name)
+        start[name] = Abilities(simulator).defaults.get(name)
         if text and args.is_global:
             start[name] = tuple(options.value_range(name, text))
         elif text:  # A range is only the first window.

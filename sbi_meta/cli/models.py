@@ -15,6 +15,7 @@ import numpy as np
 
 from sbi_meta.cli import inputs, options
 from sbi_meta.core import checks
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.space import ParameterSpace
 from sbi_meta.running.command import CommandSimulator
 from sbi_meta.times.timeline import Observations
@@ -186,9 +187,9 @@ class _WithSettings:
         self.space = ParameterSpace.of(simulator, [*varied, *fixed]).with_fixed(fixed)
         self.defaults = self.space.defaults
         vars(self).update({x: getattr(simulator, x) for x in _PASSED_ON if hasattr(simulator, x)})
-        if hasattr(simulator, "with_precision"):
+        if Abilities(simulator).has_precision:
             self.with_precision = self._with_precision
-        own = getattr(simulator, "fingerprint", None)
+        own = Abilities(simulator).fingerprint
         self.fingerprint = own and f"{own} {sorted(fixed.items())}"
 
     def _with_precision(self, precision: int) -> "_WithSettings":
@@ -214,11 +215,11 @@ def load_simulator(args: argparse.Namespace, varied: list[str]) -> Any:
         import pomp_models
 
         found = pomp_models.loglik_simulator(found, args.particles, fixed=fixed)
-        named = found.model.expand(dict.fromkeys(varied)) if hasattr(found, "units") else varied
+        named = found.model.expand(dict.fromkeys(varied)) if Abilities(found).units else varied
         checks.known_names("--vary or --set", [*named, *found.fixed], list(found.model.params))
         return found
     if args.particles is not None:
         raise ValueError("--particles goes only with a model, not a ready simulator. Leave it out.")
-    if isinstance(getattr(found, "space", None), ParameterSpace):
+    if isinstance(Abilities(found).space, ParameterSpace):
         varied = []  # It knows its parameters, so a misspelt one must not join them.
     return _WithSettings(found, fixed, varied) if fixed else found

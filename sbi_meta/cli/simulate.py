@@ -12,6 +12,7 @@ import numpy as np
 import sbi_meta as sbi
 from sbi_meta.cli import models, options
 from sbi_meta.core import checks, limits
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.space import ParameterSpace
 from sbi_meta.core.transforms import Transform
 from sbi_meta.io import check_output
@@ -47,7 +48,7 @@ def prepare(args: argparse.Namespace, varied: dict[str, str]) -> tuple[Any, Para
             raise ValueError(f"{option} is {path}, which this command also uses. Choose another.")
     simulator = models.load_simulator(args, list(varied))
     declared = options.transforms(args)
-    if hasattr(simulator, "units"):
+    if Abilities(simulator).units:
         declared, each = simulator.model.expand(declared), simulator.model.expand(varied)
         varied.clear()
         varied.update(each)
@@ -120,7 +121,7 @@ def run(args: argparse.Namespace) -> None:
     simulator, space = prepare(args, varied)
     s = simulate_over_ranges(args, varied, simulator, space)
     (n, size), failed = s.ll.shape, int(s.failed.sum())
-    for doubt in getattr(simulator, "doubts", ()):
+    for doubt in Abilities(simulator).doubts:
         print(f"warning: {doubt}", file=sys.stderr)
     if failed:
         print(f"warning: {failed} of {size} simulations are not finite.", file=sys.stderr)

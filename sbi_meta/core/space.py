@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import softmax
 
 from sbi_meta.core import checks, doubts
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.transforms import TRANSFORMS, Transform, as_transform
 
 Declared = Mapping[Any, Any]
@@ -91,11 +92,11 @@ class ParameterSpace:
     @classmethod
     def of(cls, simulator: Any, names: Iterable[str], declared: Declared | None = None) -> Self:
         """A simulator's space, with `names` added and `declared` taking precedence."""
-        own = getattr(simulator, "space", None)
-        if not isinstance(own, ParameterSpace):
-            kinds = getattr(simulator, "transforms", {})
+        offered = Abilities(simulator)
+        if not isinstance(own := offered.space, ParameterSpace):
+            kinds = offered.transforms
             mentioned = [x for key in kinds for x in (key if isinstance(key, tuple) else [key])]
-            own = cls(dict.fromkeys(mentioned) | dict(getattr(simulator, "defaults", {})), kinds)
+            own = cls(dict.fromkeys(mentioned) | dict(offered.defaults), kinds)
         if declared is not None and not isinstance(declared, Mapping):
             return cls(names, declared)  # Which explains the mistake.
         defaults = dict.fromkeys(names) | own.defaults

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sbi_meta.core import checks, doubts
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.result import Result, Table
 from sbi_meta.eligibility.doubts import LevelWarning
 from sbi_meta.eligibility.result import EligibilitySet, beside
@@ -149,7 +150,7 @@ def simulate_bounds(
     reasons = [doubt for doubt in found.doubts if isinstance(doubt, LevelWarning)]
     concerns = (*reasons, *found._bounds_doubts(found._varied))
     runner = Runner(
-        _Estimate(simulator, target, size, getattr(simulator, "releases_gil", False)),
+        _Estimate(simulator, target, size, Abilities(simulator).releases_gil),
         identity={"target's size": size, "set of parameters": sorted(points)},
         total=count,
         rng=rng,

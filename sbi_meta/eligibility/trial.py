@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks, limits
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.eligibility.doubts import LevelWarning
 from sbi_meta.eligibility.rules import Criterion, Rule
 from sbi_meta.running.runner import digest
@@ -66,7 +67,7 @@ class Trial:
         check_simulator(simulator)
         self.simulator, self.features = simulator, features
         self.skip_refused = checks.flag("skip_refused", skip_refused)
-        self.releases_gil = getattr(simulator, "releases_gil", False)
+        self.releases_gil = Abilities(simulator).releases_gil
         self._first_refusal: tuple[dict[str, Any], str] | None = None
         self._headings = list(getattr(observed, "columns", ()))
         rows = as_rows("observed", observed)
@@ -88,7 +89,7 @@ class Trial:
             "level": self.rule.level,
             "distance": self.rule.distance_name,
             "threshold": self.rule.describe(),
-            "simulator": getattr(simulator, "fingerprint", None),
+            "simulator": Abilities(simulator).fingerprint,
         }
 
     def _observed_features(self, features: Any, rows: np.ndarray) -> np.ndarray:

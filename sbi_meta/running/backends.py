@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from sbi_meta.core import checks, stopping
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.running.work import Chunk, Outcome, run_chunk, run_remotely, start_worker
 
 _POLL_SECONDS = 0.2  # On Windows, Ctrl-C does not end a wait.
@@ -289,7 +290,7 @@ def open_backend(simulator: Any, workers: int | None, executor: Any) -> Serial:
     if executor is None and workers == 1:
         return Serial(simulator)
     count = workers or getattr(executor, "_max_workers", None)
-    in_threads = executor is None and getattr(simulator, "releases_gil", False)
+    in_threads = executor is None and Abilities(simulator).releases_gil
     if in_threads or isinstance(executor, ThreadPoolExecutor):
         count = count or _cores()
         alone = executor is None and count == 1

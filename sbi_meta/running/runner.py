@@ -14,6 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from sbi_meta.core import checks, doubts, limits, stopping
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.running.backends import Serial, check_placement, open_backend
 from sbi_meta.running.checkpoint import Checkpoint
 from sbi_meta.running.work import Chunk, Outcome, run_chunk
@@ -75,6 +76,7 @@ class Runner:
             )
         check_placement(workers, executor)
         self.simulator, self.total, self.tolerant = simulator, total, tolerant
+        self.abilities = Abilities(simulator)
         self.workers, self.executor, self.progress = workers, executor, progress
         self.entropy = checks.generator(rng).integers(2**32, size=4, dtype=np.uint32)
         self.count, self.finished = 0, np.zeros(0, dtype=bool)
@@ -145,7 +147,7 @@ class Runner:
         return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(1, purpose)))
 
     def _match_checkpoint(self, log: Checkpoint) -> None:
-        fingerprint = getattr(self.simulator, "fingerprint", None)
+        fingerprint = self.abilities.fingerprint
         if log.header is not None and not self._seeded:
             self.entropy = np.array(log.header["seed"], dtype=np.uint32)
         self._seeded = True
@@ -273,7 +275,7 @@ class Runner:
         (again,) = run_chunk(self.simulator, self._chunk([row])).results
         if isinstance(again, BaseException):
             raise again
-        is_known = getattr(self.simulator, "fingerprint", None) is not None
+        is_known = self.abilities.fingerprint is not None
         rtol = 1e-9 if is_known else 1e-12  # New machine code may round differently.
         if again.size == stored.size and np.allclose(again.ravel(), stored, rtol, 0):
             return
@@ -350,7 +352,7 @@ class Runner:
 
     def _chunk_size(self, waiting: int, capacity: int, seconds: float) -> int:
         # With a checkpoint, a finished simulation must not wait for a slow one after it.
-        careful = self._log is not None and not hasattr(self.simulator, "batch")
+        careful = self._log is not None and not self.abilities.has_batch
         if self._seconds_each is None or (careful and (capacity == 1 or self._seconds_each > 2e-3)):
             return 1
         share = waiting if capacity == 1 else -(-waiting // (2 * capacity))

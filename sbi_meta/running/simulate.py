@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks, doubts, limits
+from sbi_meta.core.protocols import Abilities, Simulator
 from sbi_meta.core.space import SUM_TOLERANCE, Declared, ParameterSpace
 from sbi_meta.metamodel.simll import SimLL, from_owned
 from sbi_meta.running.runner import Runner, digest
-from sbi_meta.running.work import Simulator
 
 
 def checked_design(argument: str, design: Any) -> tuple[dict[str, np.ndarray], list[str]]:
@@ -137,7 +137,7 @@ def simulate_loglik(
     (50, 30)
     """
     columns, names = checked_design("design", design)
-    space, case = ParameterSpace.of(simulator, columns, transform), getattr(simulator, "case", None)
+    space, case = ParameterSpace.of(simulator, columns, transform), Abilities(simulator).case
     transforms = {name: space.transforms[name] for name in names}
     points = np.column_stack([transforms[x].to_estimation(x, columns[x]) for x in names])
     columns = _with_other_shares(columns, space, ParameterSpace.of(simulator, columns))

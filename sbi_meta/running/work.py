@@ -7,15 +7,14 @@ import threading
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from sbi_meta.core import stopping
-
-Simulator = Callable[[Mapping[str, float], np.random.Generator], Any]
+from sbi_meta.core.protocols import Abilities
 
 
 def stream(entropy: Sequence[int], index: int) -> np.random.Generator:
@@ -32,6 +31,7 @@ class Chunk:
     points: list[dict[str, float]]
     go_on: bool  # Whether to continue past a simulation that raises.
     precision: int | None = None  # In place of the simulator's own.
+    coupling: Mapping[str, Any] | None = None  # For its `with_coupling`.
 
 
 @dataclass
@@ -52,9 +52,11 @@ def _values(result: Any) -> np.ndarray:
 def run_chunk(simulator: Any, chunk: Chunk) -> Outcome:
     outcome, started = Outcome(), time.perf_counter()
     entropy: Any = chunk.entropy
+    if chunk.coupling is not None:
+        simulator = simulator.with_coupling(chunk.coupling)
     if chunk.precision is not None:
         simulator = simulator.with_precision(chunk.precision)
-    if hasattr(simulator, "batch") and len(chunk.points) > 1:
+    if Abilities(simulator).has_batch and len(chunk.points) > 1:
         # On an error, going through them one by one finds which it was.
         with contextlib.suppress(Exception):
             results = simulator.batch(chunk.points, [stream(entropy, m) for m in chunk.indices])

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks, limits
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.space import Declared, Derived, ParameterSpace, as_dict
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.search import effort
@@ -32,7 +33,7 @@ def pose(
 ) -> Problem:
     values, box = _read_start(start)
     space = ParameterSpace.of(simulator, values, transform)
-    if isinstance(own := getattr(simulator, "space", None), ParameterSpace):
+    if isinstance(own := Abilities(simulator).space, ParameterSpace):
         checks.known_names("start", values, own.names)
     values = _inside(space, values, box)
     _check_shares(space, ParameterSpace.of(simulator, values), values)
@@ -41,7 +42,7 @@ def pose(
     checks.known_names("intervals", wanted, targets)
     if not wanted:
         raise ValueError(f"intervals is empty. Name at least one of: {', '.join(targets)}.")
-    case = getattr(simulator, "case", "stationary") if case is None else case
+    case = (Abilities(simulator).case or "stationary") if case is None else case
     return Problem(
         space,
         values,

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import ndtri
 
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.transforms import Transform
 
 USUAL_BUDGET = 400  # Simulations for each parameter, in the metamodel's window.
@@ -71,11 +72,9 @@ class Precision:
     @classmethod
     def of(cls, simulator: Any) -> Self:
         # A model that asks for one particle is a one-draw simulator by design.
-        has_many = getattr(simulator, "precision", 2) > 1
-        return cls(
-            has_many and bool(getattr(simulator, "is_adjustable", False)),
-            has_many and bool(getattr(simulator, "is_unbiased", False)),
-        )
+        own = Abilities(simulator)
+        has_many = own.precision != 1
+        return cls(has_many and bool(own.is_adjustable), has_many and bool(own.is_unbiased))
 
     def least_boost(self, simulator: Any) -> float:
         """The smallest share of the particles that a search may use where they are to spare."""

@@ -61,7 +61,7 @@ class Ledger:
         self.rounds: list[Round] = []
         self.limit = 0
         self.elsewhere = 0  # For passes of iterated filtering, which have no pieces.
-        self.doubts: tuple[Doubt, ...] = tuple(getattr(runner.simulator, "doubts", ()))
+        self.doubts: tuple[Doubt, ...] = tuple(runner.abilities.doubts)
         # One simulation by which the simulator can be recognised: number, point, particles, total.
         self.witness: tuple[int, dict[str, float], int | None, float] | None = None
         self._pending: np.ndarray | None = None
@@ -113,7 +113,7 @@ class Ledger:
         A window's points may be moved to any that a checkpoint holds, and are always kept.
         """
         coordinates, runner = self.coordinates, self.runner
-        own = getattr(runner.simulator, "precision", None)
+        own = runner.abilities.precision
         precision = round(own * request.boost) if own and request.boost != 1 else None
         planned = coordinates.to_natural(request.points)
         design = runner.as_stored(planned, planned, precision, loosely=is_window)

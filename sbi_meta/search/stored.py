@@ -242,7 +242,7 @@ def _recognise(ledger: Ledger) -> None:
     assert ledger.witness is not None
     number, point, precision, total = ledger.witness
     simulator = ledger.runner.simulator
-    if precision is None or hasattr(simulator, "with_precision"):
+    if precision is None or ledger.runner.abilities.has_precision:
         chunk = Chunk(ledger.runner.entropy, [number], [point], False, precision)
         (again,) = run_chunk(simulator, chunk).results
         if isinstance(again, BaseException):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.running.runner import Runner
 from sbi_meta.search.ledger import Ledger, Request, totals_of
 from sbi_meta.search.problem import Problem
@@ -36,7 +37,7 @@ class _Improver:
 
     @property
     def releases_gil(self) -> bool:
-        return bool(getattr(self.simulator, "releases_gil", False))
+        return bool(Abilities(self.simulator).releases_gil)
 
     def __call__(self, params: dict[str, float], rng: np.random.Generator) -> list[float]:
         start = {name: params[name] for name in self.steps}
@@ -58,7 +59,7 @@ def _steps(problem: Problem, simulator: Any, n_times: int) -> dict[str, float]:
         else:  # Between vast bounds, a whole range can be a small part of one unit.
             with np.errstate(divide="ignore"):
                 unit = min(np.ptp(transform.forward(np.array(ends))), 1.0) if ends else 1.0
-        is_initial = name in getattr(simulator, "initial_values", ())  # It steps once in a pass.
+        is_initial = name in Abilities(simulator).initial_values  # It steps once in a pass.
         steps[name] = float(_WALK * unit / (1 if is_initial else np.sqrt(n_times)))
     return steps
 

@@ -53,7 +53,7 @@ def find_summits(
     points, heights, boost = _screen(problem, ledger, precision, int(_SCREENING * allowance), rng)
     ascents = [[height] for height in heights]
     racing = list(range(len(points)))
-    if hasattr(ledger.runner.simulator, "in_space") and precision.is_unbiased:
+    if ledger.runner.abilities.has_iterated_filter and precision.is_unbiased:
         points, racing = race_filters(problem, ledger, points, ascents, boost)
     climbers = {
         k: Climber(

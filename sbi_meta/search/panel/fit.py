@@ -15,6 +15,7 @@ import numpy as np
 
 from sbi_meta.core import doubts
 from sbi_meta.core.limits import MAX_PARAMETERS
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.results.inference import InferResult
 from sbi_meta.running.runner import Runner, digest
 from sbi_meta.search.ledger import totals_of
@@ -35,7 +36,7 @@ _PROBES = 4  # Pairs of points about the start, from which a derived quantity is
 
 def homes(problem: Problem, simulator: Any) -> Homes | None:
     """The unit that each quantity belongs to, if the problem is one to be fitted unit by unit."""
-    if not hasattr(simulator, "units") or problem.coordinates.dim <= MOST_FOR_WINDOW:
+    if not Abilities(simulator).units or problem.coordinates.dim <= MOST_FOR_WINDOW:
         return None
     units, owners = simulator.units, {}  # type: ignore[var-annotated]
     for label, (_, names) in units.items():

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.space import Coordinates, ParameterSpace
 from sbi_meta.search import stored
 from sbi_meta.search.panel.units import Unit, paired
@@ -186,7 +187,7 @@ class Stages:
         return stages
 
     def with_simulator(self, simulator: Any) -> Self:
-        given, other = getattr(simulator, "units", {}), copy.copy(self)
+        given, other = Abilities(simulator).units, copy.copy(self)
         if {x: names for x, (_, names) in given.items()} != {x.label: x.names for x in self.units}:
             raise ValueError(
                 "The simulator does not have this fit's units and parameters. Give the same "
