@@ -5,6 +5,7 @@ import copy
 import hashlib
 import os
 import sys
+import time
 import warnings
 from collections import deque
 from collections.abc import Collection, Mapping
@@ -20,6 +21,7 @@ from sbi_meta.running.checkpoint import Checkpoint
 from sbi_meta.running.work import Chunk, Outcome, run_chunk
 
 _BRANCH = 2**32  # Added to the simulations' numbers, once a search has left its checkpoint's path.
+_SHARED = 2**60  # Added to the number of a stream that several simulations share.
 _SIMULATOR = "model, data set or setting"
 _REPLICATES, _USUAL_SCORE, _WILD_SCORE = 12, 2.0, 20.0  # The scores allow for long tails.
 _FEW_PIECES = 3  # The median of so few scores can be twice as large by chance.
@@ -31,6 +33,13 @@ def _is_rounding(first: np.ndarray, second: np.ndarray) -> bool:
     return np.allclose(first, second, rtol=1e-6, atol=0)
 
 
+def _settings(precision: int | None, seeds: np.ndarray | None, row: int) -> list[int]:
+    """What a checkpoint keeps of a simulation after its point."""
+    if seeds is None:
+        return [precision] if precision else []
+    return [precision or 0, int(seeds[row])]
+
+
 def digest(*arrays: np.ndarray) -> str:
     """A short stand-in for arrays, in a run's `identity`."""
     return hashlib.sha256(b"".join(np.asarray(a, "<f8").tobytes() for a in arrays)).hexdigest()
@@ -40,18 +49,29 @@ def describe_error(error: BaseException | str) -> str:
     return error if isinstance(error, str) else f"{type(error).__name__}: {error}"
 
 
+class OutOfTime(Exception):
+    """A runner has passed its `deadline`."""
+
+
 class Runner:
     """Calls ``simulator(params, rng)``, which returns equally many numbers each time.
 
     Simulations are numbered in the order asked for, and each draws from the stream of its
-    number. Use it in a ``with`` block.
+    number, unless it is given a seed to share with others. Use it in a ``with`` block.
+
+    Attributes
+    ----------
+    coupling : dict or None
+        For the simulator's ``with_coupling``, in simulations that share seeds.
+    deadline : float
+        The `time.monotonic` after which no simulation is started.
 
     Parameters
     ----------
     identity
         JSON values that a checkpoint must match, under names fit for "a run with another ...".
     total
-        How many simulations the progress bar expects.
+        How many simulations the progress bar expects. With 0, it only counts them.
     tolerant
         Record an error as a row of NaN, with its message in `errors`, rather than raising it.
     """
@@ -85,6 +105,9 @@ class Runner:
         self._identity, self._seeded, self.checkpoint = dict(identity), rng is not None, checkpoint
         self._seconds_each: float | None = None
         self._precision: int | None = None
+        self._seeds: np.ndarray | None = None
+        self.coupling: dict[str, Any] | None = None
+        self.deadline = np.inf
         self._branch = 0
         self.is_from_first_release = False  # Whether the checkpoint is.
         self._warned: set[tuple[type[Warning], str]] = set()
@@ -103,7 +126,8 @@ class Runner:
             # By default the bar shows on a terminal or in a notebook, and only on long work.
             hide = None if self.progress is None else not self.progress
             delay = 0 if self.progress else 2
-            bar = tqdm(total=self.total, initial=self.count, unit="sim", disable=hide, delay=delay)
+            total = self.total if self.total > self.count else None
+            bar = tqdm(total=total, initial=self.count, unit=" sim", disable=hide, delay=delay)
             self._bar = stack.enter_context(bar)
             self._stack = stack.pop_all()
         return self
@@ -124,7 +148,9 @@ class Runner:
     def state(self) -> dict[str, Any]:
         """What `restored` needs, as JSON values."""
         counts = {"count": self.count, "width": self.width, "branch": self._branch}
-        return {"seed": self.entropy.tolist(), "identity": self._identity, **counts}
+        return {"seed": self.entropy.tolist(), "identity": self._identity, **counts} | {
+            "coupling": self.coupling
+        }
 
     @classmethod
     def restored(
@@ -136,6 +162,7 @@ class Runner:
         )
         runner.entropy = np.array(state["seed"], dtype=np.uint32)
         runner.count, runner.width, runner._branch = state["count"], state["width"], state["branch"]
+        runner.coupling = state.get("coupling")
         if like is not None:
             runner.workers, runner.progress = like.workers, like.progress
             runner.checkpoint, runner.errors = like.checkpoint, dict(like.errors)
@@ -174,6 +201,7 @@ class Runner:
         design: Mapping[str, np.ndarray],
         chosen: Collection[str],
         precision: int | None = None,
+        seeds: np.ndarray | None = None,
         *,
         loosely: bool = True,
     ) -> dict[str, np.ndarray]:
@@ -185,7 +213,7 @@ class Runner:
         """
         names = sorted(design)
         planned = np.column_stack([design[name] for name in names])
-        while (points := self._stored_points(planned, precision, loosely)) is None:
+        while (points := self._stored_points(planned, precision, seeds, loosely)) is None:
             self._branch += _BRANCH
         if not self._strayed and (self._branch or not _is_rounding(points, planned)):
             self._strayed = True
@@ -199,33 +227,39 @@ class Runner:
         return {x: columns[x] if x in chosen else design[x] for x in design}
 
     def _stored_points(
-        self, planned: np.ndarray, precision: int | None, loosely: bool
+        self, planned: np.ndarray, precision: int | None, seeds: np.ndarray | None, loosely: bool
     ) -> np.ndarray | None:
         """`planned` with the checkpoint's points in their places, or None if they will not do."""
         points, dim = planned.copy(), planned.shape[1]
         stored = self._log.stored if self._log else {}
         for row in range(len(points) if stored else 0):
             if (record := stored.get(self._branch + self.count + row)) is not None:
-                if record[0][dim:].tolist() != ([precision] if precision else []):
+                if record[0][dim:].tolist() != _settings(precision, seeds, row):
                     return None
                 points[row] = record[0][:dim]
         return points if loosely or _is_rounding(points, planned) else None
 
     def expect(self, more: int) -> None:
-        """Make sure that the progress bar has room for `more` simulations."""
-        self._bar.total = self.total = max(self.total, self.count + more)
+        """Note that `more` simulations are to come, which may repay starting processes."""
+        self.total = max(self.total, self.count + more)
+        if self._bar.total:
+            self._bar.total = self.total
 
     def announce(self, phase: str) -> None:
         self._bar.set_description(phase, refresh=False)
 
     def __call__(
-        self, design: Mapping[str, np.ndarray], precision: int | None = None
+        self,
+        design: Mapping[str, np.ndarray],
+        precision: int | None = None,
+        seeds: np.ndarray | None = None,
     ) -> np.ndarray:
         """Simulate at each point of `design`, and return one row for each.
 
-        `precision` is passed to the simulator's ``with_precision``. After an error, `rows` and
-        `finished` hold what was done.
+        `precision` is passed to the simulator's ``with_precision``. Points with equal `seeds` get
+        the same random numbers. After an error, `rows` and `finished` hold what was done.
         """
+        self._seeds = seeds
         self._names = sorted(design)
         self._columns = [np.asarray(design[name]) for name in self._names]
         self._first, size = self._branch + self.count, len(self._columns[0])
@@ -242,21 +276,20 @@ class Runner:
         return self.rows
 
     def number_of(self, row: int) -> int:
-        """The number, and so the stream, of a simulation in the last design."""
-        return self._first + row
+        """The number of the stream of a simulation in the last design."""
+        return self._first + row if self._seeds is None else _SHARED + int(self._seeds[row])
 
     def _point(self, row: int) -> dict[str, Any]:
         return {name: c.item(row) for name, c in zip(self._names, self._columns, strict=True)}
 
     def _vector(self, row: int) -> np.ndarray:
-        precision = [self._precision] if self._precision else []
-        return np.array([column[row] for column in self._columns] + precision, dtype=float)
+        settings = _settings(self._precision, self._seeds, row)
+        return np.array([column[row] for column in self._columns] + settings, dtype=float)
 
     def _chunk(self, rows: list[int]) -> Chunk:
-        indices = [self._first + row for row in rows]
-        return Chunk(
-            self.entropy, indices, list(map(self._point, rows)), self.tolerant, self._precision
-        )
+        streams, points = list(map(self.number_of, rows)), list(map(self._point, rows))
+        coupling = None if self._seeds is None else self.coupling
+        return Chunk(self.entropy, streams, points, self.tolerant, self._precision, coupling)
 
     def _restore(self, log: Checkpoint) -> None:
         for row in range(len(self.finished)):
@@ -315,6 +348,8 @@ class Runner:
         failure: BaseException | None = None
         try:
             while running or (waiting and failure is None):
+                if waiting and failure is None and time.monotonic() > self.deadline:
+                    failure = OutOfTime()
                 capacity = backend.capacity
                 while waiting and failure is None and len(running) < backend.queued * capacity:
                     size = self._chunk_size(len(waiting), capacity, backend.chunk_seconds)
