@@ -16,7 +16,7 @@ from pomp_models.compiler.contract import KNOWN_REMEDY
 from pomp_models.engine.threads import new_signals, run_in_threads
 from pomp_models.engine.workbench import Workbench, checked_workbench
 from pomp_models.errors import ModelError
-from pomp_models.kernels import filtering, machine, resampling
+from pomp_models.kernels import filtering, machine, resampling, scheduling
 from pomp_models.kernels.filtering import Cloud, Schedule
 from pomp_models.kernels.jit import LANES, aligned, compiling
 from pomp_models.kernels.streams import draw_seeds, new_streams, seeded_streams
@@ -69,6 +69,8 @@ class Engine:
         self.particles = particle_count(model.particles if particles is None else particles)
         self._cloud = _new_cloud(self.particles, self.program.carried_rows)
         self._threads = min(threads, len(self._cloud.streams))
+        self._signals = new_signals()
+        self._claims = aligned(len(self._cloud.streams), 8).view(np.int64)
         self._benches: list[Workbench] = []
         self._schedule = tuple(model.schedule)
         self._n_states = size_of(model.variables.states)
@@ -161,7 +163,7 @@ class Engine:
         self._benches = [bench, *(Workbench(program, components) for _ in range(helpers))]
         for k, each_bench in enumerate(self._benches):
             first_group = k * len(self._cloud.streams) // len(self._benches)
-            each_bench.position[filtering.FIRST_GROUP] = first_group
+            each_bench.turn[scheduling.FIRST_TASK] = first_group
         # Nanoseconds for a whole filter, and for its longest interval.
         first_step, step = self.model.schedule.first_step, bench.cost("rprocess")
         each = _FILTER_COST + step + sum(map(bench.cost, ("dmeasure", "perturb", "rinit")))
@@ -179,15 +181,16 @@ class Engine:
         pieces: np.ndarray,
     ) -> None:
         cost = len(points) * min(self._whole_cost, (end - begin) * self._most_cost)
-        is_batch, signals = len(seeds) > 0, self._cloud.signals
+        is_batch, signals = len(seeds) > 0, self._signals
         benches = self._benches[: 1 if is_batch or cost < _WORTH_THREADS else None]
         vectors = np.array([[*params.values()] for params in points], dtype=float)
-        shared: tuple[Any, ...] = (self._schedule, tuple(self._cloud), vectors, seeds)
+        team = tuple(scheduling.Team(signals, self._claims, len(benches) == 1))
+        shared: tuple[Any, ...] = (self._schedule, tuple(self._cloud), team, vectors, seeds)
         if is_batch and benches[0].routines["across"]:
             loop, shared = filtering.assimilate_independent, (*shared, pieces)
         else:
-            loop, shared = filtering.assimilate, (*shared, begin, end, pieces, len(benches) == 1)
-        self._cloud.claims[:] = 0
+            loop, shared = filtering.assimilate, (*shared, begin, end, pieces)
+        self._claims[:] = 0
         status, bench = _run(loop, benches, shared, signals, cost)
         if status != filtering.DONE:
             params = points[bench.position[filtering.RUN]]
@@ -231,8 +234,6 @@ def _new_cloud(particles: int, rows: int) -> Cloud:
         tallies=aligned(groups + 1, resampling.TALLY_WIDTH),
         streams=new_streams(groups),
         walk=np.empty((0, 0)),
-        signals=new_signals(),
-        claims=aligned(groups, 8).view(np.int64),
     )
 
 
@@ -316,7 +317,7 @@ def _run(
 ) -> tuple[int, Workbench]:
     """Run a compiled loop on each bench. Return how it ended, and on which bench it failed."""
     stopping.check()
-    signals[: filtering.YIELD] = 0
+    signals[: scheduling.YIELD] = 0
     if not loop.overloads:
         with compiling():
             loop.compile(tuple(map(loop.typeof_pyval, (benches[0].bench, *shared))))

@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pomp_models.kernels.filtering import DONE, STOP, STOPPED, YIELD
+from pomp_models.kernels.filtering import DONE, STOPPED
+from pomp_models.kernels.scheduling import STOP, YIELD
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import whole_number
 

@@ -15,6 +15,7 @@ from pomp_models.compiler.replay import disagreement
 from pomp_models.kernels import library, machine
 from pomp_models.kernels.filtering import Bench, Schedule
 from pomp_models.kernels.jit import LANES, aligned, compiling
+from pomp_models.kernels.scheduling import TURN_LENGTH
 from pomp_models.kernels.streams import new_streams, seeded_streams
 from pomp_models.model.program import Program
 
@@ -44,9 +45,9 @@ class Workbench:
         self.routines: dict[str, list[tuple[int, Instruction]]] = {x: [] for x in machine.ROUTINES}
         for name in components:
             (self._add_slow if name in self.slow else self._add_compiled)(name)
-        self.position = np.zeros(4, np.int64)
+        self.position, self.turn = np.zeros(3, np.int64), np.zeros(TURN_LENGTH, np.int64)
         # numba dispatches on plain tuples much faster than on named ones.
-        self.bench = tuple(Bench(self._code(), self.work, self.position))
+        self.bench = tuple(Bench(self._code(), self.work, self.position, self.turn))
 
     def _add_compiled(self, name: str) -> None:
         plan, address = self.program.plans[name], self.program.linked.address

@@ -1,9 +1,9 @@
 """The loops over time: the bootstrap particle filter (Park, Algorithm 2), and simulation.
 
-At each observation the filter moves and weighs each group of particles, combines the groups'
-weights, and resamples each group. Any number of threads may run `assimilate` on one `Cloud`: they
-take those tasks by ticket. Each group has its own random stream, so it is no matter who does one.
-A thread begins with the same groups each time, since they are still in its core's cache.
+At each observation the filter has three stages. It moves and weighs each group of particles,
+combines the groups' weights, and resamples each group. Any number of threads may run `assimilate`
+on one `Cloud`, and `scheduling` shares out the groups. Each group has its own random stream, so
+the result does not depend on which thread takes it.
 """
 
 from typing import NamedTuple
@@ -11,24 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pomp_models.kernels import machine
-from pomp_models.kernels.intrinsics import (
-    call,
-    exchange_shared,
-    increment_shared,
-    read_shared,
-)
+from pomp_models.kernels.intrinsics import read_shared
 from pomp_models.kernels.jit import LANES, inlined, kernel
 from pomp_models.kernels.machine import NOW, PARAMS, RESULT, STATES, execute, put
 from pomp_models.kernels.resampling import combine, share_out, systematic, weigh
+from pomp_models.kernels.scheduling import CANCELLED, NONE_LEFT, STOP, Team, join, next_task
 from pomp_models.kernels.streams import restart, uniform
 from pomp_models.kernels.vectors import WIDTH, gather, load, store
 
 DONE, FAULT, ILLEGAL_DENSITY, STOPPED = range(4)
-# Entries of `Cloud.signals`, each on a cache line of its own. YIELD is the address of the system's
-# function that lets another thread run.
-TICKETS, FINISHED, STOP, YIELD = range(0, 32, 8)
+_MOVE, _COMBINE, _RESAMPLE, _STAGES = range(4)
 # Entries of `Bench.position`.
-ROUTINE, OBSERVATION, RUN, FIRST_GROUP = range(4)
+ROUTINE, OBSERVATION, RUN = range(3)
 
 
 class Schedule(NamedTuple):
@@ -54,8 +48,6 @@ class Cloud(NamedTuple):
     tallies: np.ndarray
     streams: np.ndarray  # One row a group
     walk: np.ndarray  # One row an observation: the step sizes of parameters that take a walk
-    signals: np.ndarray
-    claims: np.ndarray  # A cache line for each group: the last phase in which a thread took it
 
 
 class Bench(NamedTuple):
@@ -64,6 +56,7 @@ class Bench(NamedTuple):
     code: np.ndarray
     work: np.ndarray
     position: np.ndarray  # What is under way, for error messages
+    turn: np.ndarray  # For `scheduling`
 
 
 @inlined
@@ -87,7 +80,7 @@ def _copy(work: np.ndarray, row: int, target: np.ndarray, first: int, n: int) ->
 
 @inlined
 def _fails(bench: Bench, routine: int, now: np.ndarray, n: int, stream: np.ndarray) -> bool:
-    code, work, position = bench
+    code, work, position, _ = bench
     position[ROUTINE] = routine
     put(code, NOW, work, now)
     return execute(code, routine, work, n, stream)
@@ -114,13 +107,13 @@ def _advance(
 
 
 @inlined
-def _move(bench: Bench, schedule: Schedule, cloud: Cloud, i: int, g: int) -> int:
+def _move(
+    bench: Bench, schedule: Schedule, cloud: Cloud, signals: np.ndarray, i: int, g: int
+) -> int:
     """Take group g to observation i, and weigh it."""
     start, _, _, observations, missing, _ = schedule
-    states, ancestors, log_weights, weights, sums, bounds, tallies, streams, walk, signals, _ = (
-        cloud
-    )
-    code, work, _ = bench
+    states, ancestors, log_weights, weights, sums, bounds, tallies, streams, walk = cloud
+    code, work = bench[:2]
     begin, end, stream = bounds[g], bounds[g + 1], streams[g]
     for first in range(begin, end, LANES):
         if read_shared(signals, STOP):
@@ -146,35 +139,53 @@ def _move(bench: Bench, schedule: Schedule, cloud: Cloud, i: int, g: int) -> int
 
 
 @inlined
-def _may_start(bench: Bench, signals: np.ndarray, earlier: int, stream: np.ndarray) -> bool:
-    """Wait until the `earlier` tasks are finished, unless the run is stopped."""
-    while read_shared(signals, FINISHED) < earlier:
-        if read_shared(signals, STOP):
-            return False
-        call(signals[YIELD], bench[1], bench[0], 0, 0, stream)
-    return True
+def _combine(cloud: Cloud, scratch: np.ndarray) -> float:
+    """Give each group its share of the children, and return the piece of the log-likelihood."""
+    _, _, _, _, _, bounds, tallies, streams, _ = cloud
+    piece, total = combine(tallies, bounds[-1])
+    if total > 0.0:
+        uniform(scratch, 1, streams[0])
+        share_out(tallies, bounds[-1], total, scratch[0])
+    return piece
 
 
 @inlined
-def _next_ticket(signals: np.ndarray, alone: bool) -> int:
-    if alone:
-        signals[FINISHED] += 1
-        return signals[FINISHED]
-    increment_shared(signals, FINISHED)
-    return increment_shared(signals, TICKETS)
+def _resample(cloud: Cloud, g: int, has_weights: bool) -> None:
+    """Find the ancestors of group g's children. Without weights, every particle goes on."""
+    _, ancestors, _, _, cumulative, bounds, tallies, _, _ = cloud
+    first, n = bounds[g], bounds[g + 1] - bounds[g]
+    if has_weights:
+        systematic(cumulative[first:], first, n, tallies[g:], ancestors)
+    else:
+        for j in range(first, first + n):
+            ancestors[j] = j
 
 
 @inlined
-def _claim(claims: np.ndarray, g: int, phase: int, alone: bool) -> int:
-    """The first group from g on that no thread has taken. A ticket guarantees that there is one."""
-    while not alone and exchange_shared(claims[g % len(claims)], 0, phase + 1) == phase + 1:
-        g += 1
-    return g if g < len(claims) else g % len(claims)
+def _task(
+    bench: Bench,
+    schedule: Schedule,
+    cloud: Cloud,
+    signals: np.ndarray,
+    pieces: np.ndarray,
+    i: int,
+    stage: int,
+    g: int,
+) -> int:
+    """Do one stage of observation i for group g."""
+    is_observed = not schedule[4][i]
+    if stage == _MOVE:
+        return _move(bench, schedule, cloud, signals, i, g)
+    if stage == _COMBINE:
+        pieces[i] = _combine(cloud, bench[1][machine.SCRATCH :]) if is_observed else 0.0
+        return ILLEGAL_DENSITY if np.isnan(pieces[i]) else DONE
+    _resample(cloud, g, is_observed and pieces[i] > -np.inf)
+    return DONE
 
 
 @inlined
 def _set_up(bench: Bench, params: np.ndarray, stream: np.ndarray) -> None:
-    code, work, _ = bench
+    code, work = bench[:2]
     put(code, PARAMS, work, params)
     execute(code, machine.SETUP, work, LANES, stream)
 
@@ -184,65 +195,38 @@ def assimilate(
     bench: Bench,
     schedule: Schedule,
     cloud: Cloud,
+    team: Team,
     params: np.ndarray,
     seeds: np.ndarray,
     begin: int,
     end: int,
     pieces: np.ndarray,
-    alone: bool,
 ) -> int:
     """Filter observations ``begin:end`` for each row of `params`, and write the `pieces`.
 
-    Row k starts its streams from ``seeds[k]``, if there are any. Only a thread that is `alone` may
+    Row k starts its streams from ``seeds[k]``, if there are any. Only a thread that is alone may
     be given seeds, or several rows.
     """
-    _, ancestors, _, _, cumulative, bounds, tallies, streams, _, signals, claims = cloud
-    work, position, missing = bench[1], bench[2], schedule[4]
-    groups, particles = len(streams), bounds[-1]
-    ticket, phase = increment_shared(signals, TICKETS), 0  # `phase` is its first ticket.
+    position, turn, streams = bench[2], bench[3], cloud[7]
+    join(team, turn)
     for k in range(len(params)):
         position[RUN] = k
-        for g in range(groups if len(seeds) else 0):
+        for g in range(len(streams) if len(seeds) else 0):
             restart(streams[g], seeds[k, g])
         _set_up(bench, params[k], streams[0])
         for i in range(begin, end):
-            position[OBSERVATION], g = i, position[FIRST_GROUP] - 1
-            while ticket < phase + groups:
-                if not _may_start(bench, signals, phase, streams[0]):
-                    return STOPPED
-                g = _claim(claims, g + 1, phase, alone)
-                status = _move(bench, schedule, cloud, i, g)
-                if status != DONE:
-                    return status
-                ticket = _next_ticket(signals, alone)
-            phase += groups
-
-            if ticket == phase:
-                if not _may_start(bench, signals, phase, streams[0]):
-                    return STOPPED
-                piece, total = (0.0, 0.0) if missing[i] else combine(tallies, particles)
-                pieces[k, i] = piece
-                if np.isnan(piece):
-                    return ILLEGAL_DENSITY
-                if total > 0.0:
-                    uniform(work[machine.SCRATCH :], 1, streams[0])
-                    share_out(tallies, particles, total, work[machine.SCRATCH])
-                ticket = _next_ticket(signals, alone)
-            phase += 1
-
-            g = position[FIRST_GROUP] - 1
-            while ticket < phase + groups:
-                if not _may_start(bench, signals, phase, streams[0]):
-                    return STOPPED
-                g = _claim(claims, g + 1, phase, alone)
-                first, n = bounds[g], bounds[g + 1] - bounds[g]
-                if missing[i] or pieces[k, i] == -np.inf:  # Nothing to learn: all go on.
-                    for j in range(first, first + n):
-                        ancestors[j] = j
-                else:
-                    systematic(cumulative[first:], first, n, tallies[g:], ancestors)
-                ticket = _next_ticket(signals, alone)
-            phase += groups
+            position[OBSERVATION] = i
+            for stage in range(_STAGES):
+                tasks = 1 if stage == _COMBINE else len(streams)
+                while True:
+                    g = next_task(team, turn, tasks)
+                    if g == NONE_LEFT:
+                        break
+                    if g == CANCELLED:
+                        return STOPPED
+                    status = _task(bench, schedule, cloud, team[0], pieces[k], i, stage, g)
+                    if status != DONE:
+                        return status
     return DONE
 
 
@@ -251,6 +235,7 @@ def assimilate_independent(
     bench: Bench,
     schedule: Schedule,
     cloud: Cloud,
+    team: Team,
     params: np.ndarray,
     seeds: np.ndarray,
     pieces: np.ndarray,
@@ -260,8 +245,8 @@ def assimilate_independent(
     The routine `across` finds the observed values in the rows where `rmeasure` would put them.
     """
     start, _, _, observations, missing, _ = schedule
-    states, log_weights, stream, signals = cloud[0], cloud[2], cloud[7][0], cloud[9]
-    code, work, position = bench
+    states, log_weights, stream, signals = cloud[0], cloud[2], cloud[7][0], team[0]
+    code, work, position, _ = bench
     result = work[code[RESULT] :]
     for k in range(len(params)):
         position[RUN] = k
