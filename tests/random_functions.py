@@ -32,7 +32,8 @@ FORMS = {
         min(x for x in V); np.array([T, T]).sum(); np.array([S, S], dtype=bool).sum()
         np.einsum("i,i", V, V); np.inner(V, V); np.trace(np.subtract.outer(V, V)[::-1])
         V.tolist()[1]; np.polyval(V, S); np.sum(M, dtype=float); np.atleast_1d(S)[0]
-        V.max().item()
+        V.max().item(); np.interp(S, [-1, 0, 2], V); np.interp(S, [0, 0.5, 0.5, 1.5], [1, 2, 4, 0])
+        np.interp(S, [1], [S], right=S); np.interp(V, [0, 2], [S, 1], S)[1]; (int(S) ** 11 % 3)
     """,
     "T": """
         (S < S); (S <= S); (S > S); (S >= S); (S == S); (S != S); (0 < S < 2); (not T); (T and T)
@@ -123,6 +124,48 @@ def truncated(values):
     return out
 
 
+# Statements on a vector `w`, a matrix `m` and a view `u` of three entries of either.
+VIEWS = """
+    w; w[::-1]; m[0]; m[:, 1]; m.T[2]; m.reshape(-1)[2:5]; m.T.reshape(-1)[:3]; m.ravel()[::4]
+    m.T.ravel()[3:6]; m.ravel("F")[:3]; np.flip(w); np.asarray(w); w.copy(); w.astype(float); +w
+    np.split(m, 3)[1][0]; np.flipud(m)[0]; np.einsum("ii->i", m); np.rot90(m)[0]; next(iter(m))
+    np.atleast_2d(w)[0]; w[[0, 1, 2]]; np.ascontiguousarray(m.T)[0]; np.asfortranarray(m.T)[0]
+    np.squeeze(w[None]); m.flatten()[:3]; np.swapaxes(m, 0, 1)[1]; np.float64(w); list(m.T)[1]
+    np.trim_zeros(w * 0 + 1); np.real(w); np.diagonal(m); np.diag(m); np.broadcast_to(w, (2, 3))[1]
+"""
+MATRICES = """
+    m.T; m.T.copy(); np.copy(m.T); np.array(m.T); m.T * 2; m.T + m.T; m[::-1] + 1; -m.T; m + w
+    np.abs(m.T); m.T.astype(float); np.zeros_like(m.T); np.full_like(m.T, S); np.outer(w, u).T
+    np.where(m.T > 0, m.T, 1); np.clip(m.T, -1, 2); np.cumsum(m.T, axis=0); np.round(m.T)
+    np.stack([w, u, w], axis=1); np.column_stack([w, u, u]); m[:, [2, 0, 1]]; np.maximum(m.T, 0)
+    np.tril(m.T); np.add.outer(w, u); np.roll(m.T, 1, axis=0); m.T @ MATRIX; np.sign(m.T)
+    np.zeros((3, 3), order="F"); np.nan_to_num(m.T); np.diff(np.hstack([m, m]).T)[::2].T[:, :1] + m
+"""
+WRITES = """
+    u[0] = S; u[1] += S; u[:] = V; u += V; u *= S; u[1:] += u[:-1]; u[1:] = u[:-1]; w[::-1] -= u
+    u[[0, 0, 1]] += S; u[M] = S; u[u > 0] = S; w[:] = u[::-1]; u[0], w[1] = w[1], u[0]; u.fill(S)
+    np.add.at(u, [0, 0, 1], S); np.subtract.at(w, [2, 2, 0], u)
+    np.maximum.at(m, ([0, 0], [1, 1]), S)
+    np.add(u, V, out=u); np.multiply(u, 2, u); np.negative(u[::-1], out=w); np.copyto(u, V)
+    np.put(u, [0, 2], S); np.fill_diagonal(m, V); m.flat[::4] = S; m.T.flat[1] = S; m += m.T
+    m.reshape(-1)[1] = S; m.ravel()[2] += 1; m.T.reshape(-1)[5] = S; m.T.copy().reshape(-1)[1] = S
+    u.sort(); np.cumsum(u, out=u); np.clip(u, 0, 1, out=w); np.nan_to_num(u, copy=False)
+    for i, n in enumerate(u[:-1]): u[i] -= n / 2 | u[i + 1] += n / 2
+    for i, n in zip(range(2), w): w[i + 1] += n; for row in m: row += u; for row in m.T: row[0] = S
+    for i, n in enumerate(reversed(u)): u[1 - i] += n
+    for i, n in enumerate(m.flat): m[i // 3, 2] += n
+    it = iter(u) | next(it) | u[1] = S | w[0] += next(it)
+    g = (n for n in u) | u[2] = S | w[1] = sum(g)
+    k = np.zeros(3) | np.add.at(k, [0, 0, 1], 1.0) | w += k
+    k = np.ones(3) | z = np.real(k) | k[0] = 5 | w += z
+    k = np.ones((3, 3)) | z = np.flipud(k) | k[0] = u | m += z; w[0] += int(a * 500) ** 9 % 7
+    w[1] += int(b * 4) ** 21 % 5; w[2] += int(2 ** int(a)) + 3 ** int(b * 11) % 4
+"""
+RARELY = ["10 <= t < 14", "t == 37", "t % 52 == 51", "t > 1e3 and a != 0", "rate > 0", "t < -5"]
+TIMES = [0.0, 11.0, 37.0, 51.0, 2000.0, -6.0]
+VIEWS, MATRICES, WRITES = (re.split(r"\s*[;\n]\s*", x.strip()) for x in (VIEWS, MATRICES, WRITES))
+
+
 def _expression(rng, kind, depth, leaves, allowed):
     if depth <= 0 and kind != "last":
         return rng.choice(leaves[kind])
@@ -153,6 +196,32 @@ def random_function(seed, vectors=True, allowed=lambda form: True):
     source = "\n".join([*lines, f"    return {expression('last', 3)}"])
     scope = dict(globals())
     exec(source, scope)
+    return scope["f"], source
+
+
+def random_writer(seed, allowed=lambda form: True):
+    """A function that writes through views and iterators at a few times, and its source."""
+    rng = random.Random(seed)
+
+    def pick(forms):
+        form = rng.choice([form for form in forms if allowed(form)])
+        return re.sub(r"(?<![\w.])[SVM]\b", lambda match: rng.choice(LEAVES[match[0]]), form)
+
+    def statements(indent):
+        for _ in range(rng.randint(1, 3)):
+            lines = [f"m = {pick(MATRICES)}"] * (rng.random() < 0.4)
+            lines += [f"u = {pick(VIEWS)}"] * (rng.random() < 0.7)
+            yield from (indent + line for line in [*lines, pick(WRITES).replace(" |", ";")])
+
+    lines = ["def f(a, b, v, t):", "    rate = max(t - 50, 0)", "    w = v * 1.0; u = w[:]"]
+    lines += ["    m = np.outer(v, WEIGHTS) + MATRIX * a"]
+    lines += statements("    ") if rng.random() < 0.5 else []
+    for _ in range(rng.randint(1, 2)):
+        lines += [f"    if {rng.choice(RARELY)}:", *statements("        ")]
+    lines += ["    return (w * PRIMES[:3]).sum() + (u * PRIMES[3:6]).sum() + (m * GRID).sum()"]
+    scope = {**globals(), "PRIMES": np.array([2.0, 3, 5, 7, 11, 13])}
+    scope["GRID"] = np.arange(17.0, 26).reshape(3, 3)
+    exec(source := "\n".join(lines), scope)
     return scope["f"], source
 
 

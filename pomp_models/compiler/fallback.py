@@ -94,8 +94,12 @@ def on_arrays(function: Callable[..., Any], contract: Contract) -> Way | None:
         return None
 
     def way(block: Block, rng: Draws) -> None:
-        density = graph.evaluate(traced.outputs[0], lambda node: block.value(node, slice(None)))
-        block.rows[contract.output_rows[0]] = density
+        rules = [valid for valid, _ in traced.checks.values()]
+        (density,) = traced.outputs
+        values = graph.evaluate_all([density, *rules], lambda x: block.value(x, slice(None)))
+        if not all(np.all(values[valid]) for valid in rules):
+            raise ParticleError(0, ValueError("a rule is broken"))  # Python then takes the block.
+        block.rows[contract.output_rows[0]] = values[density]
 
     return way
 

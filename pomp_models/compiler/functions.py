@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pomp_models.compiler import graph
+from pomp_models.compiler import graph, integers
+from pomp_models.compiler.recording import Untraceable, recording
 from pomp_models.compiler.values import (
     COMPOSED,
     FUNCTIONS,
-    Untraceable,
     Value,
     as_floats,
     as_nodes,
@@ -34,6 +34,7 @@ from pomp_models.compiler.values import (
 from pomp_models.kernels.library import DOT_TERMS
 
 _LEAST_TERMS_FOR_A_LOOP = 16
+_MOST_KNOTS = 1000  # Beyond, a binary search for one particle at a time is quicker.
 _MOST_DIGITS = 11  # Up to here, a power of ten times half a double's digits is exact.
 
 
@@ -55,7 +56,11 @@ def _settings(*values: Any) -> Any:
 
 def _like(real: Callable[..., Any], result: Any, *args: Any, **options: Any) -> Any:
     """`result`, with the type that ``real(*args, **options)`` has."""
-    return typed(nodes_of(result), real(*example(args), **example(options)), args)
+    examples = example(args)
+    like = real(*examples, **example(options))
+    if isinstance(args[0], Value) and args[0].is_array and like is examples[0]:
+        return args[0]
+    return typed(nodes_of(result), like, args)
 
 
 # Python's own
@@ -63,7 +68,8 @@ def _like(real: Callable[..., Any], result: Any, *args: Any, **options: Any) -> 
 
 @_traces(float, int, bool, np.float64, np.int64, np.bool_)
 def _convert(real: type, x: Any) -> Any:
-    return typed(converted(nodes_of(x), example(x), real), real(example(x)))
+    result = _like(real, converted(nodes_of(x), example(x), real), x)
+    return Value(result.nodes, result.kind) if isinstance(result, Value) else result
 
 
 @_traces(min, max)
@@ -76,7 +82,9 @@ def _extreme(real: Any, *args: Any) -> Any:
     kinds = {type(x) for x in example(candidates)}
     if len(kinds) > 1:
         like = sum(example(candidates))
-    result = typed(nodes_of(best), like, candidates)
+    result = typed(nodes_of(best), like.copy() if type(like) is np.ndarray else like, candidates)
+    if isinstance(result, Value) and result.is_array:
+        result.nodes.flags.writeable = False  # A write would have to reach whichever array won.
     if isinstance(result, Value):
         result.vague |= len({issubclass(kind, np.generic) for kind in kinds}) > 1
     return result
@@ -130,13 +138,17 @@ for _name in _FROM_MATH.keys() - {"remainder", "fmax", "fmin"}:  # These differ 
 
 
 @_traces(np.array, np.asarray, np.asanyarray, np.copy)
-def _array(real: Any, x: Any, dtype: Any = None) -> Any:
-    like = np.array(example(x), *_settings(dtype))
-    is_view = real in (np.asarray, np.asanyarray) and isinstance(x, Value) and x.is_array
-    if is_view and x.kind is like.dtype.type:
-        return x
-    nodes = converted(nodes_of(x), example(x), like.dtype)
-    return typed(np.array(nodes, dtype=object), like, x)
+@_traces(np.ascontiguousarray, np.asfortranarray)
+def _array(real: Any, x: Any, *args: Any, **options: Any) -> Any:
+    given = example(x)
+    like = real(given, *_settings(*args), **_settings(options)[0])
+    if isinstance(given, np.ndarray) and np.may_share_memory(like, given):
+        if isinstance(x, Value):
+            return x if like.shape == x.shape else x.reshape(like.shape)
+        if real is np.array:
+            return like
+        like = like.copy("K")  # Only the compiler's own calls get here with an array of numbers.
+    return typed(converted(nodes_of(x), given, like.dtype), like, x)
 
 
 as_array = FUNCTIONS[np.asarray]
@@ -175,13 +187,18 @@ def _moves_entries(arrays: int, joins: bool = False) -> Callable[..., Any]:
             raise Untraceable(f"calls {real.__name__} in a way that has no compiled form")
         moved, settings, (options,) = args[:arrays], _settings(*args[arrays:]), _settings(options)
         like = real(*example(moved), *settings, **options)
+        if not stand_ins(moved):
+            return like
         inputs = [[*map(nodes, moved[0])]] if joins else map(nodes, moved)
         result = real(*inputs, *settings, **options)
         # Some fill in zeros. Otherwise the result stays a view, wherever NumPy's would be one.
-        if real in (np.diag, np.tril, np.triu):
-            result = as_nodes(result)
+        if real in (np.diag, np.tril, np.triu) and result.flags.writeable:
+            result[...] = as_nodes(result)
+        vague = any(x.vague for x in stand_ins(moved))
         if isinstance(like, np.ndarray):
-            return Value(result, like.dtype.type, any(x.vague for x in stand_ins(moved)))
+            return Value(result, like.dtype.type, vague)
+        if isinstance(like, list):
+            return [Value(part, like[0].dtype.type, vague) for part in result]
         return typed(result, like, moved)
 
     return form
@@ -193,7 +210,19 @@ _traces(
     *(np.reshape, np.ravel, np.transpose, np.squeeze, np.expand_dims, np.broadcast_to),
     *(np.roll, np.flip, np.tile, np.repeat, np.delete, np.diag, np.tril, np.triu),
     *(np.atleast_1d, np.atleast_2d, np.swapaxes, np.moveaxis, np.take, np.diagonal),
+    *(np.flipud, np.fliplr, np.rot90, np.split, np.array_split, np.hsplit, np.vsplit),
 )(_moves_entries(1))
+
+
+@_traces(np.put, np.fill_diagonal, np.copyto)
+def _write(real: Any, array: Any, *args: Any) -> None:
+    """These write the entries of their last argument into their first."""
+    if not isinstance(array, Value) or len(args) != 1 + (real is np.put):
+        raise Untraceable(f"calls {real.__name__} in a way that has no compiled form")
+    settings, values = _settings(*args[:-1]), example(args[-1])
+    real(example(array).copy(), *settings, values)
+    new = np.asarray(converted(nodes_of(args[-1]), values, array.kind), dtype=object)
+    real(array.writable(), *settings, new)
 
 
 # Elementwise
@@ -239,6 +268,35 @@ def _nan_to_num(
     return _like(real, np.where(value != value, nan, finite), x)
 
 
+@_traces(np.interp)
+def _interp(real: Any, x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    at, knots, values = as_floats(x), _array(np.array, xp, float), _array(np.array, fp, float)
+    like = real(*example((x, xp, fp, left, right)))
+    if len(knots) > _MOST_KNOTS:
+        raise Untraceable(f"interpolates between over {_MOST_KNOTS:,} points")
+    for is_in_order in (knots[:-1] <= knots[1:]).nodes:
+        if is_in_order is graph.ZERO:
+            raise Untraceable("gives np.interp points that do not increase")
+        recording.get().require(is_in_order, "np.interp: xp must not decrease")
+    # A choice for each point finds the ends of the segment that holds x.
+    ends = np.column_stack([knots.nodes, values.nodes])
+    segments = np.hstack([ends, np.vstack([ends[1:], ends[-1:]])])
+    chosen = list(segments[0])
+    for segment in segments[1:]:
+        is_reached = each("less_equal", segment[0], at.nodes)
+        chosen = [each("where", is_reached, *pair) for pair in zip(segment, chosen, strict=True)]
+    x0, y0, x1, y1 = (Value(nodes, np.float64) for nodes in chosen)
+    slope = (y1 - y0) / (x1 - x0)
+    result = slope * (at - x0) + y0
+    if is_traced((knots, values)) or not np.isfinite(plain((knots, values))).all():
+        for other in (slope * (at - x1) + y1, np.where(y0 == y1, y0, np.nan)):  # Beside an infinity
+            result = np.where(result == result, result, other)
+    result = np.where(at == x0, y0, np.where(at == at, result, np.nan)) if len(knots) > 1 else y0
+    result = np.where(at < knots[0], values[0] if left is None else left, result)
+    result = np.where(at > knots[-1], values[-1] if right is None else right, result)
+    return typed(nodes_of(result), like)
+
+
 def is_missing(real: Any, x: Any) -> Any:
     """pandas' ``isna`` or ``notna``, which `vetting` finds by name so as not to import pandas."""
     value = as_floats(x)
@@ -249,7 +307,7 @@ def foreign(real: Any, *args: Any, **options: Any) -> Any:
     """A call of an elementwise function that has no compiled form."""
     given = [*args, *options.values()]
     nodes = each(graph.Foreign(real, tuple(options)), *map(nodes_of, given))
-    like = np.full(np.shape(nodes), 0.5)
+    like = np.full_like(nodes, 0.5, dtype=float)
     return typed(nodes, like if like.ndim else like[()])
 
 
@@ -340,6 +398,8 @@ def _product(real: Any, a: Any, b: Any, /) -> Any:
         raise Untraceable(f"calls {real.__name__} on other than vectors and matrices of numbers")
     columns = np.atleast_2d(right.T)
     nodes = [[_inner(row, column) for column in columns] for row in np.atleast_2d(left)]
+    if like.dtype.kind == "i":
+        integers.check_size(nodes, like.dtype.type)
     return typed(np.reshape(np.array(nodes, dtype=object), np.shape(like)), like)
 
 
@@ -349,6 +409,8 @@ def _sums_of_products(real: Any, *args: Any, **options: Any) -> Any:
     like = real(*example(args), **_settings(options)[0])
     if np.asarray(like).dtype != float or options.keys() - {"axes", "mode"}:
         raise Untraceable(f"calls {real.__name__} in a way that has no compiled form")
+    if real is np.einsum and isinstance(like, np.ndarray) and not like.flags.writeable:  # A view
+        return Value(real(args[0], args[1].nodes), np.float64, args[1].vague)
     entries = np.frompyfunc(_Entry, 1, 1)
     result = real(*(entries(nodes_of(x)) if stand_ins(x) else plain(x) for x in args), **options)
     return typed(np.frompyfunc(_Entry.node_of, 1, 1)(result), like)
@@ -380,6 +442,23 @@ def _logsumexp(real: Any, a: Any) -> Any:
     return top + np.log(np.exp(x - top).sum())
 
 
+def _target(array: Any) -> Value:
+    if not (isinstance(array, Value) and array.is_array):
+        raise Untraceable("writes into an array of constants")
+    return array
+
+
+def _ufunc_at(ufunc: np.ufunc, array: Any, index: Any, *operands: Any) -> None:
+    """``ufunc.at``, which applies `ufunc` once for each time that an entry is named."""
+    (index,) = _settings(index)
+    ufunc.at(example(_target(array)).copy(), index, *example(operands))
+    positions = np.arange(array.size).reshape(array.shape)[index]
+    # The operands are copied first, as NumPy copies those that overlap the array.
+    columns = [np.broadcast_to(_array(np.array, x), np.shape(positions)).ravel() for x in operands]
+    for position, *others in zip(np.ravel(positions).tolist(), *columns, strict=True):
+        array.flat[position] = operate(ufunc.__name__, ufunc, array.flat[position], *others)
+
+
 def _ufunc(ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
     if method == "reduce" and ufunc in _FOLDS.values() and len(args) == 1:
         real = next(name for name, fold in _FOLDS.items() if fold is ufunc)
@@ -389,10 +468,17 @@ def _ufunc(ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
     if method == "outer" and not options:
         left, right = map(as_array, args)
         return ufunc(left.reshape(left.shape + (1,) * right.ndim), right)
-    if method == "__call__" and not options:
-        return operate(ufunc.__name__, ufunc, *args)
-    if "out" in options:
-        raise Untraceable("writes into an array of constants, or gives out=")
+    if method == "__call__" and ufunc.nout == 1 and options.keys() <= {"out"}:
+        inputs, out = args[: ufunc.nin], args[ufunc.nin :] or options.get("out")
+        out = out[0] if isinstance(out, tuple) else out
+        result = operate(ufunc.__name__, ufunc, *inputs)
+        if out is None:
+            return result
+        ufunc(*example(inputs), out=example(_target(out)).copy())
+        out[...] = result
+        return out
+    if method == "at" and not options:
+        return _ufunc_at(ufunc, *args)
     raise Untraceable(f"calls {ufunc.__name__} in a way that has no compiled form")
 
 

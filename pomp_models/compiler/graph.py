@@ -1,5 +1,6 @@
 """A graph of operations on floating-point numbers, under NumPy's names. Truths are 1.0 and 0.0."""
 
+import math
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -36,6 +37,9 @@ MEANINGS: dict[str, Callable[..., Any]] = {
     "dot": lambda *x: sum(map(np.multiply, x[: len(x) // 2], x[len(x) // 2 :])),
 }
 
+_TRUTHS = {"less", "less_equal", "equal", "not_equal", "logical_and", "logical_or"}
+COUNTS = ("poisson", "binomial")
+_LARGEST_COUNT = 2.0**46  # Taken on trust, so that adding counts costs no check.
 _LOG_LARGEST, _LOG_SMALLEST = 709.782712893384, -745.1332191019411
 
 
@@ -59,17 +63,35 @@ class Node:
     """One operation. Equal operations are one object, so nothing is computed twice.
 
     A leaf's `label` is a constant's value, an input's index, or a draw's (position, distribution).
+    `bound` is at least its absolute value, and is infinite unless that is easy to see.
     """
 
-    __slots__ = ("__weakref__", "args", "changes", "label", "op")
+    __slots__ = ("__weakref__", "args", "bound", "changes", "label", "op")
 
     def __init__(self, op: Any, args: tuple["Node", ...], label: Any, changes: int) -> None:
         self.op, self.args, self.label, self.changes = op, args, label, changes
+        self.bound: float = _bound(op, args, label)
 
     @property
     def shared(self) -> bool:
         """Whether it is the same for every particle."""
         return not self.changes & PARTICLE
+
+
+def _bound(op: Any, args: tuple[Node, ...], label: Any) -> float:
+    if op == "constant":
+        return abs(label)
+    if op == "draw":
+        return _LARGEST_COUNT if label[1] in COUNTS else math.inf
+    if op in ("add", "subtract"):
+        return args[0].bound + args[1].bound
+    if op == "multiply":
+        return max(args[0].bound, 1) * max(args[1].bound, 1)
+    if op == "where":
+        return max(args[1].bound, args[2].bound)
+    if op in ("whole", "trunc", "negative", "absolute"):
+        return args[0].bound
+    return 1 if op in _TRUTHS else math.inf
 
 
 _nodes: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
@@ -158,18 +180,20 @@ def in_order(roots: Iterable[Node], needs: Callable[[Node], Sequence[Node]]) -> 
     return list(ordered)
 
 
-def evaluate(
-    root: Node, read: Callable[[Node], Any], alter: Callable[[Node, Any], Any] = lambda _, x: x
-) -> Any:
-    """Compute `root` with NumPy, from what `read` gives for its inputs and draws.
+def evaluate_all(
+    roots: Iterable[Node],
+    read: Callable[[Node], Any],
+    alter: Callable[[Node, Any], Any] = lambda _, x: x,
+) -> dict[Node, Any]:
+    """Compute the `roots` with NumPy, from what `read` gives for their inputs and draws.
 
     Each operation's result passes through `alter`.
     """
     values: dict[Node, Any] = {}
     with np.errstate(all="ignore"):
-        for node in in_order([root], lambda node: node.args):
+        for node in in_order(roots, lambda node: node.args):
             if node.args:
                 values[node] = alter(node, meaning(node.op)(*map(values.get, node.args)) * 1.0)
             else:
                 values[node] = node.label if node.op == "constant" else read(node)
-    return values[root]
+    return values

@@ -21,6 +21,7 @@ from numba import types as numba_types
 from pomp_models.compiler.blocks import Block, ParticleError, Way, global_seed
 from pomp_models.compiler.contract import Contract, Place
 from pomp_models.compiler.freezing import copy_function, is_numba_function, names_in
+from pomp_models.compiler.numba_guards import GuardingCompiler
 from pomp_models.compiler.vetting import hazards, is_users
 from pomp_models.components.draws import AMOUNT, POSITIVE, POSITIVE_CHANCE, RULES, Draws
 
@@ -46,7 +47,6 @@ _RULES = RULES | {
     "logistic": {"scale": AMOUNT},
     "chisquare": {"df": POSITIVE},
     "standard_gamma": {"shape": AMOUNT},
-    "beta": {"a": POSITIVE, "b": POSITIVE},
     "geometric": {"p": POSITIVE_CHANCE},
     "weibull": {"a": AMOUNT},
 }
@@ -103,7 +103,9 @@ class _Compiler:
             scope = {"__builtins__": vars(builtins), "__name__": thing.__module__}
             convert = functools.partial(self.convert, names=names_in(thing.__code__))
             copy = copy_function(thing, scope, convert, self.copies)
-            self.compiled[id(thing)] = numba.njit(error_model="numpy", boundscheck=True)(copy)
+            self.compiled[id(thing)] = numba.njit(
+                error_model="numpy", boundscheck=True, pipeline_class=GuardingCompiler
+            )(copy)
         return self.compiled[id(thing)]
 
     def check_meanings(self) -> None:

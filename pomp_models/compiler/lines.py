@@ -21,7 +21,7 @@ def line_of(file: str, number: int | None) -> str:
     return f"line {number} (`{text}`)" if text else f"line {number}"
 
 
-def _is_users(file: str) -> bool:
+def is_users_file(file: str) -> bool:
     is_ours = file.startswith(str(_PACKAGE)) and not file.startswith(str(_PACKAGE / "models"))
     is_standard = file.startswith((_STANDARD, "<frozen")) and "-packages" not in file
     return not (is_ours or is_standard or file.startswith(_LIBRARIES) or file.endswith(".pyx"))
@@ -29,5 +29,5 @@ def _is_users(file: str) -> bool:
 
 def raising_line(error: BaseException) -> str:
     """The innermost line of the user's that `error` passed through, or else "it"."""
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if _is_users(frame[0])]
+    frames = [x for x in traceback.extract_tb(error.__traceback__) if is_users_file(x.filename)]
     return line_of(frames[-1].filename, frames[-1].lineno) if frames else "it"

@@ -11,8 +11,8 @@ from pomp_models.compiler.blocks import Block, ParticleError
 from pomp_models.compiler.contract import Contract
 from pomp_models.compiler.fallback import Number, agree, call_plainly
 from pomp_models.compiler.global_state import seeded_globally
-from pomp_models.compiler.graph import Node
-from pomp_models.compiler.traced_draws import COUNTS, Recipes
+from pomp_models.compiler.graph import COUNTS, Node
+from pomp_models.compiler.traced_draws import Recipes
 from pomp_models.compiler.tracing import Trace
 from pomp_models.kernels import library
 
@@ -29,6 +29,9 @@ class _Replayed(Recipes):
     def __init__(self, drawn: Drawn, lane: int) -> None:
         self.drawn, self.lane, self.position = drawn, lane, 0
         self.asked: dict[Node, list[float]] = {}
+
+    def _require(self, *rule: Any) -> None:
+        """The draws are given, so the rules for their arguments play no part."""
 
     def _draw(self, distribution: str, shape: tuple[int, ...], *args: Any) -> Any:
         values = np.ones(shape)  # A draw on which no output depends was never made.
@@ -90,7 +93,7 @@ def _is_rounding(
         may_round = node.op in library.FUNCTIONS or np.floor(value) != value
         return value * (1 + may_round * rng.choice([-_JOLT, 0.0, _JOLT], _JOLTS))
 
-    jolted = np.ravel(graph.evaluate(root, read, jolt))
+    jolted = np.ravel(graph.evaluate_all([root], read, jolt)[root])
     if not np.isfinite(jolted).all():  # Rounding may decide between a number and none.
         return not agree(jolted, jolted[0]).all()
     return bool(abs(found - expected) <= 4 * np.ptp(jolted))

@@ -3,12 +3,13 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pomp_models.compiler import graph
 from pomp_models.compiler.functions import as_array
-from pomp_models.compiler.graph import Node
+from pomp_models.compiler.graph import COUNTS, Node
+from pomp_models.compiler.recording import VALUE, Untraceable, recording
 from pomp_models.compiler.values import (
-    Untraceable,
     Value,
     is_traced,
     nodes_of,
@@ -16,8 +17,6 @@ from pomp_models.compiler.values import (
     stand_in,
 )
 from pomp_models.components.draws import PompDraws, Rule, check_one_form
-
-COUNTS = ("poisson", "binomial")
 
 
 class Recipes(PompDraws):
@@ -96,6 +95,15 @@ class Recipes(PompDraws):
         self._check("gamma", shape, scale)
         return self._result(scale * self._gamma(shape))
 
+    def beta(self, a: Any, b: Any, size: Any = None) -> Any:
+        a, b = self._sized(size, a, b)
+        self._check("beta", a, b)
+        return self._result(special.expit(self._log_gamma(a) - self._log_gamma(b)))
+
+    def _log_gamma(self, shape: Any) -> Any:
+        """A gamma variable of a small shape underflows, but its logarithm does not."""
+        return np.log(self._gamma(shape + 1)) + np.log(self._noise("uniform", shape)) / shape
+
     def standard_t(self, df: Any, size: Any = None) -> Any:
         (df,) = self._sized(size, df)
         self._check("standard_t", df)
@@ -111,6 +119,18 @@ class Recipes(PompDraws):
         self._check("binomial", n, p)
         return self._binomial(n, p)
 
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
+        """Each count is binomial, given those before it. The last takes what is left."""
+        pvals = self._array(pvals)
+        self._check_multinomial(n, pvals)
+        left, *chances = self._sized(size, n, *np.moveaxis(pvals, -1, 0))
+        counts, rest = [], 1.0
+        for p in chances[:-1]:
+            share = np.where(p < rest, p / rest, p > 0)
+            counts.append(self._binomial(left, share))
+            left, rest = left - counts[-1], rest - p
+        return np.stack([*counts, left], axis=-1).astype(int)
+
     def negative_binomial(
         self, n: Any, p: Any = None, size: Any = None, *, mean: Any = None
     ) -> Any:
@@ -123,11 +143,10 @@ class Recipes(PompDraws):
 
 
 class TracedDraws(Recipes):
-    """A draw or a check is known by its position and kind alone, so that branches share it."""
+    """A draw is known by its position and kind alone, so that branches share it."""
 
     def __init__(self) -> None:
         self.draws: dict[Node, tuple[Node, ...]] = {}
-        self.checks: dict[tuple[int, str], tuple[Node, Node]] = {}  # Whether valid, and the value
 
     def __getattr__(self, name: str) -> Any:
         if hasattr(np.random.Generator, name):
@@ -149,8 +168,9 @@ class TracedDraws(Recipes):
         return Value(nodes, np.dtype(kind).type) if shape else Value(nodes[()], kind)
 
     def _require(self, method: str, argument: str, rule: Rule, value: Any) -> None:
-        value, text = self._array(value), f"rng.{method}: {argument} must be {rule.text}"
+        value = self._array(value)
+        message = f"rng.{method}: {argument} must be {rule.text}, but is {VALUE}"
         for valid, node in zip(
             np.ravel(nodes_of(rule.holds(value))), value.nodes.flat, strict=True
         ):
-            self.checks[len(self.checks), text] = (valid, node)
+            recording.get().require(valid, message, node)

@@ -1,4 +1,4 @@
-"""Records what a model function computes, along every way through its branches."""
+"""Records what a model function computes, along every path through its branches."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,13 +12,17 @@ from pomp_models.compiler.freezing import OwnGeneratorError
 from pomp_models.compiler.functions import as_array
 from pomp_models.compiler.graph import Node
 from pomp_models.compiler.lines import line_of, raising_line
+from pomp_models.compiler.raising import intended
+from pomp_models.compiler.recording import Checks, Recording, Untraceable, recording
 from pomp_models.compiler.traced_draws import TracedDraws
-from pomp_models.compiler.values import Untraceable, Value, decide, is_traced, nodes_of, plain
+from pomp_models.compiler.values import Value, is_traced, nodes_of, plain
 from pomp_models.compiler.vetting import Vetter
 from pomp_models.errors import ModelError
 
-_MOST_DECISIONS = 40
 _MOST_PATHS = 512
+
+Path = tuple[tuple[Node, bool], ...]
+"""The conditions that a function meets, and the side that it takes at each."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,8 @@ class Trace:
 
     outputs: tuple[Node, ...]
     draws: dict[Node, tuple[Node, ...]]  # Each with its arguments
-    checks: dict[tuple[int, str], tuple[Node, Node]]  # By position and rule: valid?, and the value
+    checks: Checks
+    paths: tuple[Path, ...]  # Those that return. Without any, there are no outputs either.
 
 
 def trace(
@@ -39,7 +44,8 @@ def trace(
     """
     try:
         with np.errstate(all="ignore"):
-            return _Tracer(function, contract, Vetter(allow_foreign)).all_paths([])
+            traced = _Tracer(function, contract, Vetter(allow_foreign)).all_paths([])
+        return traced if traced.paths else next(reversed(traced.checks))[1]
     except Untraceable as refusal:
         what, *place = refusal.args
         return f"{line_of(*place[0]) if place else raising_line(refusal)} {what}"
@@ -79,32 +85,31 @@ class _Tracer:
         self.paths += 1
         if self.paths > _MOST_PATHS:
             raise Untraceable("has too many branches; np.where makes a choice without one")
-        decided: dict[Node, bool] = {}
+        noted = Recording(choices)
+        token = recording.set(noted)
+        try:
+            return self._follow(noted), list(noted.decided)
+        except (Exception, Untraceable) as error:
+            if not noted.decided or (message := intended(error)) is None:
+                raise
+            noted.require(graph.ZERO, message)
+            return Trace((), self.rng.draws, noted.checks, ()), list(noted.decided)
+        finally:
+            recording.reset(token)
 
-        def choose(condition: Node) -> bool:
-            if condition not in decided:
-                if len(decided) == _MOST_DECISIONS:
-                    raise Untraceable(
-                        "loops a number of times that is not fixed, or branches often"
-                    )
-                decided[condition] = len(decided) >= len(choices) or choices[len(decided)]
-            return decided[condition]
-
-        contract, rng = self.contract, TracedDraws()
+    def _follow(self, noted: Recording) -> Trace:
+        contract, self.rng = self.contract, TracedDraws()
         arguments: dict[str, Any] = {name: _read(place) for name, place in contract.inputs.items()}
         if contract.takes_rng:
-            arguments["rng"] = rng
-        token = decide.set(choose)
-        try:
-            result = self.function(**arguments)
-        finally:
-            decide.reset(token)
+            arguments["rng"] = self.rng
+        result = self.function(**arguments)
         self.vet.check_unchanged()
         outputs = contract.flatten(result, _as_array)
         if len(outputs) > len(contract.output_rows):
             observed = [y for place in contract.returns.values() for y in _read(place).ravel()]
             outputs = [contract.total(outputs, observed)]
-        return Trace(tuple(np.ravel(nodes_of(outputs))), rng.draws, rng.checks), list(decided)
+        path = tuple(noted.decided.items())
+        return Trace(tuple(np.ravel(nodes_of(outputs))), self.rng.draws, noted.checks, (path,))
 
     def all_paths(self, choices: list[bool]) -> Trace:
         result, conditions = self.one_path(choices)
@@ -124,4 +129,5 @@ def _join(condition: Node, yes: Trace, no: Trace) -> Trace:
     for key, (_, value) in (yes.checks | no.checks).items():
         sides = [side.checks.get(key, (graph.ONE, value)) for side in (yes, no)]
         checks[key] = (merge(sides[0][0], sides[1][0]), merge(sides[0][1], sides[1][1]))
-    return Trace(tuple(map(merge, yes.outputs, no.outputs)), draws, checks)
+    outputs = map(merge, yes.outputs or no.outputs, no.outputs or yes.outputs)
+    return Trace(tuple(outputs), draws, checks, yes.paths + no.paths)

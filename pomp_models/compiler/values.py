@@ -1,25 +1,24 @@
 """Stand-ins for numbers and arrays that record, in a graph, the arithmetic done on them.
 
 A stand-in knows the type of what it stands for. Each operation is first carried out for real on
-examples of those types, so Python and NumPy themselves decide the result's type and shape, and
-whether it is an error. Whatever is not listed here or in `functions` raises `Untraceable`.
+examples with the same types and strides, so Python and NumPy themselves decide the result's type,
+shape and order in memory, and whether it is an error. An array's entries are held in a real NumPy
+array, so NumPy also decides what is a view, and what a write reaches. Whatever is not listed here
+or in `functions` raises `Untraceable`.
 """
 
 import functools
 import math
 import operator
 from collections.abc import Callable, Iterator
-from contextvars import ContextVar
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from pomp_models.compiler import graph
+from pomp_models.compiler import graph, integers
 from pomp_models.compiler.graph import Node
-
-decide: ContextVar[Callable[[Node], bool]] = ContextVar("decide")
-"""Chooses which side of a branch the trace in progress takes."""
+from pomp_models.compiler.recording import Untraceable, recording, refusing
 
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 """For each real function that has one, its form for stand-ins. `functions` fills it."""
@@ -29,19 +28,8 @@ _EXAMPLES: dict[type, Any] = {
     for value, kinds in ((1, (bool, np.bool_, int, np.int64, np.int32)), (0.5, (float, np.float64)))
     for kind in kinds
 }
-_METHODS = "all any clip copy cumprod cumsum diagonal dot max mean min prod ravel repeat round "
+_METHODS = "all any clip cumprod cumsum diagonal dot max mean min prod put ravel repeat round "
 _METHODS += "squeeze std sum swapaxes take trace var"
-
-
-class Untraceable(BaseException):
-    """Says what the function does that cannot be compiled. No ``except Exception`` stops it."""
-
-
-def refusing(what: str) -> Callable[..., NoReturn]:
-    def refuse(*args: Any, **options: Any) -> NoReturn:
-        raise Untraceable(what)
-
-    return refuse
 
 
 class Value:
@@ -50,6 +38,8 @@ class Value:
     `kind` is the number's type, or the entries'. It is `vague` if it depends on the values, as
     that of ``max(python_float, numpy_float)`` does.
     """
+
+    __slots__ = ("kind", "nodes", "vague")
 
     def __init__(self, nodes: Any, kind: type, vague: bool = False) -> None:
         self.nodes, self.kind, self.vague = nodes, kind, vague
@@ -66,6 +56,7 @@ class Value:
     size = property(lambda self: math.prod(self.shape))
     dtype = property(lambda self: np.dtype(certain_example(self).dtype))
     T = property(lambda self: np.transpose(self))
+    flat = property(lambda self: _Flat(self))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
@@ -88,14 +79,24 @@ class Value:
     def item(self) -> Any:
         return self.reshape(()).tolist()
 
-    def flatten(self) -> Any:
-        return self.ravel().copy()
+    def copy(self, order: str = "C") -> Any:
+        return FUNCTIONS[np.copy](self, order) if self.is_array else self
+
+    def flatten(self, order: str = "C") -> Any:
+        return self.ravel(order).copy()
+
+    def transpose(self, *axes: Any) -> Any:
+        return np.transpose(self, axes[0] if len(axes) == 1 else axes or None)  # type: ignore[call-overload]
+
+    def fill(self, value: Any) -> None:
+        self[...] = np.reshape(value, ())
 
     def __len__(self) -> int:
         return len(self.nodes)
 
     def __iter__(self) -> Iterator[Any]:
-        return iter([self[i] for i in range(len(self))])
+        # Each entry is read when its turn comes, so a loop sees its own writes.
+        return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, index: Any) -> Any:
         kind = np.dtype(self.kind).type
@@ -106,12 +107,17 @@ class Value:
         is_mask = isinstance(index, Value) and index.kind is np.bool_ and index.shape == self.shape
         if is_mask and isinstance(new, Node):
             index, new = ..., each("where", index.nodes, new, self.nodes)
-        self.nodes[_constant_index(index)] = new
+        self.writable()[_constant_index(index)] = new
+
+    def writable(self) -> np.ndarray:
+        """The nodes, to write into. Every write begins here."""
+        recording.get().before_writing(self.nodes)
+        return self.nodes
 
     def __bool__(self) -> bool:
         bool(example(self))  # An array of several values has no truth value.
         (node,) = np.ravel(self.nodes)
-        return bool(node.label) if node.op == "constant" else decide.get()(node)
+        return bool(node.label) if node.op == "constant" else recording.get().decide(node)
 
     def __round__(self, digits: Any = None) -> Any:
         return FUNCTIONS[round](self, digits)
@@ -144,6 +150,32 @@ class Value:
     __str__ = __format__ = refusing("turns a computed value into text")
 
 
+class _Flat:
+    """``array.flat``."""
+
+    def __init__(self, array: Value) -> None:
+        self._array, self._entries = array, array.nodes.flat
+
+    def __len__(self) -> int:
+        return self._array.size
+
+    def __iter__(self) -> "_Flat":
+        return self
+
+    def __next__(self) -> Any:
+        return stand_in(next(self._entries), self._array.kind, self._array.vague)
+
+    def __getitem__(self, index: Any) -> Any:
+        return stand_in(self._entries[_constant_index(index)], self._array.kind, self._array.vague)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self._array.writable()
+        new = converted(nodes_of(value), example(value), self._array.kind)
+        self._entries[_constant_index(index)] = new
+
+    __array__ = __eq__ = __ne__ = refusing("uses .flat as an array")
+
+
 def _binary(name: str, real: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
     def forward(self: Value, other: Any) -> Any:
         if isinstance(other, _Complement):
@@ -153,7 +185,7 @@ def _binary(name: str, real: Callable[..., Any]) -> dict[str, Callable[..., Any]
     def in_place(self: Value, other: Any) -> Any:
         if not self.is_array:
             return forward(self, other)
-        getattr(operator, "i" + real.__name__.rstrip("_"))(example(self), example(other))
+        getattr(operator, "i" + real.__name__.rstrip("_"))(example(self).copy(), example(other))
         self[...] = forward(self, other)
         return self
 
@@ -210,6 +242,8 @@ def _mapped(function: Callable[[Value], Any], thing: Any) -> Any:
         return function(thing)
     if isinstance(thing, _Complement):
         raise Untraceable(_COMPLEMENT)
+    if isinstance(thing, _Flat):
+        raise Untraceable("uses .flat as an array")
     if isinstance(thing, Disguised):
         return vars(thing)["real_"]
     if isinstance(thing, list | tuple):
@@ -235,9 +269,11 @@ def plain(thing: Any) -> Any:
     """The real values in a `thing` that is not traced. Arrays are copies, and so read-only."""
 
     def constants(value: Value) -> np.ndarray:
-        array: np.ndarray = np.array([node.label for node in value.nodes.flat]).astype(value.kind)
+        array = np.empty_like(value.nodes, dtype=value.kind)
+        array.flat = [node.label for node in value.nodes.flat]  # type: ignore[assignment,misc]
         array.flags.writeable = False
-        return array.reshape(value.shape)
+        recording.get().note_copy(array, value.nodes)
+        return array
 
     return _mapped(constants, thing)
 
@@ -251,10 +287,28 @@ def _constant_index(index: Any) -> Any:
 
 
 def example(thing: Any) -> Any:
-    """Real values with the types and shapes of those in `thing`."""
-    return _mapped(
-        lambda x: np.full(x.shape, _EXAMPLES[x.kind]) if x.is_array else _EXAMPLES[x.kind], thing
-    )
+    """Real values with the types, shapes and strides of those in `thing`.
+
+    Arrays are read-only. So a function that would write into one fails, and a result that is
+    read-only is known to be a view.
+    """
+    return _mapped(_example, thing)
+
+
+def _example(value: Value) -> Any:
+    entry, nodes = _EXAMPLES[value.kind], value.nodes
+    if not value.is_array:
+        return entry
+    if nodes.flags.c_contiguous:
+        array = np.full(nodes.shape, entry)
+    else:
+        steps = np.array(nodes.strides) // nodes.itemsize
+        reach = steps * (np.array(nodes.shape) - 1)
+        memory = np.full(np.abs(reach).sum() + 1, entry)
+        first = -reach[reach < 0].sum() * memory.itemsize
+        array = np.ndarray(nodes.shape, memory.dtype, memory, first, steps * memory.itemsize)
+    array.flags.writeable = False
+    return array
 
 
 def certain_example(thing: Any) -> Any:
@@ -313,11 +367,15 @@ def stand_in(nodes: Any, kind: type, vague: bool = False) -> Any:
 
 
 def typed(nodes: Any, like: Any, args: Any = ()) -> Any:
-    """A stand-in with the type of `like`, the real result for examples of `args`."""
+    """A new stand-in with the type and layout of `like`, the real result for examples of `args`."""
     vague = any(value.vague for value in stand_ins(args))
-    if isinstance(like, np.ndarray):
-        return stand_in(np.asarray(nodes, dtype=object).reshape(like.shape), like.dtype.type, vague)
-    return stand_in(_node(nodes), type(like), vague)
+    if not isinstance(like, np.ndarray):
+        return stand_in(_node(nodes), type(like), vague)
+    if not like.flags.writeable:
+        raise Untraceable("makes a kind of view that has no compiled form")
+    array = np.empty_like(like, dtype=object, subok=False)
+    array[...] = np.asarray(nodes, dtype=object).reshape(like.shape)
+    return stand_in(array, like.dtype.type, vague)
 
 
 def as_floats(thing: Any) -> Any:
@@ -385,7 +443,11 @@ def operate(name: str, real: Callable[..., Any], *args: Any) -> Any:
     if name in ("add", "invert") and all(np.asarray(x).dtype == bool for x in examples):
         certain_example(args)
     name = _ON_TRUTHS.get(name, name) if kind == "b" else name
-    if name in COMPOSED:
+    if kind == "i" and name == "power":
+        if type(like) is int and args[1] < 0:  # Python's answer is then a float.
+            return operate(name, real, FUNCTIONS[float](args[0]), args[1])
+        nodes = np.frompyfunc(integers.power, 2, 1)(*map(nodes_of, args))
+    elif name in COMPOSED:
         nodes = nodes_of(COMPOSED[name](*map(as_floats, args)))
     elif name in graph.MEANINGS:
         nodes = each(name, *map(nodes_of, args))
@@ -395,6 +457,8 @@ def operate(name: str, real: Callable[..., Any], *args: Any) -> Any:
         nodes = each("where", nodes_of(args[1]), nodes, graph.ZERO)
     if kind == "i" and name not in ("add", "subtract"):
         nodes = each("whole", nodes)
-    if name == "positive" and isinstance(nodes, np.ndarray):
-        nodes = nodes.copy()
+    if kind in "ib":
+        integers.check_constants(args)
+    if kind == "i" and name in ("add", "subtract", "multiply", "square", "power", "floor_divide"):
+        integers.check_size(nodes, int if type(like) is int else like.dtype.type)
     return typed(nodes, like, args)

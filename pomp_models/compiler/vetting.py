@@ -34,11 +34,11 @@ from pomp_models.compiler.freezing import (
     refuse_to_draw,
 )
 from pomp_models.compiler.graph import MEANINGS
+from pomp_models.compiler.recording import Untraceable
 from pomp_models.compiler.values import (
     COMPOSED,
     FUNCTIONS,
     Disguised,
-    Untraceable,
     Value,
     is_traced,
     plain,
@@ -234,7 +234,7 @@ class _Guard(Disguised):
         declared = getattr(type(self.real_), name, None)
         if isinstance(declared, property) and is_users(declared.fget):
             return self.vet_(declared.fget)(self)
-        if isinstance(self.real_, np.ufunc) and name in ("reduce", "accumulate", "outer"):
+        if isinstance(self.real_, np.ufunc) and name in ("reduce", "accumulate", "outer", "at"):
             return functools.partial(self._ufunc, name)
         return self.vet_(getattr(self.real_, name))
 
@@ -248,9 +248,11 @@ class _Guard(Disguised):
             and not real.signature
             and "d" * real.nin + "->d" in real.types
         )
-        if is_foreign and self.vet_.allow_foreign and method == "__call__" and not options:
+        is_plain_call = method == "__call__" and len(args) == real.nin and not options
+        if is_foreign and self.vet_.allow_foreign and is_plain_call:
             return functions.foreign(real, *args)
-        if stand_ins((args, options)):
+        # Unlike other functions, `at` writes even into an array that is read-only.
+        if stand_ins((args, options)) or (method == "at" and not args[0].flags.writeable):
             return FUNCTIONS[np.ufunc](self.real_, method, *args, **options)
         return getattr(self.real_, method)(*plain(args), **plain(options))
 

@@ -32,6 +32,7 @@ AMOUNT = Rule(is_amount, "finite, 0 or more")
 POSITIVE = Rule(lambda x: (x > 0) & (x < np.inf), "finite, above 0")
 CHANCE = Rule(lambda p: (p >= 0) & (p <= 1), "between 0 and 1")
 POSITIVE_CHANCE = Rule(lambda p: (p > 0) & (p <= 1), "above 0 and at most 1")
+_TOTAL_CHANCE = Rule(lambda p: p <= 1 + 1e-12, "at most 1")
 _DISPERSION = Rule(lambda x: x > 0, "above 0")
 
 RULES = {
@@ -40,6 +41,7 @@ RULES = {
     "lognormal": {"sigma": AMOUNT},
     "exponential": {"scale": AMOUNT},
     "gamma": {"shape": AMOUNT, "scale": AMOUNT},
+    "beta": {"a": POSITIVE, "b": POSITIVE},
     "standard_t": {"df": POSITIVE},
     "poisson": {"lam": AMOUNT},
     "binomial": {"n": COUNT, "p": CHANCE},
@@ -71,6 +73,12 @@ class PompDraws:
     def _check(self, method: str, *values: Any) -> None:
         for (argument, rule), value in zip(RULES[method].items(), values, strict=True):
             self._require(method, argument, rule, value)
+
+    def _check_multinomial(self, n: Any, pvals: Any) -> None:
+        self._require("multinomial", "n", COUNT, n)
+        self._require("multinomial", "pvals", CHANCE, pvals)
+        if pvals.shape[-1] > 2:
+            self._require("multinomial", "sum(pvals[:-1])", _TOTAL_CHANCE, pvals[..., :-1].sum(-1))
 
     def _dispersed(self, n: Any, mean: Any) -> Any:
         """The gamma variable that is the Poisson mean of a negative binomial."""
@@ -147,6 +155,10 @@ class Draws(PompDraws, np.random.Generator):  # type: ignore[misc]
         self._check("gamma", shape, scale)
         return super().gamma(np.abs(shape), np.abs(scale), size)
 
+    def beta(self, a: Any, b: Any, size: Any = None) -> Any:
+        self._check("beta", a, b)
+        return super().beta(a, b, size)
+
     def standard_t(self, df: Any, size: Any = None) -> Any:
         self._check("standard_t", df)
         return super().standard_t(df, size)
@@ -159,6 +171,11 @@ class Draws(PompDraws, np.random.Generator):  # type: ignore[misc]
         """As NumPy's, but `n` may be a whole float, as states are."""
         self._check("binomial", n, p)
         return super().binomial(np.asarray(n, dtype=np.int64), p, size)
+
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
+        """As NumPy's, but `n` may be a whole float, as states are."""
+        self._check_multinomial(n, np.asarray(pvals, dtype=float))
+        return super().multinomial(np.asarray(n, dtype=np.int64), pvals, size)
 
     def negative_binomial(
         self, n: Any, p: Any = None, size: Any = None, *, mean: Any = None

@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 
 from pomp_models.compiler.blocks import Block, ParticleError
+from pomp_models.compiler.branches import branch_disagreement
+from pomp_models.compiler.integers import TOO_LARGE
 from pomp_models.compiler.planning import EACH_INTERVAL, EACH_STEP, ONCE, Instruction
+from pomp_models.compiler.recording import VALUE
 from pomp_models.compiler.replay import disagreement
 from pomp_models.kernels import library, machine
 from pomp_models.kernels.filtering import Bench, Schedule
@@ -104,7 +107,7 @@ class Workbench:
         k = int(np.flatnonzero(self.work[machine.FAULT_RULES : machine.FAULT_VALUES])[0])
         rule = self.program.plans[component].rules[int(self.work[machine.FAULT_RULES + k]) - 1]
         value = self.work[machine.FAULT_VALUES + k]
-        return int(self.work[machine.FAULT_LANE]) + k, f"{rule}, but is {value:.10g}"
+        return int(self.work[machine.FAULT_LANE]) + k, rule.replace(VALUE, f"{value:.10g}")
 
 
 def _run_slowly(
@@ -130,6 +133,10 @@ def checked_workbench(
     if program.is_linked and program.checked.issuperset(components):
         return Workbench(program, components)
     with _first_use, compiling():
+        for name in sorted({*components} - program.checked - program.slow.keys()):
+            function, contract = program.functions[name], program.contracts[name]
+            if reason := branch_disagreement(function, contract, program.traces[name]):
+                program.slow_down(name, reason)
         bench = Workbench(program, components)
         while unchecked := set(components) - program.checked:
             trial = _Trial(bench, unchecked, params, position)
@@ -201,6 +208,8 @@ class _Trial:
         else:
             routines = ("interval", name) if name == "rprocess" else (name,)
             if not all(self.bench.execute(x, _TRIAL_PARTICLES, drawn) for x in routines):
+                if self.bench.broken_rule(name)[1].startswith(TOO_LARGE.partition(VALUE)[0]):
+                    program.slow_down(name, "it computes with integers above 2**53")
                 return False
         outputs = block.rows[list(contract.output_rows)]
         self.seen[name] += outputs.size

@@ -96,7 +96,9 @@ class Program:
         with compiling():
             for name in list(self.functions):
                 self._add(name)
-            if self.is_memoryless and self.is_compiled and not swarm:
+            # Across lanes, a missing observation is scored too, and could break a rule.
+            is_simple = self.is_memoryless and self.is_compiled and not swarm
+            if is_simple and not self.traces["dmeasure"].checks:
                 self._add_across()
 
     def __reduce__(self) -> tuple[Any, ...]:
