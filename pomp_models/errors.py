@@ -20,7 +20,7 @@ class SlowModelWarning(Doubt):
 
 
 class StuckChainWarning(Doubt):
-    """A chain hardly moved, so its draws do not describe the posterior."""
+    """The chains hardly moved or have not mixed, so their draws may not describe the posterior."""
 
     kind = "stuck_chain"
 

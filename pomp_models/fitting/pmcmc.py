@@ -19,6 +19,8 @@ from pomp_models.engine.threads import thread_count
 from pomp_models.errors import StuckChainWarning
 from pomp_models.estimates import Estimated
 from pomp_models.filters.loglik_simulator import loglik_simulator
+from pomp_models.fitting import convergence
+from pomp_models.fitting.metropolis import Chain
 from pomp_models.model.model import Model
 from pomp_models.model.panel import Panel
 from pomp_models.progress import progress_bar
@@ -29,6 +31,7 @@ from sbi_meta.core.checks import (
     generator,
     known_names,
     named_values,
+    some,
     whole_number,
     with_suggestions,
 )
@@ -41,7 +44,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Prior = Mapping[str, Any] | Callable[[Mapping[str, float]], float]
-_LEAST_ACCEPTANCE = 0.02  # A tenth of what the adaptation aims for.
+_LEAST_ACCEPTANCE = 0.02  # A tenth of what well-sized steps give
+_MOST_RHAT, _LEAST_ESS = 1.05, 100
+_FIRST_STEP = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,12 +62,17 @@ class PmcmcResult(Estimated):
     accepted : ndarray of bool
     fixed : dict
         The values that the simulator was given in place of the model's defaults.
+    rhat, ess : dict
+        For each parameter, the rank-normalised split R-hat and the bulk effective sample size of
+        all chains together. NaN for one that was held fixed.
     """
 
     samples: dict[str, np.ndarray]
     loglik: np.ndarray
     accepted: np.ndarray
     fixed: dict[str, float] = field(default_factory=dict)
+    rhat: dict[str, float] = field(default_factory=dict)
+    ess: dict[str, float] = field(default_factory=dict)
 
     @property
     def acceptance_rate(self) -> np.ndarray:
@@ -83,7 +93,9 @@ class PmcmcResult(Estimated):
         return [
             f"Pseudo-marginal MCMC: {chains} chain(s) of {draws:,} draws; "
             f"{self.accepted.mean():.0%} accepted",
-            {"parameter": list(self.samples), **moments, "2.5%": low, "97.5%": high},
+            {"parameter": list(self.samples), **moments, "2.5%": low, "97.5%": high}
+            | {"R-hat": [f"{x:.3f}" for x in self.rhat.values()]}
+            | {"ESS": [f"{x:.0f}" for x in self.ess.values()]},
         ]
 
     def to_frame(self) -> "pd.DataFrame":
@@ -95,10 +107,22 @@ class PmcmcResult(Estimated):
         return pd.DataFrame(values, index, [*self.samples, "loglik"])
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ data, for its diagnostics and plots. Needs the ``mcmc`` extra."""
+        """The draws as ArviZ data, for its diagnostics and plots. Needs the ``mcmc`` extra.
+
+        ArviZ keeps the names ``chain`` and ``draw`` for itself. A parameter so named gets an
+        underscore, with a warning.
+        """
         arviz = from_extra("arviz", "mcmc", "to_arviz")
         stats = {"loglik_estimate": self.loglik, "accepted": self.accepted}
-        groups: Any = {"posterior": self.samples, "sample_stats": stats}
+        samples = {}
+        for name, draws in self.samples.items():
+            new = name
+            while name in ("chain", "draw") and new in self.samples:
+                new += "_"
+            if new != name:
+                warn([UserWarning(f"ArviZ reserves the name {name}, so that parameter is {new}.")])
+            samples[new] = draws
+        groups: Any = {"posterior": samples, "sample_stats": stats}
         return (
             arviz.from_dict(**groups)
             if arviz.__version__.startswith("0.")
@@ -141,29 +165,53 @@ class _Posterior:
                 f"prior is for {with_suggestions(prior, start)}, and start for {', '.join(start)}. "
                 "Give a distribution for each parameter in start."
             )
+        for name in () if callable(prior) else self.names:
+            _check_continuous(name, prior[name])  # type: ignore[index]
 
     def natural(self, position: np.ndarray) -> dict[str, float]:
         return {name: float(x) for name, x in self.coordinates.to_natural(position).items()}
 
-    def evaluate(self, position: np.ndarray, rng: np.random.Generator) -> tuple[float, float]:
-        """The log prior on the estimation scale, and a fresh log-likelihood estimate."""
+    def log_prior(self, position: np.ndarray) -> float:
+        """On the estimation scale."""
+        return self._prior_and_params(position)[0]
+
+    def _prior_and_params(self, position: np.ndarray) -> tuple[float, dict[str, float]]:
         with np.errstate(divide="ignore", over="ignore"):
             params = self.natural(position)
             jacobian = self.coordinates.log_jacobian(params)
         if not np.isfinite(jacobian):
-            return -np.inf, -np.inf
+            return -np.inf, params
         params |= self.held
         if callable(self.prior):
             prior = float(self.prior(params))
         else:
             prior = sum(float(self.prior[name].logpdf(params[name])) for name in self.names)
-        loglik = float(np.sum(self.simulator(params, rng))) if prior > -np.inf else -np.inf
-        for what, value in (("prior", prior), ("simulator", loglik)):
-            if not value < np.inf:
-                raise ValueError(
-                    f"The {what} gave {value} at {named_values(params)}. It must be finite or -inf."
-                )
-        return prior + jacobian, loglik
+        return _checked("prior", prior, params) + jacobian, params
+
+    def evaluate(self, position: np.ndarray, rng: np.random.Generator) -> float:
+        """The log prior plus a fresh estimate of the log-likelihood."""
+        prior, params = self._prior_and_params(position)
+        if prior == -np.inf:
+            return prior
+        return prior + _checked("simulator", float(np.sum(self.simulator(params, rng))), params)
+
+
+def _checked(what: str, value: float, params: Mapping[str, float]) -> float:
+    if not value < np.inf:
+        raise ValueError(
+            f"The {what} gave {value} at {named_values(params)}. It must be finite or -inf."
+        )
+    return value
+
+
+def _check_continuous(name: str, prior: Any) -> None:
+    is_discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(prior).__mro__)
+    if is_discrete or not hasattr(prior, "logpdf"):
+        what = "discrete" if hasattr(prior, "logpmf") else repr(prior)
+        raise ValueError(
+            f"The prior of {name} is {what}, but the chain moves continuously. Give a continuous "
+            "SciPy distribution; for a whole number, round the parameter in the model."
+        )
 
 
 def _chain(
@@ -172,40 +220,41 @@ def _chain(
     steps: tuple[int, int],
     adapt: bool,
     progress: bool | None,
-    position: np.ndarray,
+    start: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """One row a kept draw: the parameters, the log-likelihood, and whether it was accepted."""
     warmup, draws = steps
-    prior, loglik = posterior.evaluate(position, rng)
-    if prior == -np.inf:
+    if posterior.log_prior(start) == -np.inf:
         raise ValueError(
             "The prior is zero at the start, "
-            f"{named_values(posterior.natural(position))}. Start elsewhere."
+            f"{named_values(posterior.natural(start))}. Start elsewhere."
         )
-    kept = np.empty((draws, len(position) + 2))
-    cov, mean, log_size = root @ root.T, position[posterior.moves], 0.0
-    for step in progress_bar(range(warmup + draws), progress):
+    ticks = iter(progress_bar(range(1 + warmup + draws), progress))
+
+    def whole(moving: np.ndarray) -> np.ndarray:
+        position = start.copy()
+        position[posterior.moves] = moving
+        return position
+
+    def target(moving: np.ndarray) -> float:
         stopping.check()
-        proposal = position.copy()
-        proposal[posterior.moves] += root @ rng.standard_normal(len(root))
-        new_prior, new_loglik = posterior.evaluate(proposal, rng)
-        # The current estimate is kept, never refreshed: that is what makes the chain exact.
-        gain = -np.inf if new_loglik == -np.inf else new_prior + new_loglik - prior - loglik
-        accepted = -rng.standard_exponential() < gain
-        if accepted:
-            position, prior, loglik = proposal, new_prior, new_loglik
-        if step >= warmup:
-            kept[step - warmup] = [*posterior.natural(position).values(), loglik, accepted]
-        elif adapt:
-            # Adaptive Metropolis (Haario, Saksman and Tamminen, 2001), forgetting the way in.
-            rate, offset = 3 / (step + 20), position[posterior.moves] - mean
-            mean = mean + rate * offset
-            cov = (1 - rate) * (cov + rate * np.outer(offset, offset))
-            # Noise alone can hold acceptance down, so only correct a size that is far off.
-            log_size = np.clip(log_size + (accepted - 0.2) / np.sqrt(step + 20), -1.0, 0.0)
-            jitter = 1e-10 * np.diag(cov.diagonal())
-            root = np.linalg.cholesky(cov + jitter) * np.exp(log_size) * 2.38 / np.sqrt(len(cov))
+        next(ticks, None)
+        return posterior.evaluate(whole(moving), rng)
+
+    chain = Chain(target, start[posterior.moves], root, rng)
+    if adapt:
+        chain.adapt(warmup)
+    while chain.evaluations < warmup:
+        chain.step()
+    kept = np.empty((draws, len(start) + 2))
+    for k in range(draws):
+        if (accepted := chain.step()[2]) or k == 0:
+            position = whole(chain.position)
+            loglik = chain.value - posterior.log_prior(position)
+            row = [*posterior.natural(position).values(), loglik]
+        kept[k] = [*row, accepted]
+    next(ticks, None)  # Closes the bar
     return kept
 
 
@@ -231,8 +280,15 @@ def _run_chains(
 
 
 def _doubts(
-    loglik: np.ndarray, accepted: np.ndarray, starts: Sequence[Mapping[str, float]]
+    loglik: np.ndarray,
+    accepted: np.ndarray,
+    starts: Sequence[Mapping[str, float]],
+    mixing: Mapping[str, tuple[float, float]],
 ) -> tuple[StuckChainWarning, ...]:
+    """`mixing` has the R-hat and effective sample size of each parameter that was to move."""
+    poor = [
+        x for x, (rhat, ess) in mixing.items() if not (rhat <= _MOST_RHAT and ess >= _LEAST_ESS)
+    ]
     # A chain never moves to a zero estimate, so one that holds it is still at its start.
     if (stranded := np.flatnonzero(loglik[:, 0] == -np.inf)).size:
         message = (
@@ -245,6 +301,14 @@ def _doubts(
             f"A chain accepted only {rate:.1%} of its proposals. Use more particles, so that the "
             "log-likelihood's standard deviation is near 1, or smaller steps."
         )
+    elif poor:
+        worst = max(poor, key=lambda name: np.nan_to_num(mixing[name][0], nan=np.inf))
+        message = (
+            f"The chains have not mixed in {some(poor)}: {worst} has R-hat {mixing[worst][0]:.3f} "
+            f"and an effective sample size of {mixing[worst][1]:.0f}, where at most {_MOST_RHAT} "
+            f"and at least {_LEAST_ESS} are needed. The table may not describe the posterior. "
+            "Raise draws and warmup, or the particles; plot() shows if the chains stay apart."
+        )
     else:
         return ()
     return (StuckChainWarning(message),)
@@ -254,7 +318,7 @@ def _proposal_root(posterior: _Posterior, sd: Mapping[str, float] | None, cov: A
     names = posterior.names
     if cov is None:
         given = as_dict("proposal_sd", sd)
-        sizes = np.array([given.get(name, 0.1) for name in names], dtype=float)
+        sizes = np.array([given.get(name, _FIRST_STEP) for name in names], dtype=float)
         return np.diag(sizes[posterior.moves])
     if sd is not None or not hasattr(cov, "loc") or {*cov.index} != {*names}:
         raise ValueError(
@@ -307,7 +371,8 @@ def pmcmc(
         The step on the estimation scale: standard deviations by name (0.1 if left out; 0 holds
         the parameter fixed), or a labelled covariance matrix.
     adapt
-        Learn the step's covariance during the warm-up. It is fixed afterwards.
+        Spend the warm-up on finding each parameter's scale and the step's covariance, for which
+        the above are then only first guesses. The step is fixed afterwards.
     transform
         As for `Model`. The default is the simulator's own.
     workers
@@ -364,8 +429,11 @@ def pmcmc(
     samples = {name: kept[..., k].copy() for k, name in enumerate(posterior.names)}
     samples |= {name: np.full(kept.shape[:2], value) for name, value in posterior.held.items()}
     loglik, accepted = kept[..., -2].copy(), kept[..., -1] == 1
-    stuck = _doubts(loglik, accepted, starts * (chains // len(starts)))
+    rhat = {name: convergence.rhat(x) for name, x in samples.items()}
+    ess = {name: convergence.bulk_ess(x) for name, x in samples.items()}
+    mixing = {name: (rhat[name], ess[name]) for name in posterior.names}
+    stuck = _doubts(loglik, accepted, starts * (chains // len(starts)), mixing)
     doubts = (*getattr(simulator, "doubts", ()), *stuck)
     warn(doubts)
     fixed = {name: posterior.space.defaults[name] for name in posterior.space.fixed}
-    return PmcmcResult(samples, loglik, accepted, fixed, doubts=doubts)
+    return PmcmcResult(samples, loglik, accepted, fixed, rhat, ess, doubts=doubts)

@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from recorded import REFERENCE
-from scipy import stats
+from scipy import signal, stats
 
 import pomp_models as pm
+from pomp_models.fitting import convergence
 
 
 def assert_mean(values, truth):
@@ -54,6 +55,69 @@ def test_transforms_bring_their_jacobians():
         assert_mean(run.samples[name], mean)
 
 
+SIZES = 10.0 ** np.arange(-6, 7, 3)
+
+
+@pytest.mark.filterwarnings("error::pomp_models.StuckChainWarning")
+@pytest.mark.parametrize(
+    ("mean", "sd", "start", "correlation", "noise"),
+    [
+        ([2, 1e-4], [0.3, 1e-5], [1.7, 1.2e-4], 0, 0),
+        (SIZES, SIZES / 10, 0 * SIZES, 0, 0.7),
+        (SIZES, SIZES / 100, np.ones(5), 0.9, 0),
+    ],
+)
+def test_the_defaults_find_scales_of_any_size(mean, sd, start, correlation, noise):
+    names = list("abcde"[: len(mean)])
+    precision = np.linalg.inv(correlation + (1 - correlation) * np.eye(len(mean)))
+
+    def simulator(params, rng):
+        z = (np.array([params[name] for name in names]) - mean) / sd
+        return [rng.normal(-z @ precision @ z / 2, noise)]
+
+    run = pm.pmcmc(simulator, dict(zip(names, start, strict=True)), prior=lambda x: 0, rng=1)
+    for name, centre, scale in zip(names, mean, sd, strict=True):
+        assert_mean((run.samples[name] - centre) / scale, 0)
+        assert_mean(((run.samples[name] - centre) / scale) ** 2, 1)
+
+
+@pytest.mark.filterwarnings("error::pomp_models.StuckChainWarning")
+def test_the_defaults_find_skewed_and_bounded_posteriors_from_afar():
+    def log_prior(x):  # Gamma(2, 1e-6), Gamma(3, 1e6) and uniform up to 1e-3
+        if min(x.values()) <= 0 or x["c"] > 1e-3:
+            return -np.inf
+        return np.log(x["a"]) - 1e6 * x["a"] + 2 * np.log(x["b"]) - 1e-6 * x["b"]
+
+    start = {"a": 1e-3, "b": 1e3, "c": 1e-9}
+    run = pm.pmcmc(lambda x, rng: [0.0], start, prior=log_prior, draws=2500, rng=1)
+    for name, mean in {"a": 2e-6, "b": 3e6, "c": 5e-4}.items():
+        assert_mean(run.samples[name], mean)
+
+
+def test_chains_that_stay_apart_get_a_caution():
+    def two_peaks(x, rng):
+        return [-50 * (abs(x["a"]) - 3) ** 2]
+
+    with pytest.warns(pm.StuckChainWarning, match="not mixed in a: a has R-hat"):
+        run = pm.pmcmc(two_peaks, [{"a": 3}, {"a": -3}], prior=lambda x: 0, rng=1)
+    assert run.rhat["a"] > 1.5 and run.ess["a"] < 10
+    assert f"{run.rhat['a']:.3f}" in str(run) and "ESS" in str(run)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("draws", [4, 7, 30, 501])
+@pytest.mark.parametrize("memory", [-0.7, 0, 0.8, 1])
+def test_rhat_and_ess_are_arvizs(draws, memory):
+    import arviz
+
+    rng = np.random.default_rng(1)
+    for chains, digits in [(2, 0), (3, 9), (4, 9), (4, 1)] * 3:  # Rounding makes ties.
+        noise = rng.standard_t(3, (chains, draws)) * rng.uniform(1, 2, (chains, 1))
+        x = signal.lfilter([1], [1, -memory], noise).round(digits)
+        assert convergence.rhat(x) == pytest.approx(float(arviz.rhat(x)))
+        assert convergence.bulk_ess(x) == pytest.approx(float(arviz.ess(x)))
+
+
 PRIOR = {"a": stats.norm(), "b": stats.uniform()}
 SHORT = {"prior": PRIOR, "draws": 50, "warmup": 0, "chains": 2, "rng": 1}
 
@@ -67,6 +131,13 @@ def test_fixed_proposals_go_by_name_and_zero_holds_a_parameter():
     pd.testing.assert_frame_equal(by_sd.to_frame(), by_cov.to_frame())
     held = pm.pmcmc(noisy_flat, {"a": 0, "b": 0.5}, proposal_sd={"b": 0}, **SHORT)
     assert (held.samples["b"] == 0.5).all() and held.samples["a"].std() > 0
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_parameter_named_as_one_of_arvizs_dimensions_is_renamed():
+    run = pm.pmcmc(noisy_flat, {"draw": 0}, **SHORT | {"prior": {"draw": stats.norm()}})
+    with pytest.warns(UserWarning, match="that parameter is draw_"):
+        np.testing.assert_array_equal(run.to_arviz().posterior["draw_"], run.samples["draw"])
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -87,6 +158,8 @@ def test_trouble_is_reported():
         pm.pmcmc(lambda p, rng: [np.nan], start, **SHORT)
     with pytest.raises(ValueError, match="prior is zero at the start"):
         pm.pmcmc(noisy_flat, {"a": 0, "b": 2}, **SHORT)
+    with pytest.raises(ValueError, match="prior of a is discrete"):
+        pm.pmcmc(noisy_flat, start, **SHORT | {"prior": PRIOR | {"a": stats.poisson(3)}})
     with pytest.raises(ValueError, match="a distribution for each"):
         pm.pmcmc(noisy_flat, {"c": 0}, **SHORT)
 
