@@ -139,7 +139,7 @@ MATRICES = """
     np.where(m.T > 0, m.T, 1); np.clip(m.T, -1, 2); np.cumsum(m.T, axis=0); np.round(m.T)
     np.stack([w, u, w], axis=1); np.column_stack([w, u, u]); m[:, [2, 0, 1]]; np.maximum(m.T, 0)
     np.tril(m.T); np.add.outer(w, u); np.roll(m.T, 1, axis=0); m.T @ MATRIX; np.sign(m.T)
-    np.zeros((3, 3), order="F"); np.nan_to_num(m.T); np.diff(np.hstack([m, m]).T)[::2].T[:, :1] + m
+    np.zeros((3, 3), order="F"); np.nan_to_num(m.T); np.diff(np.hstack([m, m])).T[1:4]
 """
 WRITES = """
     u[0] = S; u[1] += S; u[:] = V; u += V; u *= S; u[1:] += u[:-1]; u[1:] = u[:-1]; w[::-1] -= u

@@ -118,7 +118,8 @@ class _Compiler:
                         real = getattr(typed.typemap[call.func.name], "typing_key", None)
                     elif op in ("unary", "binop", "inplace_binop"):
                         real = call.fn
-                    if signature and _differs(real, signature.args):
+                    receiver = [signature.recvr] if signature and signature.recvr else []
+                    if signature and _differs(real, [*receiver, *signature.args]):
                         raise TypeError(f"numba reads {real} otherwise")
 
 
@@ -128,6 +129,9 @@ def _differs(real: Any, args: Any) -> bool:
         return kinds == {numba_types.Boolean}  # Python's truths count, and NumPy's do not.
     if real in (operator.pow, operator.ipow, pow):  # A negative power of an integer is cut to 0.
         return kinds == {numba_types.Integer} and not hasattr(args[1], "literal_value")
+    if real in ("array.ravel", "array.reshape", np.ravel, np.reshape):
+        # numba lays matrices out otherwise, so it may copy where NumPy makes a view.
+        return getattr(args[0], "ndim", 0) > 1
     if real is round:
         return len(args) > 1
     owner = getattr(real, "__self__", None)

@@ -108,7 +108,7 @@ def test_vector_code_equals_python_and_is_not_accused_of_differing():
 
 def test_writes_through_views_and_iterators_in_rare_branches_equal_numpys():
     faults, traced = [], 0
-    for program, trials, source in writers(60):
+    for program, trials, source in writers(80):
         if program.is_compiled:
             traced += 1
             faults += faults_of_vector_code(program, trials, source)
