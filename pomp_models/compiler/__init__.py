@@ -15,6 +15,7 @@ planning      cuts the graph into instructions, and finds those that repeat
 codegen       compiles those instructions to vector code
 branches      checks the trace against the function, on every path
 replay        checks the machine code against the function, on the same draws
+fingerprint   hashes what the function computes, for checkpoints
 fallback      runs a function that cannot be traced, or that failed that check
 jitted        the fallback's fastest way, through numba
 numba_guards  keeps Python's integers and NumPy's in-place arithmetic there

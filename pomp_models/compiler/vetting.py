@@ -205,7 +205,7 @@ def _is_record(kind: Any) -> bool:
     )
 
 
-def _is_distribution(thing: Any) -> bool:
+def is_distribution(thing: Any) -> bool:
     """Whether it is one of SciPy's distributions of one variable."""
     stats = sys.modules.get("scipy.stats")
     family = getattr(thing, "dist", thing) if type(thing).__name__.endswith("frozen") else thing
@@ -266,9 +266,9 @@ class _Guard(Disguised):
             return self._ufunc("__call__", *args, **options)
         if real is np.errstate:
             return contextlib.nullcontext()
-        if _is_distribution(real):
+        if is_distribution(real):
             return _Distribution(self, args, options)
-        if _is_distribution(getattr(real, "__self__", None)) and real.__name__ in _ELEMENTWISE:
+        if is_distribution(getattr(real, "__self__", None)) and real.__name__ in _ELEMENTWISE:
             if not is_traced((args, options)):
                 return real(*plain(args), **plain(options))
             if self.vet_.allow_foreign:

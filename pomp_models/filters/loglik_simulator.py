@@ -136,6 +136,12 @@ class FilterSimulator:
         digest = self.model.fingerprint
         return digest and f"{digest} {self.particles} {sorted(self.fixed.items())}"
 
+    @property
+    def former_fingerprint(self) -> tuple[str, bool] | None:
+        """Version 0.2's, and whether any other certainly means another simulator."""
+        former = self.model.former_fingerprint
+        return former and (f"{former[0]} {self.particles} {sorted(self.fixed.items())}", former[1])
+
 
 class PanelSimulator(FilterSimulator):
     """Filters each unit of a panel, and returns the pieces of one after another."""

@@ -4,7 +4,7 @@ import copy
 import hashlib
 import keyword
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Literal, Self
 
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pomp_models.checks import particle_count
+from pomp_models.compiler.fingerprint import rounded
 from pomp_models.compiler.freezing import freeze
 from pomp_models.components.gillespie import in_model
 from pomp_models.errors import ModelError
@@ -219,13 +220,18 @@ class Model:
 
     @property
     def fingerprint(self) -> str | None:
-        """A hash of all that decides a filter's result, where the functions could be traced."""
+        """A hash of all that decides a filter's result, or None if that cannot be told."""
         if (code := self.program().fingerprint) is None:
             return None
-        digest = hashlib.sha256(repr((code, self._defaults)).encode())
-        for array in self.schedule:
-            digest.update(array.tobytes())
-        return digest.hexdigest()
+        defaults = [np.nan if x is None else x for x in self._defaults.values()]
+        return _hash((code, list(self._defaults)), map(rounded, [defaults, *self.schedule]))
+
+    @property
+    def former_fingerprint(self) -> tuple[str, bool] | None:
+        """Version 0.2's, and whether any other certainly means another model."""
+        if (former := self.program().former_fingerprint) is None:
+            return None
+        return _hash((former[0], self._defaults), (x.tobytes() for x in self.schedule)), former[1]
 
     def with_data(self, data: Mapping[str, ArrayLike]) -> Self:
         """The same model with other observations, such as one simulation from `simulate`.
@@ -340,6 +346,10 @@ class Model:
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle cannot carry functions defined in a script or notebook.
         return _restore, (type(self), cloudpickle.dumps(vars(self)))
+
+
+def _hash(text: object, parts: Iterable[bytes]) -> str:
+    return hashlib.sha256(b"".join([repr(text).encode(), *parts])).hexdigest()
 
 
 def check_model(model: Any) -> None:

@@ -98,8 +98,17 @@ class Panel:
     @property
     def fingerprint(self) -> str | None:
         each = {unit: model.fingerprint for unit, model in self.units.items()}
-        text = repr((each, sorted(self.specific)))
-        return hashlib.sha256(text.encode()).hexdigest() if all(each.values()) else None
+        return self._hash(each) if all(each.values()) else None
+
+    @property
+    def former_fingerprint(self) -> tuple[str, bool] | None:
+        each = {u: x for u, model in self.units.items() if (x := model.former_fingerprint)}
+        if len(each) < len(self.units):
+            return None
+        return self._hash({u: x[0] for u, x in each.items()}), all(x[1] for x in each.values())
+
+    def _hash(self, each: Mapping[str, str | None]) -> str:
+        return hashlib.sha256(repr((each, sorted(self.specific))).encode()).hexdigest()
 
     def expand(self, values: Mapping[str, Any] | None) -> dict[str, Any]:
         """`values`, with an entry such as ``rho`` given to each unit that has none of its own."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pomp_models.compiler import fingerprint
 from pomp_models.compiler.blocks import Block
 from pomp_models.compiler.codegen import Linked
 from pomp_models.compiler.contract import Contract, Place, lay_out, requested
@@ -93,6 +94,7 @@ class Program:
         self.plans: dict[str, Plan] = {}
         self.slow: dict[str, Callable[[Block, int], None]] = {}
         self.checked: set[str] = set()
+        self._hashed_code: dict[str, str | None] = {}  # Taken before a call can fill a cache
         with compiling():
             for name in list(self.functions):
                 self._add(name)
@@ -138,6 +140,7 @@ class Program:
         contract = self.contracts[name]
         if isinstance(traced := trace(self.functions[name], contract), str):
             self.slow_down(name, traced)
+            self._hashed_code[name] = fingerprint.of_code(self.functions[name])
             return
         outputs = [STATES + row * LANES for row in contract.output_rows]
         self.traces[name] = traced
@@ -199,12 +202,25 @@ class Program:
 
     @property
     def fingerprint(self) -> str | None:
-        """A hash of what the filter computes, if it was traced."""
+        """A hash of what the filter computes, unless that cannot be told."""
+        each = [
+            fingerprint.of_trace(self.traces[x]) if x in self.traces else self._hashed_code.get(x)
+            for x in FILTER
+        ]
+        return " ".join(map(str, each)) if all(each) else None
+
+    @property
+    def former_fingerprint(self) -> tuple[str, bool] | None:
+        """Version 0.2's, and whether that version certainly planned these functions alike."""
         if not all(name in self.plans for name in FILTER):
             return None
         plans = [self.plans[name] for name in FILTER]
         text = [([x[:2] for part in p.instructions for x in part], p.constants) for p in plans]
-        return hashlib.sha256(repr(text).encode()).hexdigest()
+        # It had no checks of integers, and a built-in model's code may have changed since.
+        homes = [str(getattr(f, "__module__", "")) for f in self.functions.values()]
+        is_built_in = any(home.startswith("pomp_models.") for home in homes)
+        is_certain = not is_built_in and all(x.startswith("rng.") for p in plans for x in p.rules)
+        return hashlib.sha256(repr(text).encode()).hexdigest(), is_certain
 
 
 def _rows_of(places: Mapping[str, Place]) -> tuple[int, ...]:

@@ -4,7 +4,6 @@ import contextlib
 import copy
 import hashlib
 import os
-import sys
 import time
 import warnings
 from collections import deque
@@ -16,17 +15,13 @@ import numpy as np
 
 from sbi_meta.core import checks, doubts, limits, stopping
 from sbi_meta.core.protocols import Abilities
+from sbi_meta.running import recognition
 from sbi_meta.running.backends import Serial, check_placement, open_backend
 from sbi_meta.running.checkpoint import Checkpoint
-from sbi_meta.running.work import Chunk, Outcome, run_chunk
+from sbi_meta.running.work import Chunk, Outcome
 
 _BRANCH = 2**32  # Added to the simulations' numbers, once a search has left its checkpoint's path.
 _SHARED = 2**60  # Added to the number of a stream that several simulations share.
-_SIMULATOR = "model, data set or setting"
-_REPLICATES, _USUAL_SCORE, _WILD_SCORE = 12, 2.0, 20.0  # The scores allow for long tails.
-_FEW_PIECES = 3  # The median of so few scores can be twice as large by chance.
-_RELEASE = "release"  # The first had no such key.
-_RERUNS = 3  # Stored simulations that must repeat, for a changed fingerprint to be accepted.
 
 
 def _is_rounding(first: np.ndarray, second: np.ndarray) -> bool:
@@ -174,27 +169,18 @@ class Runner:
         return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(1, purpose)))
 
     def _match_checkpoint(self, log: Checkpoint) -> None:
-        fingerprint = self.abilities.fingerprint
         if log.header is not None and not self._seeded:
             self.entropy = np.array(log.header["seed"], dtype=np.uint32)
         self._seeded = True
-        header = {
-            **self._identity,
-            "seed": self.entropy.tolist(),
-            _SIMULATOR: fingerprint,
-        }
+        header = {**self._identity, "seed": self.entropy.tolist()}
         if log.header is None:
-            log.begin(header | {_RELEASE: "0.2"})
+            log.begin(header | recognition.signature(self.abilities))
             return
-        self.is_from_first_release = _RELEASE not in log.header
+        self.is_from_first_release = recognition.release_of(log.header) == "0.1"
         for what, value in header.items():
-            if log.header.get(what) != value and what != _SIMULATOR:
+            if log.header.get(what) != value:
                 raise log.refusal(what)
-        # A compiled model's fingerprint also changes with the compiler, so try it out instead.
-        stored = log.header.get(_SIMULATOR)
-        if stored and fingerprint and str(stored).split()[1:] != str(fingerprint).split()[1:]:
-            raise log.refusal(_SIMULATOR)
-        self._reruns = _RERUNS if stored != fingerprint else int(fingerprint is None)
+        self._reruns = recognition.reruns_needed(log, self.abilities)
 
     def as_stored(
         self,
@@ -298,45 +284,10 @@ class Runner:
                 if not np.array_equal(point, self._vector(row)):
                     raise log.refusal("design")
                 if self._reruns and not isinstance(result, str) and np.isfinite(result).all():
-                    self._verify(log, row, result)
+                    is_same = recognition.repeats(log, self.abilities, self._chunk([row]), result)
+                    self._reruns = self._reruns - 1 if is_same else 0
                 self._keep(row, result)
         self._bar.update(int(self.finished.sum()))
-
-    def _verify(self, log: Checkpoint, row: int, stored: np.ndarray) -> None:
-        """Without a fingerprint, the only way to recognise a simulator is to run it again."""
-        self._reruns -= 1
-        (again,) = run_chunk(self.simulator, self._chunk([row])).results
-        if isinstance(again, BaseException):
-            raise again
-        is_known = self.abilities.fingerprint is not None
-        rtol = 1e-9 if is_known else 1e-12  # New machine code may round differently.
-        if again.size == stored.size and np.allclose(again.ravel(), stored, rtol, 0):
-            return
-        # In version 0.1, pomp_models drew other random numbers. Any simulator may be calling it.
-        may_differ = self.is_from_first_release and "pomp_models" in sys.modules
-        if not (may_differ and again.size == stored.size and self._could_give(row, stored)):
-            raise log.refusal(
-                _SIMULATOR
-                if is_known
-                else "model or data set, or the simulator draws outside its rng"
-            )
-        self._reruns = 0
-        message = (
-            f"The checkpoint {log.path} is from version 0.1, which drew other random "
-            "numbers for some models. Its simulations agree with fresh ones within their noise, "
-            "and are used. Make sure that the model and data are the same."
-        )
-        doubts.warn([UserWarning(message)])
-
-    def _could_give(self, row: int, stored: np.ndarray) -> bool:
-        """Whether stored pieces lie within the scatter of fresh ones at their point."""
-        numbers = list(range(_REPLICATES))
-        chunk = Chunk(self.entropy + 1, numbers, [self._point(row)] * _REPLICATES, False)
-        fresh = np.array(run_chunk(self.simulator, chunk).results, dtype=float)
-        with np.errstate(invalid="ignore"):
-            scores = np.abs(stored - fresh.mean(axis=0)) / (fresh.std(axis=0, ddof=1) + 1e-9)
-        usual = _USUAL_SCORE * (1 + _FEW_PIECES / stored.size)
-        return bool(np.median(scores) < usual and scores.max() < _WILD_SCORE)
 
     def _run(self, waiting: deque[int]) -> None:
         if self._backend is None:

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.space import Coordinates
 from sbi_meta.metamodel.basis import basis, n_terms
 from sbi_meta.running.runner import Runner
@@ -43,6 +44,7 @@ class EachUnit:
         self.units: Sequence[Unit] = ()  # Placed by the run that this belongs to.
         self.fixed: Mapping[str, float] = {}
         self.releases_gil, self.fingerprint = whole.releases_gil, whole.fingerprint
+        self.former_fingerprint = Abilities(whole).former_fingerprint
 
     def __call__(self, params: Mapping[str, float], rng: np.random.Generator) -> np.ndarray:
         found, params = np.full((len(self.units), 2), np.nan), {**self.fixed, **params}
