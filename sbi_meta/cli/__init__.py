@@ -70,8 +70,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: print(
             f"warning: {message}", file=sys.stderr
         )
+        errors: list[Exception] = []
         try:
             args = _parse(sys.argv[1:] if argv is None else argv)
+            args.unwritten = errors
             args.run(args)
             sys.stdout.flush()
         except KeyboardInterrupt as stop:
@@ -82,6 +84,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except Exception as error:
             if os.environ.get("SBI_META_TRACEBACK"):
                 raise
-            print(f"sbi-meta: error: {_message(error)}", file=sys.stderr)
-            return 2
-    return 0
+            errors.append(error)
+    for failure in errors:
+        print(f"sbi-meta: error: {_message(failure)}", file=sys.stderr)
+    return 2 if errors else 0

@@ -149,9 +149,8 @@ def _by_search(
             result = result.extend(more, executor=running["executor"])
     if args.diagnostics:
         print(result.diagnostics(), end="\n\n", file=sys.stderr if args.json else sys.stdout)
-    with options.keeping_work(args, result.simll):
-        if args.save_fit:
-            result.save(args.save_fit)
-        if args.output:
-            result.simll.save(args.output)
+    for saved, path in ((result, args.save_fit), (result.simll, args.output)):
+        if path:
+            with options.saving(args, result.simll):
+                saved.save(path)
     return result

@@ -7,11 +7,13 @@ import os
 import re
 import sys
 import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from sbi_meta.core import checks
+from sbi_meta.core.atomic import replacing
 from sbi_meta.core.result import Result
 
 
@@ -130,24 +132,46 @@ def keeping_work(args: argparse.Namespace, done: Any = None) -> Iterator[None]:
     except BaseException as error:
         if (finished := getattr(error, "finished", done)) is None:
             raise
-        is_set = isinstance(finished, Result)
-        what, ending = ("candidate", ".json") if is_set else ("simulation", ".npz")
+        what = "candidate" if isinstance(finished, Result) else "simulation"
         if args.checkpoint:
             error.add_note(f"Finished {what}s are in {args.checkpoint}; the same command resumes.")
             raise
-        output = getattr(args, "output", None)
-        for folder in (os.path.dirname(os.path.abspath(output)) if output else None, None):
-            with contextlib.suppress(OSError):
-                handle, path = tempfile.mkstemp(ending, "sbi-meta-partial-", folder)
-                os.close(handle)
-                if is_set:
-                    Path(path).write_text(finished.to_json())
-                else:
-                    finished.save(path)
-                count = len(finished.distance if is_set else finished.weights)
-                error.add_note(f"The {count} finished {what}(s) are saved in {path}")
-                break
+        output = getattr(args, "output", None) or getattr(args, "save_fit", None)
+        folders = [os.path.dirname(os.path.abspath(output))] if output else []
+        # A large panel has a set of simulations for each of its searches.
+        for name, part in (finished if isinstance(finished, dict) else {"": finished}).items():
+            count = len(part.distance if what == "candidate" else part.weights)
+            path = _saved_in([*folders, tempfile.gettempdir()], part)
+            error.add_note(
+                f"The {count} finished {what}(s){f' ({name})' if name else ''} "
+                + (f"are saved in {path}" if path else "could not be saved.")
+            )
         raise
+
+
+def _saved_in(folders: list[str], finished: Any) -> Path | None:
+    """A new file in the first of the `folders` that has room for it."""
+    is_set = isinstance(finished, Result)
+    name = f"sbi-meta-partial-{uuid.uuid4().hex[:8]}{'.json' if is_set else '.npz'}"
+    for path in (Path(folder, name) for folder in folders):
+        with contextlib.suppress(OSError, ValueError):
+            if is_set:
+                with replacing(path) as file:
+                    file.write(finished.to_json().encode())
+            else:
+                finished.save(path)
+            return path
+    return None
+
+
+@contextlib.contextmanager
+def saving(args: argparse.Namespace, done: Any = None) -> Iterator[None]:
+    """A file that the block cannot write is reported at the end, so the results still print."""
+    try:
+        with keeping_work(args, None if args.unwritten else done):
+            yield
+    except (OSError, ValueError) as error:
+        args.unwritten.append(error)
 
 
 def check_plot(args: argparse.Namespace) -> None:
@@ -174,4 +198,5 @@ def save_plot(result: Any, args: argparse.Namespace, **plot_options: Any) -> Non
     if args.plot:
         from sbi_meta.plots.canvas import save_figure
 
-        save_figure(result.plot(**plot_options), args.plot)
+        with saving(args):
+            save_figure(result.plot(**plot_options), args.plot)

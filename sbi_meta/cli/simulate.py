@@ -111,7 +111,7 @@ def simulate_over_ranges(
     with options.keeping_work(args), options.running(args) as running:
         s = sbi.simulate_loglik(simulator, design, transform=space.declared, **running)
     if args.output:
-        with options.keeping_work(args, s):
+        with options.saving(args, s):
             s.save(args.output)
     return s
 
@@ -127,6 +127,8 @@ def run(args: argparse.Namespace) -> None:
         print(f"warning: {failed} of {size} simulations are not finite.", file=sys.stderr)
     if args.level:
         options.report(sbi.ci(s, options.levels(args)), args)
+        return
+    if args.unwritten:
         return
     facts = {"output": args.output, "simulations": size, "pieces": n, "failed": failed}
     facts |= {"names": s.names, "transforms": s.transforms}

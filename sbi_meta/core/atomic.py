@@ -9,6 +9,13 @@ from pathlib import Path
 from typing import BinaryIO
 
 
+class NotWritten(OSError):
+    """A file could not be written. Any older one of its name is unchanged."""
+
+    def __str__(self) -> str:
+        return f"{self.strerror}."
+
+
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Fail now, rather than after hours of simulation."""
     target = Path(path).resolve()
@@ -32,5 +39,11 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
+    except OSError as error:
+        raise NotWritten(
+            error.errno,
+            f"{path} cannot be written ({error.strerror or error}). Make room, or choose "
+            "another folder",
+        ) from None
     finally:
         draft.unlink(missing_ok=True)

@@ -134,9 +134,8 @@ class Processes(Remote):
         import loky
 
         super().__init__(payload, workers, None)
-        # The idle timeout ends workers whose parent was killed.
         self.pool = loky.ProcessPoolExecutor(
-            workers, timeout=60, initializer=start_worker, initargs=(self.token, payload)
+            workers, initializer=start_worker, initargs=(self.token, payload, os.getpid())
         )
 
     def submit(self, chunk: Chunk, resend: bool = False) -> "Future[Any]":

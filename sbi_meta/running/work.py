@@ -77,6 +77,7 @@ def run_chunk(simulator: Any, chunk: Chunk) -> Outcome:
 _received: dict[str, Any] = {}
 _receiving = threading.Lock()
 _MOST_KEPT = 4
+_WATCH_SECONDS = 0.5
 
 
 def receive(token: str, payload: bytes | None) -> Any:
@@ -91,7 +92,22 @@ def receive(token: str, payload: bytes | None) -> Any:
         return _received.get(token)
 
 
-def start_worker(token: str, payload: bytes) -> None:
+def _end_with(parent: int) -> None:
+    """A parent that is killed outright cannot end its workers, so each ends itself."""
+    import psutil
+
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_WATCH_SECONDS)
+    for program in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            program.kill()
+    os._exit(1)
+
+
+def start_worker(token: str, payload: bytes, parent: int) -> None:
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     stopping.become_worker()
     receive(token, payload)
 

@@ -120,6 +120,18 @@ def test_a_signal_ends_the_run_and_its_children_and_keeps_the_work(
     assert partial.name in errors and sbi.read(partial).ll[0].tolist() == [1, 2]
 
 
+def test_workers_end_when_their_parent_is_killed(tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+    arguments = shlex.split("simulate model.py:plain --vary a=3:5 --points 5 --workers 2 -o x.npz")
+
+    def hanging():
+        return [path.name.split("-")[1] for path in tmp_path.glob("hanging-*")]
+
+    # The error output closes only when every process that holds it has ended.
+    status, _ = stop_when(tmp_path, arguments, lambda: len(hanging()) == 2, signal.SIGKILL, False)
+    assert status == -signal.SIGKILL and not any(map(is_running, hanging()))
+
+
 @pytest.mark.parametrize("model", [STARTING, BETWEEN], ids=["starting", "between-simulations"])
 def test_ctrl_c_is_quiet_in_a_worker_that_is_not_simulating(tmp_path, model, monkeypatch):
     (tmp_path / "model.py").write_text(MODEL)

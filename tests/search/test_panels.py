@@ -8,7 +8,7 @@ import pomp_models as pm
 import sbi_meta as sbi
 from sbi_meta.core.space import ParameterSpace
 from sbi_meta.search.panel import fit as by_units
-from sbi_meta.search.panel import ridges
+from sbi_meta.search.panel import ridges, stages
 from sbi_meta.search.panel.units import Unit
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -235,3 +235,35 @@ def test_a_cubic_gives_a_ridge_s_bend():
     expected = phi @ slope[0] + (phi @ bend[0] * phi).sum(axis=1) / 2
     ridges.move_anchors([alone], np.array([0.7, -0.3]))
     np.testing.assert_allclose(alone.ridge(phi)[:, 0], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("searches", [0, 3])
+def test_an_interruption_leaves_the_work_of_every_stage_on_the_error(searches, monkeypatch):
+    """It comes in the first stage, or in the third search that follows it."""
+    calls, begun = [], set()
+
+    def counting(kind, method):
+        original = getattr(kind, method)
+
+        def counted(self, points, rngs):
+            if kind is not ridges.EachUnit:
+                begun.add(self.unit.label if kind is stages.OneUnit else None)
+            if len(begun) == searches and len(calls) > 100:
+                raise KeyboardInterrupt
+            result = original(self, points, rngs)
+            calls.extend([kind] * (len(points) if method == "batch" else 1))
+            return result
+
+        monkeypatch.setattr(kind, method, counted)
+
+    counting(ridges.EachUnit, "__call__")
+    counting(stages.AlongRidges, "__call__")
+    counting(stages.OneUnit, "batch")
+    start = PANEL.expand({"level": 1.0, "slope": 0.0})
+    with pytest.raises(KeyboardInterrupt) as caught:
+        sbi.infer(pm.loglik_simulator(PANEL), start, budget=2000, rng=1, workers=1)
+    sizes = {name: s.ll.shape[1] for name, s in caught.value.finished.items()}
+    first = [sizes.pop(f"first stage, unit {k}") for k in range(UNITS)]
+    assert first == [calls.count(ridges.EachUnit)] * UNITS
+    assert sum(sizes.values()) == len(calls) - first[0]
+    assert ("shared" in sizes and "unit 0" in sizes) == bool(searches)

@@ -17,9 +17,10 @@ from sbi_meta.core import doubts
 from sbi_meta.core.limits import MAX_PARAMETERS
 from sbi_meta.core.protocols import Abilities
 from sbi_meta.results.inference import InferResult
-from sbi_meta.running.runner import Runner, digest
+from sbi_meta.running.runner import digest
 from sbi_meta.search.ledger import totals_of
 from sbi_meta.search.panel import ridges
+from sbi_meta.search.panel.finished import RecordingRunner, keeping_searches
 from sbi_meta.search.panel.parts import Parts
 from sbi_meta.search.panel.stages import SHARED, Homes, Stages, approach, part_of, within_reach
 from sbi_meta.search.panel.units import Unit
@@ -85,14 +86,16 @@ def fit_panel(
     def run(label: str, number: int, **options: Any) -> None:
         path = running["checkpoint"] and f"{os.fspath(running['checkpoint'])}.{number}"
         options |= running | {"rng": runner.generator(2 + number), "checkpoint": path}
-        with warnings.catch_warnings(action="ignore", category=doubts.Doubt):
+        quietly = warnings.catch_warnings(action="ignore", category=doubts.Doubt)
+        with keeping_searches(parts, runner), quietly:
             parts[label] = infer(stages.simulator_of(label), **options)
 
-    with Runner(each, identity=identity, total=0, **running) as runner:
+    runner = RecordingRunner(each, identity=identity, total=0, **running)
+    with keeping_searches(parts, runner), runner:
         rng = runner.generator(1)
         problem = within_reach(problem, simulator, rng.spawn(1)[0])
         stages = Stages(problem, simulator, home, approach(problem, simulator, rng))
-        each.units, each.fixed = stages.units, stages.fixed
+        each.units, each.fixed, runner.stages = stages.units, stages.fixed, stages
         units, shared = stages.units, stages.shared
         if shared.dim:
             size = 2 * ridges.round_size(shared.dim, units)
@@ -114,8 +117,9 @@ def fit_panel(
             options = stages.request(unit.label, [shared, unit.coordinates], 2 * widths)
             run(part_of(unit.label), k, method="profile", budget=budgets[2], **options)
     resting = [unit for unit in units if not (shared.dim or unit.coordinates)]
-    height = _height(resting, stages.fixed, runner.generator(0))
-    result = Parts(stages, parts, 2 * runner.count, is_settled, height).result()
+    with keeping_searches(parts, runner):
+        height = _height(resting, stages.fixed, runner.generator(0))
+        result = Parts(stages, parts, 2 * runner.count, is_settled, height).result()
     doubts.warn(result.doubts)
     return result
 

@@ -16,6 +16,7 @@ from sbi_meta.results.metamodel import interval_columns
 from sbi_meta.search import stored
 from sbi_meta.search.driver import Search
 from sbi_meta.search.outcome import Outcome
+from sbi_meta.search.panel.finished import keeping_searches
 from sbi_meta.search.panel.stages import SHARED, Stages, part_of
 from sbi_meta.search.profiled import Profiled
 
@@ -47,8 +48,13 @@ class Parts:
         parts = self.with_functions(simulator, derived)
         for fit in parts.fits.values():
             stored.check_functions(_search(fit))
-        with warnings.catch_warnings(action="ignore", category=doubts.Doubt):
-            fits = {x: fit.extend(each, **running) for x, fit in parts.fits.items()}
+        fits = dict(parts.fits)
+        with (
+            keeping_searches(fits),
+            warnings.catch_warnings(action="ignore", category=doubts.Doubt),
+        ):
+            for name, fit in parts.fits.items():
+                fits[name] = fit.extend(each, **running)
         result = replace(parts, fits=fits, stored_estimate={}).result()
         doubts.warn(result.doubts)
         return result
