@@ -67,7 +67,8 @@ class Engine:
         self.model, self.program = model, program or model.program()
         _require(self.program, "dmeasure", "filter")
         self.particles = particle_count(model.particles if particles is None else particles)
-        self._cloud = _new_cloud(self.particles, self.program.carried_rows)
+        self._cloud = self._new_cloud()
+        self._sorter: tuple[Any, ...] | None = None
         self._threads = min(threads, len(self._cloud.streams))
         self._signals = new_signals()
         self._claims = aligned(len(self._cloud.streams), 8).view(np.int64)
@@ -151,16 +152,26 @@ class Engine:
         self.filter(0, n)
         return self._cloud.states[n % 2, rows][:, self.ancestors]
 
+    def _new_cloud(self) -> Cloud:
+        groups = min(8 * -(-self.particles // (8 * _GROUP)), _MOST_GROUPS)
+        streams = new_streams(1 if self.particles <= ONE_GROUP else groups)
+        return new_cloud(self.particles, self.program.carried_rows, streams)
+
+    def _workbench(self, components: list[str]) -> Workbench:
+        return Workbench(self.program, components)
+
     def _prepare(self, params: dict[str, float], position: np.ndarray | None = None) -> None:
         program = self.program
         if self._benches and self._benches[0].slow == program.slow:
             return
         components = [name for name in (*FILTER, "perturb") if name in program.contracts]
-        bench = checked_workbench(program, components, self.model.schedule, params, position)
+        checked_workbench(program, components, self.model.schedule, params, position)
         if self._is_across and program.is_compiled and "across" in program.plans:
-            bench = Workbench(program, [*components, "across"])
-        helpers = self._threads - 1 if program.is_compiled else 0
-        self._benches = [bench, *(Workbench(program, components) for _ in range(helpers))]
+            components.append("across")
+        with compiling():
+            threads = self._threads if program.is_compiled else 1
+            self._benches = [self._workbench(components) for _ in range(threads)]
+        bench = self._benches[0]
         for k, each_bench in enumerate(self._benches):
             first_group = k * len(self._cloud.streams) // len(self._benches)
             each_bench.turn[scheduling.FIRST_TASK] = first_group
@@ -189,7 +200,7 @@ class Engine:
         if is_batch and benches[0].routines["across"]:
             loop, shared = filtering.assimilate_independent, (*shared, pieces)
         else:
-            loop, shared = filtering.assimilate, (*shared, begin, end, pieces)
+            loop, shared = filtering.assimilate, (*shared, begin, end, pieces, self._sorter)
         self._claims[:] = 0
         status, bench = _run(loop, benches, shared, signals, cost)
         if status != filtering.DONE:
@@ -201,7 +212,7 @@ class Engine:
     def _illegal_density(self, bench: Workbench, params: dict[str, float]) -> ModelError:
         i, log_weights = bench.position[filtering.OBSERVATION], self._cloud.log_weights
         now, rows = self.model.schedule.observations[i], bench.block.rows
-        culprit = np.flatnonzero(~(log_weights[: self.particles] < np.inf))[0]
+        culprit = np.flatnonzero(~(log_weights < np.inf))[0]
         bench.block.now[: len(now)] = now
         rows[: self.program.carried_rows, 0] = self._cloud.states[1 - i % 2, :, culprit]
         if walk := self.program.walk:
@@ -217,11 +228,13 @@ class Engine:
         return _error(self.model, bench, params, "dmeasure", 0, cause)
 
 
+_compiled: set[tuple[Any, bool]] = set()  # Each loop, and whether it was for a plain filter
 _NO_SEEDS = np.empty((0, 0, 0), np.uint64)
 
 
-def _new_cloud(particles: int, rows: int) -> Cloud:
-    groups = 1 if particles <= ONE_GROUP else min(8 * -(-particles // (8 * _GROUP)), _MOST_GROUPS)
+def new_cloud(particles: int, rows: int, streams: np.ndarray) -> Cloud:
+    """The memory for that many particles, with a group for each stream."""
+    groups = len(streams)
     blocks = np.arange(groups + 1) * -(-particles // LANES) // groups
     width = particles + 8 + -particles % 8  # Room for a last, partly used vector
     return Cloud(
@@ -232,7 +245,7 @@ def _new_cloud(particles: int, rows: int) -> Cloud:
         cumulative=aligned(width),
         bounds=np.minimum(blocks * LANES, particles),
         tallies=aligned(groups + 1, resampling.TALLY_WIDTH),
-        streams=new_streams(groups),
+        streams=streams,
         walk=np.empty((0, 0)),
     )
 
@@ -318,9 +331,10 @@ def _run(
     """Run a compiled loop on each bench. Return how it ended, and on which bench it failed."""
     stopping.check()
     signals[: scheduling.YIELD] = 0
-    if not loop.overloads:
+    if (variant := (loop, shared[-1] is None)) not in _compiled:
         with compiling():
             loop.compile(tuple(map(loop.typeof_pyval, (benches[0].bench, *shared))))
+        _compiled.add(variant)
     if len(benches) == 1 and cost < _BRIEF:
         return loop(benches[0].bench, *shared), benches[0]
     jobs: list[Callable[[], int]] = [functools.partial(_job, loop, x, shared) for x in benches]

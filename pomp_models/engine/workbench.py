@@ -36,7 +36,10 @@ _first_use = threading.RLock()
 class Workbench:
     """The routines for some of a program's `components`, and a block of particles for them."""
 
-    def __init__(self, program: Program, components: Collection[str]) -> None:
+    def __init__(
+        self, program: Program, components: Collection[str], is_coupled: bool = False
+    ) -> None:
+        self.is_coupled = is_coupled
         self.program, self.components, self.slow = program, components, dict(program.slow)
         self.work = aligned(program.size)
         rows = self.work[machine.STATES : program.starts["params"]].reshape(-1, LANES)
@@ -53,7 +56,12 @@ class Workbench:
         self.bench = tuple(Bench(self._code(), self.work, self.position, self.turn))
 
     def _add_compiled(self, name: str) -> None:
-        plan, address = self.program.plans[name], self.program.linked.address
+        def address(instruction: Instruction) -> int:
+            if self.is_coupled and instruction.draw is not None:
+                return library.address(f"coupled_{instruction.target}")
+            return self.program.linked.address(instruction)
+
+        plan = self.program.plans[name]
         self.work[list(plan.constants)] = list(plan.constants.values())
         interval = "interval" if name == "rprocess" else name
         for routine, how_often in (("setup", ONCE), (interval, EACH_INTERVAL), (name, EACH_STEP)):

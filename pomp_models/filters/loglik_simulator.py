@@ -1,6 +1,8 @@
 """A model's particle filter as a log-likelihood simulator: the link to `sbi_meta`."""
 
 import copy
+import functools
+import hashlib
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -8,7 +10,9 @@ from typing import Any, Self
 import numpy as np
 
 from pomp_models.checks import particle_count
+from pomp_models.engine.coupled import CoupledEngine, Coupling
 from pomp_models.engine.engine import ONE_GROUP, Engine
+from pomp_models.filters.pilot import tune
 from pomp_models.filters.swarm import new_swarm
 from pomp_models.model.model import Model, check_model, with_transforms
 from pomp_models.model.panel import Panel
@@ -32,6 +36,7 @@ class FilterSimulator:
         particles = model.particles if particles is None else particles
         self.model, self.fixed = model, dict(fixed)
         self.particles = particle_count(particles)
+        self._coupling: Coupling | None = None
         self._idle: list[Engine] = []  # Shared with the copies that `with_precision` makes
 
     def __getstate__(self) -> dict[str, Any]:
@@ -52,11 +57,39 @@ class FilterSimulator:
         return pieces
 
     def _take_engine(self) -> Engine:
+        particles = 1 if self.is_deterministic else self.particles
         with _lock:
             for k, engine in enumerate(self._idle):
-                if engine.particles == self.particles and engine.model is self.model:
+                if engine.particles == particles and engine.model is self.model:
                     return self._idle.pop(k)
-        return Engine(self.model, self.particles)
+        if self._coupling is None or self.is_deterministic:
+            return Engine(self.model, particles)
+        return CoupledEngine(self.model, particles, self._coupling)
+
+    def coupled(self, params: Mapping[str, float], rng: Seed = None) -> tuple[dict[str, Any], int]:
+        """Settings for `with_coupling` from a pilot run at `params`, and its trajectories.
+
+        The settings are JSON values, and suit any number of particles.
+        """
+        params = self.model.space.resolve({**self.fixed, **params})
+        if self.is_deterministic or self.particles == 1:
+            return Coupling.untuned(self.model).to_json(), 0
+        coupling, trajectories = tune(self.model, params, self.particles, generator(rng))
+        return coupling.to_json(), trajectories
+
+    def with_coupling(self, settings: Mapping[str, Any]) -> Self:
+        """The same simulator, whose error under one seed changes slowly with the parameters.
+
+        It is still unbiased. Its particles vary over time, and `precision` is their mean.
+        """
+        other = copy.copy(self)
+        other._coupling, other._idle = Coupling.from_json(settings, self.model), []
+        return other
+
+    @functools.cached_property
+    def is_deterministic(self) -> bool:
+        """Whether `rinit` and `rprocess` are known to draw nothing. One particle is then run."""
+        return self.model.program().is_deterministic
 
     def iterated_filter(
         self,
@@ -83,7 +116,11 @@ class FilterSimulator:
         given = {key: kind for key, kind in space.declared.items() if kind != TRANSFORMS["none"]}
         if own | given == own:
             return self
-        return FilterSimulator(with_transforms(self.model, own | given), self.particles, self.fixed)
+        other = FilterSimulator(
+            with_transforms(self.model, own | given), self.particles, self.fixed
+        )
+        other._coupling = self._coupling
+        return other
 
     @property
     def initial_values(self) -> set[str]:
@@ -134,7 +171,14 @@ class FilterSimulator:
     def fingerprint(self) -> str | None:
         """Differs whenever the model, data or settings do. None if that cannot be told."""
         digest = self.model.fingerprint
-        return digest and f"{digest} {self.particles} {sorted(self.fixed.items())}"
+        return digest and f"{digest} {self.particles} {sorted(self.fixed.items())}{self._tuning}"
+
+    @property
+    def _tuning(self) -> str:
+        """The coupling's part of the fingerprint."""
+        if self._coupling is None:
+            return ""
+        return f" coupled {hashlib.sha256(repr(self._coupling.to_json()).encode()).hexdigest()}"
 
     @property
     def former_fingerprint(self) -> tuple[str, bool] | None:
@@ -157,6 +201,32 @@ class PanelSimulator(FilterSimulator):
         filters = ((u, f.with_precision(self.particles)) for u, f in self._filters.items())
         return np.hstack([f.batch([point[unit] for point in own], rngs) for unit, f in filters])
 
+    def coupled(self, params: Mapping[str, float], rng: Seed = None) -> tuple[dict[str, Any], int]:
+        """Each unit has its own pilot. A trajectory goes through all the units."""
+        own, rng = self.model.split({**self.fixed, **self.model.expand(params)}), generator(rng)
+        pilots = {unit: f.coupled(own[unit], rng) for unit, (f, _) in self.units.items()}
+        settings = {"units": {unit: pilot[0] for unit, pilot in pilots.items()}}
+        return settings, max(pilot[1] for pilot in pilots.values())
+
+    def with_coupling(self, settings: Mapping[str, Any]) -> Self:
+        units = settings.get("units") if isinstance(settings, Mapping) else None
+        if not isinstance(units, Mapping) or units.keys() != self._filters.keys():
+            raise ValueError(
+                "The coupling's settings are not for this panel's units. Use those that coupled() "
+                "returns for the same panel."
+            )
+        other = copy.copy(self)
+        other._filters = {unit: f.with_coupling(units[unit]) for unit, f in self._filters.items()}
+        return other
+
+    @functools.cached_property
+    def is_deterministic(self) -> bool:
+        return all(f.is_deterministic for f in self._filters.values())
+
+    @property
+    def _tuning(self) -> str:
+        return "".join(f._tuning for f in self._filters.values())
+
     @property
     def units(self) -> dict[str, tuple[FilterSimulator, dict[str, str]]]:
         """Each unit's simulator, and the panel's names for its parameters."""
@@ -174,7 +244,10 @@ class PanelSimulator(FilterSimulator):
             units[unit] = with_transforms(
                 panel.units[unit], dict.fromkeys(groups, "simplex") | kinds
             )
-        return PanelSimulator(Panel(units, panel.specific), self.particles, self.fixed)
+        other = PanelSimulator(Panel(units, panel.specific), self.particles, self.fixed)
+        for unit, f in other._filters.items():
+            f._coupling = self._filters[unit]._coupling
+        return other
 
     @property
     def initial_values(self) -> set[str]:

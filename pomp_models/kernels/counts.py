@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 
 from pomp_models.kernels.intrinsics import trailing_zeros
-from pomp_models.kernels.jit import inlined, kernel
+from pomp_models.kernels.jit import inlined, kernel, template
 from pomp_models.kernels.streams import normal, uniform
 from pomp_models.kernels.vectors import (
     WIDTH,
@@ -161,8 +161,9 @@ def invert_large(out: np.ndarray, count: int, scratch: np.ndarray) -> None:
             out[j + lane] = _large_quantile(means[j + lane], chances[j + lane], z[WIDTH * i + lane])
 
 
-@kernel
-def _invert(out: np.ndarray, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
+@inlined
+def list_vectors(out: np.ndarray, n: int, scratch: np.ndarray) -> tuple[int, int]:
+    """List the vectors that hold small means and large ones, and count them. Clears `out`."""
     smalls, larges = scratch[SMALL_LIST].view(np.int64), scratch[LARGE_LIST].view(np.int64)
     small = large = 0
     store(scratch[MEANS], n, 0.0)  # Spare lanes must draw nothing. This may run on into NOISE.
@@ -172,6 +173,12 @@ def _invert(out: np.ndarray, n: int, scratch: np.ndarray, stream: np.ndarray) ->
         smalls[np.uint64(small)] = larges[np.uint64(large)] = j
         small += lanes_of((mean > 0.0) & (mean <= LARGE_MEAN)) != 0
         large += lanes_of(mean >= LARGE_MEAN) != 0
+    return small, large
+
+
+@kernel
+def _invert(out: np.ndarray, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
+    small, large = list_vectors(out, n, scratch)
     if small:
         uniform(scratch[NOISE], WIDTH * small, stream)
         invert_small(out, small, scratch)
@@ -180,16 +187,20 @@ def _invert(out: np.ndarray, n: int, scratch: np.ndarray, stream: np.ndarray) ->
         invert_large(out, large, scratch)
 
 
-@inlined
-def poisson(out: Any, mean: Any, _: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
+@template
+def poisson_by(
+    invert: Any, out: Any, mean: Any, n: int, scratch: np.ndarray, stream: np.ndarray
+) -> None:
     for j in range(0, n, WIDTH):
         store(scratch[MEANS], j, load(mean, j))
         store(scratch[CHANCES], j, 0.0)
-    _invert(out, n, scratch, stream)
+    invert(out, n, scratch, stream)
 
 
-@inlined
-def binomial(out: Any, size: Any, p: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
+@template
+def binomial_by(
+    invert: Any, out: Any, size: Any, p: Any, n: int, scratch: np.ndarray, stream: np.ndarray
+) -> None:
     likely = 0
     for j in range(0, n, WIDTH):  # The rarer outcome is the one that is counted.
         rarer = where(1.0 - load(p, j) < load(p, j), 1.0 - load(p, j), load(p, j))
@@ -197,6 +208,16 @@ def binomial(out: Any, size: Any, p: Any, n: int, scratch: np.ndarray, stream: n
         store(scratch[MEANS], j, load(size, j) * rarer)
         store(scratch[CHANCES], j, rarer)
         likely |= lanes_of(single(load(p, j)) >= 0.5)
-    _invert(out, n, scratch, stream)
+    invert(out, n, scratch, stream)
     for j in range(0, n if likely else 0, WIDTH):
         store(out, j, where(load(p, j) > 0.5, load(size, j) - load(out, j), load(out, j)))
+
+
+@inlined
+def poisson(out: Any, mean: Any, _: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
+    poisson_by(_invert, out, mean, n, scratch, stream)
+
+
+@inlined
+def binomial(out: Any, size: Any, p: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
+    binomial_by(_invert, out, size, p, n, scratch, stream)

@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pomp_models.kernels import machine
+from pomp_models.kernels.coupled_draws import UNSORTED, locate
 from pomp_models.kernels.intrinsics import read_shared
 from pomp_models.kernels.jit import LANES, inlined, kernel
 from pomp_models.kernels.machine import NOW, PARAMS, RESULT, STATES, execute, put
 from pomp_models.kernels.resampling import combine, share_out, systematic, weigh
 from pomp_models.kernels.scheduling import CANCELLED, NONE_LEFT, STOP, Team, join, next_task
-from pomp_models.kernels.streams import restart, uniform
+from pomp_models.kernels.sorted_resampling import Sorter, resample
+from pomp_models.kernels.streams import one_uniform, restart, uniform
 from pomp_models.kernels.vectors import WIDTH, gather, load, store
 
 DONE, FAULT, ILLEGAL_DENSITY, STOPPED = range(4)
@@ -88,9 +90,15 @@ def _fails(bench: Bench, routine: int, now: np.ndarray, n: int, stream: np.ndarr
 
 @inlined
 def _advance(
-    bench: Bench, schedule: Schedule, i: int, n: int, stream: np.ndarray, signals: np.ndarray
+    bench: Bench,
+    schedule: Schedule,
+    i: int,
+    slot: int,
+    n: int,
+    stream: np.ndarray,
+    signals: np.ndarray,
 ) -> int:
-    """Take a block from the observation before i to observation i."""
+    """Take a block, which starts at that `slot`, from the observation before i to observation i."""
     _, steps, first_step, _, _, accumulators = schedule
     work = bench[1]
     for row in accumulators:
@@ -101,6 +109,7 @@ def _advance(
             return STOPPED
         if step == first_step[i] and _fails(bench, machine.INTERVAL, steps[step], n, stream):
             return FAULT
+        locate(stream, slot, step - first_step[i], first_step[i + 1] - first_step[i], False)
         if _fails(bench, machine.RPROCESS, steps[step], n, stream):
             return FAULT
     return DONE
@@ -110,9 +119,9 @@ def _advance(
 def _move(
     bench: Bench, schedule: Schedule, cloud: Cloud, signals: np.ndarray, i: int, g: int
 ) -> int:
-    """Take group g to observation i, and weigh it."""
+    """Take group g to observation i, and find its log weights."""
     start, _, _, observations, missing, _ = schedule
-    states, ancestors, log_weights, weights, sums, bounds, tallies, streams, walk = cloud
+    states, ancestors, log_weights, _, _, bounds, _, streams, walk = cloud
     code, work = bench[:2]
     begin, end, stream = bounds[g], bounds[g + 1], streams[g]
     for first in range(begin, end, LANES):
@@ -122,9 +131,11 @@ def _move(
         _gather(states[i & 1], ancestors[first:], n, work)
         if len(walk) and _fails(bench, machine.PERTURB, walk[i], n, stream):
             return FAULT
-        if i == 0 and _fails(bench, machine.RINIT, start, n, stream):
-            return FAULT
-        status = _advance(bench, schedule, i, n, stream, signals)
+        if i == 0:
+            locate(stream, first, 0, 1, True)
+            if _fails(bench, machine.RINIT, start, n, stream):
+                return FAULT
+        status = _advance(bench, schedule, i, first, n, stream, signals)
         if status != DONE:
             return status
         for row in range(states.shape[1]):
@@ -133,9 +144,14 @@ def _move(
             if _fails(bench, machine.DMEASURE, observations[i], n, stream):
                 return FAULT
             _copy(work, code[RESULT], log_weights, first, n)
-    if not missing[i]:
-        weigh(log_weights[begin:], weights[begin:], sums[begin:], end - begin, tallies[g])
     return DONE
+
+
+@inlined
+def _weigh(cloud: Cloud, g: int) -> None:
+    _, _, log_weights, weights, sums, bounds, tallies, _, _ = cloud
+    first = bounds[g]
+    weigh(log_weights[first:], weights[first:], sums[first:], bounds[g + 1] - first, tallies[g])
 
 
 @inlined
@@ -162,24 +178,52 @@ def _resample(cloud: Cloud, g: int, has_weights: bool) -> None:
 
 
 @inlined
+def _begin_sorted(cloud: Cloud, sorter: Sorter) -> None:
+    sizes, carried, bounds = sorter[0], sorter[4], cloud[5]
+    bounds[-1] = sizes[0]
+    for j in range(sizes[0]):
+        carried[j] = 1.0
+
+
+@inlined
+def _resample_sorted(cloud: Cloud, sorter: Sorter, i: int, is_observed: bool) -> float:
+    """Weigh and resample a coupled filter, and return the piece of the log-likelihood."""
+    states, ancestors, log_weights, weights, cumulative, bounds, tallies, streams, _ = cloud
+    moved, offset, bounds[-1] = states[1 - (i & 1)], one_uniform(streams[0]), sorter[0][i + 1]
+    return resample(
+        sorter, i, moved, log_weights, is_observed, offset, weights, cumulative, tallies, ancestors
+    )
+
+
+@inlined
 def _task(
     bench: Bench,
     schedule: Schedule,
     cloud: Cloud,
+    sorter: Sorter | None,
     signals: np.ndarray,
     pieces: np.ndarray,
     i: int,
     stage: int,
     g: int,
 ) -> int:
-    """Do one stage of observation i for group g."""
+    """Do one stage of observation i for group g. A `sorter` does all its work in the second."""
     is_observed = not schedule[4][i]
     if stage == _MOVE:
-        return _move(bench, schedule, cloud, signals, i, g)
+        if sorter is not None and i == 0:
+            _begin_sorted(cloud, sorter)
+        status = _move(bench, schedule, cloud, signals, i, g)
+        if sorter is None and is_observed and status == DONE:
+            _weigh(cloud, g)
+        return status
     if stage == _COMBINE:
-        pieces[i] = _combine(cloud, bench[1][machine.SCRATCH :]) if is_observed else 0.0
+        if sorter is None:
+            pieces[i] = _combine(cloud, bench[1][machine.SCRATCH :]) if is_observed else 0.0
+        else:
+            pieces[i] = _resample_sorted(cloud, sorter, i, is_observed)
         return ILLEGAL_DENSITY if np.isnan(pieces[i]) else DONE
-    _resample(cloud, g, is_observed and pieces[i] > -np.inf)
+    if sorter is None:
+        _resample(cloud, g, is_observed and pieces[i] > -np.inf)
     return DONE
 
 
@@ -201,11 +245,12 @@ def assimilate(
     begin: int,
     end: int,
     pieces: np.ndarray,
+    sorter: Sorter | None,
 ) -> int:
     """Filter observations ``begin:end`` for each row of `params`, and write the `pieces`.
 
     Row k starts its streams from ``seeds[k]``, if there are any. Only a thread that is alone may
-    be given seeds, or several rows.
+    be given seeds, or several rows. A `sorter` makes the filter a coupled one.
     """
     position, turn, streams = bench[2], bench[3], cloud[7]
     join(team, turn)
@@ -224,7 +269,7 @@ def assimilate(
                         break
                     if g == CANCELLED:
                         return STOPPED
-                    status = _task(bench, schedule, cloud, team[0], pieces[k], i, stage, g)
+                    status = _task(bench, schedule, cloud, sorter, team[0], pieces[k], i, stage, g)
                     if status != DONE:
                         return status
     return DONE
@@ -254,7 +299,7 @@ def assimilate_independent(
         _set_up(bench, params[k], stream)
         for first in range(0, len(missing), LANES):
             n = min(LANES, len(missing) - first)
-            status = _advance(bench, schedule, first, n, stream, signals)
+            status = _advance(bench, schedule, first, UNSORTED, n, stream, signals)
             if status != DONE:
                 return status
             for column in range(observations.shape[1] - len(start)):
@@ -299,7 +344,7 @@ def sample_paths(
         if is_fresh and _fails(bench, machine.RINIT, start, n, stream):
             return FAULT
         for i in range(len(observations)):
-            status = _advance(bench, schedule, i, n, stream, signals)
+            status = _advance(bench, schedule, i, UNSORTED, n, stream, signals)
             if status != DONE:
                 return status
             if measure and _fails(bench, machine.RMEASURE, observations[i], n, stream):

@@ -17,7 +17,7 @@ import numpy as np
 
 from pomp_models.kernels.elementary import exp, log_positive
 from pomp_models.kernels.intrinsics import trailing_zeros
-from pomp_models.kernels.jit import inlined, kernel
+from pomp_models.kernels.jit import inlined, kernel, template
 from pomp_models.kernels.streams import normal, one_normal, one_uniform, uniform
 from pomp_models.kernels.vectors import (
     WIDTH,
@@ -37,21 +37,31 @@ def _d(shape: Floats) -> Floats:
     return where(is_valid, where(shape < 1.0, shape + 1.0, shape) - 1 / 3, np.nan)
 
 
-@kernel
-def _finish(d: float, z: float, v: float, stream: np.ndarray) -> float:
-    while True:
-        e = z / math.sqrt(9.0 * d)
-        if e > -1.0 and math.log(v) < 3.0 * d * (math.log1p(e) - e + e * e * (0.5 - e / 3.0)):
-            return d * (1.0 + e) ** 3
-        z, v = one_normal(stream), one_uniform(stream)
+@inlined
+def is_accepted(d: float, z: float, v: float) -> bool:
+    e = z / math.sqrt(9.0 * d)
+    return e > -1.0 and math.log(v) < 3.0 * d * (math.log1p(e) - e + e * e * (0.5 - e / 3.0))
 
 
 @inlined
-def gamma(out: Any, shape: Any, _: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
-    """Fill ``out[:n]``, at unit scale. Shape 0 gives 0, and one outside its range NaN."""
-    z, v, raised = scratch[0], scratch[1], 0
-    normal(z, n, stream)
-    uniform(v, n, stream)
+def proposal(d: float, z: float) -> float:
+    return d * (1.0 + z / math.sqrt(9.0 * d)) ** 3
+
+
+@kernel
+def _finish(d: float, z: float, v: float, lane: int, stream: np.ndarray) -> float:
+    while not is_accepted(d, z, v):
+        z, v = one_normal(stream), one_uniform(stream)
+    return proposal(d, z)
+
+
+@template
+def by_rejection(finish: Any, out: Any, shape: Any, z: Any, v: Any, n: int, source: Any) -> int:
+    """Draws from the first proposals `z` and `v`. Returns whether any shape had to be raised.
+
+    The doubtful ones go to `finish`, with the `source` of further random numbers.
+    """
+    raised = 0
     for first in range(0, n, 64):
         doubtful = 0
         for j in range(first, min(first + 64, n), WIDTH):
@@ -64,9 +74,18 @@ def gamma(out: Any, shape: Any, _: Any, n: int, scratch: np.ndarray, stream: np.
             raised |= lanes_of(load(shape, j) < 1.0) & within(j, n)
         while doubtful:
             j = first + trailing_zeros(doubtful)
-            out[j] = _finish(_d(shape[j]), z[j], v[j], stream)
+            out[j] = finish(_d(shape[j]), z[j], v[j], j, source)
             doubtful &= doubtful - 1
-    if raised:
+    return raised
+
+
+@inlined
+def gamma(out: Any, shape: Any, _: Any, n: int, scratch: np.ndarray, stream: np.ndarray) -> None:
+    """Fill ``out[:n]``, at unit scale. Shape 0 gives 0, and one outside its range NaN."""
+    z, v = scratch[0], scratch[1]
+    normal(z, n, stream)
+    uniform(v, n, stream)
+    if by_rejection(_finish, out, shape, z, v, n, stream):
         uniform(v, n, stream)
         for j in range(0, n, WIDTH):
             store(v, j, log_positive(load(v, j)) / abs(load(shape, j)))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pomp_models.kernels import counts, elementary, gamma, streams
+from pomp_models.kernels import counts, coupled_draws, elementary, gamma, streams
 from pomp_models.kernels.intrinsics import array_at
 from pomp_models.kernels.jit import LANES, callback
 from pomp_models.kernels.machine import SCRATCH, SCRATCH_ROWS
@@ -20,7 +20,7 @@ from pomp_models.kernels.vectors import WIDTH, from_bits, load, store
 
 _POINTERS = [types.CPointer(kind) for kind in (types.float64, types.int64, types.uint64)]
 SIGNATURE = types.int64(_POINTERS[0], _POINTERS[1], types.int64, _POINTERS[2])
-_ROW, _SCRATCH, _STREAM = (LANES,), (SCRATCH_ROWS, LANES), (streams.LENGTH,)
+_ROW, _SCRATCH, _STREAM = (LANES,), (SCRATCH_ROWS, LANES), (coupled_draws.LENGTH,)
 DOT_TERMS = 4
 """The terms of a "dot" come in groups of this many, which pass through the rows together."""
 Instruction = Callable[..., int]
@@ -110,6 +110,11 @@ SAMPLERS: dict[str, Instruction] = {
     "poisson": _sampler(counts.poisson, 1),
     "binomial": _sampler(counts.binomial, 2),
     "seed": _seed,
+    "coupled_uniform": _noise(coupled_draws.uniform),
+    "coupled_normal": _noise(coupled_draws.normal),
+    "coupled_gamma": _sampler(coupled_draws.gamma, 1),
+    "coupled_poisson": _sampler(coupled_draws.poisson, 1),
+    "coupled_binomial": _sampler(coupled_draws.binomial, 2),
 }
 
 

@@ -30,15 +30,21 @@ def _ordered(bits: int) -> int:
 
 
 @inlined
+def largest_of(values: np.ndarray, n: int) -> float:
+    """The maximum of ``values[:n]``. A NaN counts as beyond the infinity of its own sign."""
+    # An integer maximum vectorises; a floating-point one would have to ignore NaN.
+    largest = -_MAGNITUDE
+    for j in range(n):
+        largest = max(largest, _ordered(bits_of(values[j])))
+    return from_bits(_ordered(largest))
+
+
+@inlined
 def weigh(
     log_weights: np.ndarray, weights: np.ndarray, cumulative: np.ndarray, n: int, tally: np.ndarray
 ) -> None:
     """Fill one group's `weights`, of which the largest is 1, and their running sum."""
-    # An integer maximum vectorises; a floating-point one would have to ignore NaN.
-    top = -_MAGNITUDE
-    for j in range(n):
-        top = max(top, _ordered(bits_of(log_weights[j])))
-    largest = tally[LARGEST] = from_bits(_ordered(top))
+    largest = tally[LARGEST] = largest_of(log_weights, n)
     if largest == -np.inf:
         largest = 0.0
     # Each addition waits for the last, so the next vector's exponentials are begun before them.

@@ -31,6 +31,7 @@ COPIES = 32
 _POOL = 256
 # A stream starts with the four words of each copy's state, a row a word.
 _LEFT = 4 * COPIES
+SPARE = _LEFT + 2  # Six entries that the samplers of `coupled_draws` use
 _UNIFORMS, _NORMALS, _BITS, _TABLE_COPY = range(_LEFT + 8, _LEFT + 8 + 4 * _POOL, _POOL)
 _FRACTION = np.uint64(2**52 - 1)
 _ONE_BITS = np.float64(1.0).view(np.uint64)
@@ -61,10 +62,10 @@ _TABLE = WIDTHS[:-1].view(np.uint64) >> 10 << 10 | (1024 * WIDTHS[1:] / WIDTHS[:
 )
 
 
-def new_streams(count: int) -> np.ndarray:
+def new_streams(count: int, length: int = LENGTH) -> np.ndarray:
     """The memory for streams, a row each, which must then be seeded."""
-    streams = aligned(count, LENGTH).view(np.uint64)
-    streams[:, _TABLE_COPY:] = _TABLE
+    streams = aligned(count, length).view(np.uint64)
+    streams[:, _TABLE_COPY:LENGTH] = _TABLE
     return streams
 
 
@@ -100,7 +101,7 @@ def next_bits(stream: np.ndarray, copy: int) -> np.uint64:
 
 
 @inlined
-def _open_unit(bits: np.uint64) -> float:
+def open_unit(bits: np.uint64) -> float:
     """The midpoint of one of 2^52 equal cells of (0, 1): never 0 and never 1."""
     return from_bits((bits >> np.uint64(12)) & _FRACTION | _ONE_BITS) - (1.0 - 2.0**-53)
 
@@ -109,17 +110,17 @@ def _open_unit(bits: np.uint64) -> float:
 def _fill_uniform(stream: np.ndarray) -> None:
     for copy in range(COPIES):
         for first in range(_UNIFORMS, _UNIFORMS + _POOL, COPIES):
-            stream[np.uint64(first + copy)] = bits_of(_open_unit(next_bits(stream, copy)))
+            stream[np.uint64(first + copy)] = bits_of(open_unit(next_bits(stream, copy)))
 
 
 @inlined
 def one_uniform(stream: np.ndarray) -> float:
-    return _open_unit(next_bits(stream, 0))
+    return open_unit(next_bits(stream, 0))
 
 
 @inlined
 def _signed_unit(bits: np.uint64) -> float:
-    return 2.0 * _open_unit(bits) - 1.0
+    return 2.0 * open_unit(bits) - 1.0
 
 
 @inlined

@@ -135,6 +135,12 @@ def _of_floats(name: str) -> Any:
 sqrt, floor, ceil, rint = map(_of_floats, ("sqrt", "floor", "ceil", "rint"))
 
 
+@intrinsic
+def reversed_bits(_: Any, whole: Any) -> Any:
+    """Each integer of a vector with its 64 bits in the opposite order."""
+    return whole(whole), lambda context, builder, _, args: _call("bitreverse")(builder, *args)
+
+
 def _reinterpreting(source: Any, target: Any) -> Any:
     def typed(_: Any, x: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -211,6 +217,19 @@ def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
         return terms[0]
 
     return kind(kind, coefficients), emit
+
+
+@intrinsic
+def sum_of(_: Any, x: Any) -> Any:
+    """The sum of a vector's lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        terms = [builder.extract_element(args[0], _LANE(k)) for k in range(WIDTH)]
+        while len(terms) > 1:
+            terms = [*map(builder.fadd, terms[: len(terms) // 2], terms[len(terms) // 2 :])]
+        return terms[0]
+
+    return types.float64(x), emit
 
 
 @intrinsic

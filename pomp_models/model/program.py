@@ -193,6 +193,11 @@ class Program:
         return "dmeasure" in self.contracts and not self.slow.keys() & {*FILTER, "perturb"}
 
     @property
+    def is_deterministic(self) -> bool:
+        """Whether the states draw nothing. A function with no trace might call `numpy.random`."""
+        return all(x in self.traces and not self.traces[x].draws for x in ("rinit", "rprocess"))
+
+    @property
     def initial_values(self) -> set[str]:
         """The parameters that only `rinit` takes."""
         later = {
