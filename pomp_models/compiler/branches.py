@@ -74,7 +74,7 @@ class _Search:
     def __init__(self, contract: Contract, leaves: Iterable[Node]) -> None:
         self.rng = np.random.default_rng(0)
         places = list(contract.inputs.values())
-        places += contract.returns.values() if contract.component == "dmeasure" else ()
+        places += contract.returns.values() if contract.is_density else ()
         self.size = max((place.indices.stop for place in places), default=1)
         # The entries of a vector are alike: all counts, say, or all probabilities.
         self.families = [[graph.leaf(x.array, i) for i in x.indices] for x in dict.fromkeys(places)]

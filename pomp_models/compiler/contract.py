@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pomp_models.errors import ModelError
+from pomp_models.kernels.signatures import SIGNATURES
 from sbi_meta.core.checks import with_suggestions
 
 KNOWN_REMEDY = (
@@ -52,12 +53,16 @@ class Contract:
     optional: frozenset[str]  # Names that it may leave out, which are then zero.
     output_rows: tuple[int, ...]
 
+    @property
+    def is_density(self) -> bool:
+        return self.component in SIGNATURES and SIGNATURES[self.component].is_density
+
     def flatten(self, result: Any, as_array: Callable[[Any], Any]) -> list[Any]:
         """Check what the function returned, and give its numbers.
 
         There is one for each output row, or for dmeasure perhaps one for each observed variable.
         """
-        if self.component != "dmeasure" or isinstance(result, Mapping):
+        if not self.is_density or isinstance(result, Mapping):
             return self._by_name(result, as_array)
         terms = self._numbers("its log density", result, as_array)
         observed = sum(len(place.indices) for place in self.returns.values())
@@ -120,13 +125,13 @@ def requested(
     """Match a function's argument names to what is on offer. Also say whether it takes `rng`."""
     if not callable(function):
         raise ModelError(f"{component} is {function!r}. Give a function.")
-    known = [*offered] if component == "dmeasure" else [*offered, "rng"]
+    known = [*offered] if SIGNATURES[component].is_density else [*offered, "rng"]
     arguments = inspect.signature(function).parameters.values()
     named = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
     unknown = [a.name for a in named if a.name not in known and a.default is a.empty]
     if unknown:
         remedy = "Declare any new parameter in params"
-        if component == "dmeasure" and {*unknown} <= {"log", "give_log"}:  # As pomp's takes
+        if "rng" not in known and {*unknown} <= {"log", "give_log"}:  # As pomp's takes
             remedy = "Leave it out, and always return the log density"
         raise ModelError(
             f"{component} asks for {with_suggestions(unknown, known)}, which the model does not "

@@ -88,7 +88,7 @@ def call_plainly(
 
 def on_arrays(function: Callable[..., Any], contract: Contract) -> Way | None:
     """A density that lacks only compiled forms of SciPy's functions, computed on whole arrays."""
-    if contract.component != "dmeasure":
+    if not contract.is_density:
         return None
     if isinstance(traced := trace(function, contract, allow_foreign=True), str):
         return None

@@ -152,7 +152,7 @@ def _loop_source(contract: Contract, names: Any, is_named: bool) -> str:
     ]
     arguments += ["rng=CheckedDraws(rng)"] if contract.takes_rng else []
     stores = [f"out[{contract.output_rows[0]}, j] = result"]
-    if contract.component != "dmeasure":
+    if not contract.is_density:
         stores = [
             f"{entry(place).replace('rows', 'out')} = result{[name] if is_named else ''}"
             for name, place in contract.returns.items()
@@ -168,7 +168,7 @@ def compile_loop(function: Callable[..., Any], contract: Contract, block: Block)
     nothing = np.empty((len(block.rows), 0))
     trial = (nothing, nothing, block.params, block.now, Draws(np.random.PCG64(0)), np.zeros(1, int))
     with warnings.catch_warnings(action="ignore"):
-        for is_named in (False,) if contract.component == "dmeasure" else (True, False):
+        for is_named in (False,) if contract.is_density else (True, False):
             try:
                 scope = {"function": compiler.convert(function), "CheckedDraws": CheckedDraws}
                 exec(_loop_source(contract, names, is_named), scope)

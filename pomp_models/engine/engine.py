@@ -19,6 +19,7 @@ from pomp_models.errors import ModelError
 from pomp_models.kernels import filtering, machine, resampling, scheduling
 from pomp_models.kernels.filtering import Cloud, Schedule
 from pomp_models.kernels.jit import LANES, aligned, compiling
+from pomp_models.kernels.signatures import SIGNATURES
 from pomp_models.kernels.streams import draw_seeds, new_streams, seeded_streams
 from pomp_models.model.model import Model
 from pomp_models.model.program import FILTER, Program, size_of
@@ -362,12 +363,13 @@ def _error(
     model: Model, bench: Workbench, params: dict[str, float], component: str, lane: int, cause: str
 ) -> ModelError:
     variables, now, column = model.variables, bench.block.now, bench.block.rows[:, lane]
-    data = {"dmeasure": {**variables.known, **variables.observed}, "rmeasure": variables.known}
-    columns = variables.spelt_out(data.get(component, {}))
+    reads = SIGNATURES[component].reads if component in SIGNATURES else ("states",)
+    data = {"known": variables.known, "observed": variables.observed}
+    columns = variables.spelt_out({x: n for k in data if k in reads for x, n in data[k].items()})
     swarm = {name: column[place.start] for name, place in bench.program.swarm.items()}
     context = {
         "observation": dict(zip(columns, now[2 + len(variables.covariates) :], strict=False)),
-        "state": dict(zip(model.state_names if component != "rinit" else (), column, strict=False)),
+        "state": dict(zip(model.state_names if "states" in reads else (), column, strict=False)),
         "covariates": dict(zip(variables.covariates, now[2:], strict=False)),
         "parameters": params | swarm,
     }

@@ -15,11 +15,15 @@ import numpy as np
 from pomp_models.kernels.counts import SCRATCH_ROWS
 from pomp_models.kernels.intrinsics import call
 from pomp_models.kernels.jit import LANES, inlined
+from pomp_models.kernels.signatures import SIGNATURES
 
-ROUTINES = ("setup", "perturb", "rinit", "interval", "rprocess", "dmeasure", "rmeasure", "across")
+ROUTINES = ("setup", "perturb", "interval", "across", *SIGNATURES)
 """`setup` computes what depends on the parameters alone, and `interval` what stays the same from
 one observation to the next. `across` is `dmeasure` with a different observation in each lane."""
-SETUP, PERTURB, RINIT, INTERVAL, RPROCESS, DMEASURE, RMEASURE, ACROSS = range(len(ROUTINES))
+SETUP, PERTURB, INTERVAL, ACROSS = range(4)
+RINIT, RPROCESS, DMEASURE, RMEASURE = map(
+    ROUTINES.index, ("rinit", "rprocess", "dmeasure", "rmeasure")
+)
 PARAMS, NOW, RESULT = range(len(ROUTINES), len(ROUTINES) + 3)
 
 # The start of `work`. A fault is described for one vector of lanes, from FAULT_LANE on.

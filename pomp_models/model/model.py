@@ -18,6 +18,7 @@ from pomp_models.compiler.freezing import freeze
 from pomp_models.components.gillespie import in_model
 from pomp_models.errors import ModelError
 from pomp_models.kernels.filtering import Schedule
+from pomp_models.kernels.signatures import SIGNATURES
 from pomp_models.model import dated
 from pomp_models.model.covariates import Covariates, CovariatesAt, check_covariates
 from pomp_models.model.data import GivenData, checked, compare_times
@@ -164,10 +165,11 @@ class Model:
             self.space = ParameterSpace(self._defaults, self._declared)
         except ValueError as error:
             raise ModelError(str(error)) from None
-        optional = {"dmeasure": dmeasure, "rmeasure": rmeasure}
-        given = {name: function for name, function in optional.items() if function is not None}
         rprocess = in_model(rprocess, {*state_lengths, *self._defaults, *covariate_names, "t"})
-        self._functions = freeze({"rinit": rinit, "rprocess": rprocess, **given})
+        given = {"rinit": rinit, "rprocess": rprocess, "dmeasure": dmeasure, "rmeasure": rmeasure}
+        self._functions = freeze(
+            {name: f for name, f in given.items() if f is not None or SIGNATURES[name].is_required}
+        )
         self._programs: dict[Any, Program] = {}
         is_sample = self.program().ignores_order  # Traced now, so that mistakes show early.
         # Covariates at the times 1, 2, ... were matched to the rows as they stand.

@@ -18,12 +18,13 @@ from pomp_models.compiler.tracing import Trace, trace
 from pomp_models.components.draws import Draws
 from pomp_models.kernels.jit import LANES, compiling
 from pomp_models.kernels.machine import STATES
+from pomp_models.kernels.signatures import SIGNATURES
 from sbi_meta.core.space import Coordinates
 
 Lengths = Mapping[str, int | None]
 """The length of each vector by name, with None for a number."""
 
-FILTER = ("rinit", "rprocess", "dmeasure")
+FILTER = tuple(name for name, signature in SIGNATURES.items() if signature.is_filtered)
 _POSITION = "position of the walk"  # No parameter can have this name.
 
 
@@ -113,19 +114,23 @@ class Program:
         known = lay_out("now", variables.known, len(clock))
         data = lay_out("now", variables.observed, len(clock) + size_of(variables.known))
         step = {"dt": clock.pop("dt")}
-        always = lay_out("params", dict.fromkeys(variables.params)) | self.swarm | clock
-        measured = lay_out("work", variables.observed, result_row)
-        terms = {
-            "rinit": (always, self.states),
-            "rprocess": (self.states | always | step, self.states),
-            "dmeasure": (data | known | self.states | always, data),
-            "rmeasure": (known | self.states | always, measured),
+        params = lay_out("params", dict.fromkeys(variables.params)) | self.swarm
+        readable = {"observed": data, "known": known, "states": self.states, "params": params}
+        readable |= {"clock": clock, "dt": step}
+        writable = {
+            "states": self.states,
+            "observed": lay_out("work", variables.observed, result_row),
         }
         contracts = {}
         for name, function in self.functions.items():
-            offered, returns = terms[name]
-            optional = frozenset(variables.accumulators if name == "rinit" else ())
-            rows = (result_row,) if name == "dmeasure" else _rows_of(returns)
+            signature = SIGNATURES[name]
+            offered = {
+                x: place for group in signature.reads for x, place in readable[group].items()
+            }
+            returns = (readable if signature.is_density else writable)[signature.returns]
+            rows = (result_row,) if signature.is_density else _rows_of(returns)
+            # Accumulators start at zero, so a function that starts the states may leave them out.
+            optional = frozenset(() if "states" in signature.reads else variables.accumulators)
             inputs, takes_rng = requested(name, function, offered)
             contracts[name] = Contract(name, inputs, takes_rng, returns, optional, rows)
         return contracts
