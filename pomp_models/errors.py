@@ -13,6 +13,12 @@ class FilterFailureWarning(Doubt):
     kind = "filter_failure"
 
 
+class LogDensityWarning(Doubt):
+    """`dmeasure` seems to return a probability, and not its log."""
+
+    kind = "log_density"
+
+
 class SlowModelWarning(Doubt):
     """A model function cannot be vectorised, and runs on a slower path."""
 

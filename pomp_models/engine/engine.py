@@ -55,6 +55,8 @@ class Engine:
         Every parameter's value in the run under way.
     pieces : ndarray, shape (n_times,)
         Its log-likelihood pieces, as far as it has got.
+    ess : ndarray, shape (n_times,)
+        Its effective sample sizes, if the engine was made `with_ess`; 0 where every weight was.
     """
 
     def __init__(
@@ -64,11 +66,15 @@ class Engine:
         *,
         threads: int = 1,
         program: Program | None = None,
+        with_ess: bool = False,
     ) -> None:
         self.model, self.program = model, program or model.program()
         _require(self.program, "dmeasure", "filter")
         self.particles = particle_count(model.particles if particles is None else particles)
         self._cloud = self._new_cloud()
+        if with_ess:
+            self._cloud = self._cloud._replace(ess=np.full(len(model.times), float(self.particles)))
+        self.ess = self._cloud.ess
         self._sorter: tuple[Any, ...] | None = None
         self._threads = min(threads, len(self._cloud.streams))
         self._signals = new_signals()
@@ -248,6 +254,7 @@ def new_cloud(particles: int, rows: int, streams: np.ndarray) -> Cloud:
         tallies=aligned(groups + 1, resampling.TALLY_WIDTH),
         streams=streams,
         walk=np.empty((0, 0)),
+        ess=np.empty(0),
     )
 
 

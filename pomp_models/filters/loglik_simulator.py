@@ -1,8 +1,10 @@
 """A model's particle filter as a log-likelihood simulator: the link to `sbi_meta`."""
 
+import contextlib
 import copy
 import functools
 import hashlib
+import itertools
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -12,16 +14,18 @@ import numpy as np
 from pomp_models.checks import particle_count
 from pomp_models.engine.coupled import CoupledEngine, Coupling
 from pomp_models.engine.engine import ONE_GROUP, Engine
+from pomp_models.filters.diagnostics import density_doubts, has_counts
 from pomp_models.filters.pilot import tune
 from pomp_models.filters.swarm import new_swarm
 from pomp_models.model.model import Model, check_model, with_transforms
 from pomp_models.model.panel import Panel
 from sbi_meta.core.checks import Seed, generator, whole_number
-from sbi_meta.core.doubts import Doubt
+from sbi_meta.core.doubts import Doubt, warn
 from sbi_meta.core.space import Declared, ParameterSpace, as_dict
 from sbi_meta.core.transforms import TRANSFORMS
 
 _MOST_IDLE = 16  # Engines kept for later calls
+_PROBE_PARTICLES, _PROBE_TIMES = 8, 50
 _lock = threading.Lock()
 
 
@@ -37,6 +41,7 @@ class FilterSimulator:
         self.model, self.fixed = model, dict(fixed)
         self.particles = particle_count(particles)
         self._coupling: Coupling | None = None
+        self._noticed: list[Doubt] = []  # Shared with all copies, so that they warn once
         self._idle: list[Engine] = []  # Shared with the copies that `with_precision` makes
 
     def __getstate__(self) -> dict[str, Any]:
@@ -54,6 +59,9 @@ class FilterSimulator:
         if engine.particles <= ONE_GROUP:  # A larger one takes far longer to run than to build.
             with _lock:
                 self._idle[:] = [*self._idle[1 - _MOST_IDLE :], engine]
+        if len(pieces) and pieces[0, 0] >= 0 and not self._noticed:
+            self._noticed += density_doubts(self.model, pieces[0])
+            warn(self._noticed)
         return pieces
 
     def _take_engine(self) -> Engine:
@@ -129,8 +137,22 @@ class FilterSimulator:
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
-        """The model's doubts about its data, which a fit repeats."""
-        return self.model.doubts
+        """The doubts about the model and its data, which a fit repeats."""
+        return (*self.model.doubts, *self._density_doubts())
+
+    def _density_doubts(self) -> tuple[Doubt, ...]:
+        """From the filters so far, or else from the start of a small one at the defaults."""
+        if not self._noticed and has_counts(self.model):
+            # The defaults may be incomplete or invalid. The real filters then report what matters.
+            with contextlib.suppress(ValueError):
+                engine, n = (
+                    Engine(self.model, _PROBE_PARTICLES),
+                    min(len(self.model.times), _PROBE_TIMES),
+                )
+                engine.start(self.fixed, np.random.default_rng(0))
+                engine.filter(0, n)
+                self._noticed += density_doubts(self.model, engine.pieces[:n])
+        return tuple(self._noticed)
 
     @property
     def precision(self) -> int:
@@ -222,6 +244,10 @@ class PanelSimulator(FilterSimulator):
     @functools.cached_property
     def is_deterministic(self) -> bool:
         return all(f.is_deterministic for f in self._filters.values())
+
+    def _density_doubts(self) -> tuple[Doubt, ...]:
+        each = (doubt for f in self._filters.values() for doubt in f._density_doubts())
+        return tuple(itertools.islice(each, 1))
 
     @property
     def _tuning(self) -> str:

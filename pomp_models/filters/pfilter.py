@@ -13,11 +13,11 @@ import numpy as np
 
 from pomp_models.engine.engine import Engine
 from pomp_models.engine.threads import thread_count
-from pomp_models.errors import FilterFailureWarning
+from pomp_models.filters.diagnostics import collapse_doubts, density_doubts, failure_doubts
 from pomp_models.model.model import Model, check_model
 from pomp_models.model.panel import Panel
 from sbi_meta.core import stopping
-from sbi_meta.core.checks import Seed, generator, some
+from sbi_meta.core.checks import Seed, generator
 from sbi_meta.core.doubts import warn
 from sbi_meta.core.result import Result, Table
 
@@ -194,11 +194,10 @@ def pfilter(  # type: ignore[misc]
         named = [type(x)(f"{unit}: {x}") for unit, run in runs.items() for x in run.doubts]
         return PanelFilterResult(runs, doubts=tuple(named))
     check_model(model)
-    engine = Engine(model, particles, threads=thread_count(workers))
+    engine = Engine(model, particles, threads=thread_count(workers), with_ess=True)
     engine.start(params, generator(rng))
     n, n_states, size = len(model.times), len(model.state_names), engine.particles
     wanted = {
-        "ess": (ess, (n,)),
         "pred_mean": (pred_mean, (n, n_states)),
         "filter_mean": (filter_mean, (n, n_states)),
         "saved_states": (save_states, (n, n_states, size)),
@@ -209,7 +208,11 @@ def pfilter(  # type: ignore[misc]
             _filter_and_record(engine, outputs)
         else:
             engine.filter(0, n)
-    doubts = failure_doubts(model.times[engine.pieces == -np.inf])
+    doubts = (
+        *failure_doubts(model.times[engine.pieces == -np.inf]),
+        *collapse_doubts(engine.ess[~model.schedule.missing], size),
+        *density_doubts(model, engine.pieces),
+    )
     warn(doubts)
     return FilterResult(
         engine.pieces,
@@ -217,23 +220,10 @@ def pfilter(  # type: ignore[misc]
         size,
         engine.params,
         model.state_names,
+        engine.ess if ess else None,
         **outputs,
         _dates=model.dates,
         doubts=doubts,
-    )
-
-
-def failure_doubts(failed_times: np.ndarray) -> tuple[FilterFailureWarning, ...]:
-    """The doubt to attach to a result, if every particle had zero weight at some times."""
-    if not len(failed_times):
-        return ()
-    listed = some([f"{t:.10g}" for t in failed_times])
-    return (
-        FilterFailureWarning(
-            f"Every particle had zero weight at {len(failed_times)} time(s) ({listed}), so the "
-            "log-likelihood is -inf. Use more particles, check those observations, try other "
-            "parameter values, or allow more measurement error."
-        ),
     )
 
 
@@ -241,9 +231,6 @@ def _filter_and_record(engine: Engine, outputs: dict[str, np.ndarray]) -> None:
     for i in range(len(engine.pieces)):
         engine.filter(i, i + 1)
         states, weights = engine.predicted(i), engine.weights
-        if "ess" in outputs:
-            failed = engine.pieces[i] == -np.inf
-            outputs["ess"][i] = 0.0 if failed else weights.sum() ** 2 / (weights @ weights)
         if "pred_mean" in outputs:
             outputs["pred_mean"][i] = states.mean(axis=1)
         if "filter_mean" in outputs:

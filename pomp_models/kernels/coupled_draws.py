@@ -37,7 +37,7 @@ STRATIFIED_SITES = 32
 """For each of rinit and rprocess. Any further sites draw independent scores."""
 UNSORTED = -1
 """The first slot of a block whose lanes must be independent."""
-_FIRST_SLOT, _STEP, _STEPS, _SITE, _LAST_SITE, MODE = range(streams.SPARE, streams.SPARE + 6)
+_FIRST_SLOT, _STEP, _STEPS, _SITE, _LAST_SITE = range(streams.SPARE, streams.SPARE + 5)
 # After the usual stream come two rows of scores, and for each site its shuffle and remaining sums.
 _SCORES, _LISTED, _SITES = range(streams.LENGTH, streams.LENGTH + 3 * LANES, LANES)
 _SUMS, _SITE_LENGTH = 8, 8 + LANES
@@ -71,11 +71,8 @@ def _stratified(out: np.ndarray, n: int, first_slot: int, words: np.ndarray) -> 
 def normal(out: np.ndarray, n: int, stream: np.ndarray) -> None:
     """Fill ``out[:padded(n)]`` with the next site's scores."""
     first_slot, site = np.int64(stream[_FIRST_SLOT]), np.int64(stream[_SITE])
-    if first_slot == UNSORTED or stream[_SITE] == stream[_LAST_SITE] or stream[MODE] & 1:
+    if first_slot == UNSORTED or stream[_SITE] == stream[_LAST_SITE]:
         streams.normal(out, n, stream)
-        if stream[MODE] & 2:
-            for j in range(0, n - 1, 2):
-                out[j + 1] = -out[j]
         return
     stream[_SITE] = site + 1
     words = stream[_SITES + site * _SITE_LENGTH :]
@@ -92,9 +89,6 @@ def normal(out: np.ndarray, n: int, stream: np.ndarray) -> None:
             store(out, j, load(sums, j))
         return
     streams.normal(out, n, stream)
-    if stream[MODE] & 2:
-        for j in range(0, n - 1, 2):
-            out[j + 1] = -out[j]
     share, spread = 1.0 / left, math.sqrt(1.0 - 1.0 / left)
     for j in range(0, n, WIDTH):
         score = share * load(sums, j) + spread * load(out, j)

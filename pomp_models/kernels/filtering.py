@@ -15,7 +15,14 @@ from pomp_models.kernels.coupled_draws import UNSORTED, locate
 from pomp_models.kernels.intrinsics import read_shared
 from pomp_models.kernels.jit import LANES, inlined, kernel
 from pomp_models.kernels.machine import NOW, PARAMS, RESULT, STATES, execute, put
-from pomp_models.kernels.resampling import combine, share_out, systematic, weigh
+from pomp_models.kernels.resampling import (
+    add_squares,
+    combine,
+    effective_size,
+    share_out,
+    systematic,
+    weigh,
+)
 from pomp_models.kernels.scheduling import CANCELLED, NONE_LEFT, STOP, Team, join, next_task
 from pomp_models.kernels.sorted_resampling import Sorter, resample
 from pomp_models.kernels.streams import one_uniform, restart, uniform
@@ -50,6 +57,7 @@ class Cloud(NamedTuple):
     tallies: np.ndarray
     streams: np.ndarray  # One row a group
     walk: np.ndarray  # One row an observation: the step sizes of parameters that take a walk
+    ess: np.ndarray  # The effective sample size at each observation. Empty if it is not wanted.
 
 
 class Bench(NamedTuple):
@@ -121,7 +129,7 @@ def _move(
 ) -> int:
     """Take group g to observation i, and find its log weights."""
     start, _, _, observations, missing, _ = schedule
-    states, ancestors, log_weights, _, _, bounds, _, streams, walk = cloud
+    states, ancestors, log_weights, _, _, bounds, _, streams, walk, _ = cloud
     code, work = bench[:2]
     begin, end, stream = bounds[g], bounds[g + 1], streams[g]
     for first in range(begin, end, LANES):
@@ -149,16 +157,20 @@ def _move(
 
 @inlined
 def _weigh(cloud: Cloud, g: int) -> None:
-    _, _, log_weights, weights, sums, bounds, tallies, _, _ = cloud
-    first = bounds[g]
-    weigh(log_weights[first:], weights[first:], sums[first:], bounds[g + 1] - first, tallies[g])
+    _, _, log_weights, weights, sums, bounds, tallies, _, _, ess = cloud
+    first, n = bounds[g], bounds[g + 1] - bounds[g]
+    weigh(log_weights[first:], weights[first:], sums[first:], n, tallies[g])
+    if len(ess):
+        add_squares(weights[first:], n, tallies[g])
 
 
 @inlined
-def _combine(cloud: Cloud, scratch: np.ndarray) -> float:
+def _combine(cloud: Cloud, i: int, scratch: np.ndarray) -> float:
     """Give each group its share of the children, and return the piece of the log-likelihood."""
-    _, _, _, _, _, bounds, tallies, streams, _ = cloud
+    _, _, _, _, _, bounds, tallies, streams, _, ess = cloud
     piece, total = combine(tallies, bounds[-1])
+    if len(ess):
+        ess[i] = effective_size(tallies, total)
     if total > 0.0:
         uniform(scratch, 1, streams[0])
         share_out(tallies, bounds[-1], total, scratch[0])
@@ -168,7 +180,7 @@ def _combine(cloud: Cloud, scratch: np.ndarray) -> float:
 @inlined
 def _resample(cloud: Cloud, g: int, has_weights: bool) -> None:
     """Find the ancestors of group g's children. Without weights, every particle goes on."""
-    _, ancestors, _, _, cumulative, bounds, tallies, _, _ = cloud
+    _, ancestors, _, _, cumulative, bounds, tallies, _, _, _ = cloud
     first, n = bounds[g], bounds[g + 1] - bounds[g]
     if has_weights:
         systematic(cumulative[first:], first, n, tallies[g:], ancestors)
@@ -188,7 +200,7 @@ def _begin_sorted(cloud: Cloud, sorter: Sorter) -> None:
 @inlined
 def _resample_sorted(cloud: Cloud, sorter: Sorter, i: int, is_observed: bool) -> float:
     """Weigh and resample a coupled filter, and return the piece of the log-likelihood."""
-    states, ancestors, log_weights, weights, cumulative, bounds, tallies, streams, _ = cloud
+    states, ancestors, log_weights, weights, cumulative, bounds, tallies, streams, _, _ = cloud
     moved, offset, bounds[-1] = states[1 - (i & 1)], one_uniform(streams[0]), sorter[0][i + 1]
     return resample(
         sorter, i, moved, log_weights, is_observed, offset, weights, cumulative, tallies, ancestors
@@ -218,7 +230,7 @@ def _task(
         return status
     if stage == _COMBINE:
         if sorter is None:
-            pieces[i] = _combine(cloud, bench[1][machine.SCRATCH :]) if is_observed else 0.0
+            pieces[i] = _combine(cloud, i, bench[1][machine.SCRATCH :]) if is_observed else 0.0
         else:
             pieces[i] = _resample_sorted(cloud, sorter, i, is_observed)
         return ILLEGAL_DENSITY if np.isnan(pieces[i]) else DONE

@@ -14,11 +14,11 @@ import numpy as np
 from pomp_models.kernels.elementary import ROUNDER, exp
 from pomp_models.kernels.intrinsics import running_maximum
 from pomp_models.kernels.jit import inlined
-from pomp_models.kernels.vectors import WIDTH, bits_of, ceil, from_bits, load, store
+from pomp_models.kernels.vectors import WIDTH, bits_of, ceil, from_bits, load, store, sum_of
 
 # A group's weights are relative to its LARGEST, until multiplied by FACTOR. Its cumulative weight
 # c lies at SCALE c + SHIFT among the children, of which its own start at FIRST_CHILD.
-LARGEST, TOTAL, FACTOR, SCALE, SHIFT, FIRST_CHILD = range(6)
+LARGEST, TOTAL, FACTOR, SCALE, SHIFT, FIRST_CHILD, SQUARES = range(7)
 TALLY_WIDTH = 8
 _MAGNITUDE = 2**63 - 1
 
@@ -73,6 +73,29 @@ def combine(tallies: np.ndarray, n: int) -> tuple[float, float]:
         tallies[g, FACTOR] = 1.0 if own == largest else math.exp(own - largest)
         total += tallies[g, FACTOR] * tallies[g, TOTAL]
     return largest + math.log(total / n), total
+
+
+@inlined
+def add_squares(weights: np.ndarray, n: int, tally: np.ndarray) -> None:
+    """Note the sum of one group's squared weights, for `effective_size`."""
+    whole, total = n & -WIDTH, 0.0
+    if whole:
+        squares = load(weights, 0) * load(weights, 0)
+        for j in range(WIDTH, whole, WIDTH):
+            squares = squares + load(weights, j) * load(weights, j)
+        total = sum_of(squares)
+    for j in range(whole, n):
+        total += weights[j] * weights[j]
+    tally[SQUARES] = total
+
+
+@inlined
+def effective_size(tallies: np.ndarray, total: float) -> float:
+    """The squared `total` weight over the sum of squares, after `combine`."""
+    squares = 0.0
+    for g in range(len(tallies) - 1):
+        squares += tallies[g, FACTOR] * tallies[g, FACTOR] * tallies[g, SQUARES]
+    return total * total / squares if total > 0.0 else 0.0
 
 
 @inlined

@@ -15,7 +15,7 @@ from pomp_models.checks import particle_count
 from pomp_models.engine.engine import Engine, affordable_particles, check_paths, sample_paths
 from pomp_models.errors import FewPathsWarning, ModelError
 from pomp_models.estimates import estimate_of
-from pomp_models.filters.pfilter import failure_doubts
+from pomp_models.filters.diagnostics import failure_doubts
 from pomp_models.fitting.parameter_draws import draws_from, last_states
 from pomp_models.model.covariates import Covariates, CovariatesAt, check_covariates
 from pomp_models.model.dated import as_times

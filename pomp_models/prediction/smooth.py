@@ -17,7 +17,7 @@ from pomp_models.checks import particle_count
 from pomp_models.engine.engine import Engine, affordable_particles
 from pomp_models.errors import FewPathsWarning, ModelError
 from pomp_models.estimates import estimate_of
-from pomp_models.filters.pfilter import failure_doubts
+from pomp_models.filters.diagnostics import failure_doubts
 from pomp_models.model.model import Model, check_model
 from pomp_models.prediction.paths import PathsResult, by_name
 from pomp_models.progress import progress_bar
