@@ -100,8 +100,8 @@ def when_running(monkeypatch):
                 threading.Timer(0.1, action).start()
             return run_in_threads(jobs, signals)
 
-        once, run_in_threads = threading.Lock(), pm.engine.run_in_threads
-        monkeypatch.setattr(pm.engine, "run_in_threads", run_and_act)
+        once, run_in_threads = threading.Lock(), pm.engine.engine.run_in_threads
+        monkeypatch.setattr(pm.engine.engine, "run_in_threads", run_and_act)
 
     before = set(threading.enumerate())
     yield arrange

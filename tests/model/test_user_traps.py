@@ -58,7 +58,8 @@ def test_filtering_failure_is_minus_infinity_with_its_times_and_one_warning():
 
 @pytest.mark.filterwarnings("error")
 def test_tiny_weights_are_not_a_failure():
-    assert -1e12 < pm.pfilter(random_walk([1e6]), rng=1).loglik < -1e11
+    with pytest.warns(pm.NoisyFilterWarning):
+        assert -1e12 < pm.pfilter(random_walk([1e6]), rng=1).loglik < -1e11
 
 
 @pytest.mark.parametrize("particles", [1, 500])
