@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pomp_models.compiler import graph
-from pomp_models.compiler.blocks import Block, ParticleError, Way, global_seed
+from pomp_models.compiler.blocks import Block, ParticleError, Way, global_seed, own_streams
 from pomp_models.compiler.contract import Contract
 from pomp_models.compiler.global_state import global_states, restore_globally, seeded_globally
 from pomp_models.compiler.tracing import trace
@@ -130,6 +130,8 @@ class SlowRoutine:
 
     def _run(self, way: Way, block: Block, seed: int) -> np.ndarray:
         def new_rng() -> Draws:
+            if block.is_coupled:
+                return Draws(np.random.SFC64(seed))
             return Draws(np.random.PCG64(seed).advance(self._skipped))
 
         try:
@@ -190,8 +192,11 @@ class SlowRoutine:
 
     def one_by_one(self, block: Block, rng: Draws, lenient: bool = False) -> None:
         with seeded_globally(global_seed(rng)):
-            lanes = range(block.rows.shape[1])
-            results = [self._one(block, lane, rng, lenient) for lane in lanes]
+            (state, starts), results = own_streams(block, rng), []
+            for lane in range(block.rows.shape[1]):
+                if len(starts):
+                    state[:] = starts[lane]
+                results.append(self._one(block, lane, rng, lenient))
         block.rows[list(self.contract.output_rows)] = np.array(results, dtype=float).T
 
     def _one(self, block: Block, lane: int, rng: Draws, lenient: bool) -> list[Any]:

@@ -18,7 +18,7 @@ import numpy as np
 from numba import extending
 from numba import types as numba_types
 
-from pomp_models.compiler.blocks import Block, ParticleError, Way, global_seed
+from pomp_models.compiler.blocks import Block, ParticleError, Way, global_seed, own_streams
 from pomp_models.compiler.contract import Contract, Place
 from pomp_models.compiler.freezing import copy_function, is_numba_function, names_in
 from pomp_models.compiler.numba_guards import GuardingCompiler
@@ -157,8 +157,10 @@ def _loop_source(contract: Contract, names: Any, is_named: bool) -> str:
             f"{entry(place).replace('rows', 'out')} = result{[name] if is_named else ''}"
             for name, place in contract.returns.items()
         ]
-    lines = ["lane[0] = j", f"result = function({', '.join(arguments)})", *stores]
-    head = "def loop(rows, out, params, now, rng, lane):\n    for j in range(rows.shape[1]):\n"
+    restart = "for k in range(len(state)): state[k] = starts[j, k]"
+    lines = ["lane[0] = j", restart, f"result = function({', '.join(arguments)})", *stores]
+    head = "def loop(rows, out, params, now, rng, lane, state, starts):\n"
+    head += "    for j in range(rows.shape[1]):\n"
     return head + "".join(f"        {line}\n" for line in lines)
 
 
@@ -173,7 +175,7 @@ def compile_loop(function: Callable[..., Any], contract: Contract, block: Block)
                 scope = {"function": compiler.convert(function), "CheckedDraws": CheckedDraws}
                 exec(_loop_source(contract, names, is_named), scope)
                 loop = numba.njit(nogil=True)(scope["loop"])
-                loop(*trial)
+                loop(*trial, *own_streams(block._replace(is_coupled=False), trial[4]))
                 compiler.check_meanings()
                 break
             except Exception:
@@ -186,7 +188,7 @@ def compile_loop(function: Callable[..., Any], contract: Contract, block: Block)
         rows, out, lane = block.rows.copy(), block.rows.copy(), np.zeros(1, int)
         global_seed(rng)
         try:
-            loop(rows, out, block.params, block.now, rng, lane)
+            loop(rows, out, block.params, block.now, rng, lane, *own_streams(block, rng))
         except Exception as error:
             raise ParticleError(int(lane[0]), error) from None
         block.rows[:] = out

@@ -68,7 +68,10 @@ class Workbench:
             self.routines[routine] += [(address(x), x) for x in plan.instructions[how_often]]
 
     def _add_slow(self, name: str) -> None:
-        run = functools.partial(_run_slowly, self.slow[name], self.block, self.work, self.errors)
+        block = self.block._replace(
+            is_coupled=self.is_coupled and self.program.contracts[name].takes_rng
+        )
+        run = functools.partial(_run_slowly, self.slow[name], block, self.work, self.errors)
         self._callbacks.append(_C_FUNCTION(run))
         self.routines[name] = [
             (library.address("seed"), Instruction("seed", (machine.SEED,))),

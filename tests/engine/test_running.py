@@ -106,8 +106,9 @@ def when_running(monkeypatch):
     before = set(threading.enumerate())
     yield arrange
     for thread in set(threading.enumerate()) - before:
-        thread.join(30)
-        assert not thread.is_alive() or "tqdm" in type(thread).__module__, "the work went on"
+        if "tqdm" not in type(thread).__module__:
+            thread.join(30)
+            assert not thread.is_alive(), "the work went on"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="It sends POSIX signals.")

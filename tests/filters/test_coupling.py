@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -103,6 +104,28 @@ def test_nearby_parameters_have_nearly_the_same_error(model, first, change):
     model = model()
     plain, coupled = pm.loglik_simulator(model, 300), tuned(model, 300, first)
     assert gain(plain, coupled, first, first | change) > beyond_chance()
+
+
+@pytest.mark.filterwarnings("ignore::pomp_models.SlowModelWarning")
+@pytest.mark.parametrize("is_plain", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_a_function_that_is_not_traced_keeps_each_particles_draws(is_plain):
+    def arrivals(rate, rng):
+        count, clock = 0.0, rng.exponential()
+        while clock < rate:
+            count, clock = count + 1, clock + rng.exponential()
+        return count
+
+    def in_python(rate, rng):
+        return float(Fraction(arrivals(rate, rng)))
+
+    parts = {"params": {"rate": 3.0}, "transforms": {}, "rmeasure": None}
+    parts["rprocess"] = in_python if is_plain else arrivals
+    model = random_walk([0], dmeasure=lambda x: np.log(x), **parts)
+    f = pm.loglik_simulator(model, 100).with_coupling(Coupling.untuned(model).to_json())
+    # The likelihood is the mean count. With its own draws, no particle's falls as the rate rises.
+    low, high = (np.exp(pieces(f, 60, {"rate": rate})) for rate in (3.0, 3.05))
+    assert (high >= low - 1e-12).all() and (high > low).any()
+    assert stats.kstest((low.ravel() - 3) / np.sqrt(3 / 100), "norm").pvalue > 1e-4
 
 
 @pytest.mark.slow
