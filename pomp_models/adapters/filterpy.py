@@ -1,6 +1,7 @@
 """A filterpy ``KalmanFilter``."""
 
 import copy
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +19,11 @@ class FilterpySimulator:
 
     def __call__(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
         kf = copy.deepcopy(self.build(**params))  # Filtering changes it.
+        if not hasattr(kf, "update") or "H" not in inspect.signature(kf.update).parameters:
+            raise TypeError(
+                f"build returned a {type(kf).__name__}, and only filterpy's KalmanFilter gives "
+                "exact pieces. Return one; for a nonlinear model, write a pomp_models.Model."
+            )
         if kf.dim_z != self.data.shape[1]:
             raise ModelError(
                 f"data has {self.data.shape[1]} column(s) and dim_z is {kf.dim_z}. Make them agree."

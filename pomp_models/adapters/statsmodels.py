@@ -1,7 +1,7 @@
 """A statsmodels state-space model."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,7 @@ class StatsmodelsSimulator:
         with _lock, np.errstate(all="ignore"):
             # Outside its constraints, such as stationarity, statsmodels may return zeros.
             try:
-                allowed = self.model.transform_params(self.model.untransform_params(vector))
-                valid = np.allclose(allowed, vector, rtol=1e-6, atol=1e-12)
+                valid = _is_stationary(self.model, vector) and _is_allowed(self.model, vector)
             except np.linalg.LinAlgError:
                 valid = False
             pieces = np.array(self.model.loglikeobs(vector)) if valid else None
@@ -35,6 +34,45 @@ class StatsmodelsSimulator:
                 "variances positive, and autoregressions stationary."
             )
         return pieces
+
+
+def _is_stationary(model: Any, vector: np.ndarray) -> bool:
+    """Whether the states that start from their stationary distribution have one."""
+    model.update(vector)
+    return all(
+        np.abs(np.linalg.eigvals(model.ssm.transition[..., 0][np.ix_(rows, rows)])).max() < 1
+        for rows in _stationary_blocks(model.ssm.initialization, np.arange(model.k_states))
+    )
+
+
+def _stationary_blocks(initialization: Any, rows: np.ndarray) -> Iterator[np.ndarray]:
+    if getattr(initialization, "initialization_type", None) == "stationary":
+        yield rows
+    for index, block in getattr(initialization, "blocks", {}).items():
+        yield from _stationary_blocks(block, rows[list(index)])
+
+
+def _is_allowed(model: Any, vector: np.ndarray) -> bool:
+    """Whether the model's transform can reach the parameters.
+
+    SARIMAX's transform treats lags 1 and 3 as if they were 1 and 2. So its autoregression is left
+    to `_is_stationary`, and an invertible moving average passes too.
+    """
+    if hasattr(model, "polynomial_seasonal_ma"):
+        is_invertible = all(
+            _is_invertible(model.param_names, vector, x) for x in ("ma.L", "ma.S.L")
+        )
+        passing = ("ar.", "ma.") if is_invertible else "ar."
+        vector = np.where([name.startswith(passing) for name in model.param_names], 0.0, vector)
+    allowed = model.transform_params(model.untransform_params(vector))
+    return np.allclose(allowed, vector, rtol=1e-6, atol=1e-12)
+
+
+def _is_invertible(names: list[str], vector: np.ndarray, prefix: str) -> bool:
+    pairs = zip(names, vector, strict=True)
+    lags = {int(name.removeprefix(prefix)): x for name, x in pairs if name.startswith(prefix)}
+    polynomial = [1.0, *(lags.get(lag + 1, 0.0) for lag in range(max(lags, default=0)))]
+    return bool(np.abs(np.roots(polynomial)).max(initial=0) < 1)
 
 
 def from_statsmodels(

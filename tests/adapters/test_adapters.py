@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from examples import assert_unbiased, filter_logliks
 from filterpy.kalman import KalmanFilter
-from scipy import stats
+from scipy import optimize, signal, stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import pomp_models as pm
@@ -35,6 +35,58 @@ def test_statsmodels_gives_an_autoregressions_closed_form():
         f({"ar.L1": 1.5})
     with pytest.raises(ValueError, match=r"did you mean 'ar\.L1'"):
         f({"ar1": 0.5})
+
+
+def test_filterpys_other_filters_are_refused_by_name():
+    from filterpy import kalman
+
+    for kind in (kalman.ExtendedKalmanFilter, kalman.InformationFilter, kalman.FixedLagSmoother):
+        with pytest.raises(TypeError, match=f"returned a {kind.__name__}, and only"):
+            pm.from_filterpy(lambda kind=kind: kind(2, 2), Y)({})
+
+
+def with_gaps():
+    noise = np.random.default_rng(1).normal(size=400)
+    return signal.lfilter([1], [1, -1.1, 0, 0.3], noise)
+
+
+@pytest.mark.parametrize(
+    ("orders", "lags"),
+    [
+        ({"order": ([1, 3], 0, 0)}, (1, 3)),
+        ({"order": ([1, 3], 1, 0), "hamilton_representation": False}, (1, 3)),
+        ({"order": (0, 0, 0), "seasonal_order": ([1, 3], 0, 0, 2)}, (2, 6)),
+    ],
+)
+def test_an_autoregression_with_gaps_has_a_likelihood_just_where_it_is_stationary(orders, lags):
+    model = SARIMAX(with_gaps()[:40], **orders)
+    f = pm.from_statsmodels(model, defaults={"sigma2": 1.0})
+    for point in np.random.default_rng(1).uniform(-1.6, 1.6, (60, 2)):
+        polynomial = np.r_[1, np.zeros(lags[1])]
+        polynomial[list(lags)] = -point
+        params = dict(zip(model.param_names, point, strict=False))
+        if np.abs(np.roots(polynomial)).max() < 1:
+            assert f(params).sum() == pytest.approx(model.loglike([*point, 1.0]))
+        else:
+            with pytest.raises(pm.ModelError, match="stationary"):
+                f(params)
+
+
+def test_a_moving_average_with_gaps_may_be_any_that_is_invertible():
+    f = pm.from_statsmodels(SARIMAX(with_gaps()[:40], order=(0, 0, [1, 3])))
+    assert f({"ma.L1": 1.1, "ma.L3": -0.3}).sum() < 0
+    with pytest.raises(pm.ModelError, match="no likelihood"):
+        f({"ma.L1": 2.5, "ma.L3": 0.0})
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_infer_finds_the_maximum_of_an_autoregression_with_gaps():
+    model = SARIMAX(with_gaps(), order=([1, 3], 0, 0))
+    best = optimize.minimize(lambda x: -model.loglike(x), [1.1, -0.3, 1], method="Nelder-Mead")
+    start = {"ar.L1": 0.5, "ar.L3": 0.1, "sigma2": 1.0}
+    fit = sbi.infer(pm.from_statsmodels(model), start, rng=1, workers=1)
+    for name, value in zip(model.param_names, best.x, strict=True):
+        assert abs(fit.params[name] - value) < 0.1 * np.ptp(fit.interval(name))
 
 
 def particles_model():
