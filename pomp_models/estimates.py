@@ -1,15 +1,28 @@
 """A fit in place of parameter values."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 from sbi_meta.core.result import Result
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimated(Result):
     """A result that has a value for every parameter of its model."""
 
+    _particles: int | None = field(default=None, kw_only=True)
+
     def _values(self) -> dict[str, float]:
         raise NotImplementedError
+
+
+def least_particles(model: Any, params: Any) -> int:
+    """The model's own number of particles, or more if `params` is a fit that used more."""
+    if isinstance(params, Estimated):
+        used = [params._particles]
+    else:
+        used = [x["particles"] for x in params.rounds] if hasattr(params, "rounds") else []
+    return int(max([model.particles, *filter(None, used)]))
 
 
 def estimate_of(params: Any) -> Any:

@@ -23,7 +23,7 @@ from pomp_models.checking.probes import Probes, evaluate, on_root_scale, usual
 from pomp_models.checking.synthetic_likelihood import simulated_data
 from pomp_models.engine.engine import Engine
 from pomp_models.errors import FilterFailureWarning, ModelCheckWarning, NoisyFilterWarning
-from pomp_models.estimates import estimate_of
+from pomp_models.estimates import estimate_of, least_particles
 from pomp_models.model.model import Model, check_model
 from pomp_models.prediction.paths import by_name, date_labels, observed_columns, quantiles
 from pomp_models.progress import progress_bar
@@ -145,6 +145,8 @@ def check(
         Simulated data sets. Each is also filtered, if the model has a `dmeasure`.
     level
         The chance that the true model passes.
+    particles
+        By default the model's own number, or the fit's if it used more.
 
     Returns
     -------
@@ -164,6 +166,7 @@ def check(
     check_model(model)
     values, level, rng = model.space.resolve(estimate_of(params)), one_level(level), generator(rng)
     nsim = whole_number("nsim", nsim, least=int(np.ceil(1 / (1 - level) - 1 - 1e-9)))
+    particles = least_particles(model, params) if particles is None else particles
     columns, doubts = observed_columns(model), []
     rows = {"time": model.times} | ({} if model.dates is None else {"date": model.dates})
     labels = [model.timeline.label(i) for i in range(len(model.times))]

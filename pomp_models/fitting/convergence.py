@@ -21,7 +21,7 @@ def rhat(draws: np.ndarray) -> float:
         within, pooled = _variances(_normal_scores(values))
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios.append(pooled / within)
-    return float(np.sqrt(np.fmax(*ratios)))
+    return float(np.sqrt(np.fmax.reduce(ratios)))
 
 
 def bulk_ess(draws: np.ndarray) -> float:

@@ -167,4 +167,5 @@ def mif(
         np.array(trace),
         np.array(perturbed),
         doubts=(*doubts,),
+        _particles=particles,
     )

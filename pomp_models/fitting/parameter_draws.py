@@ -23,7 +23,7 @@ from scipy.special import expit, log_expit, logit, ndtri, softmax
 
 from pomp_models.engine.engine import Engine
 from pomp_models.errors import ModelError
-from pomp_models.estimates import estimate_of
+from pomp_models.estimates import estimate_of, least_particles
 from pomp_models.fitting.mixture import Mixture
 from pomp_models.fitting.pmcmc import PmcmcResult
 from pomp_models.model.model import Model
@@ -72,7 +72,9 @@ def draws_from(
             f"be drawn from this model's {len(model.times):,} alone. Give a fit from pmcmc, or "
             "fit.params to leave that uncertainty out."
         )
-    engine = _steady_engine(model, centre, rng) if particles is None else Engine(model, particles)
+    if particles is None:
+        particles = max(_enough_particles(model, centre, rng), least_particles(model, fit))
+    engine = Engine(model, particles)
     if not isinstance(fit, PmcmcResult):
         return _Tempering(engine, centre, fit, -(-paths // _DRAWS), rng).run()
     chains = {name: np.ravel(x) for name, x in fit.samples.items()}
@@ -85,12 +87,12 @@ def draws_from(
     return ParameterDraws(params, np.array([runs[k][1] for k in kept]), distinct)
 
 
-def _steady_engine(model: Model, params: dict[str, float], rng: np.random.Generator) -> Engine:
-    """One whose log-likelihood has a variance of about a half, if that is affordable."""
+def _enough_particles(model: Model, params: dict[str, float], rng: np.random.Generator) -> int:
+    """For a log-likelihood with a variance of about a half, if that is affordable."""
     engine = Engine(model, max(model.particles, 100))
     logliks = [last_states(engine, params, 1, rng)[0] for _ in range(10)]
     factor = 2 * np.var(logliks, ddof=1) if np.isfinite(logliks).all() else _MOST_PARTICLES
-    return Engine(model, int(engine.particles * np.clip(factor, 1, _MOST_PARTICLES)))
+    return int(engine.particles * np.clip(factor, 1, _MOST_PARTICLES))
 
 
 def _spans(fit: Any) -> np.ndarray:

@@ -36,6 +36,7 @@ from sbi_meta.core.checks import (
     with_suggestions,
 )
 from sbi_meta.core.doubts import warn
+from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.result import Table
 from sbi_meta.core.space import Declared, ParameterSpace, as_dict
 
@@ -436,4 +437,13 @@ def pmcmc(
     doubts = (*getattr(simulator, "doubts", ()), *stuck)
     warn(doubts)
     fixed = {name: posterior.space.defaults[name] for name in posterior.space.fixed}
-    return PmcmcResult(samples, loglik, accepted, fixed, rhat, ess, doubts=doubts)
+    return PmcmcResult(
+        samples,
+        loglik,
+        accepted,
+        fixed,
+        rhat,
+        ess,
+        doubts=doubts,
+        _particles=Abilities(simulator).precision,
+    )

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from pomp_models.checks import particle_count
 from pomp_models.engine.engine import Engine, affordable_particles, check_paths, sample_paths
 from pomp_models.errors import FewPathsWarning, ModelError
-from pomp_models.estimates import estimate_of
+from pomp_models.estimates import estimate_of, least_particles
 from pomp_models.filters.diagnostics import failure_doubts
 from pomp_models.fitting.parameter_draws import draws_from, last_states
 from pomp_models.model.covariates import Covariates, CovariatesAt, check_covariates
@@ -169,7 +169,7 @@ def _from_values(
     if particles is None:
         affordable = affordable_particles(model, _WORK)
         wanted = max(_USUAL_PARTICLES, _PARTICLES_A_PATH * paths)
-        particles = int(max(model.particles, paths, min(wanted, affordable)))
+        particles = int(max(least_particles(model, params), paths, min(wanted, affordable)))
     engine = Engine(model, particles)
     loglik, states = last_states(engine, estimate_of(params), paths, rng)
     if loglik == -np.inf:

@@ -16,7 +16,7 @@ import numpy as np
 from pomp_models.checks import particle_count
 from pomp_models.engine.engine import Engine, affordable_particles
 from pomp_models.errors import FewPathsWarning, ModelError
-from pomp_models.estimates import estimate_of
+from pomp_models.estimates import estimate_of, least_particles
 from pomp_models.filters.diagnostics import failure_doubts
 from pomp_models.model.model import Model, check_model
 from pomp_models.prediction.paths import PathsResult, by_name
@@ -94,8 +94,9 @@ def smooth(
     check_model(model)
     values, paths = model.space.resolve(estimate_of(params)), particle_count(paths, "paths")
     rng, affordable = generator(rng), affordable_particles(model, _WORK)
+    least = least_particles(model, params)
     with stopping.on_sigterm():
-        engine, pilot = _pilot(model, values, particles, affordable, rng)
+        engine, pilot = _pilot(model, values, particles, least, affordable, rng)
         if filters is None:
             needed = np.ceil(paths / min(1 + _SHARING / pilot.sharing, engine.particles))
             filters = int(min(needed, max(_LEAST_FILTERS, affordable / engine.particles)))
@@ -139,12 +140,13 @@ def _pilot(
     model: Model,
     params: dict[str, float],
     particles: int | None,
+    least: int,
     affordable: float,
     rng: np.random.Generator,
 ) -> tuple[Engine, _Traced]:
     """An engine with enough particles, and a run of it."""
-    most = max(model.particles, min(affordable / _LEAST_FILTERS, _MOST_PARTICLES))
-    size = int(np.clip(_USUAL_PARTICLES, model.particles, most)) if particles is None else particles
+    most = max(least, min(affordable / _LEAST_FILTERS, _MOST_PARTICLES))
+    size = int(np.clip(_USUAL_PARTICLES, least, most)) if particles is None else particles
     pilot = _trace(engine := Engine(model, size), params, 1, rng)
     wanted = int(min(size * _WANTED_ESS / max(pilot.ess.min(), 1), most))
     if particles is None and wanted > 1.5 * size:

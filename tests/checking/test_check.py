@@ -11,6 +11,7 @@ from statsmodels.tsa.stattools import acf
 import pomp_models as pm
 import sbi_meta as sbi
 from pomp_models.checking.benchmark import benchmark_pieces
+from pomp_models.estimates import estimate_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
 
@@ -174,3 +175,31 @@ def test_a_fit_with_the_determinant_is_doubted():
         f = pm.synthetic_likelihood(model, nsim=50, determinant=determinant)
         fit = sbi.infer(f, {"mean": 20.0}, budget=100, rng=1, workers=1)
         assert ("determinant=False" in str(fit.doubts)) == determinant
+
+
+@pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
+@pytest.mark.parametrize("verb", ["infer", "mif", "pmcmc"])
+def test_a_fit_brings_its_particles(verb):
+    y = [0.0, 1.5, -1.0, 0.5]
+    model = pm.Model(
+        {"y": y},
+        states=["x"],
+        params={"sd": 1.0},
+        transforms={"sd": "log"},
+        rinit=lambda: 0.0,
+        rprocess=lambda sd, rng: rng.normal(0, sd),
+        dmeasure=lambda y, x: pm.normal_logpdf(y, x, 0.02),
+        rmeasure=lambda x, rng: rng.normal(x, 0.02),
+        particles=5,
+    )
+    f, start = pm.loglik_simulator(model, 12_000), {"sd": 1.0}
+    fit = {
+        "infer": lambda: sbi.infer(f, start, budget=150, method="metamodel", case="iid", rng=1),
+        "mif": lambda: pm.mif(model, rw_sd={"sd": 0.01}, iterations=1, particles=12_000, rng=1),
+        "pmcmc": lambda: pm.pmcmc(f, start, prior=lambda x: -x["sd"], draws=9, warmup=0, rng=1),
+    }[verb]()
+    rows = pm.check(model, fit, nsim=19, rng=1).to_frame()
+    exact = stats.norm.logpdf(y, 0, np.hypot(estimate_of(fit)["sd"], 0.02))
+    assert (rows["sd"] < 0.3).all()
+    assert (np.abs(rows["cond_loglik"] - exact) < 5 * rows["sd"] / np.sqrt(20)).all()
+    assert pm.smooth(model, fit, paths=5, filters=1, rng=1).particles >= 12_000
