@@ -16,6 +16,7 @@ from pomp_models.compiler.contract import Contract
 from pomp_models.compiler.graph import COUNTS, Node
 from pomp_models.compiler.replay import disagreement
 from pomp_models.compiler.tracing import Path, Trace
+from pomp_models.components.runge_kutta import UNSTABLE
 
 _RANDOM_INPUTS, _VARIATIONS = 48, 192
 _KEPT = 12  # Inputs for each path, of which the most telling are checked
@@ -47,7 +48,8 @@ def branch_disagreement(
     merit = 4 * np.isfinite([values[x] for x in results]).mean(axis=0)
     merit += (inputs != 0).sum(axis=0) / max(len(inputs), 1)
     for (_, message), (valid, _) in trace.checks.items():
-        if not message.startswith("rng."):  # The draws are given, so their arguments do not matter.
+        # The draws are given, so their arguments do not matter.
+        if not message.startswith(("rng.", UNSTABLE)):
             merit[values[valid] == 0] = -np.inf
     ends = np.cumsum([group.shape[1] for group in groups])
     checked = set()

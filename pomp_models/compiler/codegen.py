@@ -3,9 +3,10 @@
 They are written in LLVM's own terms, which takes milliseconds where numba would take seconds.
 """
 
+import contextlib
 import functools
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -15,7 +16,7 @@ from numba.core.registry import cpu_target
 
 from pomp_models.compiler.planning import Instruction, Piece
 from pomp_models.kernels import cache, library
-from pomp_models.kernels.machine import FAULT_LANE, FAULT_RULES, FAULT_VALUES
+from pomp_models.kernels.machine import FAULT_LANE, FAULT_RULES, FAULT_VALUES, UNSTABLE
 
 _DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _SIGNATURE = ir.FunctionType(
@@ -115,6 +116,9 @@ class _Writer:
                 self.values[k] = b.load(self._vector_at(starts[k], first), align=8)
             elif op == "store":
                 b.store(self.values[args[0]], self._vector_at(starts[k], first), align=8)
+            elif op == "caution":
+                with self._if_broken([self._truth(args[0])], first, n):
+                    b.store(_DOUBLE(1.0), b.gep(self.work, [_INDEX(UNSTABLE)]))
             elif op not in ("shared", "check"):
                 self._compute(k, op, args)
         if checks := [step[1:] for step in piece.steps if step[0] == "check"]:
@@ -173,21 +177,28 @@ class _Writer:
                 self.truths[k] = join(*map(self._truth, args))
             self.values[k] = b.select(self.truths[k], self._constant(1.0), self._constant(0.0))
 
-    def _check(self, checks: list[tuple[int, ...]], first: Any, n: Any) -> None:
-        """Describe the fault and return, if a rule is broken in any of the first `n` lanes."""
+    @contextlib.contextmanager
+    def _if_broken(self, holds: list[Any], first: Any, n: Any) -> Iterator[None]:
+        """Code written inside runs if a rule is broken in any of the first `n` lanes."""
         b = self.builder
-        holds = [self._truth(valid) for valid, _, _ in checks]
         lanes = ir.Constant(ir.VectorType(_INDEX, self.width), list(range(self.width)))
         bits = ir.IntType(self.width)
         broken = b.not_(functools.reduce(b.and_, holds))
         with b.if_then(b.icmp_unsigned("!=", b.bitcast(broken, bits), bits(0)), likely=False):
             broken = b.and_(broken, b.icmp_signed("<", lanes, self._spread(b.sub(n, first))))
             with b.if_then(b.icmp_unsigned("!=", b.bitcast(broken, bits), bits(0))):
-                rules = values = self._constant(0.0)
-                for valid, (_, value, rule) in zip(holds[::-1], checks[::-1], strict=True):
-                    rules = b.select(valid, rules, self.values[rule])
-                    values = b.select(valid, values, self.values[value])
-                b.store(rules, self._vector_at(self.work, _INDEX(FAULT_RULES)), align=8)
-                b.store(values, self._vector_at(self.work, _INDEX(FAULT_VALUES)), align=8)
-                b.store(b.sitofp(first, _DOUBLE), b.gep(self.work, [_INDEX(FAULT_LANE)]))
-                b.ret(_INDEX(1))
+                yield
+
+    def _check(self, checks: list[tuple[int, ...]], first: Any, n: Any) -> None:
+        """Describe the fault and return, if a rule is broken."""
+        b = self.builder
+        holds = [self._truth(valid) for valid, _, _ in checks]
+        with self._if_broken(holds, first, n):
+            rules = values = self._constant(0.0)
+            for valid, (_, value, rule) in zip(holds[::-1], checks[::-1], strict=True):
+                rules = b.select(valid, rules, self.values[rule])
+                values = b.select(valid, values, self.values[value])
+            b.store(rules, self._vector_at(self.work, _INDEX(FAULT_RULES)), align=8)
+            b.store(values, self._vector_at(self.work, _INDEX(FAULT_VALUES)), align=8)
+            b.store(b.sitofp(first, _DOUBLE), b.gep(self.work, [_INDEX(FAULT_LANE)]))
+            b.ret(_INDEX(1))

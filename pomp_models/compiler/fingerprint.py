@@ -21,6 +21,7 @@ from pomp_models.compiler.vetting import is_distribution, is_users
 
 _BITS = 40
 _PLAIN = (int, str, bytes, range, slice, enum.Enum, types.NoneType, types.EllipsisType)
+_OURS = ("pomp_models.components.", "sbi_meta.")
 _NAMED = (type, types.ModuleType, types.BuiltinFunctionType, types.FunctionType, np.ufunc)
 
 
@@ -81,7 +82,7 @@ def _contents(thing: Any) -> Any:
     if isinstance(thing, types.CodeType):
         steps = [x for x in dis.get_instructions(thing) if x.opname != "NOP"]
         return [thing.co_varnames[: thing.co_argcount], [(x.opname, x.argval) for x in steps]]
-    if is_users(thing):
+    if is_users(thing) and not str(thing.__module__).startswith(_OURS):
         scope = thing.__globals__
         used = {x: scope[x] for x in sorted(names_in(thing.__code__) & scope.keys())}
         cells = [cell.cell_contents for cell in thing.__closure__ or ()]
@@ -98,7 +99,7 @@ def _contents(thing: Any) -> Any:
         members = {k: x for k, x in vars(thing).items() if k[:2] != "__" or is_users(x)}
         return [members, thing.__bases__ if isinstance(thing, type) else type(thing)]
     if is_distribution(thing):
-        family = getattr(thing, "dist", thing)
+        family: Any = getattr(thing, "dist", thing)
         if getattr(sys.modules["scipy.stats"], family.name, None).__class__ is type(family):
             return [family.name, getattr(thing, "args", ()), getattr(thing, "kwds", {})]
     if isinstance(thing, _NAMED) or type(thing).__name__ == "_ArrayFunctionDispatcher":

@@ -31,6 +31,7 @@ from pomp_models.compiler.values import (
     stand_ins,
     typed,
 )
+from pomp_models.components import runge_kutta
 from pomp_models.kernels.library import DOT_TERMS
 
 _LEAST_TERMS_FOR_A_LOOP = 16
@@ -285,7 +286,7 @@ def _interp(real: Any, x: Any, xp: Any, fp: Any, left: Any = None, right: Any = 
     for segment in segments[1:]:
         is_reached = each("less_equal", segment[0], at.nodes)
         chosen = [each("where", is_reached, *pair) for pair in zip(segment, chosen, strict=True)]
-    x0, y0, x1, y1 = (Value(nodes, np.float64) for nodes in chosen)
+    x0, y0, x1, y1 = (as_floats(nodes) for nodes in chosen)
     slope = (y1 - y0) / (x1 - x0)
     result = slope * (at - x0) + y0
     if is_traced((knots, values)) or not np.isfinite(plain((knots, values))).all():
@@ -295,6 +296,11 @@ def _interp(real: Any, x: Any, xp: Any, fp: Any, left: Any = None, right: Any = 
     result = np.where(at < knots[0], values[0] if left is None else left, result)
     result = np.where(at > knots[-1], values[-1] if right is None else right, result)
     return typed(nodes_of(result), like)
+
+
+@_traces(runge_kutta.warn_if_unstable)
+def _warn_if_unstable(real: Any, is_unstable: Any) -> None:
+    recording.get().require(each("equal", nodes_of(is_unstable), graph.ZERO), runge_kutta.UNSTABLE)
 
 
 def is_missing(real: Any, x: Any) -> Any:

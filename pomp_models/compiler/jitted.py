@@ -24,6 +24,7 @@ from pomp_models.compiler.freezing import copy_function, is_numba_function, name
 from pomp_models.compiler.numba_guards import GuardingCompiler
 from pomp_models.compiler.vetting import hazards, is_users
 from pomp_models.components.draws import AMOUNT, POSITIVE, POSITIVE_CHANCE, RULES, Draws
+from pomp_models.components.runge_kutta import warn_if_unstable
 
 _ARGUMENTS = {
     **dict.fromkeys(["random", "standard_normal", "standard_exponential"], ""),
@@ -83,6 +84,12 @@ for _name, _arguments in _ARGUMENTS.items():
     _add_method(_name, _arguments)
 
 
+@numba.njit
+def _stop_if(is_unstable: bool) -> None:
+    if is_unstable:
+        raise ValueError  # Python then takes the block, and warns.
+
+
 class _Compiler:
     def __init__(self) -> None:
         self.copies: dict[int, tuple[Any, Any]] = {}
@@ -94,6 +101,8 @@ class _Compiler:
             if helpers:
                 thing, members = types.ModuleType(thing.__name__), vars(thing)
                 vars(thing).update(members | {x: self.convert(f) for x, f in helpers.items()})
+        if thing is warn_if_unstable:
+            return _stop_if
         thing = thing.py_func if is_numba_function(thing) else thing
         if not is_users(thing):
             return thing

@@ -27,7 +27,7 @@ _PRODUCT = numba.njit(lambda x, y: _check(float(x) * float(y)))
 _POWER = numba.njit(lambda x, y: _check(float(x) ** float(y) if y >= 0 else math.inf))
 _SHIFT = numba.njit(lambda x, y: _check(float(x) * 2.0 ** float(y)))
 _COPY = numba.njit(lambda x: x.copy())
-_GUARDS = {
+_GUARDS: dict[Any, Any] = {
     **dict.fromkeys([operator.add, operator.iadd, operator.sub, operator.isub], _SUM),
     **dict.fromkeys([operator.mul, operator.imul], _PRODUCT),
     **dict.fromkeys([operator.pow, operator.ipow, pow], _POWER),

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from pomp_models.compiler import graph
 from pomp_models.compiler.graph import Node
 from pomp_models.compiler.tracing import Trace
+from pomp_models.components.runge_kutta import UNSTABLE
 from pomp_models.kernels import library
 from pomp_models.kernels.jit import LANES
 
@@ -29,7 +30,7 @@ class Piece(NamedTuple):
     """Fused arithmetic. Each step is an operation, then the steps whose values it takes.
 
     The steps "row", "shared" and "store" each use the next operand. A "check" takes whether a rule
-    holds, the value checked and the rule's number.
+    holds, the value checked and the rule's number. A "caution" is alike, but only sets a flag.
     """
 
     shared: bool
@@ -258,7 +259,8 @@ class _Planner:
             steps.append((node.op, *map(number, node.args)))
             numbers[node] = len(steps) - 1
         for check in task.checks:
-            steps.append(("check", *map(number, check)))
+            is_caution = self.plan.rules[int(check[2].label) - 1] == UNSTABLE
+            steps.append(("caution" if is_caution else "check", *map(number, check)))
         kept = [(node, self._place(node)) for node in task.nodes if node in self.last_read]
         # Every load comes before any store, as a store may overwrite a state.
         stores = [(number(node), offset) for node, offset in kept + task.outputs]

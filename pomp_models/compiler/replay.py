@@ -1,6 +1,7 @@
 """Checks what machine code computed against the model function itself, given the same draws."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -40,7 +41,7 @@ class _Replayed(Recipes):
                 values[index] = self.drawn[node][0, self.lane]
                 self.asked[node] = [arg[index] for arg in args]
             self.position += 1
-        values = values.astype(int) if distribution in COUNTS else values
+        values = values.astype(np.int64) if distribution in COUNTS else values
         return values if shape else values.item()
 
 
@@ -58,7 +59,7 @@ def disagreement(
     for lane in range(outputs.shape[1]):
         for number in (float, Number):
             rng = _Replayed(drawn, lane)
-            with contextlib.suppress(ParticleError):
+            with contextlib.suppress(ParticleError), warnings.catch_warnings(action="ignore"):
                 expected = call_plainly(function, contract, before, lane, rng, number)
                 break
         else:

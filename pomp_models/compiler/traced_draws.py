@@ -129,7 +129,7 @@ class Recipes(PompDraws):
             share = np.where(p < rest, p / rest, p > 0)
             counts.append(self._binomial(left, share))
             left, rest = left - counts[-1], rest - p
-        return np.stack([*counts, left], axis=-1).astype(int)
+        return np.stack([*counts, left], axis=-1).astype(np.int64)
 
     def negative_binomial(
         self, n: Any, p: Any = None, size: Any = None, *, mean: Any = None
@@ -165,7 +165,11 @@ class TracedDraws(Recipes):
             node = nodes[index] = graph.leaf("draw", (len(self.draws), distribution))
             self.draws[node] = tuple(arg.nodes[index] for arg in args)
         kind = int if distribution in COUNTS else float
-        return Value(nodes, np.dtype(kind).type) if shape else Value(nodes[()], kind)
+        return (
+            Value(nodes, np.int64 if kind is int else np.float64)
+            if shape
+            else Value(nodes[()], kind)
+        )
 
     def _require(self, method: str, argument: str, rule: Rule, value: Any) -> None:
         value = self._array(value)

@@ -269,7 +269,7 @@ def plain(thing: Any) -> Any:
     """The real values in a `thing` that is not traced. Arrays are copies, and so read-only."""
 
     def constants(value: Value) -> np.ndarray:
-        array = np.empty_like(value.nodes, dtype=value.kind)
+        array: np.ndarray = np.empty_like(value.nodes, dtype=value.kind)
         array.flat = [node.label for node in value.nodes.flat]  # type: ignore[assignment,misc]
         array.flags.writeable = False
         recording.get().note_copy(array, value.nodes)

@@ -147,6 +147,8 @@ class Vetter:
     def _function(self, function: Any) -> Any:
         if function.__module__ in _WRITTEN_FOR_STAND_INS:
             return function
+        if function in FUNCTIONS:
+            return FUNCTIONS[function]
         if not is_users(function):
             held = inspect.getclosurevars(function).nonlocals.values()
             only_quietens = any(isinstance(value, np.errstate) for value in held)

@@ -3,6 +3,9 @@
 k1 = f(t, x)                    k2 = f(t + h/2, x + h k1/2)
 k3 = f(t + h/2, x + h k2/2)     k4 = f(t + h, x + h k3)
 x(t + h) = x + h (k1 + 2 k2 + 2 k3 + k4) / 6
+
+For dx/dt = J x, each of k1, k2 - k1, k3 - k2 and (k1 + k4) / 2 - k3 is h J / 2 times the one
+before. If they grow, h J has an eigenvalue beyond 2. From about 2.8 on, the solution explodes.
 """
 
 from collections.abc import Callable
@@ -10,9 +13,25 @@ from typing import Any
 
 import numpy as np
 
+from sbi_meta.core.doubts import warn
+
+UNSTABLE = (
+    "runge_kutta's step is too long for the model's fastest rate, at some parameters or states, so "
+    "its result there is wrong. Give a dt below 1 / rate."
+)
+_NOTICEABLE = 0.01  # Of the largest entry. Below it, rounding or a chain of empty states may grow.
+
+
+def warn_if_unstable(is_unstable: bool | np.bool_) -> None:
+    """The compiler has its own forms of this function."""
+    if is_unstable:
+        warn([UserWarning(UNSTABLE)])
+
 
 def runge_kutta(derivative: Callable[..., Any], t: Any, x: Any, dt: Any, *args: Any) -> Any:
     """Advance `x` from `t` by one step of length `dt`. It compiles inside `rprocess`.
+
+    A warning says if the step is too long to be stable.
 
     Parameters
     ----------
@@ -44,4 +63,8 @@ def runge_kutta(derivative: Callable[..., Any], t: Any, x: Any, dt: Any, *args: 
     k2 = np.asarray(derivative(t + dt / 2, x + dt / 2 * k1, *args))
     k3 = np.asarray(derivative(t + dt / 2, x + dt / 2 * k2, *args))
     k4 = np.asarray(derivative(t + dt, x + dt * k3, *args))
+    last = np.abs((k1 + k4) / 2 - k3)
+    is_growing = (last > np.abs(k2 - k1)) & (np.abs(k3 - k2) > np.abs(k1)) & (k1 != 0)
+    is_noticeable = abs(dt) * last > _NOTICEABLE * np.max(np.asarray(np.abs(x)))
+    warn_if_unstable(np.any(np.asarray(is_growing & is_noticeable)))
     return x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)

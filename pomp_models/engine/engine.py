@@ -13,7 +13,8 @@ import numpy as np
 from pomp_models.checks import particle_count
 from pomp_models.compiler.blocks import ParticleError
 from pomp_models.compiler.contract import KNOWN_REMEDY
-from pomp_models.engine.threads import new_signals, run_in_threads
+from pomp_models.components.runge_kutta import warn_if_unstable
+from pomp_models.engine.threads import new_signals, run_in_threads, thread_count
 from pomp_models.engine.workbench import Workbench, checked_workbench
 from pomp_models.errors import ModelError
 from pomp_models.kernels import filtering, machine, resampling, scheduling
@@ -45,7 +46,7 @@ class Engine:
     Parameters
     ----------
     threads
-        The most that one filter may use. The results do not depend on it.
+        The most that one filter may use, or None for every core. The results do not depend on it.
     program
         By default the model's usual one. `iterate` needs one whose parameters take a walk.
 
@@ -64,7 +65,7 @@ class Engine:
         model: Model,
         particles: int | None = None,
         *,
-        threads: int = 1,
+        threads: int | None = 1,
         program: Program | None = None,
         with_ess: bool = False,
     ) -> None:
@@ -76,7 +77,7 @@ class Engine:
             self._cloud = self._cloud._replace(ess=np.full(len(model.times), float(self.particles)))
         self.ess = self._cloud.ess
         self._sorter: tuple[Any, ...] | None = None
-        self._threads = min(threads, len(self._cloud.streams))
+        self._threads = thread_count(threads, len(self._cloud.streams))
         self._signals = new_signals()
         self._claims = aligned(len(self._cloud.streams), 8).view(np.int64)
         self._benches: list[Workbench] = []
@@ -344,14 +345,18 @@ def _run(
             loop.compile(tuple(map(loop.typeof_pyval, (benches[0].bench, *shared))))
         _compiled.add(variant)
     if len(benches) == 1 and cost < _BRIEF:
-        return loop(benches[0].bench, *shared), benches[0]
+        return _job(loop, benches[0], shared), benches[0]
     jobs: list[Callable[[], int]] = [functools.partial(_job, loop, x, shared) for x in benches]
     outcomes = zip(run_in_threads(jobs, signals), benches, strict=True)
     return max(outcomes, key=lambda outcome: outcome[0] not in (filtering.DONE, filtering.STOPPED))
 
 
 def _job(loop: Any, bench: Workbench, shared: tuple[Any, ...]) -> int:
-    return loop(bench.bench, *shared)  # Holding `bench` keeps its machine code alive.
+    status = loop(bench.bench, *shared)  # Holding `bench` keeps its machine code alive.
+    if bench.work[machine.UNSTABLE]:
+        bench.work[machine.UNSTABLE] = 0
+        warn_if_unstable(True)
+    return status
 
 
 def _fault(model: Model, bench: Workbench, params: dict[str, float]) -> BaseException:

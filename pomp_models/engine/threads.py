@@ -2,7 +2,6 @@
 
 import contextvars
 import ctypes
-import os
 import sys
 import threading
 from collections.abc import Callable, Sequence
@@ -11,7 +10,7 @@ import numpy as np
 
 from pomp_models.kernels.filtering import DONE, STOPPED
 from pomp_models.kernels.scheduling import STOP, YIELD
-from sbi_meta.core import stopping
+from sbi_meta.core import limits, stopping
 from sbi_meta.core.checks import whole_number
 
 _GLANCE = 0.05  # Seconds between looks at whether the run is cancelled
@@ -23,11 +22,11 @@ else:
     _yield = ctypes.CDLL(None).sched_yield
 
 
-def thread_count(workers: int | None) -> int:
-    """`workers`, or by default the cores that this process may use."""
+def thread_count(workers: int | None, most: int = sys.maxsize) -> int:
+    """`workers`, or by default the cores that this process may use; but at `most` so many."""
     if workers is not None:
-        return whole_number("workers", workers)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return min(whole_number("workers", workers), most)
+    return 1 if most == 1 else min(limits.cores(), most)
 
 
 def new_signals() -> np.ndarray:

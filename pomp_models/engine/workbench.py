@@ -203,6 +203,7 @@ class _Trial:
                 self._try("rmeasure", schedule.observations[i])
             if is_sound and not schedule.missing[i]:
                 self._try("dmeasure", schedule.observations[i])
+        self.bench.work[machine.UNSTABLE] = 0
 
     def _try(self, name: str, now: np.ndarray) -> bool:
         """Run a routine and check it. A fault is left for the real run to meet, or not."""

@@ -65,6 +65,11 @@ def compiling() -> Iterator[None]:
 
     Garbage collection waits too. Its walks through the growing graphs take a quarter of the time.
     """
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, and the filters exist only as compiled code. Unset it. To "
+            "debug a model function, call it yourself, with pm.Draws(np.random.PCG64(1)) as rng."
+        )
     if not _outermost.acquire(blocking=False):
         yield
         return

@@ -28,6 +28,7 @@ PARAMS, NOW, RESULT = range(len(ROUTINES), len(ROUTINES) + 3)
 
 # The start of `work`. A fault is described for one vector of lanes, from FAULT_LANE on.
 FAULT_RULES, FAULT_VALUES, FAULT_LANE, SEED, SCRATCH = 0, 8, 16, 17, 24
+UNSTABLE = 18  # Set to 1 by a Runge-Kutta step that was too long
 STATES = SCRATCH + SCRATCH_ROWS * LANES
 
 

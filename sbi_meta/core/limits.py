@@ -1,4 +1,4 @@
-"""Sizes past which input is refused at once, before memory is allocated for it."""
+"""Sizes past which input is refused at once, before memory is allocated; and the cores to use."""
 
 MAX_PARAMETERS = 50
 MAX_POINTS = 10**7
@@ -9,6 +9,13 @@ MAX_DECOMPRESSED_BYTES = 8 * 10**9
 MAX_EXPANSION = 200  # Decompressed over compressed size. Real simulations stay under 10.
 EXPANSION_FREE_BYTES = 250 * 10**6  # MAX_EXPANSION applies only past this size.
 MAX_LINE_CHARACTERS = 250 * 10**6
+
+
+def cores() -> int:
+    """How many this process may use, under its affinity and a container's quota."""
+    import loky  # Slow to import
+
+    return int(loky.cpu_count())
 
 
 def check_size(points: int, parameters: int = 1, pieces: int = 1) -> None:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from sbi_meta.core import checks, stopping
+from sbi_meta.core.limits import cores as _cores
 from sbi_meta.core.protocols import Abilities
 from sbi_meta.running.work import Chunk, Outcome, run_chunk, run_remotely, start_worker
 
@@ -277,12 +278,6 @@ def check_placement(workers: Any, executor: Any) -> None:
         raise TypeError(
             f"executor is {executor!r}. Give a concurrent.futures.Executor or a Dask client."
         )
-
-
-def _cores() -> int:
-    import loky  # Slow to import, but it knows a container's share of the machine.
-
-    return int(loky.cpu_count())
 
 
 def open_backend(simulator: Any, workers: int | None, executor: Any) -> Serial:

@@ -1,6 +1,7 @@
 """The building blocks agree with independent answers, and none runs as plain Python."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -133,3 +134,53 @@ def test_a_rate_s_default_gives_way_to_the_model_s_parameter():
     events = [(lambda b=9.0, k=k: k * b, {"births": 1, "N": 0}) for k in (1, 2)]
     found = population(events, 2000, stepping="once")
     assert abs(found.births.mean() - 6) < 4 * np.sqrt(6 / 2000)
+
+
+def solved(derivative, start, in_python=False, **params):
+    """Twenty Runge-Kutta steps of 0.1."""
+
+    def rprocess(x, t, dt, rate):
+        x = pm.runge_kutta(derivative, t, x, dt, rate)
+        return np.array([float(f"{entry}") for entry in x]) if in_python else x
+
+    model = pm.Model(
+        {"y": [0.0, 0.0]},
+        states={"x": len(start)},
+        params={"rate": 1.0},
+        dt=0.1,
+        rinit=lambda: np.array(start),
+        rprocess=rprocess,
+        rmeasure=lambda: 0.0,
+    )
+    pm.simulate(model)  # So that the check before first use sees only a mild rate
+    return pm.simulate(model, params)
+
+
+def decay(t, x, rate):
+    return -rate * x
+
+
+def spring(t, x, rate):
+    return [1000 * rate * x[1], -rate * x[0] / 1000]
+
+
+def stages(t, x, rate):
+    return rate * (np.r_[0, x[:-1]] - x)
+
+
+@pytest.mark.parametrize(
+    ("derivative", "start", "in_python"),
+    [
+        (decay, [1.0], False),
+        (decay, [1.0], True),
+        (spring, [1.0, 0.0], False),
+        (spring, [1.0, 0.002], False),
+        (stages, np.eye(12)[0], False),
+    ],
+)
+def test_runge_kutta_warns_of_a_step_just_if_it_is_too_long(derivative, start, in_python):
+    if in_python:
+        warnings.simplefilter("ignore", pm.SlowModelWarning)
+    solved(derivative, start, in_python, rate=7)
+    with pytest.warns(UserWarning, match="step is too long"):
+        solved(derivative, start, in_python, rate=29)

@@ -83,3 +83,32 @@ def test_a_checkpoint_may_be_in_the_home_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("USERPROFILE", str(tmp_path))
     run("~/runs", [])
     assert (tmp_path / "runs").is_file()
+
+
+def test_threads_keep_to_a_containers_quota(monkeypatch):
+    from pomp_models.engine.threads import thread_count
+
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(64)), raising=False)
+    monkeypatch.setattr("loky.backend.context._cpu_count_cgroup", lambda cores: 3)
+    assert thread_count(None) == 3
+
+
+def test_numba_switched_off_gets_a_clear_error():
+    code = "import pomp_models as pm; pm.pfilter(pm.stochastic_volatility([1.0, -2.0]))"
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.stderr.splitlines()[-1].startswith("RuntimeError: NUMBA_DISABLE_JIT is set")
+
+
+def test_dates_do_not_take_int_for_64_bits(monkeypatch):
+    """On Windows with NumPy 1, it has 32."""
+    from sbi_meta.times import dates
+
+    monkeypatch.setattr(dates, "int", np.int32, raising=False)
+    found = dates.from_fields(*np.array([[2021, 2024], [1, 2], [1, 29]], dtype=np.int32))
+    assert found.astype("datetime64[D]").astype(str).tolist() == ["2021-01-01", "2024-02-29"]
