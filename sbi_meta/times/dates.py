@@ -158,9 +158,9 @@ def readings(
 def from_fields(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
     """The dates that whole numbers give, with NaT where the calendar has none."""
     fits = (year > 1000) & (year < 3000) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
-    year, month, day = (np.where(fits, x, 1).astype(int) for x in (year, month, day))
+    year, month, day = (np.where(fits, x, 1).astype(np.int64) for x in (year, month, day))
     months = (12 * (year - 1970) + month - 1).view("datetime64[M]")
-    days, late = months.astype("datetime64[D]") + (day - 1), day > 28
+    days, late = months.astype("datetime64[D]") + (day - 1) * np.timedelta64(1, "D"), day > 28
     fits[late] = days[late].astype("datetime64[M]") == months[late]
     return np.where(fits, days.astype("datetime64[us]"), np.datetime64("NaT", "us"))
 

@@ -15,6 +15,7 @@ from sbi_meta.core import checks
 from sbi_meta.times.dates import UNDATED, WEEK_CALENDARS
 
 _MICROSECOND, _DAY = np.timedelta64(1, "us"), 86_400e6
+_ONE_DAY, _ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _MONTH = 365.25 / 12
 UNITS = {"year": 365.25, "quarter": 3 * _MONTH, "month": _MONTH, "week": 7.0, "day": 1.0}
 UNITS |= {"hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86_400}
@@ -111,7 +112,7 @@ class Timeline:
                 f"most of them between {self.label(k)} and {self.label(k + 1)}"
             )
         rows = np.full(int(steps[-1]) + 1, -1)
-        rows[steps.astype(int)] = self.rows
+        rows[steps.astype(np.int64)] = self.rows
         times = np.interp(np.arange(len(rows)), steps, self.times)
         return replace(self, rows=rows, times=times, dates=self.dates_at(times))
 
@@ -180,9 +181,9 @@ class Timeline:
         start, days = self.dates[before], (times - self.times[before]) * self.days
         if self.spacing == "monthly":
             months = np.floor(days / _MONTH + 1e-6)
-            start, days = self._add_months(start, months.astype(int)), days - months * _MONTH
+            start, days = self._add_months(start, months.astype(np.int64)), days - months * _MONTH
         elif self.spacing == "trading" and self.days == 1:
-            day, whole = start.astype("datetime64[D]"), np.floor(days).astype(int)
+            day, whole = start.astype("datetime64[D]"), np.floor(days).astype(np.int64)
             later = np.busday_offset(day, whole, roll="backward")
             start, days = np.where(whole == 0, start, start + (later - day)), days - whole
         return start + 1000 * np.rint(days * _DAY / 1000).astype(np.int64) * _MICROSECOND
@@ -191,8 +192,8 @@ class Timeline:
         month = start.astype("datetime64[M]")
         from_start, from_end = _places_in_month(self.dates)  # type: ignore[arg-type]
         if np.ptp(from_end) < np.ptp(from_start):
-            return (month + count + 1) - ((month + 1) - start)
-        return (month + count) + (start - month)
+            return (month + (count + 1) * _ONE_MONTH) - ((month + _ONE_MONTH) - start)
+        return (month + count * _ONE_MONTH) + (start - month)
 
     def times_at(self, dates: Any) -> np.ndarray:
         """The inverse of `dates_at`."""
@@ -260,17 +261,17 @@ def _even_steps(values: np.ndarray) -> tuple[np.ndarray, float] | None:
 
 def _places_in_month(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     months, days = dates.astype("datetime64[M]"), dates.astype("datetime64[D]")
-    return (days - months).astype(int), ((months + 1) - days).astype(int)
+    return (days - months).astype(np.int64), ((months + _ONE_MONTH) - days).astype(np.int64)
 
 
 def _calendar_steps(dates: np.ndarray, trading: bool) -> tuple[np.ndarray, str, float]:
     """Each date's number of steps from the first, the spacing, and the days in a step."""
     days = _days_since(dates[0], dates)
-    whole = np.rint(days).astype(int)
+    whole = np.rint(days).astype(np.int64)
     # Summer time, or an early close, moves a daily value by a few hours.
     if len(days) > 1 and (np.abs(days - whole) < 0.2).all() and (gaps := np.diff(whole)).all():
-        days, dates = whole, dates[0].astype("datetime64[D]") + whole
-        months = (dates.astype("datetime64[M]") - dates[0].astype("datetime64[M]")).astype(int)
+        days, dates = whole, dates[0].astype("datetime64[D]") + whole * _ONE_DAY
+        months = (dates.astype("datetime64[M]") - dates[0].astype("datetime64[M]")).astype(np.int64)
         same_place = min(map(np.ptp, _places_in_month(dates))) < 7
         is_monthly = same_place and gaps.min() >= 25 and np.diff(months).all() and (gaps % 28).any()
         if is_monthly and (step := _common_step(np.diff(months))):
@@ -293,13 +294,13 @@ def _common_step(gaps: np.ndarray) -> int:
 
 def _counts_trading_days(steps: np.ndarray) -> bool:
     """Whether the same two steps in seven are skipped, for a month or more."""
-    is_skipped = np.bincount((steps % 7).astype(int), minlength=7) == 0
+    is_skipped = np.bincount((steps % 7).astype(np.int64), minlength=7) == 0
     are_adjacent = bool((is_skipped & np.roll(is_skipped, 1)).any())
     return len(steps) >= 20 and is_skipped.sum() == 2 and are_adjacent
 
 
 def _skips_weekends(dates: np.ndarray) -> bool:
-    days, counts = np.unique(dates.astype("datetime64[D]").astype(int), return_counts=True)
+    days, counts = np.unique(dates.astype("datetime64[D]").astype(np.int64), return_counts=True)
     # Currencies and futures open late on Sunday. 1970 began on a Thursday.
     days = days[((days + 3) % 7 < 6) | (counts > 0.3 * np.median(counts))] + 3
     seen = np.bincount(days % 7, minlength=7)

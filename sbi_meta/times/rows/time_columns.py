@@ -151,7 +151,7 @@ def counts_on(table: Table, k: int, least: int, most: int) -> bool:
         return False
     if values.min() < least or values.max() > most:
         return False
-    steps = (changes := np.diff(values).astype(int))[changes != 0] % int(np.ptp(values) + 1)
+    steps = (changes := np.diff(values).astype(np.int64))[changes != 0] % int(np.ptp(values) + 1)
     needed = max(0.6 * len(steps), min(len(steps), 4))
     return not steps.size or np.sum(steps == np.median(steps)) >= needed
 

@@ -252,7 +252,7 @@ def without(columns: Iterable[int], *others: Iterable[int]) -> list[int]:
 def ranks(values: np.ndarray) -> np.ndarray:
     """Leaner than `return_inverse`. Asking for counts avoids NumPy's slow hashing of integers."""
     is_small = 0 <= values.min() <= values.max() < 2 * len(values)
-    if is_small and ((codes := values.astype(int)) == values).all():  # These need no sorting.
+    if is_small and ((codes := values.astype(np.int64)) == values).all():  # These need no sorting.
         return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
     return np.searchsorted(np.unique(values, return_counts=True)[0], values)
 
