@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from pomp_models.components.densities import negative_binomial_logpmf, normal_logpdf
 
-_LEAST = 5  # Observations, for three parameters.
+_LEAST = 5  # Observations needed to fit the benchmark's three parameters
 
 
 def benchmark_pieces(series: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ level, however many there are and however they are related (Westfall and Young, 
 that were fitted to the same data make the check more lenient.
 
 Besides the probes there are two searches: for a cycle, the periodogram's greatest ratio to its
-simulated mean; and for an outlier, the greatest fall of a filter's piece below its usual value.
+simulated mean; and for an outlier, the greatest drop of a filter's piece below its usual value.
 """
 
 from collections.abc import Callable
@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _REPEATS = 20  # Filters of the data, to measure their noise.
-_NOISY = 2.0  # A standard deviation of the log-likelihood that rivals an interval's cut-off.
-_BLAME = 5.0  # Times an equal share of the variance.
+_NOISY = 2.0  # A log-likelihood with this standard deviation is as noisy as a cut-off is deep.
+_BLAME = 5.0  # An observation is named if its variance is this many times the average.
 _LEAST_FOR_CYCLES = 12
 _LOW = -1e100  # Stands for -inf, so that it can be ranked and subtracted.
 _OUTLIER = "worst observation"
@@ -174,13 +174,13 @@ def check(
         data = by_name(model, model.variables.observed, simulated_data(model, values, nsim, rng))
         probes = usual(columns) if probes is None else probes
         found = evaluate(probes, data)
-        two_sided, cycles, falls = len(found), {}, None
+        two_sided, cycles, drops = len(found), {}, None
         for name in (x for x, y in columns.items() if np.isfinite(y).sum() >= _LEAST_FOR_CYCLES):
             found[f"cycle in {name}"], cycles[name] = _strongest_cycle(data[name])
         if "dmeasure" in model.program().contracts:
             repeats, pieces = _filter_each(model, values, data, particles, rng, progress)
-            falls = np.median(pieces, axis=0) - pieces
-            found[_OUTLIER] = falls.max(axis=1)
+            drops = np.median(pieces, axis=0) - pieces
+            found[_OUTLIER] = drops.max(axis=1)
             rows |= _filter_columns(repeats)
             rows["benchmark"] = np.sum([benchmark_pieces(y) for y in columns.values()], axis=0)
             doubts = _filter_doubts(rows, labels)
@@ -190,8 +190,8 @@ def check(
     pvalue_of = _pvalues(table, two_sided)
     pvalues = np.array([pvalue_of(k, value) for k, value in enumerate(table[0])])
     is_flagged = pvalues <= 1 - level + 1e-12
-    if falls is not None:
-        rows["outlier"] = np.array([pvalue_of(-1, x) <= 1 - level + 1e-12 for x in falls[0]])
+    if drops is not None:
+        rows["outlier"] = np.array([pvalue_of(-1, x) <= 1 - level + 1e-12 for x in drops[0]])
     low, high = np.quantile(table[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)
     if is_flagged.any():
         details = {f"cycle in {x}": f" (period {period:.3g})" for x, period in cycles.items()}
@@ -229,7 +229,8 @@ def _strongest_cycle(y: np.ndarray) -> tuple[np.ndarray, float]:
     scores[:, is_seen] = seen - seen.mean(axis=1, keepdims=True)
     power = np.abs(np.fft.rfft(scores, 4 * n)[:, 4:]) ** 2
     ratios = power / np.maximum(power.mean(axis=0), 1e-300)
-    ratios /= np.maximum(np.median(ratios, axis=1, keepdims=True), 1.0)  # Not just more noise.
+    # Data that are noisier at every frequency do not have a cycle, so scale that away.
+    ratios /= np.maximum(np.median(ratios, axis=1, keepdims=True), 1.0)
     return ratios.max(axis=1), float(4 * n / (4 + ratios[0].argmax()))
 
 

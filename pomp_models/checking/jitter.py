@@ -14,15 +14,17 @@ import numpy as np
 from sbi_meta.core.space import ParameterSpace
 from sbi_meta.core.transforms import Transform
 
-_REACH = 2.0  # The largest offset, in standard errors with the other parameters known.
-_TOO_FAR = 2.5  # Times that. Away from the defaults, the errors may be smaller.
-_LARGEST = 0.2  # On a log or logit scale; else as a share of the value, which so keeps its sign.
+_HALF_WIDTH = 2.0  # The largest offset, in standard errors with the other parameters known.
+_TOO_FAR = 2.5  # An offset is narrowed if it is this many times too large at the point in hand.
+# The largest offset on a log or logit scale. On other scales it is a share of the value, so that
+# the value keeps its sign.
+_LARGEST = 0.2
 _FIRST_STEP = 0.05  # In the same units.
 _NEAR = (0.5, 2.0)  # Standard errors: a shift that is clear of the noise, and still linear.
 _STEP_CHANGE, _MOST_STEPS = (0.05, 4.0), 6
 
 
-def reach_of(
+def half_width(
     name: str, space: ParameterSpace, statistics: Callable[[dict[str, float]], np.ndarray]
 ) -> float:
     """The largest offset of a parameter on its estimation scale, or 0 if it is to have none.
@@ -41,7 +43,7 @@ def reach_of(
             moved = statistics({name: float(transform.to_natural(centre + step))})
             shift = np.linalg.norm(np.linalg.solve(root, moved.mean(axis=0) - base.mean(axis=0)))
             if _NEAR[0] < shift < _NEAR[1]:
-                return float(_REACH * step / shift)
+                return float(_HALF_WIDTH * step / shift)
             step *= np.clip(1 / max(float(shift), 1e-300), *_STEP_CHANGE)
     except ValueError:  # The model or its statistics are not defined there.
         pass
@@ -60,23 +62,23 @@ def _unit(transform: Transform, value: float) -> float | None:
     return 1.0 if transform.limit < np.inf else abs(float(transform.forward(value)))
 
 
-def narrowed(reaches: Mapping[str, float], responses: np.ndarray) -> dict[str, float] | None:
-    """Smaller reaches, if some moved the statistics by too many standard errors to be linear."""
-    if responses.max() <= _TOO_FAR * _REACH:
+def narrowed(half_widths: Mapping[str, float], responses: np.ndarray) -> dict[str, float] | None:
+    """Smaller half-widths, if some moved the statistics too far for a linear response."""
+    if responses.max() <= _TOO_FAR * _HALF_WIDTH:
         return None
-    shares = _REACH / np.maximum(responses, _REACH)
-    return {name: x * share for (name, x), share in zip(reaches.items(), shares, strict=True)}
+    shares = _HALF_WIDTH / np.maximum(responses, _HALF_WIDTH)
+    return {name: x * share for (name, x), share in zip(half_widths.items(), shares, strict=True)}
 
 
-def blurred(
+def jittered(
     params: Mapping[str, float],
-    reaches: Mapping[str, float],
+    half_widths: Mapping[str, float],
     space: ParameterSpace,
     offsets: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """The natural values of each parameter in `reaches`, from its column of offsets in (-1, 1)."""
+    """The natural values of each jittered parameter, from its column of offsets in (-1, 1)."""
     swarm = {}
-    for (name, reach), column in zip(reaches.items(), offsets.T, strict=True):
+    for (name, width), column in zip(half_widths.items(), offsets.T, strict=True):
         transform = space.transforms[name]
-        swarm[name] = transform.to_natural(transform.forward(params[name]) + reach * column)
+        swarm[name] = transform.to_natural(transform.forward(params[name]) + width * column)
     return swarm

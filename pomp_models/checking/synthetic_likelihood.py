@@ -8,9 +8,9 @@ data sets. For the d statistics s of the data, the log density is estimated with
 
 For intervals, log|S| is left out by default, which gives the continuously updated objective of
 Hansen, Heaton and Yaron (1996) and changes nothing in large samples. That term rewards a process
-with almost no noise, where a chaotic one is jagged. The parameters are then also blurred, as
-`pomp_models.blur` describes. With k of them, m is a regression's intercept, S is its residuals'
-covariance, and N - 1 - k takes the place of N - 1.
+with almost no noise, where a chaotic one is jagged. The parameters are then also jittered, as
+`pomp_models.checking.jitter` describes. With k of them, m is a regression's intercept, S is its
+residuals' covariance, and N - 1 - k takes the place of N - 1.
 
 The intervals rest on that normality, and are wider than the full likelihood's where the statistics
 lose information.
@@ -25,7 +25,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import digamma
 
-from pomp_models.checking import jitter as blur
+from pomp_models.checking import jitter
 from pomp_models.checking.probes import Probes, evaluate, few
 from pomp_models.checks import particle_count
 from pomp_models.engine.engine import sample_paths
@@ -39,7 +39,7 @@ from sbi_meta.core.space import as_dict
 _USUAL_SIZE, _EACH_STATISTIC = 300, 30
 _SPARE = 5  # Simulations beyond the statistics, for the estimate to have a variance.
 _MOST_NARROWINGS = 4
-_LARGEST = 1e150  # Its square is finite.
+_LARGEST = 1e150  # A larger statistic would overflow when squared.
 _MOST_LOST = 0.05  # The share of simulations that may be left out for a statistic that is NaN.
 _SPIKES = (
     "With determinant=True, the synthetic likelihood can have a spike where the process has almost "
@@ -61,7 +61,7 @@ def simulated_data(
 
 
 class _Moments(NamedTuple):
-    """A regression of the statistics on the blur's offsets. Lengths are in the metric of S."""
+    """A regression of the statistics on the jitter's offsets. Lengths are in the metric of S."""
 
     distance: float  # From m to the data's statistics.
     responses: np.ndarray  # How far each parameter's largest offset moves m.
@@ -95,7 +95,7 @@ class SyntheticSimulator:
             raise ModelError(f"The data's {wrong[0]} is not finite. Let the probe allow for NaN.")
         size = max(_USUAL_SIZE, _EACH_STATISTIC * len(self.statistics)) if nsim is None else nsim
         self.precision = self._first_size = particle_count(size, "nsim")
-        self._reaches: dict[str, float] = {}  # Of the blur, each measured at first use.
+        self._half_widths: dict[str, float] = {}  # Of the jitter, each measured at first use.
         if not self.statistics or self.precision < len(self.statistics) + _SPARE:
             raise ValueError(
                 f"nsim is {nsim} for {len(self.statistics)} statistic(s). Give at least one "
@@ -123,7 +123,7 @@ class SyntheticSimulator:
         values = np.column_stack(list(self._statistics(data).values()))[1:]
         return values, (np.abs(values) < _LARGEST).all(axis=1)
 
-    def _reach(self, name: str) -> float:
+    def _half_width(self, name: str) -> float:
         def statistics(params: dict[str, float]) -> np.ndarray:
             # Its own seed, so that no result depends on which call came first.
             count = max(self._first_size, _USUAL_SIZE)
@@ -132,19 +132,19 @@ class SyntheticSimulator:
                 raise ModelError("Too many statistics are not finite.")
             return values[is_usable]
 
-        if name not in self._reaches:
-            self._reaches[name] = blur.reach_of(name, self.space, statistics)
-        return self._reaches[name]
+        if name not in self._half_widths:
+            self._half_widths[name] = jitter.half_width(name, self.space, statistics)
+        return self._half_widths[name]
 
     def _moments(
         self,
         params: Mapping[str, float],
         rng: np.random.Generator,
-        reaches: Mapping[str, float],
+        half_widths: Mapping[str, float],
     ) -> _Moments | None:
-        """From simulations with that blur. None if too many of their statistics are not finite."""
-        offsets = rng.uniform(-1, 1, (self.precision, len(reaches)))
-        swarm = blur.blurred(params, reaches, self.space, offsets)
+        """From simulations with that jitter. None if too many statistics are not finite."""
+        offsets = rng.uniform(-1, 1, (self.precision, len(half_widths)))
+        swarm = jitter.jittered(params, half_widths, self.space, offsets)
         values, is_usable = self._simulated(params, self.precision, rng, swarm)
         values, terms = values[is_usable], np.insert(offsets[is_usable], 0, 1.0, axis=1)
         df = len(values) - terms.shape[1]
@@ -168,31 +168,34 @@ class SyntheticSimulator:
             lengths[0], lengths[1:], 2 * np.log(diagonal * spread).sum(), df, inverse[0, 0]
         )
 
-    def _blurred_moments(
+    def _jittered_moments(
         self, params: Mapping[str, float], varied: list[str], rng: np.random.Generator
     ) -> _Moments | None:
-        """With the blur of `varied` narrowed to suit this point. None if it cannot be had."""
+        """With the jitter of `varied` narrowed to suit this point. None if it cannot be had."""
         has_room = self.precision > len(self.statistics) + len(varied) + _SPARE
         names = varied if has_room and not self.determinant else []
-        reaches = {
-            name: reach
+        half_widths = {
+            name: width
             for name in names
-            if (reach := min(self._reach(name), blur.largest(name, params[name], self.space)))
+            if (
+                width := min(self._half_width(name), jitter.largest(name, params[name], self.space))
+            )
         }
         # An offset may cross a bound that the model does not declare.
         with contextlib.suppress(ValueError):
-            for _ in range(_MOST_NARROWINGS if reaches else 0):
-                if (found := self._moments(params, rng, reaches)) is None:
+            for _ in range(_MOST_NARROWINGS if half_widths else 0):
+                if (found := self._moments(params, rng, half_widths)) is None:
                     break
-                if (narrower := blur.narrowed(reaches, found.responses)) is None:
+                if (narrower := jitter.narrowed(half_widths, found.responses)) is None:
                     return found
-                reaches = narrower
+                half_widths = narrower
         return None
 
     def __call__(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
         rng, d = generator(rng), len(self.statistics)
         values = self.space.resolve(params)
-        found = self._blurred_moments(values, sorted(params), rng) or self._moments(values, rng, {})
+        found = self._jittered_moments(values, sorted(params), rng)
+        found = found or self._moments(values, rng, {})
         if found is None:
             return np.array([-np.inf])
         df = found.df
@@ -215,7 +218,7 @@ def synthetic_likelihood(
 ) -> SyntheticSimulator:
     """Make a log-likelihood simulator for `infer` from summary statistics alone.
 
-    Each simulation's parameters are slightly blurred, so that chaos makes no spikes. The blur's
+    Each simulation's parameters are slightly jittered, so that chaos makes no spikes. The jitter's
     width is measured at the model's defaults: give it plausible ones, with some process noise.
 
     Parameters

@@ -93,7 +93,7 @@ class _Writer:
         self.work, table, n, _ = function.args
         self.width = 1 if piece.shared else width
         self.vector = ir.VectorType(_DOUBLE, self.width)
-        # Fusing a multiplication with an addition changes the last digit, which pays only here.
+        # Fused multiply-adds change the last digit, so use them only where speed matters.
         self.flags = () if piece.shared else ("contract",)
         b = self.builder = ir.IRBuilder(entry := function.append_basic_block())
         placed = [k for k, step in enumerate(piece.steps) if step[0] in ("row", "shared", "store")]

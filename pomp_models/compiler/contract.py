@@ -131,7 +131,7 @@ def requested(
     unknown = [a.name for a in named if a.name not in known and a.default is a.empty]
     if unknown:
         remedy = "Declare any new parameter in params"
-        if "rng" not in known and {*unknown} <= {"log", "give_log"}:  # As pomp's takes
+        if "rng" not in known and {*unknown} <= {"log", "give_log"}:  # pomp's dmeasure takes these.
             remedy = "Leave it out, and always return the log density"
         raise ModelError(
             f"{component} asks for {with_suggestions(unknown, known)}, which the model does not "

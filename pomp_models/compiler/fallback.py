@@ -122,7 +122,7 @@ class SlowRoutine:
             if self._way is None:
                 self._way = self._choose(block)
             self._calls += 1
-            # Ever more seldom, so that rare branches are reached at almost no cost.
+            # Check again at calls 1, 2, 4, 8 and so on, which reaches rare branches cheaply.
             if self._calls.bit_count() == 1 and not self._gives_pythons_answer(self._way, block):
                 self._way, self.told = self.one_by_one, False
                 self._tell(_DEMOTED)
@@ -174,7 +174,8 @@ class SlowRoutine:
         }
         ways = {how: way for how, way in offered.items() if way is not None}
         how = next(how for how, way in ways.items() if self._gives_pythons_answer(way, block))
-        self._run(ways[how], block.copy(), 0)  # A mistake is to be reported, not its speed.
+        # If the function fails, raise its error before warning of its speed.
+        self._run(ways[how], block.copy(), 0)
         self._skipped = int(ways[how] is loop)
         if not (ways[how] is loop and hasattr(self.function, "gillespie_events")):
             self._tell(how)  # For Gillespie's steps, there is no faster way to suggest.

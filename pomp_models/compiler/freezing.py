@@ -68,7 +68,8 @@ def copy_function(
     cells = tuple(types.CellType() for _ in function.__closure__ or ())
     copy = types.FunctionType(function.__code__, scope, function.__name__, None, cells)
     copy.__qualname__ = function.__qualname__
-    copies[id(function)] = (function, copy)  # Before what follows, which may lead back to it.
+    # Registered first, since what the function refers to may refer back to it.
+    copies[id(function)] = (function, copy)
     if scope is not function.__globals__:
         for name in sorted(names_in(function.__code__) & function.__globals__.keys()):
             scope[name] = convert(function.__globals__[name])
@@ -141,7 +142,8 @@ class _Freezer:
                 return function
             return type(thing)(function, targetoptions=dict(thing.targetoptions))
         if hasattr(type(thing), "cache_info") and self._is_users(thing):
-            return self.copy(thing.__wrapped__)  # Its cache holds answers from other constants.
+            # Its cache may hold results from earlier values of the constants.
+            return self.copy(thing.__wrapped__)
         return None
 
     def _is_users(self, thing: Any) -> bool:

@@ -444,8 +444,8 @@ class _Entry:
 @_traces(special.logsumexp)
 def _logsumexp(real: Any, a: Any) -> Any:
     x = _array(np.array, a, float)
-    top = np.where(np.isfinite(x.max()), x.max(), 0.0)
-    return top + np.log(np.exp(x - top).sum())
+    shift = np.where(np.isfinite(x.max()), x.max(), 0.0)
+    return shift + np.log(np.exp(x - shift).sum())
 
 
 def _target(array: Any) -> Value:

@@ -158,7 +158,8 @@ def merger(condition: Node) -> Callable[[Node, Node], Node]:
         if yes is no:
             return yes
         if (yes, no) not in done:
-            if yes.op == no.op and yes.args and yes.op != "dot":  # Its weights must stay shared.
+            # A dot's weights must stay the same for all particles, so it is not merged.
+            if yes.op == no.op and yes.args and yes.op != "dot":
                 done[yes, no] = apply(yes.op, *map(merge, yes.args, no.args))
             else:
                 done[yes, no] = apply("where", condition, yes, no)

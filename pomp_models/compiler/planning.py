@@ -248,7 +248,7 @@ class _Planner:
         numbers: dict[Node, int] = {}
 
         def number(node: Node) -> int:
-            # Two weights of a sum that happen to be equal must not give its piece another form.
+            # Each constant gets its own operand, so that pieces still match if two are equal.
             if node not in numbers or (task.is_cut and node.op == "constant"):
                 numbers[node] = len(steps)
                 steps.append(("shared" if node.shared else "row",))

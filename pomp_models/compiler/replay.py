@@ -20,8 +20,8 @@ from pomp_models.kernels import library
 Drawn = Mapping[Node, np.ndarray]
 """For each draw, a row of its values and then a row for each argument, with a column a particle."""
 
-_JOLTS = 64
-_JOLT = 1e-13  # Relative: more than any of the compiled functions errs by
+_PERTURBATIONS = 64
+_ROUNDING = 1e-13  # Relative: more than any of the compiled functions errs by
 
 
 class _Replayed(Recipes):
@@ -90,11 +90,11 @@ def _is_rounding(
     def read(node: Node) -> float:
         return drawn[node][0, lane] if node.op == "draw" else block.value(node, lane)
 
-    def jolt(node: Node, value: Any) -> Any:
+    def perturb(node: Node, value: Any) -> Any:
         may_round = node.op in library.FUNCTIONS or np.floor(value) != value
-        return value * (1 + may_round * rng.choice([-_JOLT, 0.0, _JOLT], _JOLTS))
+        return value * (1 + may_round * rng.choice([-_ROUNDING, 0.0, _ROUNDING], _PERTURBATIONS))
 
-    jolted = np.ravel(graph.evaluate_all([root], read, jolt)[root])
-    if not np.isfinite(jolted).all():  # Rounding may decide between a number and none.
-        return not agree(jolted, jolted[0]).all()
-    return bool(abs(found - expected) <= 4 * np.ptp(jolted))
+    perturbed = np.ravel(graph.evaluate_all([root], read, perturb)[root])
+    if not np.isfinite(perturbed).all():  # Rounding may decide between a number and none.
+        return not agree(perturbed, perturbed[0]).all()
+    return bool(abs(found - expected) <= 4 * np.ptp(perturbed))

@@ -435,7 +435,7 @@ def operate(name: str, real: Callable[..., Any], *args: Any) -> Any:
     if name == "matmul":
         return FUNCTIONS[np.matmul](*args)
     if name in _PLAIN and (x := _as_one_float(args[0])) and (y := _as_one_float(args[1])):
-        # What follows gives the same, but this is most of the work in a model's loops.
+        # A shortcut for two floats, which are most of the work in a model's loops.
         return stand_in(graph.apply(name, x[0], y[0]), _result_type(real, x[1], y[1]))
     examples = example(args)
     like = real(*examples)

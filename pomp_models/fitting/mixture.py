@@ -21,5 +21,5 @@ class Mixture(NamedTuple):
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Up to a constant."""
         z = np.linalg.solve(self.roots, points.T - self.centres[:, :, None])
-        heights = -0.5 * (z**2).sum(axis=1) - np.linalg.slogdet(self.roots)[1][:, None]
-        return logsumexp(heights, axis=0, b=self.weights[:, None])
+        log_densities = -0.5 * (z**2).sum(axis=1) - np.linalg.slogdet(self.roots)[1][:, None]
+        return logsumexp(log_densities, axis=0, b=self.weights[:, None])

@@ -31,12 +31,14 @@ from sbi_meta.core.doubts import Doubt
 
 _DRAWS = 200
 _LEVEL = 0.95  # Of the intervals that place the prior and the start.
-_ERRORS = float(ndtri((1 + _LEVEL) / 2))  # From the middle of one to its end.
+_ERRORS = float(ndtri((1 + _LEVEL) / 2))  # Standard errors in half such an interval
 _PRIOR_SCALE = 4.0  # Standard errors, for an unbounded coordinate. It narrows the draws by 2%.
-_PAST_END = 2.0  # From an interval's only end to the prior's middle: p is then level within 30%.
+# If an interval has only one end, the prior's middle lies this far beyond it. The prior is then
+# flat to within 30% over the interval.
+_PAST_END = 2.0
 _INSET = 0.05  # Of an interval's prior mass, left off at each end to keep the start off a bound.
-_THINNEST = 1e-10  # Keeps the start's correlations invertible.
-_ON_RIDGES, _WIDENED = 0.75, 1.3  # The profiles' share of q, and its spread over theirs.
+_NUGGET = 1e-10  # Keeps the start's correlations invertible.
+_ON_PROFILES, _WIDENED = 0.75, 1.3  # The profiles' share of q, and its spread over theirs.
 _KEPT_SHARE = 0.6  # Of the effective draws, at each reweighting.
 _MOST_STAGES, _MOVES, _LAST_MOVES = 8, 1, 3
 _MOST_PARTICLES = 32  # Times the model's own number.
@@ -113,8 +115,8 @@ def _spans(fit: Any) -> np.ndarray:
 
 def _prior(fit: Any, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The middle and the scale of each coordinate's logistic density."""
-    coordinates, top, _ = fit.approximation
-    middles, scales = np.array(top), np.ones(len(top))
+    coordinates, maximum, _ = fit.approximation
+    middles, scales = np.array(maximum), np.ones(len(maximum))
     for k, (name, (low, high)) in enumerate(zip(coordinates.names, spans.T, strict=True)):
         transform = coordinates.transforms[name]
         if transform.limit == np.inf:
@@ -141,23 +143,26 @@ class _Tempering:
         low, high = expit((spans - self.middles) / self.scales)
         inner = logit(low + np.outer([_INSET, 1 - _INSET], high - low)) * self.scales + self.middles
         centre, errors = inner.mean(axis=0), np.ptp(inner, axis=0) / (2 * _ERRORS)
-        # Too wide a start is mended sooner than too narrow a one, unless there are many axes.
+        # Tempering narrows a wide start faster than it widens a narrow one, so start wide. In many
+        # dimensions the margin must be smaller.
         width = 1 + 1 / np.sqrt(len(errors))
         directions = axes / np.linalg.norm(axes, axis=1, keepdims=True)
-        correlation = directions @ directions.T + _THINNEST * np.eye(len(errors))
+        correlation = directions @ directions.T + _NUGGET * np.eye(len(errors))
         self.first_root = width * errors[:, None] * np.linalg.cholesky(correlation)
         self.start = self._mixture(centre, fit.approximate_ridges)
 
-    def _mixture(self, centre: np.ndarray, links: Sequence[tuple[Any, Any, float]]) -> Mixture:
+    def _mixture(
+        self, centre: np.ndarray, profile_points: Sequence[tuple[Any, Any, float]]
+    ) -> Mixture:
         whole = Mixture(np.ones(1), centre[None], self.first_root[None])
-        if not links:
+        if not profile_points:
             return whole
-        points, axes, falls = map(np.array, zip(*links, strict=True))
-        least = _THINNEST * np.diag((self.first_root**2).sum(axis=1))
+        points, axes, drops = map(np.array, zip(*profile_points, strict=True))
+        least = _NUGGET * np.diag((self.first_root**2).sum(axis=1))
         covariances = _WIDENED**2 * axes @ axes.transpose(0, 2, 1)
-        roots = np.linalg.cholesky(covariances * (1 + _THINNEST * np.eye(len(least))) + least)
-        masses = softmax(np.linalg.slogdet(roots)[1] - falls + self._log_prior(points))
-        weights = np.r_[1 - _ON_RIDGES, _ON_RIDGES * masses]
+        roots = np.linalg.cholesky(covariances * (1 + _NUGGET * np.eye(len(least))) + least)
+        masses = softmax(np.linalg.slogdet(roots)[1] - drops + self._log_prior(points))
+        weights = np.r_[1 - _ON_PROFILES, _ON_PROFILES * masses]
         return Mixture(weights, np.vstack([centre, points]), np.vstack([whole.roots, roots]))
 
     def _log_prior(self, points: np.ndarray) -> np.ndarray:
@@ -201,7 +206,8 @@ class _Tempering:
             )
             points, first, gain, states = points[kept], first[kept], gain[kept], states[kept]
             for _ in range(_LAST_MOVES if is_last else _MOVES):
-                # The difference of two draws has the shape of the whole cloud.
+                # Differences between draws have the posterior's covariance, so they make good
+                # steps.
                 spans = points[rng.permutation(_DRAWS)] - points[rng.permutation(_DRAWS)]
                 jitter = 0.05 * rng.standard_normal((_DRAWS, dim)) @ self.first_root.T
                 tried = points + spans * rng.uniform(0.2, 2, (_DRAWS, 1)) / np.sqrt(dim) + jitter

@@ -48,7 +48,7 @@ class Covariates:
             )
         self.interpolation: Literal["linear", "step"] = interpolation
         self._dates = copy.deepcopy(times) if (readings := date_readings(times)) else None
-        if readings:  # Until a model says what its clock counts.
+        if readings:  # Count in days until a model gives its own time unit.
             times = next(iter(readings.values())).astype(float) / 86_400e6
         self.times = increasing_times("The covariates' times", times)
         self.values = {name: np.array(series, dtype=float) for name, series in values.items()}

@@ -82,7 +82,8 @@ class RowTimes:
             if changes and (not may_move or (self.is_row_count and is_falling)):
                 raise _Unusable(f"{self._where} {' and '.join(changes)}")
             if not may_move and line.dates is not None and line.spacing == "irregular":
-                raise _Unusable(f"{self._where} are uneven")  # Their clock would count days.
+                # Uneven dates are counted in days, and no longer match rows 1, 2, ...
+                raise _Unusable(f"{self._where} are uneven")
         except _Unusable as fault:
             if not quiet and self.found.clock and self._has_units() and may_move:
                 raise ModelError(

@@ -52,8 +52,8 @@ def consett(reports: ArrayLike | None = None) -> Model:
     Examples
     --------
     >>> import pomp_models as pm
-    >>> top = {"beta": 3.7, "eta": 0.6, "rho": 0.057}
-    >>> round(pm.pfilter(pm.consett(), top, particles=20_000, rng=1).loglik)
+    >>> estimate = {"beta": 3.7, "eta": 0.6, "rho": 0.057}
+    >>> round(pm.pfilter(pm.consett(), estimate, particles=20_000, rng=1).loglik)
     -104
     """
     if reports is None:

@@ -12,7 +12,7 @@ from pomp_models.model.model import Model
 from pomp_models.models.observations import as_series
 from sbi_meta.core.doubts import warn
 
-_SURELY_NOT_RETURNS = 12  # So many returns are all positive once in 4,096 times.
+_SURELY_NOT_RETURNS = 12  # Twelve real returns are all positive only once in 4,096 series.
 
 
 def _rinit(tau: float, rng: Draws) -> dict[str, float]:

@@ -28,9 +28,10 @@ from sbi_meta.core.doubts import Doubt, warn
 from sbi_meta.core.result import Table
 from sbi_meta.core.space import ParameterSpace, as_dict
 
-_WORK = 4e8  # Steps of one state of one particle: some seconds.
+_WORK = 4e8  # Particles times steps times states, which take some seconds
 _PARTICLES_A_PATH, _USUAL_PARTICLES = 25, 50_000
-_FEW = 50  # Distinct starts, from which a 90% band's ends are off by a third of a deviation.
+# With fewer distinct starts, a 90% band's ends err by over a third of a standard deviation.
+_FEW = 50
 
 Scenario = Mapping[str, float] | Callable[[dict[str, float]], Mapping[str, float]]
 
@@ -198,7 +199,8 @@ def _future_times(model: Model, times: Any, horizon: int | None) -> np.ndarray:
         raise ValueError("Give either times or horizon, such as horizon=4, and not both.")
     if horizon is not None:
         gaps = np.diff(np.r_[model.t0, model.times])[min(1, len(model.times) - 1) :]
-        step = np.quantile(gaps, 0.5, method="lower")  # Halfway between two may be no whole step.
+        # The mean of the two middle gaps might not be a whole number of steps.
+        step = np.quantile(gaps, 0.5, method="lower")
         return model.times[-1] + (step or 1.0) * np.arange(1, whole_number("horizon", horizon) + 1)
     future = increasing_times("times", np.atleast_1d(as_times("times", times, model.timeline)))
     if future[0] <= model.times[-1]:
@@ -241,9 +243,9 @@ def _future_covariates(model: Model, given: Covariates | None) -> CovariatesAt |
         values |= new.at(np.maximum(times, start))
         if (is_early := times < start).any():
             knots = np.r_[now, own.times[(now < own.times) & (own.times < start)]]
-            heights = {x: np.r_[own.at(knots)[x], y[0]] for x, y in new.values.items()}
-            lead = Covariates(np.r_[knots, start], heights, interpolation=own.interpolation)
-            for name, early in lead.at(times[is_early]).items():
+            joined = {x: np.r_[own.at(knots)[x], y[0]] for x, y in new.values.items()}
+            bridge = Covariates(np.r_[knots, start], joined, interpolation=own.interpolation)
+            for name, early in bridge.at(times[is_early]).items():
                 values[name][is_early] = early
         return values
 

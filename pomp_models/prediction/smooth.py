@@ -26,12 +26,12 @@ from sbi_meta.core.checks import Seed, generator, some, whole_number
 from sbi_meta.core.doubts import Doubt, warn
 from sbi_meta.core.result import Table
 
-_WORK = 4e9  # Steps of one state of one particle: about a minute.
+_WORK = 4e9  # Particles times steps times states, which take about a minute
 _USUAL_PARTICLES, _MOST_PARTICLES, _LEAST_FILTERS = 10_000, 200_000, 20
 _WANTED_ESS = 200  # At the hardest observation. The bias is then well under the paths' own error.
 _LEAST_ESS = 10
 _SHARING = 0.25  # The most that shared ancestors may add to the variance of the paths' mean.
-_PRUNE_AT = 5_000_000  # Stored numbers.
+_PRUNE_AT = 5_000_000  # Stored values, beyond which particles without descendants are dropped
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -174,7 +174,7 @@ def _trace(
             _prune(states, parents)
             stored = 0
     lines = np.empty((count, n), dtype=np.int64)
-    # Relatives lie side by side, so an even spacing takes as few of them as can be.
+    # Particles with a common ancestor are adjacent, so even spacing picks the least related.
     line, shares = (np.arange(count) * size + rng.integers(size)) // count, np.full(size, 1 / size)
     for i in reversed(range(n)):
         lines[:, i] = line = parents[i][line]

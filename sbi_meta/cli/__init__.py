@@ -63,7 +63,8 @@ def _message(error: BaseException) -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status: 2 for bad input, 130 or 143 if stopped."""
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # A name that it cannot spell must not cost a run.
+        # A name that the terminal cannot encode must not lose the results.
+        if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings(), stopping.on_sigterm():
         warnings.simplefilter("ignore", Doubt)  # Reported with the result.

@@ -192,8 +192,8 @@ class _WithSettings:
         own = Abilities(simulator).fingerprint
         self.fingerprint = own and f"{own} {sorted(fixed.items())}"
 
-    def _with_precision(self, precision: int) -> "_WithSettings":
-        return _WithSettings(self.simulator.with_precision(precision), self.fixed, self.varied)
+    def _with_precision(self, particles: int) -> "_WithSettings":
+        return _WithSettings(self.simulator.with_precision(particles), self.fixed, self.varied)
 
     def __call__(self, params: Mapping[str, float], rng: np.random.Generator) -> Any:
         return self.simulator({**self.fixed, **params}, rng)

@@ -98,7 +98,7 @@ class ParameterSpace:
             mentioned = [x for key in kinds for x in (key if isinstance(key, tuple) else [key])]
             own = cls(dict.fromkeys(mentioned) | dict(offered.defaults), kinds)
         if declared is not None and not isinstance(declared, Mapping):
-            return cls(names, declared)  # Which explains the mistake.
+            return cls(names, declared)  # The constructor then raises an error that explains it.
         defaults = dict.fromkeys(names) | own.defaults
         kept = {key: kind for key, kind in own.declared.items() if key not in (declared or {})}
         return cls(defaults, kept | dict(declared or {}), own.fixed)

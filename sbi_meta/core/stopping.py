@@ -54,7 +54,7 @@ def starting_workers() -> Iterator[None]:
         return
     from multiprocessing import resource_tracker
 
-    resource_tracker.ensure_running()  # Started any later, it would lift the mask.
+    resource_tracker.ensure_running()  # Starting it unblocks Ctrl-C, so it must be running already.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield
@@ -101,7 +101,7 @@ def watching(cancelled: threading.Event) -> Iterator[None]:
 
 
 def check() -> None:
-    """Call this between slices of long work."""
+    """Call this now and then during long work."""
     cancelled = getattr(_this_thread, "cancelled", None)
     if cancelled is not None and cancelled.is_set():
         raise KeyboardInterrupt

@@ -1,4 +1,4 @@
-"""Where a search looks next, in the unit cube.
+"""The next points of a search, in the unit cube.
 
 Bai, Lam, Balch and Vyetrenko (2022), section 2.3 and appendix A. TuRBO is due to Eriksson and
 others (2019), and has the appendix's settings.

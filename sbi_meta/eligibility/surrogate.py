@@ -37,7 +37,8 @@ class Surrogate:
         self._fitted_count, best = len(points), np.argsort(values, kind="stable")[:_MOST_FITTED]
         process = self._gp.GaussianProcessRegressor(self._kernel, optimizer=self._posterior_mode)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The optimal value found")  # At a bound: no harm.
+            # A hyperparameter at its bound does no harm.
+            warnings.filterwarnings("ignore", "The optimal value found")
             self._kernel = process.fit(points[best], self._values[best]).kernel_
 
     def _posterior_mode(self, loss: Any, start: np.ndarray, bounds: Any) -> tuple[Any, float]:

@@ -138,7 +138,8 @@ def _parse(data: bytes, is_workspace: bool) -> RObject:
         root = parse(data).object
         if is_workspace or root.attributes is not None or data.startswith(b"A"):
             return root
-        # The parser accepts a last vector that is cut short. A whole one has no room for more.
+        # The parser accepts a last vector that is cut short. So add some bytes: it rejects them
+        # only if the file was whole.
         try:
             parse(data + bytes(8))
         except AssertionError:

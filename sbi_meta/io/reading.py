@@ -119,7 +119,7 @@ def _read_one(source: Source, params: Source | None, options: Options) -> SimLL:
                 del found.objects[params]
         else:
             table = any_table(params, replace(options, object=None, sheet=None))
-        # `param_columns` speaks of the second file, where there is one.
+        # With two files, `param_columns` refers to the second.
         points, options = parameter_file(table, options), replace(options, param_columns=None)
     if isinstance(found, Table):
         return from_table(found, options, points)

@@ -90,7 +90,7 @@ class _DaemonPool(Executor):
 
 class Threads(Serial):
     queued = 2
-    grace_seconds = 1.0  # Time for a filter to end its slice, or a child program to be stopped.
+    grace_seconds = 1.0  # Time for a filter to notice, or for a child program to be stopped
 
     def __init__(self, simulator: Any, workers: int, pool: Executor | None = None) -> None:
         self.simulator, self.capacity = simulator, workers
@@ -153,9 +153,9 @@ class OnDemand(Serial):
     START_SECONDS = 1.5  # To start Python and import the simulator's libraries.
     ROUND_SECONDS = 0.01  # A shorter round is over before processes could hand it back.
     BYTES_A_SECOND = 2e8  # At which results come back from a process.
-    SAMPLE_SECONDS = 0.1  # Of work, before its pace is believed.
-    # The first two calls have no pace to go by, so processes start beside one that takes this
-    # long. The first may be importing or compiling, which says nothing of the rest.
+    SAMPLE_SECONDS = 0.1  # Seconds of work before the time per simulation is trusted
+    # If the first or the second call takes this many seconds, processes start while it runs. The
+    # first gets longer, since it may be importing or compiling.
     PATIENCE = (3.0, 0.5)
 
     def __init__(self, simulator: Any, payload: bytes) -> None:
@@ -253,7 +253,8 @@ class Dask(Remote):
         self._threads, self._counted_at = 0, 0.0
         self.pool = client.get_executor(pure=False)
         # A task, unlike scattered data, is restored by the scheduler when its worker dies.
-        with warnings.catch_warnings(action="ignore"):  # Of a large graph: it is sent only once.
+        # Dask warns of a large task, but this one is sent only once.
+        with warnings.catch_warnings(action="ignore"):
             self.payload = client.submit(bytes, payload, key=f"simulator-{self.token}")
 
     @property

@@ -147,7 +147,8 @@ class CommandSimulator:
                 _stop(process)
                 raise
         if process.returncode in (-signal.SIGINT, -signal.SIGTERM):
-            # A cluster signals every process of a job. If ours is on its way, nothing failed.
+            # A cluster signals every process of a job. So wait for our own signal before reporting
+            # the program's death as a failure.
             time.sleep(_GRACE_SECONDS)
             stopping.check()
         if process.returncode == -signal.SIGINT:

@@ -18,7 +18,8 @@ from sbi_meta.running.work import Chunk, run_chunk
 _SIMULATOR, _RELEASE = "model, data set or setting", "release"
 _THIS_RELEASE = "0.3"  # Raise it whenever an unchanged model gets another fingerprint.
 _RERUNS = 3  # For a fingerprint that an earlier release made otherwise
-_REPLICATES, _USUAL_SCORE, _WILD_SCORE = 12, 2.0, 20.0  # The scores allow for long tails.
+# The limits on z-scores allow for long tails.
+_REPLICATES, _USUAL_SCORE, _WILD_SCORE = 12, 2.0, 20.0
 _FEW_PIECES = 3  # The median of so few scores can be twice as large by chance.
 
 

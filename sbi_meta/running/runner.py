@@ -28,11 +28,11 @@ def _is_rounding(first: np.ndarray, second: np.ndarray) -> bool:
     return np.allclose(first, second, rtol=1e-6, atol=0)
 
 
-def _settings(precision: int | None, seeds: np.ndarray | None, row: int) -> list[int]:
+def _settings(particles: int | None, seeds: np.ndarray | None, row: int) -> list[int]:
     """What a checkpoint keeps of a simulation after its point."""
     if seeds is None:
-        return [precision] if precision else []
-    return [precision or 0, int(seeds[row])]
+        return [particles] if particles else []
+    return [particles or 0, int(seeds[row])]
 
 
 def digest(*arrays: np.ndarray) -> str:
@@ -99,7 +99,7 @@ class Runner:
         self.errors: dict[int, BaseException | str] = {}
         self._identity, self._seeded, self.checkpoint = dict(identity), rng is not None, checkpoint
         self._seconds_each: float | None = None
-        self._precision: int | None = None
+        self._particles: int | None = None
         self._seeds: np.ndarray | None = None
         self.coupling: dict[str, Any] | None = None
         self.deadline = np.inf
@@ -186,7 +186,7 @@ class Runner:
         self,
         design: Mapping[str, np.ndarray],
         chosen: Collection[str],
-        precision: int | None = None,
+        particles: int | None = None,
         seeds: np.ndarray | None = None,
         *,
         loosely: bool = True,
@@ -199,7 +199,7 @@ class Runner:
         """
         names = sorted(design)
         planned = np.column_stack([design[name] for name in names])
-        while (points := self._stored_points(planned, precision, seeds, loosely)) is None:
+        while (points := self._stored_points(planned, particles, seeds, loosely)) is None:
             self._branch += _BRANCH
         if not self._strayed and (self._branch or not _is_rounding(points, planned)):
             self._strayed = True
@@ -213,14 +213,14 @@ class Runner:
         return {x: columns[x] if x in chosen else design[x] for x in design}
 
     def _stored_points(
-        self, planned: np.ndarray, precision: int | None, seeds: np.ndarray | None, loosely: bool
+        self, planned: np.ndarray, particles: int | None, seeds: np.ndarray | None, loosely: bool
     ) -> np.ndarray | None:
         """`planned` with the checkpoint's points in their places, or None if they will not do."""
         points, dim = planned.copy(), planned.shape[1]
         stored = self._log.stored if self._log else {}
         for row in range(len(points) if stored else 0):
             if (record := stored.get(self._branch + self.count + row)) is not None:
-                if record[0][dim:].tolist() != _settings(precision, seeds, row):
+                if record[0][dim:].tolist() != _settings(particles, seeds, row):
                     return None
                 points[row] = record[0][:dim]
         return points if loosely or _is_rounding(points, planned) else None
@@ -237,20 +237,20 @@ class Runner:
     def __call__(
         self,
         design: Mapping[str, np.ndarray],
-        precision: int | None = None,
+        particles: int | None = None,
         seeds: np.ndarray | None = None,
     ) -> np.ndarray:
         """Simulate at each point of `design`, and return one row for each.
 
-        `precision` is passed to the simulator's ``with_precision``. Points with equal `seeds` get
+        `particles` is passed to the simulator's ``with_precision``. Points with equal `seeds` get
         the same random numbers. After an error, `rows` and `finished` hold what was done.
         """
         self._seeds = seeds
         self._names = sorted(design)
         self._columns = [np.asarray(design[name]) for name in self._names]
         self._first, size = self._branch + self.count, len(self._columns[0])
-        if precision != self._precision:
-            self._precision, self._seconds_each = precision, None
+        if particles != self._particles:
+            self._particles, self._seconds_each = particles, None
         self.count += size
         self.finished = np.zeros(size, dtype=bool)
         self.rows = np.full((size, self.width or 1), np.nan)
@@ -269,13 +269,13 @@ class Runner:
         return {name: c.item(row) for name, c in zip(self._names, self._columns, strict=True)}
 
     def _vector(self, row: int) -> np.ndarray:
-        settings = _settings(self._precision, self._seeds, row)
+        settings = _settings(self._particles, self._seeds, row)
         return np.array([column[row] for column in self._columns] + settings, dtype=float)
 
     def _chunk(self, rows: list[int]) -> Chunk:
         streams, points = list(map(self.number_of, rows)), list(map(self._point, rows))
         coupling = None if self._seeds is None else self.coupling
-        return Chunk(self.entropy, streams, points, self.tolerant, self._precision, coupling)
+        return Chunk(self.entropy, streams, points, self.tolerant, self._particles, coupling)
 
     def _restore(self, log: Checkpoint) -> None:
         for row in range(len(self.finished)):

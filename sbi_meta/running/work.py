@@ -30,7 +30,7 @@ class Chunk:
     indices: list[int]
     points: list[dict[str, float]]
     go_on: bool  # Whether to continue past a simulation that raises.
-    precision: int | None = None  # In place of the simulator's own.
+    particles: int | None = None  # In place of the simulator's own.
     coupling: Mapping[str, Any] | None = None  # For its `with_coupling`.
 
 
@@ -54,8 +54,8 @@ def run_chunk(simulator: Any, chunk: Chunk) -> Outcome:
     entropy: Any = chunk.entropy
     if chunk.coupling is not None:
         simulator = simulator.with_coupling(chunk.coupling)
-    if chunk.precision is not None:
-        simulator = simulator.with_precision(chunk.precision)
+    if chunk.particles is not None:
+        simulator = simulator.with_precision(chunk.particles)
     if Abilities(simulator).has_batch and len(chunk.points) > 1:
         # On an error, going through them one by one finds which it was.
         with contextlib.suppress(Exception):

@@ -27,7 +27,8 @@ _MONTHS = (
     "jan|jän|ene", "feb|fév|fev", "mar|mär|mrz", "apr|avr|abr", "may|mai", "jun|juin",
     "jul|juil", "aug|aoû|aou|ago", "sep", "oct|okt", "nov", "dec|dez|déc|dic",
 )  # fmt: skip
-# Italian, Dutch, Portuguese and Nordic names that those do not cover. They start too many labels.
+# Other Italian, Dutch, Portuguese and Nordic names. They must match whole, since too many ordinary
+# labels start with the same letters.
 _OTHER_MONTHS = {
     "gen": "jan", "gennaio": "jan", "mrt": "mar", "maart": "mar", "mag": "may", "maggio": "may",
     "mei": "may", "maj": "may", "giu": "jun", "giugno": "jun", "lug": "jul", "luglio": "jul",
@@ -186,7 +187,7 @@ def _calendar(cells: list[str], hint: str | None) -> Readings:
     orders = [hint] if hint in DAY_ORDERS else [*DAY_ORDERS, "ym", "my"]
     found = {order: dates for order in orders if (dates := _days(matches, order))}
     if len(found) > 1 and "ymd" in found and not re.match(r"\d{4}|\d\d-\d\d-", cells[0]):
-        # Few write 20/01/31 for a day in 2020.
+        # A two-digit year seldom comes first, as in 20/01/31, so prefer the other orders.
         rare = found.pop("ymd")
         if _is_series(rare) and not any(map(_is_series, found.values())):
             return {"ymd": rare}
@@ -211,7 +212,8 @@ def _respelled(cells: list[str]) -> list[str]:
     """Rarer spellings as common ones. A range stands for its start, if that has its own year."""
     for form, replacement in _RESPELLINGS:
         cells = [form.sub(replacement, cell) for cell in cells]
-    if len({word for cell in cells for word in _WORD.findall(cell)}) > 1:  # Not Set 10, Set 11.
+    # A single repeated word, as in Set 10 and Set 11, is a label and not a month.
+    if len({word for cell in cells for word in _WORD.findall(cell)}) > 1:
         cells = [_WORD.sub(lambda m: _OTHER_MONTHS.get(m[0], m[0]), cell) for cell in cells]
     ranges = all_matching(_RANGE.fullmatch, cells)
     side = 1 if all(re.search(r"\d{4}", match[1]) for match in ranges) else 2
@@ -300,7 +302,7 @@ def _periods(cells: list[str], hint: str | None) -> Readings:
     years = periods.full_years([match["year"] for match in matches])
     numbers, spans_years = [match["number"] for match in matches], len(set(years)) > 1
     if label == "s" and "week" not in (hint or "") and all(len(k) == 1 for k in numbers):
-        label = "h"  # A semester, where S01 is a semaine.
+        label = "h"  # S1 is a semester, whereas S01 is a French week.
     if spans_years and all(re.fullmatch(r"\d{4}kw0[1-4]", cell) for cell in cells):
         label = label if hint in WEEK_CALENDARS else "q"  # A Dutch kwartaal, not a German week.
     # 2019-01 to 2019-04 may well be months, but not 2019-1 to 2019-4, nor 2019:01 to 2019:04.

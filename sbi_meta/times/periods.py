@@ -86,7 +86,8 @@ def year_shifts(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
     shifts = np.select([weeks[starts] == 1, weeks[starts] >= 52], [1, -1]) * are_weeks
     moved = counts[starts] + 53 * shifts
     for beside in np.r_[np.nan, counts[starts][:-1]], np.r_[counts[starts][1:], np.nan]:
-        shifts[(moved == beside) | (np.abs(moved - beside) > 3)] = 0  # Two, where no 53 comes.
+        # Neighbouring weeks count two apart across the end of a year without a week 53.
+        shifts[(moved == beside) | (np.abs(moved - beside) > 3)] = 0
     return shifts.repeat(np.diff(starts, append=len(counts)))
 
 

@@ -121,11 +121,11 @@ def test_the_synthetic_likelihood_of_normal_statistics_is_their_density():
         pm.synthetic_likelihood(model, probes | {"twice": lambda y: 2 * y[0]})({}, 1)
 
 
-def test_the_blur_leaves_a_smooth_model_as_it_was():
+def test_the_jitter_leaves_a_smooth_model_as_it_was():
     model = pm.Model(
         {"y": [2000.3, 1999.9]},
         states=["x"],
-        params={"level": 0.0, "sd": 5.0},  # Far noisier than below, so the blur is wide there.
+        params={"level": 0.0, "sd": 5.0},  # Far noisier than below, so the jitter is wide there.
         transforms={"sd": "log"},
         rinit=lambda: 0.0,
         rprocess=lambda level: level,
@@ -136,7 +136,7 @@ def test_the_blur_leaves_a_smooth_model_as_it_was():
     assert abs(np.mean(found) - stats.norm.logpdf([1.5, -0.5]).sum()) < 4 * stats.sem(found)
 
 
-def test_a_blur_that_is_too_wide_to_be_linear_is_narrowed():
+def test_a_jitter_that_is_too_wide_to_be_linear_is_narrowed():
     model = pm.Model(
         {"y": [np.exp(6.0) + 1.5]},
         states=["x"],

@@ -16,7 +16,8 @@ class PrincipalComponents(TrainedFeatures):
     """Scores on the leading components. Made by `principal_components`."""
 
     def _extract(self, standardised: np.ndarray) -> np.ndarray:
-        # A score that should be 0 is all rounding error, so decimals are cut as well as bits.
+        # A score that should be 0 is pure rounding error, so round to fixed decimals as well as to
+        # significant bits.
         return keeping_ties((standardised @ self._arrays["directions"].T).round(8))
 
     @property

@@ -92,7 +92,7 @@ def reuses(training_digests: np.ndarray, rows: np.ndarray) -> bool:
     across = np.sum(np.isin(twins, digests) & np.isin(twins, training_digests))
     if across == np.sum(counts > 1) and (rows != rows.round()).any():
         return bool(across)  # Continuous outputs do not repeat by chance.
-    # Discrete rows do repeat, but chance puts a pair of twins within a sample as well as across.
+    # Discrete rows repeat by chance, but then as often within a sample as across the two.
     m, n = len(digests), len(training_digests)
     chance = 2 * m * n / ((m + n) * (m + n - 1))
     return bool(across and bdtrc(across - 1, len(twins), chance) < _COINCIDENCE)

@@ -39,7 +39,7 @@ def detect(source: Text, options: Options) -> Dialect:
     delimiter = delimiter or _delimiter(lines, options, name)
     filled = [row for row in decoding.rows(lines, skipped + 1, delimiter, name) if any(row.cells)]
     rows = [row for row in filled if not decoding.is_comment(row.raw)]
-    rows = trimmed(rows, lambda row: cells.has_number(row.cells)) or rows  # Footnotes get no vote.
+    rows = trimmed(rows, lambda row: cells.has_number(row.cells)) or rows  # Ignore footnotes.
     start = _first_data_row(rows, options.header, name)
     while start and {*rows[start - 1].cells} <= {*options.missing_words}:
         start -= 1  # In a lone column, a first value such as ND looks like the heading.
@@ -182,13 +182,13 @@ def _first_data_row(rows: list[Row], header: bool | None, name: str) -> int:
     for start, row in enumerate(rows):
         votes = agreement(row)
         has_header = start and len(trimmed(rows[start - 1].cells)) >= len(columns) > 1
-        lead = 2 * sum(votes) - len(votes)
-        if votes and not lead:
+        advantage = 2 * sum(votes) - len(votes)
+        if votes and not advantage:
             # Either a mistyped first row, or a line such as "Seed,42" with the header yet to come.
             below = [r for r in rows[start + 1 :][:10] if r.cells != rows[start - 1].cells]
             header_follows = any(agreement(r) == [False] * len(votes) for r in below)
-            lead = bool(votes[0] or has_header) and not header_follows
-        if lead > 0:
+            advantage = bool(votes[0] or has_header) and not header_follows
+        if advantage > 0:
             if header is None and start + 1 < len(rows) and not has_header:
                 return start + _is_numeric_header(rows[start:], start > 0, name)
             is_header = header and (not start or _counts_up(row.cells))
@@ -286,10 +286,10 @@ def _are_units(row: list[str], above: list[str]) -> bool | None:
     if not could_head or len(set(words)) < len(words) or row == above:
         return False
     share = sum(bool(headings.MEASURE.fullmatch(x)) for x in row) / max(1, sum(map(bool, row)))
-    lead = sum(map(headings.is_telling, above)) - sum(map(headings.is_telling, row))
-    if (share > 0.5 and lead >= 0) or (share == 0.5 and lead > 0):
+    advantage = sum(map(headings.is_telling, above)) - sum(map(headings.is_telling, row))
+    if (share > 0.5 and advantage >= 0) or (share == 0.5 and advantage > 0):
         return True
-    return None if share > 0.5 or (lead >= 0 and len(row) > 1) else False
+    return None if share > 0.5 or (advantage >= 0 and len(row) > 1) else False
 
 
 def _levels(rows: list[list[str]], data: list[str]) -> list[str] | None:

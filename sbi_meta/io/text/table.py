@@ -37,8 +37,8 @@ class _Block(NamedTuple):
 def read_table(file: IO[bytes], name: str, options: Options) -> Table:
     global _bytes_read
     _bytes_read += sources.size_of(file)
-    # Once it has freed this much at once, glibc keeps a block's memory for the next. Else each
-    # may get fresh pages, and a read take half as long again.
+    # Freeing one large array makes glibc reuse memory from block to block. Otherwise each block
+    # may get fresh pages, and reading takes about 50% longer.
     np.empty(10 * decoding.BLOCK, np.uint8)
     with decoding.Text(file, name, options.encoding) as source:
         body = _Body(name, dialect := detect(source, options))
@@ -76,7 +76,8 @@ class _Body:
         # Repeated in joined files, a header such as town,1,2 would pass for data.
         above = [*dialect.titles, *filter(None, [dialect.header])]
         self.like_data = [x.raw for x in above if cells.has_number(x.cells[:25])]
-        self.held: list[Row] = []  # Words: a title if a header follows, and notes if nothing does.
+        # Rows of text only. They are a title if a header follows, and notes if nothing does.
+        self.held: list[Row] = []
         self.titles = {0: _title(dialect.titles)}
         self.follows_header = False
 

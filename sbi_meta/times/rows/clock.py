@@ -16,7 +16,8 @@ from sbi_meta.times.timeline import Timeline
 
 _ELAPSED = re.compile(r"(\d{1,6}) days?,? (\d\d?):?(\d\d):?(\d\d(?:\.\d+)?)?")
 _NUMBERED = re.compile(r"(\D*)(\d{1,15})(?: days?)?")  # Week 5, 5 days, or ll_5.
-_YEAR_AND_PERIOD = re.compile(r"(19|20)\d\d\d\d?|\d\d?(19|20)\d\d")  # These do not count on.
+# Numbers such as 202012 and 122020 jump at each new year, so they are not plain counts.
+_YEAR_AND_PERIOD = re.compile(r"(19|20)\d\d\d\d?|\d\d?(19|20)\d\d")
 _ODD_WEEK = re.compile(r"\D(0?0|53)$")
 _IN_A_YEAR = {"month": 12, "biweek": 26, "fortnight": 26, "week": 52}
 _IN_A_YEAR |= {"seasonweek": 52, "seasonmonth": 12}

@@ -38,7 +38,8 @@ def _repeats(table: Table, k: int) -> bool:
     """Whether it has several rows for each year, and does not wander as a count near 2,000 may."""
     years = table.codes(k).clip(0, 1e9)
     changes = np.diff(years)[np.diff(years) != 0]
-    turns = min(np.sum(changes > 0), np.sum(changes < 0))  # One for each further unit
+    # In a panel, the years start again for each further unit.
+    turns = min(np.sum(changes > 0), np.sum(changes < 0))
     wanders = 8 * turns >= len(years) and 4 * turns >= len(changes)
     return 2 * distinct(years) <= len(years) and not wanders
 
@@ -84,7 +85,8 @@ def _by_numbers(table: Table, free: list[int], taken: Sequence[int]) -> dict[int
     last = {int(table.values[:, k].max()): k for k in reversed(steps)}
     if 12 in last and 31 in last and len(table.names) > 3:
         months, days = table.codes(last[12]), table.codes(last[31])
-        if distinct(months, days) < 31 * distinct(months):  # Not thirty-one provinces.
+        # Some month must lack a day 31, or the column may be 31 provinces.
+        if distinct(months, days) < 31 * distinct(months):
             return {year: "year", last[12]: "month", last[31]: "day"}
     if (top := max(_BY_LAST_NUMBER.keys() & last.keys(), default=0)) and len(table.names) > 2:
         is_headed = table.plain[last[top]] in ("time", "t")

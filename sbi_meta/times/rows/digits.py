@@ -79,7 +79,8 @@ def _packed(values: np.ndarray) -> np.ndarray:
     padding = 100 ** np.searchsorted([-1e12, -1e10, -1e8], -values)
     day, hhmmss = np.divmod(values.clip(0, 1e14).astype(np.int64) * padding, 10**6)
     fits = (hhmmss < 240_000) & (hhmmss % 10_000 < 6000) & (hhmmss % 100 < 60)
-    fits &= (day > 1.5e7) & (day < 2.1e7) & ((values < 1.5e9) | (values >= 1.9e9))  # Not Unix time
+    # Values from 1.5e9 to 1.9e9 are taken for Unix time.
+    fits &= (day > 1.5e7) & (day < 2.1e7) & ((values < 1.5e9) | (values >= 1.9e9))
     days = dates.from_fields(day // 10_000 * fits, day // 100 % 100, day % 100)
     return days + unpacked_seconds(hhmmss).view("timedelta64[s]")
 

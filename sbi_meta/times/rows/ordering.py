@@ -30,7 +30,7 @@ class Ordering:
     ) -> None:
         self.table, self.columns, self.rows, self.of_runs = table, columns, rows, of_runs
         self.gaps, self.row_order = options.gaps, options.row_order
-        # A "year" only chose the rows, and is no spelling.
+        # The format "year" selects rows, and does not say how times are written.
         self.form = None if options.time_format == "year" else options.time_format
         self.where = f"{table.source}: the times in column {' and '.join(map(table.name, columns))}"
 
@@ -85,7 +85,7 @@ class Ordering:
         places = np.zeros(len(self.table.values), dtype=int)  # Of each row, on the shared clock.
         places[shared.order] = np.flatnonzero(shared.rows >= 0)
         places[self.rows] = places[self.rows[firsts]][which]
-        # Patients who are each seen on days of their own may fill every day between them.
+        # Units seen on different days may cover every day together, though none is daily.
         steps = np.concatenate([np.diff(np.sort(places[rows])) for rows in parts.values()])
         is_regular = self.gaps or shared.days >= 7 or 2 * np.sum(steps == 1) >= len(steps)
         keep_gaps = self.gaps != "close" and shared.spacing != "irregular" and is_regular

@@ -43,7 +43,8 @@ def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[lis
     timed = [k for k in dated if ":" in table.text(k)[0] or table.values[0, k] > 1e8]
     timed = [k for k in timed if hour and variety([k]) == variety([k, *hour])]
     options = [[k] + hour * (k not in timed + hour) for k in dated]
-    options.sort(key=variety, reverse=True)  # Not the date of the export.
+    # Prefer the column that varies most, which a date of export does not.
+    options.sort(key=variety, reverse=True)
     if parted:  # They come after a date, unless that only names the season or the like.
         is_finest = not options or variety(parted) > 2 * variety(options[0])
         has_day = table.having(headings.PARTS["day"], parted)
@@ -138,7 +139,8 @@ def _shares_of_steps(table: Table, k: int, rows: np.ndarray) -> tuple[float, flo
     if not (np.abs(values) < 1e19).all():
         return 0.0, 0.0
     usual = np.median(steps := np.diff(values))
-    is_decimal_year = 1500 < values[0] < 2100 and abs(usual) < 0.6  # These have few digits.
+    # Decimal years are printed coarsely, so their steps look uneven.
+    is_decimal_year = 1500 < values[0] < 2100 and abs(usual) < 0.6
     rounding = 0.55 if is_decimal_year and values[0] % 1 + values[1] % 1 else 1e-6
     even = np.mean(np.abs(steps - usual) < rounding * abs(usual))
     return even, even * (usual > 0)
@@ -172,7 +174,8 @@ def frequencies(table: Table, rows: np.ndarray, k: int) -> dict[str, np.ndarray]
     """If a series' years are listed beside finer times: the rows of each kind, the finest last."""
     values = table.values[rows, k]
     is_year = (values > 1500) & (values < 2100)
-    least = 1 if table.second_header else 2  # A lone one may be a month that lost its end.
+    # A single year may be a month whose last digits were lost.
+    least = 1 if table.second_header else 2
     if not least <= is_year.sum() < len(rows) / 2 or (values[~is_year] < 15_000).any():
         return {}
     finer = rows[~is_year][0]
@@ -217,7 +220,8 @@ def _holds_dates(table: Table, k: int, headed: bool) -> bool:
 def _can_only_be_dates(table: Table, k: int) -> bool:
     """Days such as 20200131, periods such as 202005, Unix time, or a first column's long run."""
     values = table.values[:, k]
-    if 18_000 < values[0] < 21_000 and {*values[:40].clip(0, 1e5) % 10} == {1, 2, 3, 4}:  # 20104
+    # A year and a quarter, such as 20104
+    if 18_000 < values[0] < 21_000 and {*values[:40].clip(0, 1e5) % 10} == {1, 2, 3, 4}:
         return len(values) > 7
     if not (values[0] > 1e5 or digits.turns_a_year(values)) or not table.is_whole(k):
         return False

@@ -164,7 +164,8 @@ def times_across(table: Table) -> tuple[str, dict[int, str]] | None:
     if not (kind := next((x for x in kinds if x and kinds.count(x) >= 3), None)):
         return None
     times = {k: x for k, (its, x) in enumerate(map(_time, table.names)) if its == kind}
-    if kind == "month":  # After Apr, a heading such as avrain is no French April.
+    # Keep each month's first heading only: after Apr, avrain is not French for April.
+    if kind == "month":
         first = {dates.month_number(x): x for x in reversed(times.values())}
         times = {k: x for k, x in times.items() if x in first.values()}
     years, labels = _years_and_labels(table, kind, times)
@@ -203,7 +204,7 @@ def lengthened(
     labels, rows = named or labels, np.arange(len(table.values))
     if not labels and not years:
         labels = [len(table.names) if 0 in times else 0]
-        if 0 in times:  # The rows' numbers are all that names them.
+        if 0 in times:  # The table has no labels, so number its rows.
             table = replace(table, names=[*table.names, ""], values=np.c_[table.values, rows + 1])
     when = table.codes(years[0]) if years else np.zeros(len(rows))
 

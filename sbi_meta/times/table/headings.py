@@ -60,7 +60,8 @@ DATE = re.compile(
 TIME_WORD = re.compile(
     rf"(?<![^\W\d_])({'|'.join(UNITS.values())}|time|hour|step|period)s?(?![^\W\d_])", re.IGNORECASE
 )
-STAMP = re.compile(r".*(modified|update|publi[sc]|release|extract|asof).*")  # Not of observation.
+# Headings of dates that say when a table was made, and not when it was observed
+STAMP = re.compile(r".*(modified|update|publi[sc]|release|extract|asof).*")
 CLOCK = re.compile(
     r"t|ts|(open|close)?time|time(value|step)|epoch|hour|days?|doy|dayofyear|biweek|fortnight|m?jd"
     r"|(time)?period|data|tag|zeit|ym"

@@ -309,7 +309,8 @@ def with_missing(values: np.ndarray, named: list[float], where: str) -> np.ndarr
     # This leaves out -1e7, to which single precision rounds -9999999.9.
     nines = far[np.abs(far.clip(-1e8, 1e8)) % 100 >= 99]
     for held in sorted(_SENTINELS.keys() & nines.tolist()):
-        # A true value has neighbours. Counts are often 999, so that must stand far out.
+        # A real value has others near it, and a code does not. A count may well be 999, so a
+        # positive code must lie far above the rest.
         near = far > held / 2 if held > 0 else (far > 1.01 * held) & (far < 0.99 * held)
         if 2 * (count := np.count_nonzero(far == held)) >= np.count_nonzero(near):
             code_text = f"{_SENTINELS[held]:.10g}"
