@@ -12,7 +12,6 @@ from pomp_models.kernels import coupled_draws
 from pomp_models.kernels.filtering import Cloud
 from pomp_models.kernels.jit import aligned
 from pomp_models.kernels.sorted_resampling import FIRST_STATE, Sorter
-from pomp_models.kernels.sorting import BINS_EACH
 from pomp_models.kernels.streams import new_streams
 from pomp_models.kernels.vectors import WIDTH
 from pomp_models.model.model import Model
@@ -28,8 +27,9 @@ class Coupling:
 
     Attributes
     ----------
-    keys : ndarray, shape (1 or 2, n_states)
-        The coefficients of the standardised states in each sorting key.
+    keys : ndarray, shape (0 to 2, n_states)
+        The coefficients of the standardised states in each sorting key. A state that the next step
+        does not read needs none.
     strip
         The length of the strips that a second key sorts, over the root of the particles.
     shift, sharpness : ndarray, shape (n_times,)
@@ -48,7 +48,8 @@ class Coupling:
     def untuned(cls, model: Model) -> Self:
         """Sorts by the sum of the states, with no look ahead and equally many particles."""
         n, dim = len(model.times), len(model.state_names)
-        return cls(np.full((1, dim), dim**-0.5), 0.0, np.zeros(n), np.zeros(n), np.ones(n))
+        keys = np.full((0 if model.program().ignores_order else 1, dim), dim**-0.5)
+        return cls(keys, 0.0, np.zeros(n), np.zeros(n), np.ones(n))
 
     def to_json(self) -> dict[str, Any]:
         return {"version": _VERSION} | {k: np.round(x, 3).tolist() for k, x in vars(self).items()}
@@ -68,7 +69,9 @@ class Coupling:
             )
         n, dim = len(model.times), len(model.state_names)
         by_time = (found.shift, found.sharpness, found.allocation)
-        if found.keys.shape not in ((1, dim), (2, dim)) or any(x.shape != (n,) for x in by_time):
+        if found.keys.shape not in ((0,), (1, dim), (2, dim)) or any(
+            x.shape != (n,) for x in by_time
+        ):
             raise ValueError(
                 f"The coupling's settings are not for {n} observations of {dim} states. {_REMEDY}"
             )
@@ -107,14 +110,14 @@ class CoupledEngine(Engine):
         self.history = np.empty((history, FIRST_STATE + dim, self._most), np.float32)
         sorter = Sorter(
             sizes=np.r_[sizes, sizes[-1]].astype(np.int64),
-            keys=np.ascontiguousarray(coupling.keys),
+            keys=np.ascontiguousarray(coupling.keys).reshape(-1, dim),
             strip=float(coupling.strip),
             tilts=np.column_stack([np.exp(coupling.shift), coupling.sharpness]),
             carried=aligned(width),
             floats=aligned(3, width),
             moments=aligned(2, dim),
             indices=np.zeros((3, width), np.uint32),
-            starts=np.zeros(max(BINS_EACH, 2) * width, np.uint32),
+            starts=np.zeros(2 * width, np.uint32),
             history=self.history,
         )
         self._sorter = tuple(sorter)

@@ -10,10 +10,12 @@ later. Where the smoothing weights differ from the filter's, the state tells of 
   is best (Neyman's allocation).
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from pomp_models.engine.coupled import MOST_SHIFT, CoupledEngine, Coupling
 from pomp_models.kernels.jit import compiling
@@ -24,107 +26,122 @@ from pomp_models.kernels.sorted_resampling import (
     WEIGHT,
     smoothing_weights,
 )
+from pomp_models.kernels.vectors import WIDTH
 from pomp_models.model.model import Model
 
-PARTICLES = (104, 256)  # The fewest and the most
+_PARTICLES = (104, 256)  # The fewest and the most
 _RUNS = 6  # In each of up to three rounds
 _LAG = 6
 _HISTORY = 2**22  # The most numbers that are recorded at a time
 _RIDGE = 0.02  # Keeps a key from resting on the difference of two nearly equal states.
+_STRIP = 1.0
+_LEAST_RANK = 1e-4  # A pilot says nothing of ranks further out.
 _LEAST_VARIANCE = 0.1  # Stands for what the key does not show.
 _MEMORY = 0.3  # The share of an observation's variance that is put down to the one before it
 _ALLOCATION = (0.25, 16.0)
+
+
+class _Survey(NamedTuple):
+    """What some runs showed. Each field has a row for each run."""
+
+    changes: np.ndarray  # (runs, times, states): the smoothed mean less the filtered one
+    spreads: np.ndarray  # (runs, states, states): the filter's covariance, averaged over time
+    # (runs, 3, times), of the ranks' logits about their filtered mean: the smoothed mean and mean
+    # square, and the filtered mean square
+    moments: np.ndarray
+    variances: np.ndarray  # (runs, times): the relative variance of the chances of being resampled
+
+    def joined(self, other: "_Survey") -> "_Survey":
+        return _Survey(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 def tune(
     model: Model, params: Mapping[str, float], particles: int, rng: np.random.Generator
 ) -> tuple[Coupling, int]:
     """The settings for a filter of about that many particles, and the trajectories they took."""
-    pilot, coupling = _Pilot(model, params, particles, rng), Coupling.untuned(model)
-    has_memory = not model.program().ignores_order
-    if has_memory and len(model.state_names) > 1:
-        coupling = _with_keys(coupling, pilot)
-    moments, variances = _survey(coupling, pilot)
-    if has_memory:
-        more, variances = _survey(_with_look_ahead(coupling, moments), pilot)
-        coupling = _with_look_ahead(coupling, np.concatenate([moments, more]))
-    return replace(coupling, allocation=_allocation(variances, has_memory)), pilot.trajectories
+    particles = int(np.clip(particles, *_PARTICLES))
+    particles -= particles % WIDTH
+    rounds: list[_Survey] = []
+
+    def survey(coupling: Coupling) -> _Survey:
+        rounds.append(_survey(model, params, particles, coupling, rng))
+        return rounds[-1]
+
+    coupling = Coupling.untuned(model)
+    first = survey(coupling)
+    if has_memory := len(coupling.keys) > 0:
+        if is_vector := len(model.state_names) > 1:
+            coupling = _with_keys(coupling, first)
+            first = survey(coupling)
+        both = first.joined(survey(_with_look_ahead(coupling, first.moments)))
+        coupling = _with_look_ahead(coupling, both.moments)
+        if is_vector:  # The look ahead belongs to the first key, so only the second may improve.
+            coupling = _with_keys(coupling, rounds[0].joined(both), keeps_first=True)
+    allocation = _allocation(rounds[-1].variances.mean(axis=0), has_memory)
+    return replace(coupling, allocation=allocation), len(rounds) * _RUNS * particles
 
 
-class _Pilot:
-    def __init__(
-        self, model: Model, params: Mapping[str, float], particles: int, rng: np.random.Generator
-    ) -> None:
-        self.model, self.params, self.rng, self.trajectories = model, params, rng, 0
-        self.particles = int(np.clip(particles, *PARTICLES)) // 8 * 8
+def _survey(
+    model: Model,
+    params: Mapping[str, float],
+    particles: int,
+    coupling: Coupling,
+    rng: np.random.Generator,
+) -> _Survey:
+    n, dim = len(model.times), len(model.state_names)
+    length = min(n, max(_HISTORY // ((FIRST_STATE + dim) * particles), 8 * _LAG))
+    engine = CoupledEngine(model, particles, coupling, length)
+    found = _Survey(*(np.zeros((_RUNS, *shape)) for shape in ((n, dim), (dim, dim), (3, n), (n,))))
+    for changes, spread, moments, variances in zip(*found, strict=True):
+        engine.start(params, rng)
+        for begin in range(0, n, length):
+            times = slice(begin, min(begin + length, n))
+            engine.filter(begin, times.stop)
+            history = engine.history[: times.stop - begin]
+            weights, chances = history[:, WEIGHT], history[:, CHANCE]
+            smoothed = np.empty(weights.shape, weights.dtype)
+            with compiling():
+                smoothing_weights(smoothed, history, _LAG)
+            variances[times] = particles * _dot(chances, chances) - 1
+            moments[:, times] = _rank_moments(history[:, RANK], weights, smoothed)
+            if dim > 1:
+                centred = history[:, FIRST_STATE:] - history[:, FIRST_STATE:] @ weights[:, :, None]
+                changes[times] = (centred @ smoothed[:, :, None])[:, :, 0]
+                spread += np.tensordot(centred * weights[:, None], centred, ((0, 2), (0, 2))) / n
+    return found
 
-    def round(self, coupling: Coupling) -> Iterator[tuple[int, slice, np.ndarray, np.ndarray]]:
-        """For each stretch of each run: the run, its times, history and smoothing weights."""
-        n, rows = len(self.model.times), FIRST_STATE + len(self.model.state_names)
-        length = min(n, max(_HISTORY // (rows * self.particles), 8 * _LAG))
-        engine = CoupledEngine(self.model, self.particles, coupling, length)
-        for run in range(_RUNS):
-            engine.start(self.params, self.rng)
-            self.trajectories += self.particles
-            for begin in range(0, n, length):
-                engine.filter(begin, end := min(begin + length, n))
-                history = engine.history[: end - begin]
-                smoothed = np.empty_like(history[:, WEIGHT], order="C")
-                with compiling():
-                    smoothing_weights(smoothed, history, _LAG)
-                yield run, slice(begin, end), history, smoothed
+
+def _rank_moments(ranks: np.ndarray, weights: np.ndarray, smoothed: np.ndarray) -> np.ndarray:
+    ranks = ranks.clip(_LEAST_RANK, 1 - _LEAST_RANK)
+    logits = np.log(ranks / (1 - ranks))
+    logits -= _dot(weights, logits)[:, None]
+    squares = logits * logits
+    return np.array([_dot(smoothed, logits), _dot(smoothed, squares), _dot(weights, squares)])
 
 
-def _with_keys(coupling: Coupling, pilot: _Pilot) -> Coupling:
-    """The leading directions of the change in mean from filtering to smoothing, for its spread."""
-    dim = coupling.keys.shape[1]
-    spread, changes = np.zeros((dim, dim)), np.zeros((_RUNS, len(coupling.shift), dim))
-    for run, times, history, smoothed in pilot.round(coupling):
-        states, weights = history[:, FIRST_STATE:], history[:, WEIGHT, :, None]
-        centred = states - states @ weights
-        changes[run, times] = (centred @ smoothed[:, :, None])[:, :, 0]
-        spread += np.tensordot(centred * weights.transpose(0, 2, 1), centred, ((0, 2), (0, 2)))
+def _with_keys(coupling: Coupling, survey: _Survey, keeps_first: bool = False) -> Coupling:
+    """The two directions in which smoothing moves the mean most, for the filter's spread there."""
+    total, each = survey.changes.sum(axis=0), np.concatenate(survey.changes)
     # Products of different runs alone, since the square of one run's change holds its noise too.
-    total, each = changes.sum(axis=0), changes.reshape(-1, dim)
     signal = total.T @ total - each.T @ each
-    spread /= len(each)
-    if not np.trace(spread) > 0:
+    variances, axes = np.linalg.eigh(survey.spreads.mean(axis=0))
+    if not variances[-1] > 0:
         return coupling
-    variances, axes = np.linalg.eigh(spread)
     whiten = axes / np.sqrt(variances.clip(0) + _RIDGE * variances[-1])
-    strengths, directions = np.linalg.eigh(whiten.T @ signal @ whiten)
+    signal = whiten.T @ signal @ whiten
+    strengths, directions = np.linalg.eigh(signal)
     if not strengths[-1] > 0:
         return coupling
-    keys = (whiten @ directions[:, :-3:-1]).T
-    keys *= np.sign(keys[range(2), np.abs(keys).argmax(axis=1)])[:, None]
-    strip = (max(strengths[-2], 0.0) / strengths[-1]) ** 0.25
+    first = np.linalg.solve(whiten, coupling.keys[0]) if keeps_first else directions[:, -1]
+    others = linalg.null_space(first[None])
+    remaining, directions = np.linalg.eigh(others.T @ signal @ others)
+    keys = np.array([first, others @ directions[:, -1]]) @ whiten.T
+    if not keeps_first:  # LAPACK's choice of sign varies between machines.
+        keys[0] *= np.sign(keys[0, np.abs(keys[0]).argmax()])
+    keys[1] *= np.sign(keys[1, np.abs(keys[1]).argmax()])
+    # Cells in the plane of the keys then span an equal change of the likelihood along each side.
+    strip = _STRIP * (max(remaining[-1], 0.0) / strengths[-1]) ** 0.25
     return replace(coupling, keys=keys if strip else keys[:1], strip=strip)
-
-
-def _survey(coupling: Coupling, pilot: _Pilot) -> tuple[np.ndarray, np.ndarray]:
-    """Moments of the ranks' logits, shape (runs, 3, n_times), and each observation's variance.
-
-    The moments are the mean and mean square under smoothing, and the variance under filtering. All
-    are about the filter's mean.
-    """
-    n = len(coupling.shift)
-    moments, variances = np.empty((_RUNS, 3, n)), np.zeros(n)
-    for run, times, history, smoothed in pilot.round(coupling):
-        ranks, weights, chances = (
-            history[:, RANK].clip(1e-4, 1 - 1e-4),
-            history[:, WEIGHT],
-            history[:, CHANCE],
-        )
-        logits = np.log(ranks / (1 - ranks))
-        logits -= _dot(weights, logits)[:, None]
-        squares = logits * logits
-        moments[run, :, times] = (
-            _dot(smoothed, logits),
-            _dot(smoothed, squares),
-            _dot(weights, squares),
-        )
-        variances[times] += (pilot.particles * _dot(chances, chances) - 1) / _RUNS
-    return moments, variances
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

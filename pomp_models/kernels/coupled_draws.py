@@ -31,7 +31,16 @@ from pomp_models.kernels.elementary import exp, log_positive
 from pomp_models.kernels.gamma import by_rejection, is_accepted, proposal
 from pomp_models.kernels.jit import LANES, inlined, kernel
 from pomp_models.kernels.streams import next_bits, open_unit
-from pomp_models.kernels.vectors import WIDTH, bits_of, load, reversed_bits, store, where
+from pomp_models.kernels.vectors import (
+    WIDTH,
+    bits_of,
+    load,
+    low_half,
+    reversed_bits,
+    store,
+    where,
+    widened,
+)
 
 STRATIFIED_SITES = 32
 """For each of rinit and rprocess. Any further sites draw independent scores."""
@@ -43,7 +52,6 @@ _SCORES, _LISTED, _SITES = range(streams.LENGTH, streams.LENGTH + 3 * LANES, LAN
 _SUMS, _SITE_LENGTH = 8, 8 + LANES
 LENGTH = _SITES + 2 * STRATIFIED_SITES * _SITE_LENGTH
 _LANE_NUMBERS = np.arange(WIDTH)
-_LOW = 2**32 - 1
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -58,13 +66,13 @@ def locate(stream: np.ndarray, first_slot: int, step: int, steps: int, is_initia
 @inlined
 def _stratified(out: np.ndarray, n: int, first_slot: int, words: np.ndarray) -> None:
     """Uniforms for the slots from `first_slot` on, from four random `words`."""
-    a, b, c = np.int64(words[0]), np.int64(words[1]), np.int64(words[2])
+    a, b, c, shift = np.int64(words[0]), np.int64(words[1]), np.int64(words[2]), np.int64(words[3])
+    lanes = low_half(load(_LANE_NUMBERS, 0))
     for j in range(0, n, WIDTH):
-        x = (reversed_bits(load(_LANE_NUMBERS, 0) + (first_slot + j)) >> 32) & _LOW
         # Each bit changes only with those below it, which keeps the strata of every aligned run.
-        x = (x * (a & _LOW | 1) + (a >> 32)) & _LOW
-        x = (x ^ (x * (b & (_LOW - 1)))) & _LOW
-        store(out, j, open_unit(((x * (c & _LOW | 1)) << 32) + np.int64(words[3])))
+        x = reversed_bits(lanes + (first_slot + j)) * (a | 1) + (a >> 32)
+        x = (x ^ (x * (b & -2))) * (c | 1)
+        store(out, j, open_unit((widened(x) << 32) + shift))
 
 
 @kernel

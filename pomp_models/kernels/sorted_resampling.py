@@ -19,7 +19,7 @@ import numpy as np
 from pomp_models.kernels.elementary import exp
 from pomp_models.kernels.jit import inlined, kernel
 from pomp_models.kernels.resampling import FIRST_CHILD, SCALE, SHIFT, largest_of, systematic
-from pomp_models.kernels.sorting import BINS_EACH, bin_of, counting_sort, find_bins, standardise
+from pomp_models.kernels.sorting import bin_of, counting_sort, find_bins, standardise
 from pomp_models.kernels.vectors import WIDTH, Floats, from_bits, load, store, where
 
 DEFENSIVE = 0.2
@@ -32,7 +32,7 @@ class Sorter(NamedTuple):
     """The settings of a coupled filter, and the memory for its resampling."""
 
     sizes: np.ndarray  # The number of particles at each observation, and after the last
-    keys: np.ndarray  # (keys, states), with one or two keys
+    keys: np.ndarray  # (keys, states), with at most two keys
     strip: float  # Of n children, a strip holds this times the root of n.
     tilts: np.ndarray  # (observations, 2): the `odds` and `sharpness` of `tilted`
     carried: np.ndarray  # The weight that each particle brings along
@@ -118,9 +118,13 @@ def resample(
             weights[j] = np.nan if is_nan else carried[j]
     store(weights, n, 0.0)
 
-    standardise(moments[0], moments[1], states, weights, n)
-    find_bins(floats[0], BINS_EACH * n, keys[0], moments[0], moments[1], states, n)
-    counting_sort(order, floats[0], n, starts[: BINS_EACH * n])
+    if len(keys):
+        standardise(moments[0], moments[1], states, weights, n)
+        find_bins(floats[0], n, keys[0], moments[0], moments[1], states, n)
+        counting_sort(order, floats[0], n, starts[:n])
+    else:
+        for j in range(n):
+            order[j] = j
     shares, ratios, chances, total = floats[0], floats[1], floats[2], 0.0
     for rank in range(n):
         weight = shares[rank] = weights[order[rank]]

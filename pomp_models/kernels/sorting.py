@@ -12,8 +12,6 @@ from pomp_models.kernels.elementary import ROUNDER
 from pomp_models.kernels.jit import inlined, kernel
 from pomp_models.kernels.vectors import WIDTH, bits_of, from_bits, load, store, sum_of, where
 
-BINS_EACH = 1
-"""Bins for each particle."""
 _HALFWAY = 1.5  # The key that lies halfway from the middle bin to the last
 
 

@@ -137,7 +137,7 @@ sqrt, floor, ceil, rint = map(_of_floats, ("sqrt", "floor", "ceil", "rint"))
 
 @intrinsic
 def reversed_bits(_: Any, whole: Any) -> Any:
-    """Each integer of a vector with its 64 bits in the opposite order."""
+    """Each integer of a vector with its bits in the opposite order."""
     return whole(whole), lambda context, builder, _, args: _call("bitreverse")(builder, *args)
 
 
@@ -168,6 +168,7 @@ def _converting(instruction: str, target: Any) -> Any:
 
 # In single precision, the processor does twice as much at once.
 single, double = _converting("fptrunc", types.float32), _converting("fpext", types.float64)
+low_half, widened = _converting("trunc", types.int32), _converting("zext", types.int64)
 
 
 @intrinsic
