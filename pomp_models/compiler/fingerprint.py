@@ -99,7 +99,7 @@ def _contents(thing: Any) -> Any:
         members = {k: x for k, x in vars(thing).items() if k[:2] != "__" or is_users(x)}
         return [members, thing.__bases__ if isinstance(thing, type) else type(thing)]
     if is_distribution(thing):
-        family: Any = getattr(thing, "dist", thing)
+        family = thing.dist if hasattr(thing, "dist") else thing
         if getattr(sys.modules["scipy.stats"], family.name, None).__class__ is type(family):
             return [family.name, getattr(thing, "args", ()), getattr(thing, "kwds", {})]
     if isinstance(thing, _NAMED) or type(thing).__name__ == "_ArrayFunctionDispatcher":

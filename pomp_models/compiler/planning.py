@@ -127,6 +127,9 @@ class _Planner:
     def _is_input(self, node: Node) -> bool:
         return not node.args and node.op != "draw"
 
+    def _is_caution(self, check: tuple[Node, Node, Node]) -> bool:
+        return self.plan.rules[int(check[2].label) - 1] == UNSTABLE
+
     def _is_passing_row(self, node: Node) -> bool:
         return _first_stage(node.changes) == _EACH_PARTICLE_STEP and not self._is_input(node)
 
@@ -161,7 +164,7 @@ class _Planner:
         for check in self.checks:
             # A rule is broken only if its routine runs, and the states must then be intact.
             at = max(stage[check[0]], stage[check[1]], _Stage(EACH_INTERVAL, False, 0))
-            last = max(last, at._replace(depth=at.depth + 1))
+            last = max(last, at._replace(depth=at.depth + (not self._is_caution(check))))
             stretch(at).checks.append(check)
             for node in check:
                 wanted[node].append(at)
@@ -259,8 +262,7 @@ class _Planner:
             steps.append((node.op, *map(number, node.args)))
             numbers[node] = len(steps) - 1
         for check in task.checks:
-            is_caution = self.plan.rules[int(check[2].label) - 1] == UNSTABLE
-            steps.append(("caution" if is_caution else "check", *map(number, check)))
+            steps.append(("caution" if self._is_caution(check) else "check", *map(number, check)))
         kept = [(node, self._place(node)) for node in task.nodes if node in self.last_read]
         # Every load comes before any store, as a store may overwrite a state.
         stores = [(number(node), offset) for node, offset in kept + task.outputs]

@@ -19,7 +19,7 @@ UNSTABLE = (
     "runge_kutta's step is too long for the model's fastest rate, at some parameters or states, so "
     "its result there is wrong. Give a dt below 1 / rate."
 )
-_NOTICEABLE = 0.01  # Of the largest entry. Below it, rounding or a chain of empty states may grow.
+_NOTICEABLE = 0.01  # Of x's size. Below it, rounding or a chain of empty states may grow too.
 
 
 def warn_if_unstable(is_unstable: bool | np.bool_) -> None:
@@ -65,6 +65,6 @@ def runge_kutta(derivative: Callable[..., Any], t: Any, x: Any, dt: Any, *args: 
     k4 = np.asarray(derivative(t + dt, x + dt * k3, *args))
     last = np.abs((k1 + k4) / 2 - k3)
     is_growing = (last > np.abs(k2 - k1)) & (np.abs(k3 - k2) > np.abs(k1)) & (k1 != 0)
-    is_noticeable = abs(dt) * last > _NOTICEABLE * np.max(np.asarray(np.abs(x)))
+    is_noticeable = last > np.sum(np.asarray(np.abs(x))) * (_NOTICEABLE / (abs(dt) + 1e-300))
     warn_if_unstable(np.any(np.asarray(is_growing & is_noticeable)))
     return x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
