@@ -100,8 +100,9 @@ def _contents(thing: Any) -> Any:
         return [members, thing.__bases__ if isinstance(thing, type) else type(thing)]
     if is_distribution(thing):
         family = thing.dist if hasattr(thing, "dist") else thing
-        if getattr(sys.modules["scipy.stats"], family.name, None).__class__ is type(family):
-            return [family.name, getattr(thing, "args", ()), getattr(thing, "kwds", {})]
+        name = vars(family)["name"]
+        if type(getattr(sys.modules["scipy.stats"], name, None)) is type(family):
+            return [name, getattr(thing, "args", ()), getattr(thing, "kwds", {})]
     if isinstance(thing, _NAMED) or type(thing).__name__ == "_ArrayFunctionDispatcher":
         return [thing.__name__, getattr(thing, "__wrapped__", None) if _is_wrapper(thing) else None]
     if isinstance(thing, OwnGenerator):

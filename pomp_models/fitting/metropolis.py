@@ -126,8 +126,10 @@ class Chain:
             drop = value - ((low + high) / 2 if is_inside else max(low, high))
             if max(low, high) > value + wanted / 4:
                 self._offer(centre + (size if high > low else -size) * step, max(low, high))
-                vertex = centre + (high - low) / (4 * max(drop, wanted)) * size * step
-                is_at_vertex = drop > wanted / 2 and is_inside and self._try(vertex)
+                is_at_vertex = False
+                if is_inside and drop > wanted / 2:  # Try the maximum of the parabola too.
+                    shift = (high - low) / (4 * max(drop, wanted))
+                    is_at_vertex = self._try(centre + shift * size * step)
                 size, too_small, too_large = size * (1 if is_at_vertex else 2), 0.0, np.inf
                 continue
             if wanted / 2 < drop < 8 * wanted:

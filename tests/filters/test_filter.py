@@ -136,7 +136,7 @@ def test_cholera_has_its_published_log_likelihood():
 
 def test_every_result_prints_exports_and_plots():
     model = pm.linear_gaussian([0.5, -1.0, 0.2])
-    chains = {"prior": {"theta": stats.norm()}, "draws": 20, "warmup": 0, "chains": 1, "rng": 1}
+    chains = {"prior": {"theta": stats.norm()}, "draws": 600, "warmup": 200, "chains": 1, "rng": 1}
     for result, field in (
         (pm.pfilter(model, rng=1), "loglik"),
         (pm.kalman(model), "loglik"),

@@ -7,6 +7,9 @@ from scipy import signal, stats
 import pomp_models as pm
 from pomp_models.fitting import convergence
 
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+short = pytest.mark.filterwarnings("ignore:The chains have not mixed")
+
 
 def assert_mean(values, truth):
     """Within four standard errors, which come from the means of long stretches of the chains."""
@@ -122,6 +125,7 @@ PRIOR = {"a": stats.norm(), "b": stats.uniform()}
 SHORT = {"prior": PRIOR, "draws": 50, "warmup": 0, "chains": 2, "rng": 1}
 
 
+@short
 def test_fixed_proposals_go_by_name_and_zero_holds_a_parameter():
     cov = pd.DataFrame([[0.01, 0], [0, 4]], ["b", "a"], ["b", "a"])
     by_sd = pm.pmcmc(
@@ -134,6 +138,7 @@ def test_fixed_proposals_go_by_name_and_zero_holds_a_parameter():
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@short
 def test_a_parameter_named_as_one_of_arvizs_dimensions_is_renamed():
     run = pm.pmcmc(noisy_flat, {"draw": 0}, **SHORT | {"prior": {"draw": stats.norm()}})
     with pytest.warns(UserWarning, match="that parameter is draw_"):
@@ -141,6 +146,7 @@ def test_a_parameter_named_as_one_of_arvizs_dimensions_is_renamed():
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@short
 def test_export_to_arviz_and_plot():
     run = pm.pmcmc(noisy_flat, [{"a": 0, "b": 0.5}, {"a": 1, "b": 0.2}], **SHORT)
     np.testing.assert_array_equal(run.to_arviz().posterior["a"], run.samples["a"])
@@ -170,6 +176,7 @@ def test_a_share_that_cannot_move_is_refused_though_another_parameter_can():
         pm.pmcmc(noisy_flat, start, prior=lambda x: 0, transform=shares, proposal_sd={"q": 0})
 
 
+@short
 def test_every_fit_repeats_the_models_doubts():
     with pytest.warns(pm.DataWarning):
         model = pm.stochastic_volatility(np.linspace(1, 2, 100))

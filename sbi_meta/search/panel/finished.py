@@ -22,6 +22,8 @@ class RecordingRunner(Runner):
         self._rounds: list[tuple[dict[str, np.ndarray], np.ndarray]] = []
 
     def __call__(self, design: Mapping[str, np.ndarray], *args: Any, **options: Any) -> np.ndarray:
+        # Another processor or NumPy rounds the points otherwise, and must still resume.
+        design = self.as_stored(design, list(design), loosely=False)
         try:
             return super().__call__(design, *args, **options)
         finally:
