@@ -205,7 +205,7 @@ class FilterSimulator:
     @property
     def former_fingerprint(self) -> tuple[str, bool] | None:
         """Version 0.2's, and whether any other certainly means another simulator."""
-        former = self.model.former_fingerprint
+        former = None if self._tuning else self.model.former_fingerprint
         return former and (f"{former[0]} {self.particles} {sorted(self.fixed.items())}", former[1])
 
 

@@ -31,10 +31,10 @@ from pomp_models.model.model import Model
 
 _PARTICLES = (104, 256)  # The fewest and the most
 _RUNS = 6  # In each of up to three rounds
-_LAG = 6
+_LAG = 15  # A longer one finds slow states, and a shorter one is less noisy.
 _HISTORY = 2**22  # The most numbers that are recorded at a time
 _RIDGE = 0.02  # Keeps a key from resting on the difference of two nearly equal states.
-_STRIP = 1.0
+_STRIP = 1.5
 _LEAST_RANK = 1e-4  # A pilot says nothing of ranks further out.
 _LEAST_VARIANCE = 0.1  # Stands for what the key does not show.
 _MEMORY = 0.3  # The share of an observation's variance that is put down to the one before it

@@ -42,8 +42,9 @@ from pomp_models.kernels.vectors import (
     widened,
 )
 
-STRATIFIED_SITES = 32
-"""For each of rinit and rprocess. Any further sites draw independent scores."""
+STRATIFIED_SITES = 4
+"""For each of rinit and rprocess. Further sites draw independent scores: with more of them, each
+holds too little of the noise to repay the cost."""
 UNSORTED = -1
 """The first slot of a block whose lanes must be independent."""
 _FIRST_SLOT, _STEP, _STEPS, _SITE, _LAST_SITE = range(streams.SPARE, streams.SPARE + 5)

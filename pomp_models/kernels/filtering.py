@@ -13,7 +13,7 @@ import numpy as np
 from pomp_models.kernels import machine
 from pomp_models.kernels.coupled_draws import UNSORTED, locate
 from pomp_models.kernels.intrinsics import read_shared
-from pomp_models.kernels.jit import LANES, inlined, kernel
+from pomp_models.kernels.jit import LANES, inlined, kernel, template
 from pomp_models.kernels.machine import NOW, PARAMS, RESULT, STATES, execute, put
 from pomp_models.kernels.resampling import (
     add_squares,
@@ -197,7 +197,7 @@ def _begin_sorted(cloud: Cloud, sorter: Sorter) -> None:
         carried[j] = 1.0
 
 
-@inlined
+@template
 def _resample_sorted(cloud: Cloud, sorter: Sorter, i: int, is_observed: bool) -> float:
     """Weigh and resample a coupled filter, and return the piece of the log-likelihood."""
     states, ancestors, log_weights, weights, cumulative, bounds, tallies, streams, _, _ = cloud
@@ -207,7 +207,7 @@ def _resample_sorted(cloud: Cloud, sorter: Sorter, i: int, is_observed: bool) ->
     )
 
 
-@inlined
+@template
 def _task(
     bench: Bench,
     schedule: Schedule,

@@ -55,7 +55,11 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def template(function: Callable[..., Any]) -> Any:
-    """Expand a function that takes others as arguments, which numba cannot cache alone."""
+    """Expand a function in its callers' text, before types are known.
+
+    That suits one that takes others as arguments, which numba cannot cache alone; and a short one
+    that calls long ones, which would be compiled again for it.
+    """
     return numba.njit(inline="always", **OPTIONS)(function)
 
 
