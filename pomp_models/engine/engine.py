@@ -49,6 +49,8 @@ class Engine:
         The most that one filter may use, or None for every core. The results do not depend on it.
     program
         By default the model's usual one. `iterate` needs one whose parameters take a walk.
+    ess_below
+        Asks for effective sample sizes. Those above this may be lower bounds, which cost nothing.
 
     Attributes
     ----------
@@ -57,7 +59,7 @@ class Engine:
     pieces : ndarray, shape (n_times,)
         Its log-likelihood pieces, as far as it has got.
     ess : ndarray, shape (n_times,)
-        Its effective sample sizes, if the engine was made `with_ess`; 0 where every weight was.
+        Its effective sample sizes, if `ess_below` was given; 0 where every weight was.
     """
 
     def __init__(
@@ -67,14 +69,15 @@ class Engine:
         *,
         threads: int | None = 1,
         program: Program | None = None,
-        with_ess: bool = False,
+        ess_below: float = 0.0,
     ) -> None:
         self.model, self.program = model, program or model.program()
         _require(self.program, "dmeasure", "filter")
         self.particles = particle_count(model.particles if particles is None else particles)
         self._cloud = self._new_cloud()
-        if with_ess:
-            self._cloud = self._cloud._replace(ess=np.full(len(model.times), float(self.particles)))
+        if ess_below:
+            ess = np.full(len(model.times), float(self.particles))
+            self._cloud = self._cloud._replace(ess=ess, ess_exact_below=float(ess_below))
         self.ess = self._cloud.ess
         self._sorter: tuple[Any, ...] | None = None
         self._threads = thread_count(threads, len(self._cloud.streams))
@@ -256,6 +259,7 @@ def new_cloud(particles: int, rows: int, streams: np.ndarray) -> Cloud:
         streams=streams,
         walk=np.empty((0, 0)),
         ess=np.empty(0),
+        ess_exact_below=0.0,
     )
 
 

@@ -7,7 +7,7 @@ from pomp_models.errors import FilterFailureWarning, LogDensityWarning, NoisyFil
 from pomp_models.model.model import Model
 from sbi_meta.core.checks import some
 
-_LEAST_ESS = 5.0
+LEAST_ESS = 5.0
 _LEAST_SHARE = 0.2  # Of the particles. A handful of them cannot have a large effective size.
 
 
@@ -28,7 +28,7 @@ def failure_doubts(failed_times: np.ndarray) -> tuple[FilterFailureWarning, ...]
 def collapse_doubts(ess: np.ndarray, particles: int) -> tuple[NoisyFilterWarning, ...]:
     """The doubt, if a few particles hold the weight at most times. `ess` is 0 where all failed."""
     ess = ess[ess > 0]
-    if not len(ess) or (median := np.median(ess)) >= min(_LEAST_ESS, _LEAST_SHARE * particles):
+    if not len(ess) or (median := np.median(ess)) >= min(LEAST_ESS, _LEAST_SHARE * particles):
         return ()
     return (
         NoisyFilterWarning(

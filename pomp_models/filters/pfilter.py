@@ -12,7 +12,12 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 
 from pomp_models.engine.engine import Engine
-from pomp_models.filters.diagnostics import collapse_doubts, density_doubts, failure_doubts
+from pomp_models.filters.diagnostics import (
+    LEAST_ESS,
+    collapse_doubts,
+    density_doubts,
+    failure_doubts,
+)
 from pomp_models.model.model import Model, check_model
 from pomp_models.model.panel import Panel
 from sbi_meta.core import stopping
@@ -193,7 +198,7 @@ def pfilter(  # type: ignore[misc]
         named = [type(x)(f"{unit}: {x}") for unit, run in runs.items() for x in run.doubts]
         return PanelFilterResult(runs, doubts=tuple(named))
     check_model(model)
-    engine = Engine(model, particles, threads=workers, with_ess=True)
+    engine = Engine(model, particles, threads=workers, ess_below=np.inf if ess else LEAST_ESS)
     engine.start(params, generator(rng))
     n, n_states, size = len(model.times), len(model.state_names), engine.particles
     wanted = {

@@ -26,7 +26,7 @@ from pomp_models.kernels.resampling import (
 from pomp_models.kernels.scheduling import CANCELLED, NONE_LEFT, STOP, Team, join, next_task
 from pomp_models.kernels.sorted_resampling import Sorter, resample
 from pomp_models.kernels.streams import one_uniform, restart, uniform
-from pomp_models.kernels.vectors import WIDTH, gather, load, store
+from pomp_models.kernels.vectors import WIDTH, everywhere, gather, load, store
 
 DONE, FAULT, ILLEGAL_DENSITY, STOPPED = range(4)
 _MOVE, _COMBINE, _RESAMPLE, _STAGES = range(4)
@@ -58,6 +58,7 @@ class Cloud(NamedTuple):
     streams: np.ndarray  # One row a group
     walk: np.ndarray  # One row an observation: the step sizes of parameters that take a walk
     ess: np.ndarray  # The effective sample size at each observation. Empty if it is not wanted.
+    ess_exact_below: float  # Above this, a lower bound will do.
 
 
 class Bench(NamedTuple):
@@ -73,8 +74,8 @@ class Bench(NamedTuple):
 def _gather(states: np.ndarray, ancestors: np.ndarray, n: int, work: np.ndarray) -> None:
     for first in range(0, n, WIDTH):
         a = ancestors[np.uint64(first)]
-        # Ancestors are sorted, and where weights are uneven a whole vector often shares one.
-        if len(states) > 1 and a == ancestors[np.uint64(first + WIDTH - 1)] and first + WIDTH <= n:
+        # Where weights are uneven, a whole vector often shares one ancestor.
+        if len(states) > 1 and everywhere(load(ancestors, first) == a):
             for row in range(len(states)):
                 store(work, STATES + row * LANES + first, states[row, a])
         else:
@@ -129,7 +130,7 @@ def _move(
 ) -> int:
     """Take group g to observation i, and find its log weights."""
     start, _, _, observations, missing, _ = schedule
-    states, ancestors, log_weights, _, _, bounds, _, streams, walk, _ = cloud
+    states, ancestors, log_weights, _, _, bounds, _, streams, walk = cloud[:9]
     code, work = bench[:2]
     begin, end, stream = bounds[g], bounds[g + 1], streams[g]
     for first in range(begin, end, LANES):
@@ -157,17 +158,17 @@ def _move(
 
 @inlined
 def _weigh(cloud: Cloud, g: int) -> None:
-    _, _, log_weights, weights, sums, bounds, tallies, _, _, ess = cloud
+    _, _, log_weights, weights, sums, bounds, tallies, _, _, ess, exact_below = cloud
     first, n = bounds[g], bounds[g + 1] - bounds[g]
     weigh(log_weights[first:], weights[first:], sums[first:], n, tallies[g])
     if len(ess):
-        add_squares(weights[first:], n, tallies[g])
+        add_squares(weights[first:], n, tallies[g], exact_below)
 
 
 @inlined
 def _combine(cloud: Cloud, i: int, scratch: np.ndarray) -> float:
     """Give each group its share of the children, and return the piece of the log-likelihood."""
-    _, _, _, _, _, bounds, tallies, streams, _, ess = cloud
+    _, _, _, _, _, bounds, tallies, streams, _, ess, _ = cloud
     piece, total = combine(tallies, bounds[-1])
     if len(ess):
         ess[i] = effective_size(tallies, total)
@@ -180,7 +181,7 @@ def _combine(cloud: Cloud, i: int, scratch: np.ndarray) -> float:
 @inlined
 def _resample(cloud: Cloud, g: int, has_weights: bool) -> None:
     """Find the ancestors of group g's children. Without weights, every particle goes on."""
-    _, ancestors, _, _, cumulative, bounds, tallies, _, _, _ = cloud
+    _, ancestors, _, _, cumulative, bounds, tallies = cloud[:7]
     first, n = bounds[g], bounds[g + 1] - bounds[g]
     if has_weights:
         systematic(cumulative[first:], first, n, tallies[g:], ancestors)
@@ -200,7 +201,7 @@ def _begin_sorted(cloud: Cloud, sorter: Sorter) -> None:
 @template
 def _resample_sorted(cloud: Cloud, sorter: Sorter, i: int, is_observed: bool) -> float:
     """Weigh and resample a coupled filter, and return the piece of the log-likelihood."""
-    states, ancestors, log_weights, weights, cumulative, bounds, tallies, streams, _, _ = cloud
+    states, ancestors, log_weights, weights, cumulative, bounds, tallies, streams = cloud[:8]
     moved, offset, bounds[-1] = states[1 - (i & 1)], one_uniform(streams[0]), sorter[0][i + 1]
     return resample(
         sorter, i, moved, log_weights, is_observed, offset, weights, cumulative, tallies, ancestors

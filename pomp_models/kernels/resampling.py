@@ -14,7 +14,7 @@ import numpy as np
 from pomp_models.kernels.elementary import ROUNDER, exp
 from pomp_models.kernels.intrinsics import running_maximum
 from pomp_models.kernels.jit import inlined
-from pomp_models.kernels.vectors import WIDTH, bits_of, ceil, from_bits, load, store, sum_of
+from pomp_models.kernels.vectors import WIDTH, bits_of, ceil, from_bits, load, store, sum_of, zeros
 
 # A group's weights are relative to its LARGEST, until multiplied by FACTOR. Its cumulative weight
 # c lies at SCALE c + SHIFT among the children, of which its own start at FIRST_CHILD.
@@ -76,14 +76,18 @@ def combine(tallies: np.ndarray, n: int) -> tuple[float, float]:
 
 
 @inlined
-def add_squares(weights: np.ndarray, n: int, tally: np.ndarray) -> None:
-    """Note the sum of one group's squared weights, for `effective_size`."""
-    whole, total = n & -WIDTH, 0.0
-    if whole:
-        squares = load(weights, 0) * load(weights, 0)
-        for j in range(WIDTH, whole, WIDTH):
-            squares = squares + load(weights, j) * load(weights, j)
-        total = sum_of(squares)
+def add_squares(weights: np.ndarray, n: int, tally: np.ndarray, exact_below: float) -> None:
+    """Note the sum of one group's squared weights, for `effective_size`.
+
+    No weight is above 1, so their total bounds that sum. From `exact_below` on, the bound is used.
+    """
+    if tally[TOTAL] >= exact_below:
+        tally[SQUARES] = tally[TOTAL]
+        return
+    whole, squares = n & -WIDTH, zeros()
+    for j in range(0, whole, WIDTH):
+        squares = squares + load(weights, j) * load(weights, j)
+    total = sum_of(squares)
     for j in range(whole, n):
         total += weights[j] * weights[j]
     tally[SQUARES] = total

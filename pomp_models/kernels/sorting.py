@@ -10,7 +10,7 @@ import numpy as np
 
 from pomp_models.kernels.elementary import ROUNDER
 from pomp_models.kernels.jit import inlined, kernel
-from pomp_models.kernels.vectors import WIDTH, bits_of, from_bits, load, store, sum_of, where
+from pomp_models.kernels.vectors import WIDTH, bits_of, from_bits, load, store, sum_of, where, zeros
 
 _HALFWAY = 1.5  # The key that lies halfway from the middle bin to the last
 
@@ -23,13 +23,12 @@ def standardise(
 
     Only particles with some weight count, as others may be infinite. `weights` ends in zeros.
     """
-    counts = where(load(weights, 0) > 0.0, 0.0, 0.0)
-    zeros = counts
+    counts = zeros()
     for j in range(0, n, WIDTH):
         counts = counts + where(load(weights, j) > 0.0, 1.0, 0.0)
     count = sum_of(counts)
     for row in range(len(centres)):
-        x, sums, spreads = states[row], zeros, zeros
+        x, sums, spreads = states[row], zeros(), zeros()
         for j in range(0, n, WIDTH):
             sums = sums + where(load(weights, j) > 0.0, load(x, j), 0.0)
         centre = sum_of(sums) / count

@@ -31,7 +31,7 @@ COPIES = 32
 _POOL = 256
 # A stream starts with the four words of each copy's state, a row a word.
 _LEFT = 4 * COPIES
-SPARE = _LEFT + 2  # Six entries that the samplers of `coupled_draws` use
+SPARE = _LEFT + 2  # Six entries that are free for `coupled_draws`
 _UNIFORMS, _NORMALS, _BITS, _TABLE_COPY = range(_LEFT + 8, _LEFT + 8 + 4 * _POOL, _POOL)
 _FRACTION = np.uint64(2**52 - 1)
 _ONE_BITS = np.float64(1.0).view(np.uint64)

@@ -221,6 +221,14 @@ def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
 
 
 @intrinsic
+def zeros(_: Any) -> Any:
+    """A vector of them, with which to start a sum."""
+    return Vector(types.float64)(), lambda *_: ir.Constant(
+        ir.VectorType(ir.DoubleType(), WIDTH), None
+    )
+
+
+@intrinsic
 def sum_of(_: Any, x: Any) -> Any:
     """The sum of a vector's lanes."""
 

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -10,7 +11,7 @@ from examples import assert_unbiased, exact_random_walk, random_walk
 from scipy import stats
 
 import pomp_models as pm
-from pomp_models.engine.coupled import Coupling
+from pomp_models.engine.coupled import CoupledEngine, Coupling
 
 Y = np.array([0.5, np.nan, -1.0, 0.3, 3.5, 2.0, np.nan, np.nan, 1.0, np.nan])
 OUTBREAK = {"beta": 3.7, "eta": 0.6, "rho": 0.057}
@@ -66,6 +67,23 @@ def test_a_vector_state_is_unbiased_with_any_settings(is_tuned):
         else pm.loglik_simulator(model, 200).with_coupling(odd.to_json())
     )
     assert_unbiased(pieces(f, 3000).sum(axis=1), pm.kalman(model).loglik)
+
+
+def test_each_child_continues_its_own_parent_though_strips_reorder_them():
+    model = random_walk(
+        np.zeros(100),
+        states=["x", "name", "parent"],
+        rinit=lambda: {"x": 0.0, "name": 0.0, "parent": 0.0},
+        rprocess=lambda name, rng: {"x": 4 * rng.normal(), "name": rng.random(), "parent": name},
+    )
+    strips = replace(Coupling.untuned(model), keys=np.eye(3)[:2], strip=0.4)
+    engine = CoupledEngine(model, 200, strips)
+    engine.start({}, np.random.default_rng(1))
+    engine.filter(0, 1)
+    for i in range(1, 100):
+        names = engine.predicted(i - 1)[1, engine.ancestors]
+        engine.filter(i, i + 1)
+        np.testing.assert_array_equal(engine.predicted(i)[2], names)
 
 
 def test_counts_gammas_and_branches_are_unbiased():

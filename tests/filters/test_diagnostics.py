@@ -26,7 +26,7 @@ def probability(y, x):
 @pytest.mark.parametrize("particles", [5, 61, ONE_GROUP + 3])
 def test_the_effective_sample_size_is_that_of_the_densities(particles):
     y = [0.5, np.nan, 2.0]
-    engine = Engine(random_walk(y), particles, with_ess=True)
+    engine = Engine(random_walk(y), particles, ess_below=np.inf)
     engine.start({}, np.random.default_rng(1))
     for i, value in enumerate(y):
         engine.filter(i, i + 1)
