@@ -18,14 +18,15 @@ _LARGEST = 2.0**62
 
 @numba.njit
 def _check(size: float) -> None:
-    if not abs(size) < _LARGEST:
+    if not abs(1.0 * size) < _LARGEST:
         raise OverflowError("an integer is too large")
 
 
-_SUM = numba.njit(lambda x, y: _check(abs(float(x)) + abs(float(y))))
-_PRODUCT = numba.njit(lambda x, y: _check(float(x) * float(y)))
-_POWER = numba.njit(lambda x, y: _check(float(x) ** float(y) if y >= 0 else math.inf))
-_SHIFT = numba.njit(lambda x, y: _check(float(x) * 2.0 ** float(y)))
+# numba's float() takes no truth value, hence the products with 1.0.
+_SUM = numba.njit(lambda x, y: _check(abs(1.0 * x) + abs(1.0 * y)))
+_PRODUCT = numba.njit(lambda x, y: _check(1.0 * x * y))
+_POWER = numba.njit(lambda x, y: _check((1.0 * x) ** (1.0 * y) if y >= 0 else math.inf))
+_SHIFT = numba.njit(lambda x, y: _check(x * 2.0 ** (1.0 * y)))
 _COPY = numba.njit(lambda x: x.copy())
 _GUARDS: dict[Any, Any] = {
     **dict.fromkeys([operator.add, operator.iadd, operator.sub, operator.isub], _SUM),
