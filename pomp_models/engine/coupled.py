@@ -60,7 +60,8 @@ class Coupling:
             values: dict[str, Any] = {
                 k: np.array(stored[k], dtype=float) for k in cls.__dataclass_fields__
             }
-            version, found = stored["version"], cls(**values | {"strip": float(values["strip"])})
+            values["strip"] = float(values["strip"])
+            version, found = stored["version"], cls(**values)
         except (KeyError, TypeError, ValueError, IndexError):
             raise ValueError(f"These are not the settings of a coupled filter. {_REMEDY}") from None
         if version != _VERSION:
