@@ -75,7 +75,7 @@ def beside_cma(seed, dim=20):
     simulator, X, y, truth = logistic_regression(dim, rng := np.random.default_rng([seed, 3]))
     start = dict.fromkeys(truth, 0.0)
     fit = sbi.infer(simulator, start, intervals="b00", case="iid", rng=rng, workers=1)
-    spent = sum(x["simulations"] for x in fit.rounds if x["phase"] in ("climb", "top"))
+    spent = sum(x["simulations"] for x in fit.rounds if x["phase"] in ("climb", "maximum"))
     ends = [[fit.params[name] for name in truth]]
     for size in POPULATIONS:
         options = {"popsize": size, "seed": seed + 1, "verbose": -9}

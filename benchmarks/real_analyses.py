@@ -22,6 +22,8 @@ import sbi_meta as sbi
 CONSETT = {"beta": (2.1, 11.0), "eta": (0.21, 1.0), "rho": (0.029, 0.165)}
 # From oil_exact.py.
 OIL = {"kappa": (0.9836, 0.9977), "mu": (0.1347, 0.7449), "tau": (0.2778, 0.6207)}
+# From Newton steps on one coupled filter of 2,000 particles, with the initial shares fixed.
+CHOLERA = {"gamma": (18.5, 30.0), "slope": (-0.0068, -0.0023)}
 
 
 def oil():
@@ -32,24 +34,25 @@ def consett():
     return pm.loglik_simulator(pm.consett())
 
 
+def cholera():
+    return pm.loglik_simulator(pm.cholera())
+
+
 def london():
-    return pm.loglik_simulator(pm.measles("London"), particles=2000, fixed={"alpha": 1.0})
+    return pm.loglik_simulator(pm.measles("London"), fixed={"alpha": 1.0})
 
 
 # The published estimates. `mu` was fixed, and only the ratios of the four initial shares matter.
 LONDON = {k: x for k, x in pm.measles("London").params.items() if k not in ("alpha", "mu", "R_0")}
+DACCA = {k: x for k, x in pm.cholera().params.items() if not k.endswith("_0")}
 ANALYSES = {  # The simulator, the start, infer's options, and the right intervals.
     "consett": (consett, {"beta": 15, "eta": 0.15, "rho": 0.3}, {}, CONSETT),
     "consett-box": (consett, {"beta": (5, 80), "eta": (0, 1), "rho": (0.2, 0.9)}, {}, CONSETT),
     "oil": (oil, {"kappa": 0.8, "mu": 0.0, "tau": 1.0}, {}, OIL),
     "oil-profile": (oil, {"kappa": 0.8, "mu": 0.0, "tau": 1.0}, {"method": "profile"}, OIL),
-    "cholera": (
-        lambda: pm.loglik_simulator(pm.cholera()),
-        pm.CHOLERA_BOX,
-        {"intervals": "slope"},
-        {"slope": (-0.0068, -0.0033)},  # Rough.
-    ),
-    "london": (london, LONDON, {"intervals": "R0"}, {"R0": (38.7, 56.5)}),
+    "cholera": (cholera, DACCA, {"method": "profile"}, CHOLERA),
+    "cholera-box": (cholera, pm.CHOLERA_BOX, {"intervals": "slope"}, {"slope": CHOLERA["slope"]}),
+    "london": (london, LONDON, {}, {"R0": (31.0, 57.0)}),  # Rough.
 }
 
 

@@ -10,7 +10,6 @@ from sbi_meta.core import checks
 from sbi_meta.core.protocols import Simulator
 from sbi_meta.core.space import Declared, Derived
 from sbi_meta.results.inference import InferResult
-from sbi_meta.running.runner import Runner
 
 
 def infer(
@@ -22,6 +21,7 @@ def infer(
     intervals: Sequence[str] | str | None = None,
     method: str = "auto",
     budget: int | None = None,
+    time_limit: float | None = None,
     case: str | None = None,
     level: ArrayLike = 0.95,
     scale: Mapping[str, float] | None = None,
@@ -61,6 +61,9 @@ def infer(
         The most simulations to run. Without it, the search goes on until each end's Monte Carlo
         error is about 5% of its interval's width, up to 8,000 simulations for each parameter; more
         with over ten parameters or a global search. The metamodel alone takes 400 for each.
+    time_limit
+        Seconds, after which the best fit so far is returned. Ctrl-C leaves that fit in the
+        exception's ``fit``.
     case
         ``"stationary"`` or ``"iid"``. The default is the simulator's own, else stationary.
     level
@@ -89,36 +92,16 @@ def infer(
     array([-0.2,  0.2])
     """
     # Imported late, since `ci` and `ht` start sooner without them.
-    from sbi_meta.search import arguments, effort
-    from sbi_meta.search.driver import Search
-    from sbi_meta.search.ledger import Ledger
-    from sbi_meta.search.outcome import Outcome
+    from sbi_meta.search.arguments import checked_problem
+    from sbi_meta.search.outcome import deadline_of, new_search
     from sbi_meta.search.panel import fit as panel
 
-    problem = arguments.pose(
+    deadline = deadline_of(time_limit)
+    problem = checked_problem(
         simulator, start, transform, derived, intervals, method, case, level, scale, batch_size
     )
+    running: dict[str, Any] = {"rng": rng, "workers": workers, "executor": executor}
+    running |= {"checkpoint": checkpoint, "progress": progress}
     if home := panel.homes(problem, simulator):
-        running = {"workers": workers, "executor": executor, "checkpoint": checkpoint}
-        return panel.fit_panel(
-            problem, simulator, home, infer, budget, rng=rng, progress=progress, **running
-        )
-    coordinates = problem.coordinates
-    kinds = {name: kind.name for name, kind in coordinates.transforms.items()}
-    identity = {
-        "start": [kinds, problem.centre.tolist(), problem.reach.tolist()],
-        "budget": arguments.checked_budget(budget, problem),
-    }
-    runner = Runner(
-        simulator,
-        identity=identity,
-        total=0,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        checkpoint=checkpoint,
-        progress=progress,
-        tolerant=True,
-    )
-    ledger = Ledger(coordinates, runner, problem.options.case)
-    return Outcome(Search(problem, ledger, effort.Precision.of(simulator))).extend(budget)
+        return panel.fit_panel(problem, simulator, home, budget, deadline, **running)
+    return new_search(problem, simulator, budget, deadline, **running).reported()

@@ -21,3 +21,9 @@ def close_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture(params=["coupled", "uncoupled"])
+def either_noise(request, monkeypatch):
+    """Runs a test twice: with noise that common random numbers cancel, and with noise that stays."""
+    monkeypatch.setattr("examples.Noise.is_coupled", request.param == "coupled")

@@ -84,11 +84,24 @@ def exact_interval(loglik, start, k, bounds, level=0.95):
     )
 
 
+def uncoupled(rng, params):
+    """A generator that shares no random numbers with that of any other parameter values."""
+    digits = np.array(list(params.values()), dtype=float).view(np.uint32)
+    return np.random.default_rng([int(rng.integers(2**32)), *digits.tolist()])
+
+
+class Noise:
+    """Whether `with_noise` gives simulators that a shared seed couples. A fixture sets it."""
+
+    is_coupled = True
+
+
 def with_noise(pieces, sd):
     """A simulator of `pieces(**params)`, whose total has this standard deviation."""
+    is_coupled = Noise.is_coupled
 
     def simulator(params, rng):
-        exact = pieces(**params)
+        exact, rng = pieces(**params), rng if is_coupled else uncoupled(rng, params)
         return exact + sd / np.sqrt(np.size(exact)) * rng.standard_normal(np.shape(exact))
 
     return simulator

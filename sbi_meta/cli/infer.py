@@ -3,7 +3,7 @@
 import argparse
 import contextlib
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -39,6 +39,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="most simulations (default: until the ends are steady; with ranges, 100 a parameter)",
     )
     parser.add_argument(
+        "--time-limit", type=float, metavar="SECONDS", help="then report the best fit so far"
+    )
+    parser.add_argument(
         "--extend",
         type=int,
         metavar="M",
@@ -69,6 +72,7 @@ def run(args: argparse.Namespace) -> None:
     simulator, space = simulate.prepare(args, varied)
     chosen = {"case": Abilities(simulator).case or "stationary", **fitting.fit_options(args)}
     needs_search = args.is_global or args.derived or args.intervals or args.save_fit
+    needs_search = needs_search or args.time_limit is not None
     is_search = needs_search or chosen.get("method") in _SEARCH_METHODS or not all(varied.values())
     route = _by_search if is_search else _over_ranges
     options.report(
@@ -95,6 +99,18 @@ def _over_ranges(
     with contextlib.nullcontext() if args.output else options.keeping_work(args, s):
         result = sbi.ci(fitting.to_fit(s, args), options.levels(args), rng=args.seed, **chosen)
     return replace(result, doubts=(*Abilities(simulator).doubts, *result.doubts))
+
+
+@contextlib.contextmanager
+def _reporting_interrupted() -> Iterator[None]:
+    """After Ctrl-C, show the best fit so far. It is no result, so it goes to standard error."""
+    try:
+        yield
+    except KeyboardInterrupt as error:
+        if (fit := getattr(error, "fit", None)) is not None:
+            error.__notes__ = [x for x in error.__notes__ if "`fit`" not in x]
+            print(fit.summary(), file=sys.stderr)
+        raise
 
 
 def _by_search(
@@ -131,7 +147,7 @@ def _by_search(
             scale[name] = abs(high - low) / 2  # A transform of the model's own may be decreasing.
         if start[name] is None:
             raise ValueError(f"{name} has no default to start from. Add --set {name}=VALUE.")
-    with options.keeping_work(args), options.running(args) as running:
+    with options.keeping_work(args), _reporting_interrupted(), options.running(args) as running:
         result = sbi.infer(
             simulator,
             start,
@@ -140,6 +156,7 @@ def _by_search(
             intervals=list(wanted) or None,
             method="metamodel" if method == "robust" else method,
             budget=args.points,
+            time_limit=args.time_limit,
             level=options.levels(args),
             scale=scale,
             **chosen,

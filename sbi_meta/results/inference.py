@@ -46,6 +46,9 @@ class InferResult(IntervalResult):
         ``"metamodel"`` or ``"profile"``, for each quantity that has an interval.
     reasons : dict
         Why ``method="auto"`` chose the profile, where it did.
+    robust_factors : dict
+        For each profile, the multiple of chi-squared's cut-off that the data called for. It is 1
+        unless their scatter contradicts the model.
     loglik, loglik_se : float
         The log-likelihood at the estimate, from simulations that played no part in choosing it.
         With ``method="metamodel"``, it is read from the polynomial.
@@ -76,6 +79,7 @@ class InferResult(IntervalResult):
     params: dict[str, float]
     methods: dict[str, str]
     reasons: dict[str, str]
+    robust_factors: dict[str, float]
     loglik: float
     loglik_se: float
     peaks: list[dict[str, Any]]
@@ -105,8 +109,8 @@ class InferResult(IntervalResult):
     def extend(self, budget: int | None = None, **options: Any) -> "InferResult":
         """Run at most `budget` more simulations, and return a new result from old and new together.
 
-        Without a `budget`, it goes on until the ends are steady. `workers`, `executor`,
-        `checkpoint` and `progress` may be given anew; an executor is not remembered. A fit that
+        Without a `budget`, it goes on until the ends are steady. `time_limit`, `workers`,
+        `executor`, `checkpoint` and `progress` may be given anew; an executor is not remembered. A fit that
         `read_fit` gave needs its `simulator` and any `derived` again.
         """
         return self._search.extend(budget, **options)
@@ -274,7 +278,14 @@ class InferResult(IntervalResult):
         }
 
     def _table(self) -> Table:
-        return {**super()._table(), "method": [self.methods[name] for name in self.parameter]}
+        return {**super()._table(), **self._method_columns("robust_factor")}
+
+    def _method_columns(self, heading: str) -> Table:
+        columns: Table = {"method": [self.methods[name] for name in self.parameter]}
+        if any(factor != 1 for factor in self.robust_factors.values()):
+            factors = (self.robust_factors.get(name, np.nan) for name in self.parameter)
+            columns = {**columns, heading: [float(f"{x:.3g}") for x in factors]}
+        return columns
 
     def _report(self) -> list[str | Table]:
         return [wording.title(self), self._interval_table(), *wording.next_step(self)]
@@ -287,6 +298,8 @@ class InferResult(IntervalResult):
             for x in self._answers.values()
             for level in self._levels
         ]
+        # A quantity may have an interval at one level, and none at a higher.
+        is_odd |= np.all(bounds, axis=1)
         for end, at_bound in zip(("lb", "ub"), zip(*bounds, strict=True), strict=True):
             table[f"{end} error"] = [
                 "bound" if is_bound else "none" if np.isnan(se) else f"{se:.2g}"
@@ -294,7 +307,7 @@ class InferResult(IntervalResult):
             ]
             for row in np.flatnonzero(is_odd):
                 table[end][row] = table[f"{end} error"][row] = "none"
-        return table | {"method": [self.methods[name] for name in self.parameter]}
+        return {**table, **self._method_columns("robust factor")}
 
     def diagnostics(self) -> str:
         """How the search went: its phases, why each method was chosen, and the noise."""

@@ -21,7 +21,7 @@ def title(fit: "InferResult") -> str:
         text += f" of {'up to ' * (len(counts) > 1)}{counts[-1]} particle{'s' * (counts[-1] > 1)}"
     text += "."
     if fit.n_plunged:
-        text += f" {fit.n_plunged} plunged far below the rest, and are left out."
+        text += f" {fit.n_plunged} lay far below the rest, and are left out."
     if fit.n_failed:
         example = f", the first error being {fit._first_error}" if fit._first_error else ""
         text += f" {fit.n_failed} failed{example.rstrip('.')}."
@@ -40,7 +40,8 @@ def next_step(fit: "InferResult") -> list[str]:
         words.append(f"More simulations would narrow the interval for {', '.join(noisy)}.")
     elif unsteady > _WORTH_SAYING:
         words.append("More simulations would steady the ends.")
-    if any(row["more_particles"] for row in rows):
+    has_collapsed = any(isinstance(doubt, doubts.CollapseWarning) for doubt in fit.doubts)
+    if any(row["more_particles"] for row in rows) and not has_collapsed:
         worst = max(row["jensen_shift_over_width"] for row in rows)
         words.append(f"Use about {math.ceil(2 * worst / TOLERABLE_SHIFT)} times as many particles.")
     if rows and any(isinstance(doubt, _UNSETTLING) for doubt in fit.doubts):
@@ -65,6 +66,12 @@ def diagnostics(fit: "InferResult") -> str:
         }
     ]
     sections += [f"{name} is profiled, as {why}." for name, why in fit.reasons.items()]
+    sections += [
+        f"The cut-off for {name} has a robust factor of {factor:.3g}, as the observations scatter "
+        f"{'more' if factor > 1 else 'less'} than the model says."
+        for name, factor in fit.robust_factors.items()
+        if factor != 1
+    ]
     if rows := list(fit.advice.values()):
         analysis = fit._analysis
         sections += [

@@ -5,6 +5,7 @@ payload's CRC-32 and the payload. The first payload is JSON that identifies the 
 one is a simulation's index, its point and its values. All numbers are little-endian.
 """
 
+import contextlib
 import json
 import os
 import struct
@@ -176,3 +177,11 @@ class Checkpoint:
         self._closing.set()
         self._syncer.join()
         self._file.close()
+
+
+def header_of(path: str | os.PathLike[str] | None) -> dict[str, Any]:
+    """What identifies the run that a checkpoint holds; nothing if there is none yet."""
+    if path is None or not Path(path).expanduser().exists():
+        return {}
+    with contextlib.closing(Checkpoint(path)) as log:
+        return log.header or {}

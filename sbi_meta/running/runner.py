@@ -18,7 +18,7 @@ from sbi_meta.core.protocols import Abilities
 from sbi_meta.running import recognition
 from sbi_meta.running.backends import Serial, check_placement, open_backend
 from sbi_meta.running.checkpoint import Checkpoint
-from sbi_meta.running.work import Chunk, Outcome
+from sbi_meta.running.work import Chunk, Outcome, last_coupled
 
 _BRANCH = 2**32  # Added to the simulations' numbers, once a search has left its checkpoint's path.
 _SHARED = 2**60  # Added to the number of a stream that several simulations share.
@@ -129,6 +129,7 @@ class Runner:
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+        last_coupled.clear()
         del self._stack, self._bar, self._backend, self._log
 
     def continued(self, more: int, **running: Any) -> Self:

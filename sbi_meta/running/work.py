@@ -49,11 +49,24 @@ def _values(result: Any) -> np.ndarray:
     return np.array(result, dtype=float)  # A copy, in case the simulator reuses its array.
 
 
+last_coupled: list[tuple[Any, Mapping[str, Any], Any]] = []
+"""A simulator, some settings, and its copy with those. That copy keeps its working memory."""
+
+
+def _coupled(simulator: Any, settings: Mapping[str, Any]) -> Any:
+    for original, known, coupled in list(last_coupled):
+        if original is simulator and known == settings:
+            return coupled
+    coupled = simulator.with_coupling(settings)
+    last_coupled[:] = [(simulator, settings, coupled)]
+    return coupled
+
+
 def run_chunk(simulator: Any, chunk: Chunk) -> Outcome:
     outcome, started = Outcome(), time.perf_counter()
     entropy: Any = chunk.entropy
     if chunk.coupling is not None:
-        simulator = simulator.with_coupling(chunk.coupling)
+        simulator = _coupled(simulator, chunk.coupling)
     if chunk.particles is not None:
         simulator = simulator.with_precision(chunk.particles)
     if Abilities(simulator).has_batch and len(chunk.points) > 1:

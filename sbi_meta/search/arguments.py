@@ -19,7 +19,7 @@ _TRANSFORMED_REACH = 0.5
 _PLAIN_REACH = 0.25  # Of the start.
 
 
-def pose(
+def checked_problem(
     simulator: Any,
     start: Mapping[str, float | tuple[float, float]],
     transform: Declared | None,

@@ -1,10 +1,10 @@
 """The phases of `infer`, in order.
 
-1. **Starts.** Given ranges, climb from many points, and keep the distinct peaks.
-2. **Window.** With few parameters, fit the metamodel about the top.
+1. **Starts.** Given ranges, climb from many points, and keep the distinct maxima.
+2. **Window.** With few parameters, fit the metamodel, unless a coupled filter makes profiles cheap.
 3. **Choice.** Hand each quantity for which it does not hold to the profiles.
-4. **Profiles.** Climb, walk each ridge out to its cut-off, and steady the ends.
-5. **Height.** Measure the log-likelihood at the estimate afresh.
+4. **Profiles.** Climb to the maximum, and solve for each end.
+5. **Log-likelihood.** Measure it afresh at the estimate.
 """
 
 import copy
@@ -19,15 +19,13 @@ from sbi_meta.metamodel.robust import block_size
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.search import effort
 from sbi_meta.search.ledger import Ledger, Request, totals_of
-from sbi_meta.search.multistart.starts import Summit, find_summits
+from sbi_meta.search.multistart.starts import LocalMaximum, find_maxima
 from sbi_meta.search.problem import Problem
-from sbi_meta.search.ridge.climb import Climber
-from sbi_meta.search.ridge.curvature import FEW_AXES
-from sbi_meta.search.ridge.curve import Curve
-from sbi_meta.search.ridge.look import average, without_plunges
-from sbi_meta.search.ridge.peak import Peak
-from sbi_meta.search.ridge.place import Place
-from sbi_meta.search.ridge.profiler import Profiler, look_allowance
+from sbi_meta.search.profile.curve import Curve
+from sbi_meta.search.profile.maximum import Climber
+from sbi_meta.search.profile.noise import USABLE_VARIANCE, Effort, Noise, average, without_outliers
+from sbi_meta.search.profile.place import Place
+from sbi_meta.search.profile.profiler import Peak, Profiler, request_size
 from sbi_meta.search.window import choice
 from sbi_meta.search.window.explorer import Explorer, least_budget, nothing_worked
 from sbi_meta.search.window.fitted import WindowFit
@@ -35,15 +33,14 @@ from sbi_meta.search.window.window import Window
 
 _LEAST_PIECES = 8  # With fewer, the blocks' scatter could not pass the checks.
 _DECIDE_AT = 0.55  # The share of a given budget that is left when the methods are chosen.
-_LAST_BOOST = 0.45  # And when the window can no longer afford to start afresh.
-_FIRST_BOOST = 0.75  # Before that, only a window about the top shows the noise that matters.
+_LAST_RAISE = 0.45  # And when the window can no longer afford to start afresh.
+_FIRST_RAISE = 0.75  # Before that, only a window about the top shows the noise that matters.
 _WINDOW_NOISE = 3.0  # Times a profile's: a fit's top moves only with the slope of the Jensen bias.
 _NOISE_REPLICATES = 6
 _FRESH = (40, 2, 48)  # One simulation in 40 measures the height, within these bounds.
 _LEAST_LOOK = 4  # Simulations beside its pairs: the replicates, and a share of the scouting.
-_FINEST = 0.005  # In widths. A given budget is spent until the ends are this steady.
 _STARTS_SHARE = 0.5  # Of a given budget.
-_CLIMB_SHARE = 0.6  # Of what is left. The rest goes to profiles, which may yet find the top.
+_CLIMB_SHARE = 0.5  # Of what is left. The rest goes to profiles, which may yet find the maximum.
 _PLATEAU = 3.0  # How far from its start a window may have drifted on a transform's plateau.
 _WINDOW_ERRORS = 3.0  # Standard errors from a window's centre to its rim.
 _RIVAL_MARGIN = 1.0  # Below the cut-off, since a climber's height is rough.
@@ -57,7 +54,7 @@ class Search:
 
     Attributes
     ----------
-    summits : list of Summit
+    maxima : list of LocalMaximum
         What a global search found, highest first.
     peaks : list of Peak
         The peak that is profiled, then its rivals.
@@ -70,6 +67,10 @@ class Search:
     is_metamodel_alone : bool
         Whether a budget goes wholly to the window, with the simulator's own particles. A checkpoint
         of version 0.1 needs that too.
+    stopped_by : str
+        What cut the last run short: ``"time"``, ``"interrupt"``, ``"ceiling"`` or nothing.
+    weighted : list of int
+        Kept simulations that have weight, whatever their phase, as a file of version 1 asks.
     stored_estimate : dict
         For a search that was read from a file, the derived quantities at the top.
     """
@@ -77,7 +78,7 @@ class Search:
     problem: Problem
     ledger: Ledger
     precision: effort.Precision
-    summits: list[Summit] = field(default_factory=list)
+    maxima: list[LocalMaximum] = field(default_factory=list)
     ascents: list[np.ndarray] = field(default_factory=list)
     explorer: Explorer | None = None
     columns: dict[str, np.ndarray] = field(default_factory=dict)
@@ -85,6 +86,9 @@ class Search:
     profiled: dict[str, str] = field(default_factory=dict)
     height: tuple[float, float] | None = None
     is_metamodel_alone: bool = False
+    has_begun: bool = False
+    stopped_by: str = ""
+    weighted: list[int] = field(default_factory=list)
     stored_estimate: dict[str, float] = field(default_factory=dict)
     _window: WindowFit | None = None
 
@@ -96,20 +100,28 @@ class Search:
             explorer=copy.copy(self.explorer),
             peaks=[peak.copy() for peak in self.peaks],
             profiled=dict(self.profiled),
+            stopped_by="",
         )
 
     @property
     def fitted(self) -> list[str]:
         return [name for name in self.problem.wanted if name not in self.profiled]
 
-    def run(self, *, is_open: bool) -> None:
-        """Spend what the ledger allows. If `is_open`, that is a ceiling and not a budget."""
+    def run(self, *, is_open: bool, is_replay: bool = False) -> None:
+        """Spend what the ledger allows. If `is_open`, that is a ceiling and not a budget.
+
+        A replay raises `OutOfTime` where its checkpoint ends, once it has a place to go on from.
+        """
         problem, ledger = self.problem, self.ledger
         self.is_metamodel_alone |= (
             problem.method == "metamodel" or ledger.runner.is_from_first_release
         )
-        if not ledger.count:
+        if not self.has_begun:
+            self.peaks, self.profiled = [], {}
             self._begin(is_open)
+            self.has_begun = True
+        if is_replay:
+            ledger.runner.deadline = -np.inf
         is_fresh = not self.is_metamodel_alone or (is_open and problem.method == "auto")
         share, least, most = _FRESH
         size = min(problem.usual_budget if is_open else ledger.left, ledger.left)
@@ -119,8 +131,32 @@ class Search:
             self._fill_window(size - reserve * (not self.is_metamodel_alone), is_open)
         if self.profiled:
             self._profile(is_open)
+        if is_open and not self.is_metamodel_alone and self._is_at_ceiling():
+            self.stopped_by = "ceiling"
         ledger.limit += reserve
         self._measure_height(reserve)
+
+    def _is_at_ceiling(self) -> bool:
+        """Requests shrink as the ceiling nears, so it can hold an end back before it is reached."""
+        curves = [x for peak in self.peaks[:1] for x in peak.curves.values()]
+        errors = [x.relative_errors(self.problem.level).max() for x in curves]
+        is_rough = max(errors, default=0.0) > effort.UNSTEADY
+        return self.ledger.left < self.problem.ceiling / (2 if is_rough else 20)
+
+    def stop(self, cause: str) -> None:
+        """After an exception in `run`, make the best of what there is."""
+        self.stopped_by, self.height, self._window = cause, None, None
+        if self.explorer is not None and self.explorer.blocks is None:
+            self.explorer = None
+        try:
+            has_answers = not self.fitted or bool(self.explorer and self.window)
+        except ValueError:  # Too few simulations lie in the window.
+            has_answers = False
+        if not has_answers:
+            self.explorer, self.profiled = None, dict.fromkeys(self.problem.wanted, "")
+        if self.profiled and not self.peaks:
+            place, best = self._first_place(), self.ledger.best
+            self.peaks = [Peak(replace(place, point=best[1]) if best else place)]
 
     def _begin(self, is_open: bool) -> None:
         problem, ledger = self.problem, self.ledger
@@ -131,25 +167,37 @@ class Search:
                 if is_open
                 else int(_STARTS_SHARE * ledger.left)
             )
-            self.summits, self.ascents = find_summits(problem, ledger, self.precision, allowance)
-            best = self.summits[0].place
+            self.maxima, self.ascents = find_maxima(problem, ledger, self.precision, allowance)
+            best = self.maxima[0].place
             window = Window(best.point, _WINDOW_ERRORS * best.axes)
         if len(self._rivals()) and problem.method != "metamodel":
             self.profiled = dict.fromkeys(problem.wanted, "another maximum is nearly as high")
+        elif is_open and self._may_couple():
+            self.profiled = dict.fromkeys(problem.wanted, "its filter is coupled")
+            place = self._approach(is_open)
+            if place.noise.of_difference > 2 * USABLE_VARIANCE:
+                self.peaks, self.profiled = [], {}
+                window = Window(place.point, _WINDOW_ERRORS * place.unfolded(1.0)[0])
+                self.explorer = Explorer(problem.coordinates, window)
+                self.explorer.start_afresh(place.noise.multiple)
         elif problem.uses_window:
             self.explorer = Explorer(problem.coordinates, window)
         else:
             reason = "there are too many parameters for a polynomial" * (problem.method == "auto")
             self.profiled = dict.fromkeys(problem.wanted, reason)
 
-    def _rivals(self) -> list[Summit]:
-        """The other summits that may lie within the cut-off."""
-        fall = effort.chi_squared_fall(self.problem.level) + _RIVAL_MARGIN
+    def _may_couple(self) -> bool:
+        is_free = self.problem.uses_window and not self.is_metamodel_alone
+        return is_free and self.precision.is_unbiased and self.ledger.runner.abilities.has_coupling
+
+    def _rivals(self) -> list[LocalMaximum]:
+        """The other maxima that may lie within the cut-off."""
+        fall = effort.chi_squared_drop(self.problem.level) + _RIVAL_MARGIN
         return [
             summit
-            for summit in self.summits[1:]
-            if self.summits[0].height - summit.height
-            < fall + 3 * np.sqrt(summit.variance + self.summits[0].variance)
+            for summit in self.maxima[1:]
+            if self.maxima[0].height - summit.height
+            < fall + 3 * np.sqrt(summit.variance + self.maxima[0].variance)
         ]
 
     def _fill_window(self, budget: int, is_open: bool) -> None:
@@ -164,10 +212,18 @@ class Search:
             self._explore(budget, is_open)
             if not (is_open and is_auto) or self.explorer is None or self.profiled:
                 return
+            if self._has_collapsed():  # More simulations would only sharpen a wrong answer.
+                return
             self._choose(is_open)
             if self.profiled or self._is_steady():
                 return
             budget = min(len(self.explorer.points), ledger.left)  # As many again.
+
+    def _has_collapsed(self) -> bool:
+        assert self.explorer is not None
+        may_rise = self.precision.raised(self.explorer.multiple, np.inf) > self.explorer.multiple
+        noise = self.explorer.survey.central_noise if self.explorer.survey else 0.0
+        return self.precision.is_unbiased and not may_rise and noise > effort.COLLAPSED_NOISE
 
     def _is_steady(self) -> bool:
         window, level = self.window, self.problem.level
@@ -182,9 +238,9 @@ class Search:
         ledger.runner.expect(budget)
         for left in explorer.spend(budget, ledger, least_pieces):
             self._window = None
-            afresh = max(_LAST_BOOST * budget, least_budget(explorer.dim), len(explorer.points) / 2)
+            afresh = max(_LAST_RAISE * budget, least_budget(explorer.dim), len(explorer.points) / 2)
             if not self.is_metamodel_alone and left >= afresh:
-                self._boost_window(is_late=left <= _FIRST_BOOST * budget)
+                self._raise_particles(is_late=left <= _FIRST_RAISE * budget)
             elif may_switch and left <= _DECIDE_AT * budget and explorer.blocks is not None:
                 may_switch = False
                 if not is_open or self._is_beyond_window():
@@ -202,23 +258,23 @@ class Search:
         is_quiet = self.explorer.central_noise() <= effort.TOLERABLE_NOISE
         return self.explorer.is_near_top and is_quiet and all(self._objections(False).values())
 
-    def _boost_window(self, *, is_late: bool) -> None:
+    def _raise_particles(self, *, is_late: bool) -> None:
         """Raise the particles if the window looks noisy, and replicates at its centre agree."""
         explorer = self.explorer
         assert explorer is not None
-        boost, is_settled = explorer.boost, explorer.phase == "settled"
+        multiple, is_settled = explorer.multiple, explorer.phase == "settled"
         if not (is_settled or (is_late and explorer.is_near_top)):
             return
-        if self.precision.boosted(boost, explorer.central_noise() / _WINDOW_NOISE) == boost:
+        if self.precision.raised(multiple, explorer.central_noise() / _WINDOW_NOISE) == multiple:
             return
-        request = Request(np.tile(explorer.window.centre, (_NOISE_REPLICATES, 1)), boost)
+        request = Request(np.tile(explorer.window.centre, (_NOISE_REPLICATES, 1)), multiple)
         noise = np.nan_to_num(
             np.var(totals_of(self.ledger.simulate(request, "noise")[1]), ddof=1), nan=np.inf
         )
         # A few replicates can miss the rare collapses that a full window shows.
         noise = max(noise, min(explorer.central_noise(), 2 * _WINDOW_NOISE) * is_settled)
-        if (boost := self.precision.boosted(boost, noise / _WINDOW_NOISE)) > explorer.boost:
-            explorer.start_afresh(boost)
+        if (multiple := self.precision.raised(multiple, noise / _WINDOW_NOISE)) > explorer.multiple:
+            explorer.start_afresh(multiple)
 
     @property
     def window(self) -> WindowFit:
@@ -267,7 +323,7 @@ class Search:
         assert explorer is not None
         if not (failing := {name: x for name, x in objections.items() if x is not None}):
             return
-        most = look_allowance(self.ledger.left, len(failing) + len(self.profiled))
+        most = request_size(self.ledger.left, len(failing) + len(self.profiled))
         noise = explorer.finished().central_noise()
         if self.precision.is_adjustable:
             noise = min(noise, effort.WANTED_NOISE)
@@ -285,61 +341,74 @@ class Search:
         problem, explorer = self.problem, self.explorer and self.explorer.finished()
         if explorer is None or explorer.survey is None:
             return (
-                self.summits[0].place
-                if self.summits
+                self.maxima[0].place
+                if self.maxima
                 else problem.place(problem.centre, np.diag(problem.reach))
             )
         window = explorer.window
-        home = self.summits[0].place.point if self.summits else problem.centre
+        home = self.maxima[0].place.point if self.maxima else problem.centre
         is_adrift = np.isfinite(explorer.limits) & (window.reach > 1)
         point = np.where(
             is_adrift, np.clip(window.centre, home - _PLATEAU, home + _PLATEAU), window.centre
         )
         place = problem.place(point, explorer.error_axes)
-        return replace(place, noise=explorer.central_noise(), noise_df=1.0, boost=explorer.boost)
+        return replace(place, noise=Noise(multiple=explorer.multiple))
+
+    def _approach(self, is_open: bool) -> Place:
+        """Climb near the maximum by the cheapest steps, and tune any coupling there."""
+        ledger, place = self.ledger, self._first_place()
+        self.peaks = [Peak(place, self.maxima[0].starts if self.maxima else 1)]
+        self.peaks += [Peak(x.place, x.starts) for x in self._rivals()]
+        if ledger.runner.coupling is None:
+            ledger.couple(place.point)
+        climber = Climber(place, self._effort(is_open))
+        try:
+            with ledger.at_most(_CLIMB_SHARE):
+                ledger.run(climber.climb(), "climb")
+        finally:
+            self.peaks[0].place = climber.place
+        if ledger.witness is None:
+            raise nothing_worked(ledger.count, ledger.runner.errors)
+        if np.linalg.norm(climber.place.steps_to(place.point)) > _WINDOW_ERRORS:
+            ledger.couple(climber.place.point)
+        return climber.place
 
     def _profile(self, is_open: bool) -> None:
         problem, ledger = self.problem, self.ledger
-        if not self.peaks or self.peaks[0].top is None:
-            place = self.peaks[0].place if self.peaks else self._first_place()
-            climber = Climber(
-                place,
-                self.precision,
-                ledger.runner.generator(ledger.count),
-                look_allowance(ledger.left, len(self.profiled)),
-            )
-            with ledger.at_most(_CLIMB_SHARE):
-                ledger.run(climber.climb(), "climb")
-            if ledger.runner.width is None:
-                raise nothing_worked(ledger.count, ledger.runner.errors)
-            self.peaks = [
-                Peak(climber.place, self.precision, self.summits[0].starts if self.summits else 1)
-            ]
-            self.peaks[0].trail = climber.trail
-            self.peaks += [Peak(x.place, self.precision, x.starts) for x in self._rivals()]
+        if not self.peaks:
+            self._approach(is_open)
+        elif ledger.runner.coupling is None:
+            ledger.couple(self.top)
         is_far = (np.abs(self.top - problem.centre) > _RUNAWAY * problem.reach).any()
         if is_far or max(np.nan_to_num(done.best, neginf=0) for done in ledger.rounds) > _RUNAWAY:
             return  # With no curves, the answers say that the search did not settle.
-        self.peaks = self._profiler(is_open).profile(self.peaks)
+        self._profiler(is_open).profile(self.peaks)
+        ledger.note = ""
+
+    def _effort(self, is_open: bool) -> Effort:
+        ledger = self.ledger
+        return Effort(
+            self.precision,
+            ledger.runner.generator(ledger.count),
+            request_size(ledger.left, max(len(self.profiled), 1)),
+            self.precision.least_multiple(ledger.runner.simulator) if is_open else None,
+        )
 
     def _profiler(self, is_open: bool) -> Profiler:
-        problem, ledger = self.problem, self.ledger
-        n, dim = ledger.runner.width or 1, problem.coordinates.dim
+        problem = self.problem
+        n, dim = self.ledger.runner.width or 1, problem.coordinates.dim
+        size = max(block_size(n, dim, problem.options), n // _MOST_BLOCKS)
         return Profiler(
             {name: problem.targets[name] for name in self.profiled},
-            ledger,
-            guides=[
-                x for x in problem.targets.values() if x.index is not None and 1 < dim <= FEW_AXES
-            ],
-            level=problem.level,
-            sizes=block_sizes(
-                n, max(block_size(n, dim, problem.options), n // _MOST_BLOCKS), least=1
-            ),
-            home=problem.centre,
+            self.ledger,
+            self._effort(is_open),
+            problem.level,
+            block_sizes(n, size, least=1),
+            problem.centre,
             is_robust=problem.method == "auto",
-            tolerance=effort.STEADY if is_open else _FINEST,
-            # A budget counts simulations, so fewer particles would buy nothing with it.
-            least_boost=self.precision.least_boost(ledger.runner.simulator) if is_open else 1.0,
+            is_budgeted=not is_open,
+            parameters=[x for x in problem.targets.values() if x.index is not None]
+            * problem.is_small,
         )
 
     def profiling(self, name: str) -> Self:
@@ -375,13 +444,22 @@ class Search:
         if not count:
             self.height = None
             return
-        boost = self.peaks[0].place.boost if self.peaks else self.explorer.boost  # type: ignore[union-attr]
+        multiple = self.peaks[0].place.noise.multiple if self.peaks else self.explorer.multiple  # type: ignore[union-attr]
         self.ledger.runner.expect(count)
-        _, rows = self.ledger.simulate(Request(np.tile(self.top, (count, 1)), boost), "height")
+        # Seeded simulations have the settings of the coupling, which lessen the noise too.
+        seeds = self._effort(False).seeds(count) if self.peaks else None
+        request = Request(np.tile(self.top, (count, 1)), multiple, seeds)
+        _, rows = self.ledger.simulate(request, "height")
         totals = totals_of(rows)
         if np.isnan(totals).all():
             self.height = (-np.inf, np.nan)
             return
-        totals = without_plunges(totals, 0.0)
+        totals = without_outliers(totals)
         noise = float(np.nanvar(totals, ddof=1)) if np.sum(~np.isnan(totals)) > 1 else np.nan
         self.height = average(totals, noise, is_unbiased=self.precision.is_unbiased)
+        if self.peaks:
+            peak = self.peaks[0]
+            peak.place = replace(peak.place, noise=peak.place.noise.updated(totals, None))
+            if peak.is_coupled and peak.maximum:  # Its profiles are differences, and need a level.
+                level = average(totals, noise, is_unbiased=peak.is_unbiased)[0]
+                self.peaks = [x.copy(level - peak.maximum.loglik) for x in self.peaks]

@@ -15,14 +15,13 @@ from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.transforms import Transform
 
 USUAL_BUDGET = 400  # Simulations for each parameter, in the metamodel's window.
-STEADY = 0.04  # The Monte Carlo error of an end that a search aims at, in widths of its interval.
-UNSTEADY = 0.06  # An error above it is worth more work: 5%, and room for its own error.
+UNSTEADY = 0.06  # In widths. A metamodel's end with a larger error is worth more work.
+COLLAPSED_NOISE = 10.0  # A filter with more is too far below the likelihood to show its shape.
 WANTED_NOISE = 1.0  # The variance of one simulated log-likelihood.
 TOLERABLE_NOISE = 1.5  # So that a variance measured a little high does not double the cost.
-SPARE_NOISE = 0.15  # So small a variance hardly shows in the smallest look.
 _FEWEST = (1 / 8, 200)  # The least share of the model's own particles, and the least number.
-MOST_BOOST = 64  # The largest multiple of the model's own number of particles.
-_BOOST_AT_ONCE = 8  # A collapsing filter's variance falls much faster than one over the particles.
+MOST_MULTIPLE = 64  # The largest multiple of the model's own number of particles.
+_MOST_AT_ONCE = 8  # A collapsing filter's variance falls much faster than one over the particles.
 
 
 def ceiling(dim: int, n_intervals: int, *, is_global: bool) -> int:
@@ -36,7 +35,7 @@ def for_starts(dim: int) -> int:
 
 
 def least_for_profiles(dim: int) -> int:
-    """About ten of the smallest looks."""
+    """About ten of the smallest local models."""
     return 40 * dim + 16
 
 
@@ -58,7 +57,7 @@ def unsteadiness(
     return shares
 
 
-def chi_squared_fall(level: float) -> float:
+def chi_squared_drop(level: float) -> float:
     return float(ndtri((1 + level) / 2) ** 2 / 2)
 
 
@@ -76,16 +75,16 @@ class Precision:
         has_many = own.precision != 1
         return cls(has_many and bool(own.is_adjustable), has_many and bool(own.is_unbiased))
 
-    def least_boost(self, simulator: Any) -> float:
+    def least_multiple(self, simulator: Any) -> float:
         """The smallest share of the particles that a search may use where they are to spare."""
         if not (self.is_adjustable and self.is_unbiased):
             return 1.0
         share = np.clip(_FEWEST[1] / simulator.precision, _FEWEST[0], 1.0)
         return float(2 ** np.ceil(np.log2(share)))
 
-    def boosted(self, boost: float, noise: float) -> float:
-        """The multiple of the particles to use next, when `boost` gave this variance."""
+    def raised(self, multiple: float, noise: float) -> float:
+        """The multiple of the particles to use next, when `multiple` gave this variance."""
         if not self.is_adjustable or noise <= TOLERABLE_NOISE:
-            return boost
-        factor = 2 ** round(np.log2(min(noise / WANTED_NOISE, _BOOST_AT_ONCE)))
-        return min(boost * factor, MOST_BOOST)
+            return multiple
+        factor = 2 ** round(np.log2(min(noise / WANTED_NOISE, _MOST_AT_ONCE)))
+        return min(multiple * factor, MOST_MULTIPLE)

@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -15,17 +15,19 @@ from sbi_meta.running.runner import Runner, describe_error
 
 _LARGEST_TOTAL = 1e60  # Its fourth power overflows, and it says no more than -inf does.
 _LARGEST_BATCH = 1000  # Keeps a cluster busy, and the pieces in hand small.
+_NEAR_DROP = 4.0  # Past the cut-off of any usual level.
 
 T = TypeVar("T")
 
 
 class Request(NamedTuple):
     points: np.ndarray
-    boost: float = 1  # The multiple of the simulator's own number of particles.
+    multiple: float = 1  # Of the simulator's own number of particles.
+    seeds: np.ndarray | None = None  # Points with the same seed share their random numbers.
 
 
 Task = Generator[Request, np.ndarray, T]
-"""A computation that pauses whenever it needs simulations, and is sent their pieces."""
+"""A computation that pauses whenever it needs seeded simulations, and is sent their pieces."""
 
 
 class Batch(NamedTuple):
@@ -59,12 +61,15 @@ class Ledger:
         self.coordinates, self.runner, self.case = coordinates, runner, case
         self.batches: list[Batch] = []
         self.rounds: list[Round] = []
-        self.limit = 0
+        self.limit, self.note = 0, ""  # The note follows the phase on the progress bar.
+        self.unfinished = 0  # Simulations that were numbered, and then stopped.
+        self.best: tuple[float, np.ndarray] | None = None  # The highest total, and its point.
         self.elsewhere = 0  # For passes of iterated filtering, which have no pieces.
+        self.pilot_trajectories = 0
         self.doubts: tuple[Doubt, ...] = tuple(runner.abilities.doubts)
-        # One simulation by which the simulator can be recognised: number, point, particles, total.
-        self.witness: tuple[int, dict[str, float], int | None, float] | None = None
-        self._pending: np.ndarray | None = None
+        # One simulation by which the simulator can be recognised: its stream, point, particles
+        # and total, and any settings of its coupling.
+        self.witness: Sequence[Any] | None = None
 
     def continued(self, more: int, **running: Any) -> Self:
         """A copy that may run `more` simulations."""
@@ -74,7 +79,7 @@ class Ledger:
 
     @property
     def count(self) -> int:
-        return self.runner.count + self.elsewhere
+        return self.runner.count + self.elsewhere - self.unfinished
 
     @property
     def left(self) -> int:
@@ -91,9 +96,7 @@ class Ledger:
 
     @property
     def finished(self) -> int:
-        return self.runner.count - (
-            0 if self._pending is None else int(np.sum(~self.runner.finished))
-        )
+        return self.runner.count - self.unfinished
 
     @property
     def first_error(self) -> str | None:
@@ -114,27 +117,53 @@ class Ledger:
         """
         coordinates, runner = self.coordinates, self.runner
         own = runner.abilities.precision
-        precision = round(own * request.boost) if own and request.boost != 1 else None
+        precision = round(own * request.multiple) if own and request.multiple != 1 else None
+        if runner.abilities.is_deterministic and runner.abilities.has_precision:
+            precision = 1
         planned = coordinates.to_natural(request.points)
-        design = runner.as_stored(planned, planned, precision, loosely=is_window)
+        design = runner.as_stored(planned, planned, precision, request.seeds, loosely=is_window)
         points = request.points.copy()
         if (moved := np.any([design[x] != planned[x] for x in design], axis=0)).any() and is_window:
             points[moved] = coordinates.to_estimation({x: design[x][moved] for x in design})
-        self._pending = points
-        runner.announce(phase)
-        rows = runner(design, precision)
-        self._pending = None
+        runner.announce(f"{phase}, {self.note}" if self.note else phase)
+        deadline = runner.deadline
+        if self.witness is None:  # A fit needs one simulation that worked.
+            runner.deadline = np.inf
+        try:
+            return points, runner(design, precision, request.seeds)
+        finally:  # Whatever stopped the round, its finished simulations are kept.
+            runner.deadline, done = deadline, np.flatnonzero(runner.finished)
+            self.unfinished += len(points) - len(done)
+            rows = runner.rows if len(done) == len(points) else runner.rows[done]
+            if len(done):
+                self._keep(Batch(points[done], rows, phase), precision or own, is_window=is_window)
+            if self.witness is None and self.best is not None:
+                k = done[np.nanargmax(totals_of(rows))]
+                point = {name: float(column[k]) for name, column in design.items()}
+                coupling = None if request.seeds is None else runner.coupling
+                self.witness = (runner.number_of(k), point, precision, self.best[0], coupling)
+
+    def _keep(self, batch: Batch, particles: int | None, *, is_window: bool) -> None:
+        points, rows, phase = batch
         if is_window or 8 * (self.kept + len(rows)) * rows.shape[1] <= limits.MAX_KEPT_BYTES:
-            self.batches = [*self.batches, Batch(points, rows, phase)]
+            self.batches = [*self.batches, batch]
         totals = totals_of(rows)
-        if self.witness is None and not np.isnan(totals).all():
-            k = int(np.nanargmax(totals))
-            point = {name: float(column[k]) for name, column in design.items()}
-            self.witness = (runner.number_of(k), point, precision, float(totals[k]))
-        best = float(np.nan_to_num(totals, nan=-np.inf).max())
-        done = Round(phase, len(rows), precision or own, int(np.isnan(totals).sum()), best)
+        best = float(np.where(np.isnan(totals), -np.inf, totals).max())
+        if best > (self.best or [-np.inf])[0]:
+            self.best = best, points[np.nanargmax(totals)]
+        done = Round(phase, len(rows), particles, int(np.isnan(totals).sum()), best)
         self.rounds = [*self.rounds, done]
-        return points, rows
+
+    def couple(self, point: np.ndarray) -> None:
+        """Tune the simulator's coupling at `point`, if it has any."""
+        runner = self.runner
+        if runner.abilities.has_coupling and not runner.abilities.is_deterministic:
+            params = {name: float(x) for name, x in self.coordinates.to_natural(point).items()}
+            runner.announce("pilot")
+            with contextlib.suppress(ValueError):  # The model is not defined there.
+                rng = runner.generator(2**30 + self.count)
+                runner.coupling, trajectories = runner.simulator.coupled(params, rng)
+                self.pilot_trajectories += trajectories
 
     def spent_elsewhere(self, phase: str, simulations: int, particles: int) -> None:
         self.elsewhere += simulations
@@ -158,28 +187,38 @@ class Ledger:
         for k in running:
             resume(k, None)
         while waiting:
-            boost, batch, size = next(iter(waiting.values())).boost, {}, 0
+            multiple, batch, size = next(iter(waiting.values())).multiple, {}, 0
             for k, request in list(waiting.items()):
-                if request.boost == boost and size < _LARGEST_BATCH:
+                if request.multiple == multiple and size < _LARGEST_BATCH:
                     del waiting[k]
                     if size + len(request.points) <= self.left:
-                        batch[k], size = request.points, size + len(request.points)
+                        batch[k], size = request, size + len(request.points)
             if batch:
-                self.runner.expect(size)
-                _, rows = self.simulate(Request(np.vstack(list(batch.values())), boost), phase)
-                ends = np.cumsum([len(points) for points in batch.values()])
+                ends = np.cumsum([len(request.points) for request in batch.values()])
+                rows = self._simulate_once(list(batch.values()), phase)
                 for k, part in zip(batch, np.split(rows, ends[:-1]), strict=True):
                     resume(k, part)
         return results
+
+    def _simulate_once(self, requests: list[Request], phase: str) -> np.ndarray:
+        """The pieces for them all, or NaN at a NaN point. No point runs twice under one seed."""
+        points = np.vstack([x.points for x in requests])
+        seeds = np.hstack([x.seeds for x in requests])  # type: ignore[misc]
+        is_possible = ~np.isnan(points).any(axis=1)
+        distinct, which = np.unique(np.c_[seeds, points][is_possible], axis=0, return_inverse=True)
+        self.runner.expect(len(distinct))
+        request = Request(distinct[:, 1:], requests[0].multiple, distinct[:, 0].astype(np.int64))
+        found = self.simulate(request, phase)[1] if len(distinct) else np.empty((0, 1))
+        rows = np.full((len(points), found.shape[1]), np.nan)
+        rows[is_possible] = found[which.ravel()]
+        return rows
 
     def run(self, task: Task[T], phase: str) -> T | None:
         return self.together([task], phase)[0]
 
     def stacked(self) -> tuple[np.ndarray, np.ndarray]:
-        """The kept points and their pieces, a column each, with any of an interrupted round."""
-        batches, runner = [batch[:2] for batch in self.batches], self.runner
-        if self._pending is not None:
-            batches.append((self._pending[runner.finished], runner.rows[runner.finished]))
+        """The kept points and their pieces, a column each."""
+        batches = [batch[:2] for batch in self.batches]
         n = max(rows.shape[1] for _, rows in batches)  # A round that all failed has one column.
         ll = np.vstack([np.broadcast_to(rows, (len(rows), n)) for _, rows in batches]).T
         return np.vstack([points for points, _ in batches]), ll
@@ -189,11 +228,16 @@ class Ledger:
         columns = self.coordinates.to_own_scales(points)
         return from_owned(ll, columns, weights, None, self.coordinates.transforms, self.case)
 
-    def looks_at_top(self) -> np.ndarray:
-        """Which simulations worked, in the large rounds at the top since the last climb."""
-        phases = np.array([batch.phase for batch in self.batches])
-        sizes = np.array([len(batch.points) for batch in self.batches])
-        is_top = (phases == "top") & (np.cumsum(phases[::-1] == "climb")[::-1] == 0)
-        is_chosen = is_top & (sizes >= sizes[is_top].max(initial=0) / 2)
-        totals = np.concatenate([totals_of(batch.rows) for batch in self.batches])
-        return is_chosen.repeat(sizes) & ~np.isnan(totals)
+    def totals(self) -> np.ndarray:
+        return np.concatenate([totals_of(batch.rows) for batch in self.batches])
+
+    def near_maximum(self, phases: Collection[str]) -> np.ndarray:
+        """Which kept simulations belong to those phases, and lie within reach of an interval."""
+        is_chosen = np.repeat(
+            [x.phase in phases for x in self.batches], [len(x.rows) for x in self.batches]
+        )
+        totals = self.totals()
+        if (is_chosen := is_chosen & ~np.isnan(totals)).any():
+            lower, middle, upper = np.quantile(totals[is_chosen], [0.25, 0.5, 0.75])
+            is_chosen &= totals > middle - _NEAR_DROP - 2 * (upper - lower)
+        return is_chosen

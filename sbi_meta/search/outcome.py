@@ -1,7 +1,10 @@
 """Runs a search, and turns what it has found into a result."""
 
+import contextlib
 import functools
+import numbers
 import os
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,16 +16,33 @@ from sbi_meta.metamodel.analyses import Analyses
 from sbi_meta.results.answers import check_peaks
 from sbi_meta.results.inference import InferResult
 from sbi_meta.results.metamodel import interval_columns
+from sbi_meta.running.checkpoint import header_of
+from sbi_meta.running.runner import OutOfTime, Runner
 from sbi_meta.running.simulate import attach_finished
 from sbi_meta.search import stored
+from sbi_meta.search.arguments import checked_budget
+from sbi_meta.search.cautions import check_effort
 from sbi_meta.search.driver import Search
-from sbi_meta.search.profiled import Profiled, check_profiles
-from sbi_meta.search.ridge.curve import Curve
-from sbi_meta.search.ridge.side import Station
-from sbi_meta.search.ridge.slices import links
+from sbi_meta.search.effort import Precision
+from sbi_meta.search.ledger import Ledger
+from sbi_meta.search.problem import Problem
+from sbi_meta.search.profile.answer import Profiled, check_profiles
+from sbi_meta.search.profile.curve import Curve
+from sbi_meta.search.profile.point import Point
 from sbi_meta.search.window.fitted import Fitted
 
 _ERRORS = 1.959964  # From the middle of a 95% interval to its end.
+
+
+def deadline_of(time_limit: float | None) -> float:
+    """The `time.monotonic` at which a limit in seconds runs out."""
+    if time_limit is None:
+        return np.inf
+    if isinstance(time_limit, bool) or not (
+        isinstance(time_limit, numbers.Real) and time_limit > 0
+    ):
+        raise ValueError(f"time_limit is {time_limit!r}. Give a positive number of seconds.")
+    return time.monotonic() + float(time_limit)
 
 
 @dataclass(frozen=True)
@@ -36,22 +56,52 @@ class Outcome:
     is_open: bool = False
 
     def extend(
-        self, budget: int | None, *, simulator: Any = None, derived: Any = None, **running: Any
+        self,
+        budget: int | None,
+        *,
+        simulator: Any = None,
+        derived: Any = None,
+        time_limit: float | None = None,
+        **running: Any,
     ) -> InferResult:
         budget = None if budget is None else checks.whole_number("budget", budget)
-        search = stored.with_functions(self.search, simulator, derived).continued(budget, **running)
+        search = stored.with_functions(self.search, simulator, derived)
         stored.check_functions(search)
-        search = stored.without_stored(search)
-        ledger = search.ledger
+        outcome = Outcome(stored.without_stored(search))
+        return outcome.continued(budget, deadline_of(time_limit), **running).reported()
+
+    def continued(
+        self, budget: int | None, deadline: float, *, is_replay: bool = False, **running: Any
+    ) -> "Outcome":
+        """After more simulations. Any error keeps the finished ones, and Ctrl-C the fit too."""
+        search = self.search.continued(budget, **running)
+        ledger, runner = search.ledger, search.ledger.runner
+        runner.total += budget or 0
         try:
-            with ledger.runner:
-                search.run(is_open=budget is None)
-            ledger.runner.executor = None
-            result = Outcome(search, is_open=budget is None).result()
+            with runner:
+                runner.deadline = deadline
+                search.run(is_open=budget is None, is_replay=is_replay)
+        except OutOfTime:
+            search.stop("time")
         except BaseException as error:
-            count = ledger.finished
-            worked = count > len(ledger.runner.errors)
-            attach_finished(error, ledger.simll() if worked else None, count * worked)
+            worked = ledger.finished > len(runner.errors)
+            attach_finished(error, ledger.simll() if worked else None, ledger.finished * worked)
+            if isinstance(error, KeyboardInterrupt) and ledger.witness is not None:
+                search.stop("interrupt")
+                with contextlib.suppress(ValueError):
+                    error.fit = Outcome(search).result()  # type: ignore[attr-defined]
+                    error.add_note("The best fit so far is in this error's `fit`.")
+            raise
+        finally:
+            runner.executor, runner.deadline, runner.total = None, np.inf, runner.count
+        return Outcome(search, is_open=budget is None and search.stopped_by != "time")
+
+    def reported(self) -> InferResult:
+        """The result, with a warning of each doubt."""
+        try:
+            result = self.result()
+        except ValueError as error:
+            attach_finished(error, self.search.ledger.simll(), self.search.ledger.finished)
             raise
         doubts.warn(result.doubts)
         return result
@@ -66,14 +116,14 @@ class Outcome:
         profiled = {name: self._profiled(name) for name in search.profiled}
         both: dict[str, Fitted | Profiled] = {**fitted, **profiled}
         answers = {name: both[name] for name in problem.wanted}
-        found = list(ledger.doubts)
+        found = [*ledger.doubts, *check_effort(search)]
         if fitted:
             found += search.window.doubts(fitted, problem.levels)
         if profiled:
-            is_biased = not search.peaks[0].precision.is_unbiased
+            is_biased = not search.peaks[0].is_unbiased
             found += check_profiles(profiled, problem.level, is_biased=is_biased)
-        left_out = search.summits[max(1, len(search.peaks)) :]
-        next_fall = min((search.summits[0].height - x.height for x in left_out), default=np.inf)
+        left_out = search.maxima[max(1, len(search.peaks)) :]
+        next_fall = min((search.maxima[0].height - x.height for x in left_out), default=np.inf)
         found += check_peaks(next_fall, 1 - problem.level)
         top = {name: (x, problem.targets[name].transform) for name, x in search.estimate().items()}
         # A share or a derived quantity keeps its value at the top, so that shares sum to one.
@@ -87,8 +137,9 @@ class Outcome:
         plunged = 0
         if fitted:
             final = search.window.explorer
-            plunged = int(final.window.holds(final.points[final.plunged]).sum())
+            plunged = int(final.window.holds(final.points[final.is_outlier]).sum())
         natural = {x: float(y) for x, y in problem.coordinates.to_natural(search.top).items()}
+        trajectories = sum(x.simulations * (x.particles or 0) for x in ledger.rounds)
         ends = [answer.ends(problem.levels) for answer in answers.values()]
         return InferResult(
             Analyses(ledger.simll(self._weights()), problem.options),
@@ -96,12 +147,13 @@ class Outcome:
             params=NaturalValues(problem.space.completed(natural)),
             methods={name: answer.method for name, answer in answers.items()},
             reasons={name: why for name, why in search.profiled.items() if why},
+            robust_factors={name: x.main.cutoff.factor for name, x in profiled.items()},
             loglik=loglik,
             loglik_se=loglik_se,
             peaks=self._peaks(loglik, loglik_se),
             rounds=[done._asdict() for done in ledger.rounds],
             budget=ledger.count,
-            trajectories=sum(x.simulations * (x.particles or 0) for x in ledger.rounds) or None,
+            trajectories=(trajectories and trajectories + ledger.pilot_trajectories) or None,
             undetermined=tuple(name for name, x in answers.items() if not x.is_determined),
             n_failed=sum(done.failed for done in ledger.rounds),
             n_plunged=plunged,
@@ -112,7 +164,9 @@ class Outcome:
             _next_fall=next_fall,
             _ascents=search.ascents,
             _approximation=(problem.coordinates, search.top, *self._spread()),
-            _links=[x for peak in search.peaks[:1] for c in peak.curves.values() for x in links(c)],
+            _links=[
+                x for peak in search.peaks[:1] for c in peak.curves.values() for x in c.ridge()
+            ],
             _first_error=ledger.first_error,
             _search=self,
             doubts=tuple(found),
@@ -133,22 +187,12 @@ class Outcome:
         curves = [x.curves[name] for x in search.peaks if name in x.curves]
         if name not in peak.curves:
             value = search.estimate()[name]
-            curves = [
-                Curve(
-                    target.transform,
-                    Station(
-                        value,
-                        np.nan_to_num((search.height or [0.0])[0], neginf=0.0),
-                        0.0,
-                        peak.place,
-                        np.empty(0),
-                        0,
-                    ),
-                )
-            ]
+            loglik = np.nan_to_num((search.height or [0.0])[0], neginf=0.0)
+            curves = [Curve(target.transform, Point(value, loglik, 0.0, peak.place))]
         is_settled = peak.is_settled and name in peak.curves
         tail = functools.partial(search.tail, name) if self.is_open and is_settled else None
-        return Profiled(name, curves, target.coordinates, tail, is_settled=is_settled)
+        level = float(search.problem.levels.min())
+        return Profiled(name, curves, target.coordinates, tail, is_settled=is_settled, level=level)
 
     def _advice(self, name: str) -> dict[str, Any]:
         """The window's, with a budget that counts the simulations run since it was fitted."""
@@ -171,25 +215,28 @@ class Outcome:
         if name not in search.profiled:
             noise = search.window.explorer.central_noise()
         else:
-            noise = search.peaks[0].place.noise * (not search.peaks[0].precision.is_unbiased)
+            noise = search.peaks[0].place.noise.variance * (not search.peaks[0].is_unbiased)
         return search.precision.is_unbiased * noise / 2
 
     def _weights(self) -> np.ndarray:
-        """The last window's, or without one, 1 for the looks at the top."""
+        """The last window's, or without one, 1 for the simulations about the maximum."""
         search = self.search
         weights = np.zeros(search.ledger.kept)
         if search.explorer is not None:
             final = search.window.explorer if search.fitted else search.explorer.finished()
             weights[final.positions] = final.weights
         else:
-            weights[search.ledger.looks_at_top()] = 1.0
+            phases = ("maximum", "profile") if search.problem.is_small else ("maximum",)
+            weights[search.weighted or search.ledger.near_maximum(phases)] = 1.0
+            weights[np.isnan(search.ledger.totals())] = 0.0
         return weights
 
     def _fitted_height(self) -> tuple[float, float]:
         search = self.search
         if search.peaks:
-            top = search.peaks[0].top
-            return (np.nan, np.nan) if top is None else (top.height, top.variance)
+            if (top := search.peaks[0].maximum) is None:
+                return (search.ledger.best or [np.nan])[0], np.nan
+            return top.loglik, top.variance + top.place.noise.variance / 2
         analysis = search.window.analysis
         fit = analysis.fit
         terms = fit.basis.values(analysis.sample.to_z(analysis.slope.estimate))
@@ -212,18 +259,49 @@ class Outcome:
         starts = (
             search.peaks[0].starts
             if search.peaks
-            else search.summits[0].starts
-            if search.summits
+            else search.maxima[0].starts
+            if search.maxima
             else 1
         )
         rivals = [
-            (x.place.point, x.top.height, x.top.variance**0.5, x.starts)
+            (x.place.point, x.maximum.loglik, x.maximum.variance**0.5, x.starts)
             for x in search.peaks[1:]
-            if x.top
+            if x.maximum
         ]
-        lower = search.summits[max(1, len(search.peaks)) :]
+        lower = search.maxima[max(1, len(search.peaks)) :]
         others = rivals + [(x.place.point, x.height, x.variance**0.5, x.starts) for x in lower]
         return [
             row(search.top, loglik, loglik_se, starts),
             *(row(*x) for x in sorted(others, key=lambda x: -x[1])),
         ]
+
+
+def new_search(
+    problem: Problem,
+    simulator: Any,
+    budget: int | None,
+    deadline: float,
+    *,
+    is_part: bool = False,
+    **running: Any,
+) -> Outcome:
+    """`running` holds `infer`'s rng, workers, executor, checkpoint and progress.
+
+    If it `is_part` of a panel's fit, its start comes from earlier searches, which another release
+    or machine may have ended elsewhere. So a checkpoint need not match that.
+    """
+    coordinates, usual = problem.coordinates, checked_budget(budget, problem)
+    first = header_of(running["checkpoint"]).get("budget", budget)
+    kinds = {name: kind.name for name, kind in coordinates.transforms.items()}
+    start = {} if is_part else {"start": [kinds, problem.centre.tolist(), problem.reach.tolist()]}
+    runner = Runner(
+        simulator, identity=start | {"budget": first}, total=0, tolerant=True, **running
+    )
+    ledger = Ledger(coordinates, runner, problem.options.case)
+    outcome = Outcome(Search(problem, ledger, Precision.of(simulator)))
+    if first not in (budget, usual):
+        # The checkpoint's own search is retraced as far as it got, and goes on under this budget.
+        outcome = outcome.continued(first, deadline, is_replay=True)
+        if budget is not None and (budget := budget - outcome.search.ledger.count) <= 0:
+            return outcome
+    return outcome.continued(budget, deadline, executor=running["executor"])

@@ -7,7 +7,7 @@ import numpy as np
 from sbi_meta.core.space import Coordinates, ParameterSpace
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.search import effort
-from sbi_meta.search.ridge.place import Place, first_place
+from sbi_meta.search.profile.place import Place, first_place
 from sbi_meta.search.targets import Target
 from sbi_meta.search.window.explorer import WIDEST_PLAIN, least_budget
 
@@ -51,9 +51,12 @@ class Problem:
         return effort.ceiling(self.coordinates.dim, len(self.wanted), is_global=bool(self.box))
 
     @property
+    def is_small(self) -> bool:
+        return self.coordinates.dim <= MOST_FOR_WINDOW
+
+    @property
     def uses_window(self) -> bool:
-        is_small = self.coordinates.dim <= MOST_FOR_WINDOW
-        return self.method == "metamodel" or (self.method == "auto" and is_small)
+        return self.method == "metamodel" or (self.method == "auto" and self.is_small)
 
     def place(self, point: np.ndarray, axes: np.ndarray) -> Place:
         names = self.coordinates.names

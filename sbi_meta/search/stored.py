@@ -1,6 +1,6 @@
 """A search in a file: its simulations as any ``.npz`` holds them, and its state as plain data.
 
-Version 1 adds three members to those of the simulations: ``sbi_meta_fit``, the version; ``state``,
+A fit adds three members to those of the simulations: ``sbi_meta_fit``, the version; ``state``,
 JSON; and ``numbers``, one vector that holds every array of the state. Nothing in it is code, so a
 simulator and derived functions must be given again before the search can go on. A panel that was
 fitted unit by unit has the key ``panel`` in its state, and all its searches in ``searches``.
@@ -27,13 +27,14 @@ from sbi_meta.running.work import Chunk, run_chunk
 from sbi_meta.search.driver import Search
 from sbi_meta.search.effort import Precision
 from sbi_meta.search.ledger import Batch, Ledger, Round
-from sbi_meta.search.multistart.starts import Summit
+from sbi_meta.search.migration import RENAMED_RECORDS, record_from_version_1, search_from_version_1
+from sbi_meta.search.multistart.starts import LocalMaximum
 from sbi_meta.search.problem import Problem
-from sbi_meta.search.ridge.curve import Curve
-from sbi_meta.search.ridge.cutoff import Cutoff
-from sbi_meta.search.ridge.peak import Peak
-from sbi_meta.search.ridge.place import Place
-from sbi_meta.search.ridge.side import Station
+from sbi_meta.search.profile.curve import Curve, Cutoff
+from sbi_meta.search.profile.noise import Noise
+from sbi_meta.search.profile.place import Place
+from sbi_meta.search.profile.point import Point
+from sbi_meta.search.profile.profiler import Peak
 from sbi_meta.search.targets import Target, choose_targets
 from sbi_meta.search.window.explorer import Explorer
 from sbi_meta.search.window.window import Window
@@ -43,14 +44,34 @@ from sbi_meta.storage.simulations import Simulations
 
 T = TypeVar("T")
 
-VERSION = 1
-_RECORDS = {kind.__name__: kind for kind in (Place, Station, Summit, Precision, Window)}
+VERSION = 2
+_RECORDS = {kind.__name__: kind for kind in (Place, Noise, Point, LocalMaximum, Precision, Window)}
 _EXPLORER = (
-    *("window", "widest", "error_axes", "phase", "climbed", "growth", "n_rounds", "boost"),
-    *("points", "positions", "replicates", "failed", "plunged"),
+    *("window", "widest", "error_axes", "phase", "climbed", "growth", "n_rounds", "multiple"),
+    *("points", "positions", "replicates", "failed", "is_outlier"),
 )
-_PEAK = ("place", "precision", "starts", "top", "is_settled", "slope_weight")
-_SEARCH = ("precision", "summits", "ascents", "columns", "profiled", "height", "is_metamodel_alone")
+_PEAK = (
+    "place",
+    "starts",
+    "maximum",
+    "is_unbiased",
+    "is_coupled",
+    "is_settled",
+    "estimate_variance",
+)
+_LEDGER = ("witness", "best", "elsewhere", "unfinished", "pilot_trajectories")
+_SEARCH = (
+    "precision",
+    "maxima",
+    "ascents",
+    "columns",
+    "profiled",
+    "height",
+    "is_metamodel_alone",
+    "has_begun",
+    "stopped_by",
+    "weighted",
+)
 _DOUBTS = {kind.kind: kind for kind in doubts.Doubt.__subclasses__()}
 
 
@@ -80,7 +101,7 @@ def search_state(search: Search) -> dict[str, Any]:
     return {
         **problem_state(search.problem),
         **_picked(search, _SEARCH),
-        **_picked(ledger, ("rounds", "witness", "elsewhere")),
+        **_picked(ledger, ("rounds", *_LEDGER)),
         "estimate": search.estimate(),
         "doubts": doubts_state(ledger.doubts),
         "batches": [(batch.points, batch.phase) for batch in ledger.batches],
@@ -95,7 +116,7 @@ def search_state(search: Search) -> dict[str, Any]:
 
 
 def _curve(curve: Curve) -> dict[str, Any]:
-    plain = _picked(curve, ("top", "stations", "cutoff", "deficit", "top_error"))
+    plain = _picked(curve, ("maximum", "points", "cutoff", "deficit", "estimate_error"))
     return plain | {"limits": list(curve.limits.items())}
 
 
@@ -140,8 +161,9 @@ def load(file: IO[bytes], name: str, restore: Callable[[dict[str, Any], np.ndarr
     with npz.open_archive(file, name) as archive:
         if "sbi_meta_fit.npy" not in archive.namelist():
             raise ValueError(f"{name} was not written by a fit's save. For simulations, use read.")
-        check_version(name, npz.read_member(archive, "sbi_meta_fit", "i", name).tolist(), VERSION)
-        ll = npz.read_simulations(archive, name).ll
+        version = npz.read_member(archive, "sbi_meta_fit", "i", name).tolist()
+        check_version(name, version, VERSION)
+        s = npz.read_simulations(archive, name)
         text = npz.read_member(archive, "state", "u", name).tobytes()
         numbers = npz.read_member(archive, "numbers", "f", name)
 
@@ -152,11 +174,15 @@ def load(file: IO[bytes], name: str, restore: Callable[[dict[str, Any], np.ndarr
             first, shape, kind = value
             kinds: dict[str, Any] = {"f": float, "i": int, "u": int, "b": bool}
             return numbers[first : first + math.prod(shape)].reshape(shape).astype(kinds[kind])
+        if version == 1 and len(entry) == 1 and key in RENAMED_RECORDS:
+            return record_from_version_1(key, value)
+        if version == 1 and "batches" in entry and "runner" in entry:
+            return search_from_version_1(entry)
         is_record = len(entry) == 1 and key.startswith("$") and key[1:] in _RECORDS
         return _RECORDS[key[1:]](**value) if is_record else entry
 
     try:
-        return restore(json.loads(text, object_hook=decode), ll)
+        return restore(json.loads(text, object_hook=decode), s.ll)
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise damaged(name, repr(error)) from None
 
@@ -186,8 +212,8 @@ def restored_search(state: dict[str, Any], ll: np.ndarray) -> Search:
     coordinates, runner = problem.coordinates, Runner.restored(_absent, state["runner"])
     runner.errors = dict(state["errors"])
     ledger = Ledger(coordinates, runner, problem.options.case)
-    ledger.rounds, ledger.elsewhere = [Round(*row) for row in state["rounds"]], state["elsewhere"]
-    ledger.witness = state["witness"]
+    ledger.rounds = [Round(*row) for row in state["rounds"]]
+    vars(ledger).update({name: state[name] for name in _LEDGER})
     ledger.doubts = restored_doubts(state["doubts"])
     rows = np.split(ll.T, np.cumsum([len(points) for points, _ in state["batches"]])[:-1])
     ledger.batches = [
@@ -200,8 +226,7 @@ def restored_search(state: dict[str, Any], ll: np.ndarray) -> Search:
         vars(search.explorer).update({name: state["explorer"][name] for name in _EXPLORER})
         search.explorer.add_blocks(ll.T[search.explorer.positions])
     for stored in state["peaks"]:
-        peak = Peak(stored["place"], stored["precision"])
-        vars(peak).update({name: stored[name] for name in _PEAK})
+        peak = Peak(**{name: stored[name] for name in _PEAK})
         for name, curve in stored["curves"].items():
             typed = {"limits": dict(curve["limits"]), "cutoff": Cutoff(*curve["cutoff"])}
             peak.curves[name] = Curve(problem.targets[name].transform, **curve | typed)
@@ -240,10 +265,11 @@ def with_derived(
 
 def _recognise(ledger: Ledger) -> None:
     assert ledger.witness is not None
-    number, point, precision, total = ledger.witness
+    number, point, precision, total, coupling = ledger.witness
     simulator = ledger.runner.simulator
-    if precision is None or ledger.runner.abilities.has_precision:
-        chunk = Chunk(ledger.runner.entropy, [number], [point], False, precision)
+    offered = ledger.runner.abilities
+    if (precision is None or offered.has_precision) and (coupling is None or offered.has_coupling):
+        chunk = Chunk(ledger.runner.entropy, [number], [point], False, precision, coupling)
         (again,) = run_chunk(simulator, chunk).results
         if isinstance(again, BaseException):
             raise again

@@ -38,6 +38,7 @@ def two_means(mean_a, mean_b):
     ],
     ids=["ratio", "product", "corner", "clipped", "steps"],
 )
+@pytest.mark.usefixtures("either_noise")
 def test_a_derived_quantity_spans_its_values_over_the_region(function, means, seed):
     fit = infer(
         two_means(*means), START, derived={"g": function}, intervals="g", method="profile", rng=seed
@@ -47,6 +48,7 @@ def test_a_derived_quantity_spans_its_values_over_the_region(function, means, se
     assert_ends(fit, "g", (values.min(), values.max()))
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_ratio_is_unbounded_if_its_denominator_may_be_zero():
     ratio = {"g": lambda p: p["a"] / p["b"]}
     with pytest.warns(doubts.FlatDirectionWarning):
@@ -54,6 +56,7 @@ def test_a_ratio_is_unbounded_if_its_denominator_may_be_zero():
     assert fit.interval() == (-np.inf, np.inf)
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_derived_quantity_at_the_edge_of_its_domain():
     f, logged = two_means(-SE, 1), {"derived": {"g": lambda p: np.log(p["a"])}, "intervals": "g"}
     assert infer(f, START, transform={"a": "log"}, **logged).interval()[0] == -np.inf
@@ -61,6 +64,7 @@ def test_a_derived_quantity_at_the_edge_of_its_domain():
         assert infer(f, START, **logged).undetermined == ("g",)
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_decreasing_transform_leaves_each_end_its_own_error():
     f = with_noise(lambda a: -((Z + SE - a) ** 2) / 2, 0.2)
     fit = infer(f, {"a": 0.5}, transform={"a": (lambda x: -np.log(x), lambda z: np.exp(-z))})
@@ -70,6 +74,7 @@ def test_a_decreasing_transform_leaves_each_end_its_own_error():
 
 
 @pytest.mark.parametrize("method", ["metamodel", "profile"])
+@pytest.mark.usefixtures("either_noise")
 def test_every_view_has_the_fits_level_and_doubts_one_far_above_it(method):
     fit = infer(two_means(1, 0), START, level=0.5, method=method)
     assert fit.confidence_set("a") == [fit.interval("a")] == [fit.interval("a", 0.5)]
@@ -78,12 +83,14 @@ def test_every_view_has_the_fits_level_and_doubts_one_far_above_it(method):
             view("a", 1 - 1e-12)
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_joint_test_doubts_a_polynomial_that_was_never_checked():
     fit = infer(two_means(1, 0), START, derived={"g": lambda p: p["a"]}, intervals="g")
     with pytest.warns(doubts.MisfitWarning):
         fit.test({"a": 1, "b": 0})
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_peak_that_is_left_out_is_named_wherever_it_would_count():
     def peaks(fall):
         return with_noise(
@@ -101,6 +108,7 @@ def test_a_peak_that_is_left_out_is_named_wherever_it_would_count():
 
 
 @pytest.mark.parametrize("method", ["auto", "metamodel"])
+@pytest.mark.usefixtures("either_noise")
 def test_the_estimate_is_one_point_and_is_kept_whole(method, tmp_path):
     drawn = np.repeat([0, 1, 2], [100, 60, 40])
     f = with_noise(lambda p, q, r: np.log([p, q, r])[drawn], 0.2)
@@ -123,6 +131,7 @@ def test_a_simplex_that_the_search_cannot_keep_to_is_refused():
         infer(f, f.defaults, transform=SHARES | {"p": (0, 0.5)})
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_extending_a_saved_fit_leaves_no_stale_derived_value(tmp_path):
     f, twice = two_means(1, 0), {"twice": lambda p: 2 * p["a"]}
     infer(f, START, derived=twice, intervals="a", budget=300).save(tmp_path / "fit.npz")
@@ -131,6 +140,7 @@ def test_extending_a_saved_fit_leaves_no_stale_derived_value(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("either_noise")
 def test_the_approximation_reaches_from_a_bound_to_the_far_end(seed):
     f, far = two_means(-SE, 1), (np.hypot(QUANTILE, 1) - 1) * SE
     fit = infer(f, START, transform={"a": "log"}, intervals="b", method="profile", rng=seed)
@@ -140,6 +150,7 @@ def test_the_approximation_reaches_from_a_bound_to_the_far_end(seed):
 
 
 @pytest.mark.parametrize("method", ["metamodel", "profile"])
+@pytest.mark.usefixtures("either_noise")
 def test_heights_that_keep_their_jensen_bias_say_so(method):
     def f(params, rng):
         return -((Z - params["a"]) ** 2) / 2 + rng.normal(-3 / N, np.sqrt(6 / N), N)

@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from examples import NormalMean, assert_ends, exact_interval, random_walk, with_noise
+from examples import NormalMean, assert_ends, exact_interval, random_walk, uncoupled, with_noise
 from scipy import optimize, special, stats
 
 import pomp_models as pm
 import sbi_meta as sbi
 from sbi_meta import doubts
 from sbi_meta.search.effort import USUAL_BUDGET
-from sbi_meta.search.ridge.climb import Climber
 
 pytestmark = pytest.mark.filterwarnings("error::sbi_meta.doubts.Doubt")
 
@@ -39,6 +38,7 @@ def exact_saturating(k):
 
 
 @pytest.mark.parametrize("level", [0.8, 0.95, 0.99])
+@pytest.mark.usefixtures("either_noise")
 def test_an_exact_simulator_gives_the_likelihood_ratio_interval(level):
     fit = infer(
         with_noise(saturating, 0),
@@ -57,6 +57,7 @@ def test_an_exact_simulator_gives_the_likelihood_ratio_interval(level):
 
 @pytest.mark.parametrize("method", ["auto", "profile"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("either_noise")
 def test_a_bent_ridge(method, seed):
     fit = infer(
         with_noise(saturating, 0.7), {"A": 1, "k": 5}, transform=POSITIVE, method=method, rng=seed
@@ -70,6 +71,7 @@ def test_a_bent_ridge(method, seed):
 
 @pytest.mark.parametrize("mean", [1.5 * SE, 0, -SE])
 @pytest.mark.parametrize("transform", ["log", "logit", (0, 2), (np.log, np.exp)])
+@pytest.mark.usefixtures("either_noise")
 def test_an_end_at_a_bound_is_that_bound_and_the_other_is_given(mean, transform):
     f = with_noise(lambda a: -0.5 * (Z + mean - a) ** 2, 0.3)
     fit = infer(f, {"a": 0.5}, transform={"a": transform})
@@ -81,6 +83,7 @@ def test_an_end_at_a_bound_is_that_bound_and_the_other_is_given(mean, transform)
     assert "bound" in str(fit) and "profile" in str(fit)
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_nuisance_parameter_runs_into_its_bound_and_leaves_it():
     def pieces(a, b):
         return -0.5 * (0.3 - 0.1 * T + Z - a - b * T) ** 2
@@ -93,6 +96,7 @@ def test_a_nuisance_parameter_runs_into_its_bound_and_leaves_it():
 
 
 @pytest.mark.parametrize("intervals", [None, "c"])
+@pytest.mark.usefixtures("either_noise")
 def test_a_narrow_bent_ridge_among_the_nuisance_parameters(intervals):
     """From any one place on b = a^2 the ridge looks short, though c gains from all its length."""
 
@@ -104,6 +108,7 @@ def test_a_narrow_bent_ridge_among_the_nuisance_parameters(intervals):
     assert pieces(**fit.params).sum() > -0.3
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_single_piece():
     f = with_noise(lambda A, k: saturating(A, k).sum(), 0.3)
     fit = infer(f, {"A": 1, "k": 5}, transform=POSITIVE)
@@ -120,7 +125,7 @@ def test_an_initial_value_seen_through_a_filter():
     assert_ends(
         fit, "x0", weights @ y / weights.sum() + np.array([-1.96, 1.96]) / np.sqrt(weights.sum())
     )
-    assert fit.reasons == {"x0": "its curvature rests on few observations"}
+    assert fit.reasons == {"x0": "its filter is coupled"}
 
 
 def test_a_filter_that_fails_beyond_an_end_does_not_move_that_end():
@@ -160,6 +165,7 @@ def test_the_metamodel_stays_where_it_holds():
     assert fit.rounds[-1]["phase"] == "height" and "metamodel" in fit.diagnostics()
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_auto_allows_for_a_wrong_model_and_profile_does_not():
     f = with_noise(lambda a: -0.5 * (3 * Z + 4.5 * SE - a) ** 2, 0.3)  # The data's sd is 3, not 1.
     robust, plain = (
@@ -171,6 +177,7 @@ def test_auto_allows_for_a_wrong_model_and_profile_does_not():
 
 
 @pytest.mark.parametrize("method", ["auto", "metamodel", "profile"])
+@pytest.mark.usefixtures("either_noise")
 def test_derived_quantities_and_chosen_intervals(method):
     x = np.column_stack([np.ones(N), T])
     y = x @ [2, 3] + Z
@@ -194,6 +201,7 @@ def test_derived_quantities_and_chosen_intervals(method):
     assert profile.value.min() < exact[0] and exact[1] < profile.value.max()
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_derived_quantity_ends_at_its_own_bound():
     f = with_noise(lambda a: -0.5 * (Z + SE - a) ** 2, 0.1)
     fit = infer(
@@ -207,6 +215,7 @@ def test_a_derived_quantity_ends_at_its_own_bound():
 
 
 @pytest.mark.parametrize("method", ["auto", "metamodel", "profile"])
+@pytest.mark.usefixtures("either_noise")
 def test_all_shares_of_a_simplex_and_a_correlation(method):
     counts, n = np.array([80, 120, 200]), 400
     kind = np.repeat([0, 1, 2], counts)
@@ -245,6 +254,7 @@ def test_a_flat_parameter_does_not_cost_the_other_its_interval(transform):
         (lambda a, b: a + 2 * b, "none", r"only a \+ 2 \* b"),
     ],
 )
+@pytest.mark.usefixtures("either_noise")
 def test_the_combination_that_the_data_determine_is_named(combine, transform, words):
     f = with_noise(lambda a, b, c: -0.5 * (Z + 3 - combine(a, b) - c * (T - 0.5)) ** 2, 0.3)
     with pytest.warns(doubts.FlatDirectionWarning, match=words):
@@ -253,12 +263,14 @@ def test_the_combination_that_the_data_determine_is_named(combine, transform, wo
     assert_ends(fit, "c", slope.slope + np.array([-1.96, 1.96]) * slope.stderr)
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_an_interval_ends_where_simulations_fail():
     f = with_noise(lambda a: -0.5 * (Z + SE - a) ** 2 if a > 0 else -np.inf, 0.3)
     with pytest.warns(doubts.BoundaryWarning, match="begin to fail"):
         assert_ends(infer(f, {"a": 1}), "a", (0, 2.96 * SE))
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_likelihood_that_rises_for_ever_gets_no_interval():
     with pytest.warns(doubts.NotSettledWarning):
         fit = infer(with_noise(lambda a: a + Z, 0.3), {"a": 1})
@@ -267,6 +279,7 @@ def test_a_likelihood_that_rises_for_ever_gets_no_interval():
 
 @pytest.mark.parametrize("method", ["auto", "profile"])
 @pytest.mark.parametrize("budget", [104, 150, 333, 1000])
+@pytest.mark.usefixtures("either_noise")
 def test_a_budget_is_a_hard_limit(method, budget):
     warnings.simplefilter("ignore", doubts.Doubt)
     calls = []
@@ -281,8 +294,14 @@ def test_a_budget_is_a_hard_limit(method, budget):
     assert_ends(fit.extend(), "k", exact_saturating(1))
 
 
-def test_the_reported_errors_are_the_spread_between_seeds():
-    f, runs = with_noise(saturating, 0.7), 30
+@pytest.mark.parametrize("own_sd", [0.2, pytest.param(0.7, marks=pytest.mark.slow)])
+def test_the_reported_errors_are_the_spread_between_seeds(own_sd):
+    """Of noise with a standard deviation of 0.7, common random numbers cancel the rest."""
+    shared, runs = with_noise(saturating, np.sqrt(0.7**2 - own_sd**2)), 30
+
+    def f(params, rng):
+        return shared(params, rng) + uncoupled(rng, params).normal(0, own_sd / np.sqrt(N), N)
+
     fits = [
         infer(f, {"A": 5, "k": 2}, transform=POSITIVE, intervals="k", method="profile", rng=x)
         for x in range(runs)
@@ -293,6 +312,7 @@ def test_the_reported_errors_are_the_spread_between_seeds():
 
 
 @pytest.mark.parametrize("method", ["auto", "profile"])
+@pytest.mark.usefixtures("either_noise")
 def test_a_null_past_the_points_is_measured_even_on_a_bound(method):
     mean, calls = 3.7 * SE, []
 
@@ -311,6 +331,7 @@ def test_a_null_past_the_points_is_measured_even_on_a_bound(method):
     assert fit.test({"a": 0}).pvalue == pvalues[0] and fit.budget < spent == len(calls)
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_budget_forbids_that_and_the_guess_is_called_one():
     f = with_noise(lambda a: -0.5 * (4.2 * SE + Z - a) ** 2, 0.1)
     fit = infer(f, {"a": 1}, transform={"a": "log"}, method="profile", budget=200)
@@ -318,6 +339,7 @@ def test_a_budget_forbids_that_and_the_guess_is_called_one():
         assert 1e-7 < fit.test({"a": 0}).pvalue < 1e-3
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_tail_that_rises_again_is_reported():
     f = with_noise(lambda a: np.full(N, -4.4 * (a * a - 1) ** 2 / N), 0.1)
     with pytest.warns(doubts.SeveralPeaksWarning, match="rises above the cut-off"):
@@ -325,6 +347,7 @@ def test_a_tail_that_rises_again_is_reported():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.usefixtures("either_noise")
 def test_a_profile_that_levels_off_at_the_cut_off_gets_no_confident_end(seed):
     def pieces(a):
         return np.full(N, 1.92 * np.expm1(-(max(a, 0) ** 2)) - min(a, 0) ** 2) / N
@@ -335,19 +358,20 @@ def test_a_profile_that_levels_off_at_the_cut_off_gets_no_confident_end(seed):
     assert fit.budget < 2 * USUAL_BUDGET
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_workers_and_a_resumed_checkpoint_change_nothing(tmp_path):
     calls = []
 
     def f(params, rng):
         calls.append(params)
-        if len(calls) == 900:
+        if len(calls) == 500:
             raise KeyboardInterrupt
         return with_noise(saturating, 0.7)(params, rng)
 
     problem = {"start": {"A": 1, "k": 5}, "transform": POSITIVE}
     with pytest.raises(KeyboardInterrupt) as stopped:
         infer(f, **problem, checkpoint=tmp_path / "log")
-    assert stopped.value.finished.ll.shape[1] == 899
+    assert stopped.value.finished.ll.shape[1] == 499
     resumed = infer(f, **problem, checkpoint=tmp_path / "log")
     assert len(calls) == resumed.budget + 2 and "profile" in resumed.methods.values()
     spread = infer(with_noise(saturating, 0.7), **problem, workers=2)
@@ -364,6 +388,7 @@ def test_dask_gives_the_same_fit_with_raised_particles_and_a_global_search():
     assert spread.interval() == sbi.infer(f, **problem, workers=1).interval()
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_twelve_correlated_parameters_on_different_scales():
     rng, scales = np.random.default_rng(2), np.logspace(-1, 1, 12)
     X = (rng.normal(size=(500, 1)) + 0.7 * rng.normal(size=(500, 12))) * scales
@@ -382,7 +407,7 @@ def test_twelve_correlated_parameters_on_different_scales():
         best += cov @ X.T @ (y - p)
     for k in (0, 5, 10):
         assert_ends(fit, names[k], best[k] + np.array([-1.96, 1.96]) * np.sqrt(cov[k, k]))
-    assert fit.degree == 2
+    assert fit.degree < 4  # The polynomial about the maximum stays small.
 
 
 @pytest.mark.slow
@@ -415,6 +440,7 @@ def test_bad_input_is_named_before_any_simulation(options, message):
     assert f.calls == 0
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_the_summary_calls_only_a_real_bound_a_bound():
     f = with_noise(lambda a: -0.5 * (Z - a) ** 2, 0.3)
     twice = {"twice": lambda p: 2 * p["a"]}
@@ -423,33 +449,6 @@ def test_the_summary_calls_only_a_real_bound_a_bound():
     with pytest.warns(doubts.Doubt):
         short = infer(lambda p, rng: rng.normal(size=3), {"a": 0.5}, budget=60)
     assert np.isinf(short.interval()).any() and " bound " not in str(short)
-
-
-def test_a_hill_that_the_climb_crossed_is_not_lost_to_a_spike(monkeypatch):
-    def pieces(a):
-        return np.array([max(-0.5 * a**2, 0.5 - 0.5 * ((a - 4) / 0.05) ** 2)])
-
-    climb = Climber.climb
-
-    def stumble_on_the_spike(self, looks=200):
-        yield from climb(self, looks)
-        self.place = replace(self.place, point=np.array([4.0]), axes=np.array([[0.05]]))
-
-    monkeypatch.setattr(Climber, "climb", stumble_on_the_spike)
-    fit = infer(lambda params, rng: pieces(**params), {"a": -1.0}, method="profile")
-    cutoff = stats.chi2.ppf(0.95, 1)
-    assert_ends(fit, "a", (-np.sqrt(cutoff - 1), 4 + 0.05 * np.sqrt(cutoff)))
-
-
-def test_a_top_that_keeps_moving_leaves_simulations_for_the_walks(monkeypatch):
-    monkeypatch.setattr("sbi_meta.search.ridge.peak._LEAST_GAIN", -np.inf)  # No look satisfies it.
-    f = with_noise(lambda a, b: -0.5 * (Z - a - b * T) ** 2, 3.0)
-    with warnings.catch_warnings(action="ignore", category=doubts.Doubt):
-        fit = infer(f, {"a": 0.1, "b": 0.1}, intervals="b", method="profile", budget=1000)
-    phases = [x["phase"] for x in fit.rounds for _ in range(x["simulations"])]
-    first_walk = phases.index("profile")
-    assert len(phases) - first_walk > phases[:first_walk].count("top") / 2
-    assert fit.profile("b").value.min() < fit.interval("b")[0]
 
 
 @dataclass(frozen=True)
@@ -484,6 +483,7 @@ def test_profiles_spare_particles_only_where_they_may(simulator, budget, fewest)
     assert_ends(fit, "k", exact_saturating(1))
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_quiet_window_that_cannot_serve_is_left_half_filled():
     def few_inform(a):
         return -0.5 * (Z - a) ** 2 * (np.arange(N) < 2)

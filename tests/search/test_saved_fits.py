@@ -91,7 +91,7 @@ def test_other_newer_and_damaged_files_are_refused(tmp_path, fit):
     with np.load(path) as stored:
         members = dict(stored)
     for change, message in (
-        ({"sbi_meta_fit": 2}, "Upgrade"),
+        ({"sbi_meta_fit": 3}, "Upgrade"),
         ({"state": members["state"][:-9]}, "damaged"),
         ({"numbers": members["numbers"][:9]}, "damaged"),
     ):

@@ -29,6 +29,7 @@ def wave(f, a):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.usefixtures("either_noise")
 def test_the_highest_of_many_peaks(seed):
     fit = infer(
         with_noise(wave, 0.5), {"f": (1, 12), "a": (0.1, 4)}, transform={"a": "log"}, rng=seed
@@ -43,6 +44,7 @@ def test_the_highest_of_many_peaks(seed):
     assert fit.plot("starts").axes
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_rival_peak_splits_the_set():
     f = with_noise(lambda a: -0.5 * (Z + 4 - a**2) ** 2 + 0.2 * a / N, 0.2)
     with pytest.warns(doubts.SeveralPeaksWarning, match="has a gap"):
@@ -61,6 +63,7 @@ def test_a_rival_peak_splits_the_set():
     )
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_the_search_leaves_a_box_that_misses_the_top():
     f = with_noise(lambda m, s: -0.5 * ((2 * Z + 30 - m) / s) ** 2 - np.log(s), 0.5)
     fit = infer(f, {"m": (0, 20), "s": (5, 50)}, transform={"s": "log"})
@@ -111,6 +114,7 @@ def test_an_estimate_without_its_fixed_values_is_pointed_out():
 
 
 @pytest.mark.parametrize("budget", [208, 600])
+@pytest.mark.usefixtures("either_noise")
 def test_a_budget_covers_the_starts_too(budget):
     warnings.simplefilter("ignore", doubts.Doubt)
     fit = infer(with_noise(wave, 0.5), {"f": (6, 9), "a": 1}, budget=budget)

@@ -65,7 +65,11 @@ def _steps(problem: Problem, simulator: Any, n_times: int) -> dict[str, float]:
 
 
 def race_filters(
-    problem: Problem, ledger: Ledger, points: np.ndarray, ascents: list[list[float]], boost: float
+    problem: Problem,
+    ledger: Ledger,
+    points: np.ndarray,
+    ascents: list[list[float]],
+    multiple: float,
 ) -> tuple[np.ndarray, list[int]]:
     """The improved points, and which of them are still in the race. It adds to `ascents`."""
     main, coordinates = ledger.runner, problem.coordinates
@@ -79,7 +83,7 @@ def race_filters(
         simulator,
         _steps(problem, simulator, main.width or 1),
         int(min(passes / len(racing), _ITERATIONS[1])),
-        max(round(simulator.precision * boost), _LEAST_PARTICLES),
+        max(round(simulator.precision * multiple), _LEAST_PARTICLES),
     )
     runner = Runner(
         improver,
@@ -115,7 +119,7 @@ def race_filters(
                 except ValueError:  # It failed, or ran to a bound.
                     continue
             main.expect(_REPLICATES * len(racing))
-            _, rows = ledger.simulate(Request(moved.repeat(_REPLICATES, axis=0), boost), "race")
+            _, rows = ledger.simulate(Request(moved.repeat(_REPLICATES, axis=0), multiple), "race")
             found = np.median(
                 np.nan_to_num(totals_of(rows), nan=-np.inf).reshape(-1, _REPLICATES), axis=1
             )

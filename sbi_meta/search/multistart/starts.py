@@ -17,8 +17,9 @@ from sbi_meta.search.effort import Precision
 from sbi_meta.search.ledger import Ledger, Request, Task, totals_of
 from sbi_meta.search.multistart.iterated_filtering import race_filters
 from sbi_meta.search.problem import Problem
-from sbi_meta.search.ridge.climb import Climber
-from sbi_meta.search.ridge.place import Place, fold, perpendicular
+from sbi_meta.search.profile.maximum import Climber
+from sbi_meta.search.profile.noise import Effort, Noise, under_each
+from sbi_meta.search.profile.place import Place, fold, perpendicular
 from sbi_meta.search.window.explorer import nothing_worked
 
 _SCREENING = 0.15  # Of the allowance.
@@ -26,16 +27,16 @@ _TELLING_APART = 0.15
 _STAGE = 0.35  # Of what is left.
 _MOST_SCREENED = 1000
 _MOST_STARTS = 32
-_LOOKS_A_STAGE = 2
+_STEPS_A_STAGE = 2
 _SAME_PLACE = 1.5  # Standard errors. Climbers so near each other have the same future.
 _CHORD = (0.09, 0.23, 0.37, 0.52, 0.66, 0.81, 0.93)  # Uneven, so as not to land on a row of peaks.
 _VALLEY = 0.3  # The least depth that separates two peaks.
 _RELEVANT = 10.0  # Below the best. Lower peaks are listed, but not examined closely.
-_SIDEWAYS_LOOKS = 6
+_SIDEWAYS_STEPS = 6
 
 
 @dataclass(frozen=True)
-class Summit:
+class LocalMaximum:
     """A local maximum, its rough height, and how many starts reached it."""
 
     place: Place
@@ -44,23 +45,23 @@ class Summit:
     starts: int
 
 
-def find_summits(
+def find_maxima(
     problem: Problem, ledger: Ledger, precision: Precision, allowance: int
-) -> tuple[list[Summit], list[np.ndarray]]:
+) -> tuple[list[LocalMaximum], list[np.ndarray]]:
     """The distinct maxima, highest first; and each start's log-likelihood, step by step."""
     limit, rng = ledger.limit, ledger.runner.generator(2**31)
     ledger.limit = min(limit, ledger.count + allowance)
-    points, heights, boost = _screen(problem, ledger, precision, int(_SCREENING * allowance), rng)
+    points, heights, multiple = _screen(
+        problem, ledger, precision, int(_SCREENING * allowance), rng
+    )
     ascents = [[height] for height in heights]
     racing = list(range(len(points)))
     if ledger.runner.abilities.has_iterated_filter and precision.is_unbiased:
-        points, racing = race_filters(problem, ledger, points, ascents, boost)
-    climbers = {
-        k: Climber(
-            replace(problem.place(points[k], np.diag(problem.reach)), boost=boost), Precision(), rng
-        )
-        for k in racing
-    }
+        points, racing = race_filters(problem, ledger, points, ascents, multiple)
+    ledger.couple(points[racing[0]])
+    effort, noise = Effort(Precision(), rng, most=0), Noise(multiple=multiple)
+    places = {k: problem.place(points[k], np.diag(problem.reach)) for k in racing}
+    climbers = {k: Climber(replace(x, noise=noise), effort) for k, x in places.items()}
     spare = int(_TELLING_APART * allowance)
     ledger.limit -= spare
     counts = _race(climbers, ledger)
@@ -69,13 +70,13 @@ def find_summits(
         ascents[k] += climber.trace
     best = max(counts, key=lambda k: climbers[k].height)
     ends = [
-        Summit(replace(x.place, point=x.looked_at), x.height, x.variance, counts[k])
+        LocalMaximum(x.step.model.place if x.step else x.place, x.height, x.variance, counts[k])
         for k, x in climbers.items()
-        if k in counts and (x.is_near_top or k == best)
+        if k in counts and (x.is_near_maximum or k == best)
     ]
-    summits = _distinct(sorted(ends, key=lambda end: -end.height), ledger, rng)
+    maxima = _distinct(sorted(ends, key=lambda end: -end.height), ledger, effort)
     ledger.limit = limit
-    return summits, [np.array(ascent) for ascent in ascents]
+    return maxima, [np.array(ascent) for ascent in ascents]
 
 
 def _screen(
@@ -87,15 +88,15 @@ def _screen(
 
     size = min(size, _MOST_SCREENED)
     unit = qmc.Halton(len(problem.box), seed=rng).random(size)
-    points, boost = problem.from_box(unit), 1.0
+    points, multiple = problem.from_box(unit), 1.0
     while True:
         ledger.runner.expect(size)
-        totals = totals_of(ledger.simulate(Request(points, boost), "screen")[1])
+        totals = totals_of(ledger.simulate(Request(points, multiple), "screen")[1])
         if not np.isnan(totals).all():
             break
-        if (more := precision.boosted(boost, np.inf)) == boost or ledger.left < 2 * size:
+        if (more := precision.raised(multiple, np.inf)) == multiple or ledger.left < 2 * size:
             raise nothing_worked(ledger.count, ledger.runner.errors)
-        boost = more
+        multiple = more
     totals = np.nan_to_num(totals, nan=-np.inf)
     neighbours = KDTree(unit).query(unit, min(2 * unit.shape[1] + 2, size))[1].reshape(size, -1)
     is_hilltop = totals >= totals[neighbours].max(axis=1)
@@ -103,7 +104,7 @@ def _screen(
     count = np.clip(is_hilltop.sum(), min(8 + unit.shape[1], size, _MOST_STARTS), _MOST_STARTS)
     chosen = order[np.isfinite(totals[order])][:count]
     chosen = chosen[np.argsort(-totals[chosen])]
-    return points[chosen], totals[chosen], boost
+    return points[chosen], totals[chosen], multiple
 
 
 def _distance(place: Place, point: np.ndarray) -> float:
@@ -117,16 +118,16 @@ def _race(climbers: dict[int, Climber], ledger: Ledger) -> dict[int, int]:
     resting: set[int] = set()
     while active := [k for k in counts if not climbers[k].has_arrived and k not in resting]:
         active.sort(key=lambda k: -climbers[k].promise)
-        cost = _LOOKS_A_STAGE * climbers[active[0]].cost
+        cost = _STEPS_A_STAGE * climbers[active[0]].cost
         affordable, before = max(int(_STAGE * ledger.left / cost), 1), ledger.count
         resting.update(active[affordable:])
-        ledger.together([climbers[k].climb(_LOOKS_A_STAGE) for k in active[:affordable]], "race")
+        ledger.together([climbers[k].climb(_STEPS_A_STAGE) for k in active[:affordable]], "race")
         if ledger.count == before:
             break
         ranked = sorted(counts, key=lambda k: (k in resting, -climbers[k].height))
         for rank, k in enumerate(ranked):
             point = climbers[k].place.point
-            ahead = (j for j in ranked[:rank] if j in counts and climbers[j].is_near_top)
+            ahead = (j for j in ranked[:rank] if j in counts and climbers[j].is_near_maximum)
             if (
                 j := next(
                     (j for j in ahead if _distance(climbers[j].place, point) < _SAME_PLACE), None
@@ -136,31 +137,33 @@ def _race(climbers: dict[int, Climber], ledger: Ledger) -> dict[int, int]:
     return counts
 
 
-def _distinct(ends: list[Summit], ledger: Ledger, rng: np.random.Generator) -> list[Summit]:
-    summits = ends[:1]
+def _distinct(ends: list[LocalMaximum], ledger: Ledger, effort: Effort) -> list[LocalMaximum]:
+    maxima = ends[:1]
     for end in ends[1:]:
-        k = min(range(len(summits)), key=lambda k: _distance(end.place, summits[k].place.point))
-        is_relevant = end.height > summits[0].height - _RELEVANT
-        if ledger.run(_are_joined(summits[k], end, rng, is_relevant=is_relevant), "tell apart"):
-            summits[k] = replace(summits[k], starts=summits[k].starts + end.starts)
+        k = min(range(len(maxima)), key=lambda k: _distance(end.place, maxima[k].place.point))
+        is_relevant = end.height > maxima[0].height - _RELEVANT
+        if ledger.run(_are_joined(maxima[k], end, effort, is_relevant=is_relevant), "tell apart"):
+            maxima[k] = replace(maxima[k], starts=maxima[k].starts + end.starts)
         else:
-            summits.append(end)
-    return summits
+            maxima.append(end)
+    return maxima
 
 
 def _are_joined(
-    higher: Summit, lower: Summit, rng: np.random.Generator, *, is_relevant: bool
+    higher: LocalMaximum, lower: LocalMaximum, effort: Effort, *, is_relevant: bool
 ) -> Task[bool]:
     """Whether one can pass between them without falling clearly below the lower."""
     place = lower.place
     move = fold(higher.place.point, place.middle) - place.w
     w = place.w + np.outer(_CHORD, move)
-    rows = yield Request(place.to_points(w).repeat(2, axis=0), place.boost)
-    heights = np.nan_to_num(totals_of(rows), nan=-np.inf).reshape(-1, 2).max(axis=1)
-    floor = lower.height - _VALLEY - 3 * np.sqrt(lower.variance + place.noise / 2)
+    totals = yield from under_each(effort.seeds(2), place.to_points(w), place.noise)
+    heights = np.nan_to_num(totals, nan=-np.inf).max(axis=0)
+    floor = lower.height - _VALLEY - 3 * np.sqrt(lower.variance + place.noise.variance / 2)
     if heights.min() >= floor or len(move) == 1 or not is_relevant:
         return bool(heights.min() >= floor)
     across = place.axes @ perpendicular(move / place.errors**2 @ place.axes)
-    climber = Climber(replace(place, axes=across).at(w[heights.argmin()]), Precision(), rng)
-    yield from climber.climb(_SIDEWAYS_LOOKS)
+    climber = Climber(
+        replace(place, axes=across, point=place.to_points(w[heights.argmin()])), effort
+    )
+    yield from climber.climb(_SIDEWAYS_STEPS)
     return climber.height >= floor

@@ -7,8 +7,8 @@
 """
 
 import os
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,15 +17,19 @@ from sbi_meta.core import doubts
 from sbi_meta.core.limits import MAX_PARAMETERS
 from sbi_meta.core.protocols import Abilities
 from sbi_meta.results.inference import InferResult
-from sbi_meta.running.runner import digest
+from sbi_meta.running.checkpoint import header_of
+from sbi_meta.running.recognition import release_of
+from sbi_meta.running.runner import OutOfTime, digest
+from sbi_meta.search.arguments import checked_problem
 from sbi_meta.search.ledger import totals_of
+from sbi_meta.search.outcome import new_search
 from sbi_meta.search.panel import ridges
 from sbi_meta.search.panel.finished import RecordingRunner, keeping_searches
 from sbi_meta.search.panel.parts import Parts
 from sbi_meta.search.panel.stages import SHARED, Homes, Stages, approach, part_of, within_reach
 from sbi_meta.search.panel.units import Unit
 from sbi_meta.search.problem import MOST_FOR_WINDOW, Problem
-from sbi_meta.search.ridge.look import average
+from sbi_meta.search.profile.noise import average
 from sbi_meta.search.targets import Target
 
 _SHARES = (0.3, 0.15, 0.4)  # Of a given budget. Each point of the second stage is two filters.
@@ -68,8 +72,8 @@ def fit_panel(
     problem: Problem,
     simulator: Any,
     home: Homes,
-    infer: Callable[..., InferResult],
     budget: int | None,
+    deadline: float,
     **running: Any,
 ) -> InferResult:
     """`running` holds `infer`'s rng, workers, executor, checkpoint and progress."""
@@ -79,16 +83,30 @@ def fit_panel(
             f"{_LEAST_BUDGET}; leave it out, and infer chooses."
         )
     budgets = [budget and int(share * budget) for share in _SHARES]
-    identity = {"start": digest(problem.centre, problem.reach), "budget": budget}
-    each, is_settled = ridges.EachUnit(simulator), True
+    # A checkpoint's first stage is retraced under its own budget.
+    header = header_of(running["checkpoint"])
+    first = header.get("budget", budget)
+    identity = {"start": digest(problem.centre, problem.reach), "budget": first}
+    by_piece = bool(header) and release_of(header) == "0.2"
+    each, is_settled = ridges.EachUnit(simulator, by_piece=by_piece), True
     parts: dict[str, InferResult] = {}
 
-    def run(label: str, number: int, **options: Any) -> None:
+    def until(share: float) -> float:
+        return (now := time.monotonic()) + share * (deadline - now)
+
+    def run(label: str, number: int, share: float, budget: int | None, **request: Any) -> None:
         path = running["checkpoint"] and f"{os.fspath(running['checkpoint'])}.{number}"
-        options |= running | {"rng": runner.generator(2 + number), "checkpoint": path}
-        quietly = warnings.catch_warnings(action="ignore", category=doubts.Doubt)
-        with keeping_searches(parts, runner), quietly:
-            parts[label] = infer(stages.simulator_of(label), **options)
+        options = running | {"rng": runner.generator(2 + number), "checkpoint": path}
+        own = stages.simulator_of(label)
+        try:
+            with keeping_searches(parts, runner):
+                asked = checked_problem(own, transform=None, **request)
+                found = new_search(asked, own, budget, until(share), is_part=True, **options)
+                parts[label] = found.result()
+        except KeyboardInterrupt as error:
+            last = {label: vars(error).pop("fit")} if hasattr(error, "fit") else {}
+            Parts(stages, parts | last, 2 * runner.count, is_settled).leave_on(error)
+            raise
 
     runner = RecordingRunner(each, identity=identity, total=0, **running)
     with keeping_searches(parts, runner), runner:
@@ -96,11 +114,16 @@ def fit_panel(
         problem = within_reach(problem, simulator, rng.spawn(1)[0])
         stages = Stages(problem, simulator, home, approach(problem, simulator, rng))
         each.units, each.fixed, runner.stages = stages.units, stages.fixed, stages
-        units, shared = stages.units, stages.shared
+        units, shared, stages.by_piece = stages.units, stages.shared, by_piece
         if shared.dim:
             size = 2 * ridges.round_size(shared.dim, units)
-            rounds = min(ridges.ALL_ROUNDS, max(2, (budgets[0] or 10**9) // size))
-            is_settled = ridges.find_ridges(units, shared, stages.axes(shared), runner, rounds)
+            rounds = min(ridges.ALL_ROUNDS, max(2, int(_SHARES[0] * (first or 1e10)) // size))
+            runner.deadline = until(_SHARES[0])
+            try:
+                is_settled = ridges.find_ridges(units, shared, stages.axes(shared), runner, rounds)
+            except OutOfTime:
+                is_settled = False
+            stages.doubts = (*stages.doubts, *ridges.check_filters(units))
     errors = np.empty(0)
     if shared.dim:
         widest = np.diag(stages.axes(shared).diagonal() ** -2.0) / 25
@@ -108,14 +131,28 @@ def fit_panel(
         errors = np.sqrt(np.linalg.inv(vectors * values.clip(0) @ vectors.T + widest).diagonal())
         options = stages.request(None, [shared], 3 * errors)
         options |= {"method": problem.method, "batch_size": problem.options.batch_size}
-        run(SHARED, 0, budget=budgets[1], **options)
+        run(SHARED, 0, 0.5, budget=budgets[1], **options)
         ridges.move_anchors(units, shared.to_estimation(parts[SHARED].params))
     asked = {home[name] for name in problem.wanted}
-    for k, unit in enumerate(units, 1):
-        if unit.coordinates and (unit.label in asked or not shared.dim):
-            widths = np.r_[errors, np.linalg.norm(unit.axes, axis=1)]
-            options = stages.request(unit.label, [shared, unit.coordinates], 2 * widths)
-            run(part_of(unit.label), k, method="profile", budget=budgets[2], **options)
+    own = {
+        k: x
+        for k, x in enumerate(units, 1)
+        if x.coordinates and (x.label in asked or not shared.dim)
+    }
+    for done, (k, unit) in enumerate(own.items()):
+        assert unit.coordinates is not None
+        widths = np.r_[errors, np.linalg.norm(unit.axes, axis=1)]
+        options = stages.request(unit.label, [shared, unit.coordinates], 2 * widths)
+        share = 1 / (len(own) - done)
+        run(
+            part_of(unit.label),
+            k,
+            share,
+            method="profile",
+            batch_size=None,
+            budget=budgets[2],
+            **options,
+        )
     resting = [unit for unit in units if not (shared.dim or unit.coordinates)]
     with keeping_searches(parts, runner):
         height = _height(resting, stages.fixed, runner.generator(0))

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -15,10 +16,10 @@ from sbi_meta.results.inference import InferResult
 from sbi_meta.results.metamodel import interval_columns
 from sbi_meta.search import stored
 from sbi_meta.search.driver import Search
-from sbi_meta.search.outcome import Outcome
+from sbi_meta.search.outcome import Outcome, deadline_of
 from sbi_meta.search.panel.finished import keeping_searches
 from sbi_meta.search.panel.stages import SHARED, Stages, part_of
-from sbi_meta.search.profiled import Profiled
+from sbi_meta.search.profile.answer import Profiled
 
 _LOPSIDED = 2.0  # One side of an interval over the other, past which a profile is not quadratic.
 _COST = 3  # In panels, of one more simulation in each search: a pair, and the units' together.
@@ -40,8 +41,15 @@ class Parts:
     stored_estimate: dict[str, float] = field(default_factory=dict)
 
     def extend(
-        self, budget: int | None, *, simulator: Any = None, derived: Any = None, **running: Any
+        self,
+        budget: int | None,
+        *,
+        simulator: Any = None,
+        derived: Any = None,
+        time_limit: float | None = None,
+        **running: Any,
     ) -> InferResult:
+        deadline = deadline_of(time_limit)
         if running.get("checkpoint"):
             raise ValueError("A panel's searches keep their own checkpoints. Leave it out.")
         each = None if budget is None else checks.whole_number("budget", budget, _COST) // _COST
@@ -53,11 +61,19 @@ class Parts:
             keeping_searches(fits),
             warnings.catch_warnings(action="ignore", category=doubts.Doubt),
         ):
-            for name, fit in parts.fits.items():
-                fits[name] = fit.extend(each, **running)
+            for done, (name, fit) in enumerate(parts.fits.items()):
+                seconds = max((deadline - time.monotonic()) / (len(fits) - done), 1e-9)
+                fits[name] = fit.extend(each, time_limit=seconds, **running)
         result = replace(parts, fits=fits, stored_estimate={}).result()
         doubts.warn(result.doubts)
         return result
+
+    def leave_on(self, error: KeyboardInterrupt) -> None:
+        """Give it the fit so far, with the intervals of the searches that have begun."""
+        stages, problem = copy.copy(self.stages), self.stages.problem
+        if wanted := tuple(x for x in problem.wanted if part_of(stages.home[x]) in self.fits):
+            stages.problem = replace(problem, wanted=wanted)
+            error.fit = replace(self, stages=stages).result()  # type: ignore[attr-defined]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """The first search's simulations are the file's own, as they are the result's."""
@@ -134,6 +150,9 @@ class Parts:
             params=NaturalValues(problem.space.completed(params)),
             methods={name: answer.method for name, answer in answers.items()},
             reasons={name: fit.reasons[name] for name, fit in given.items() if name in fit.reasons},
+            robust_factors={
+                x: fit.robust_factors[x] for x, fit in given.items() if x in fit.robust_factors
+            },
             loglik=loglik,
             loglik_se=error,
             peaks=[{"params": params, "loglik": loglik, "loglik_se": error, "starts": 1}],

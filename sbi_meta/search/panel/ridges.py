@@ -15,12 +15,15 @@ from typing import Any
 
 import numpy as np
 
+from sbi_meta.core.doubts import Doubt
 from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.space import Coordinates
 from sbi_meta.metamodel.basis import basis, n_terms
 from sbi_meta.running.runner import Runner
 from sbi_meta.search import effort
+from sbi_meta.search.cautions import noisy_filter
 from sbi_meta.search.panel.units import Unit, paired
+from sbi_meta.search.profile.noise import USABLE_VARIANCE
 
 _MOST_ROUNDS = 10
 ALL_ROUNDS = 3 * _MOST_ROUNDS  # With those that only find the windows' sizes.
@@ -40,7 +43,8 @@ _SETTLED = 0.15  # The log-likelihood that a step may promise: for phi, and for 
 class EachUnit:
     """A simulator of each unit's log-likelihood and variance. Particles come with the design."""
 
-    def __init__(self, whole: Any) -> None:
+    def __init__(self, whole: Any, *, by_piece: bool) -> None:
+        self.by_piece = by_piece
         self.units: Sequence[Unit] = ()  # Placed by the run that this belongs to.
         self.fixed: Mapping[str, float] = {}
         self.releases_gil, self.fingerprint = whole.releases_gil, whole.fingerprint
@@ -51,7 +55,7 @@ class EachUnit:
         for row, unit in zip(found, self.units, strict=True):
             simulator = unit.simulator.with_precision(params[f"particles of {unit.label}"])
             try:
-                pieces, row[1] = paired(simulator, unit.own(params), rng)
+                pieces, row[1] = paired(simulator, unit.own(params), rng, by_piece=self.by_piece)
                 row[0] = pieces.sum()
             except ValueError:  # The model is not defined there.
                 continue
@@ -72,7 +76,7 @@ def find_ridges(
 ) -> bool:
     """Move the units' ridges to the top, from a window in phi of those `axes`. True if settled."""
     size, rng = round_size(shared.dim, units), runner.generator()
-    most = {unit.label: unit.simulator.precision * effort.MOST_BOOST for unit in units}
+    most = {unit.label: unit.simulator.precision * effort.MOST_MULTIPLE for unit in units}
     sized = 0
     for count in range(rounds):
         v = _spread(size, shared.dim, rng)
@@ -84,16 +88,16 @@ def find_ridges(
             design[f"particles of {unit.label}"] = np.full(size, unit.simulator.precision)
         runner.expect(size)
         rows = runner(design).reshape(size, len(units), 2).transpose(1, 2, 0)
-        fits, is_boosted, before = [], False, [axes, *(unit.axes for unit in units)]
+        fits, is_raised, before = [], False, [axes, *(unit.axes for unit in units)]
         for unit, w, (totals, variances) in zip(units, offsets, rows, strict=True):
             fits.append(_refit(unit, np.hstack([v, w]), totals, axes))
-            is_boosted |= _boost(unit, variances, most[unit.label])
+            is_raised |= _raise_particles(unit, variances, most[unit.label])
         (gains, bends), centre = zip(*fits, strict=True), units[0].anchor
         gain, axes = _step(units, shared, axes)
         # In far too narrow a window every step promises little, and the curvatures are noise.
         if any(map(_is_resized, before, [axes, *(unit.axes for unit in units)])):
             continue
-        if count and not is_boosted and max(gain, float(np.mean(gains))) < _SETTLED:
+        if count and not is_raised and max(gain, float(np.mean(gains))) < _SETTLED:
             _bend(units, bends, centre, before[0])
             return True
         if (sized := sized + 1) == _MOST_ROUNDS:
@@ -171,13 +175,23 @@ def _refit(
     return gain, bend
 
 
-def _boost(unit: Unit, variances: np.ndarray, most: int) -> bool:
+def _raise_particles(unit: Unit, variances: np.ndarray, most: int) -> bool:
     noise = np.median(np.where(np.isnan(variances), np.inf, variances)) / 0.455  # Of chi-squared.
-    now = unit.simulator.precision
+    now, unit.noise = unit.simulator.precision, float(noise)
     if not unit.simulator.is_adjustable or noise < effort.TOLERABLE_NOISE * _NOISE or now >= most:
         return False
     unit.simulator = unit.simulator.with_precision(min(int(now * min(noise / _NOISE, 4)), most))
     return True
+
+
+def check_filters(units: Sequence[Unit]) -> list[Doubt]:
+    """A doubt if the noisiest unit keeps a Jensen bias that two filters cannot remove."""
+    worst = max(units, key=lambda unit: unit.noise)
+    particles, is_capped = worst.simulator.precision, worst.simulator.is_adjustable
+    if particles == 1 or worst.noise <= USABLE_VARIANCE:
+        return []
+    doubt = noisy_filter(worst.noise, particles, is_capped=is_capped)
+    return [type(doubt)(f"For unit {worst.label}: {doubt}")]
 
 
 def _step(units: Sequence[Unit], shared: Coordinates, axes: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,7 +1,7 @@
 """What a panel's searches share, and the simulator and the request that each is given."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -31,22 +31,47 @@ def part_of(unit: str | None) -> str:
     return SHARED if unit is None else f"unit {unit}"
 
 
+def _pilot(simulator: Any, params: Mapping[str, float], rng: Any) -> tuple[dict[str, Any], int]:
+    return simulator.coupled(params, rng) if Abilities(simulator).has_coupling else ({}, 0)
+
+
+def _with_coupling(simulator: Any, settings: Mapping[str, Any]) -> Any:
+    return simulator.with_coupling(settings) if settings else simulator
+
+
 class AlongRidges:
     """The panel's pieces at phi, with each unit's psi at its best."""
 
     def __init__(self, stage: "Stages") -> None:
         self.units, self.shared, self.fixed = stage.units, stage.shared, stage.fixed
+        self.by_piece = stage.by_piece
         self.space, self.releases_gil = (
             stage.space_for(()),
             all(unit.simulator.releases_gil for unit in stage.units),
         )
 
     def __call__(self, params: Mapping[str, float], rng: np.random.Generator) -> np.ndarray:
-        phi, pieces = self.shared.to_estimation(params), []
+        each = self._on_ridges(params)
+        return np.concatenate([paired(f, x, rng, by_piece=self.by_piece)[0] for f, x in each])
+
+    def _on_ridges(self, params: Mapping[str, float]) -> Iterator[tuple[Any, dict[str, float]]]:
+        phi = self.shared.to_estimation(params)
         for unit in self.units:
-            own = unit.own({**self.fixed, **params, **unit.natural(unit.ridge(phi))})
-            pieces.append(paired(unit.simulator, own, rng)[0])
-        return np.concatenate(pieces)
+            yield (
+                unit.simulator,
+                unit.own({**self.fixed, **params, **unit.natural(unit.ridge(phi))}),
+            )
+
+    def coupled(self, params: Mapping[str, float], rng: np.random.Generator) -> tuple[Any, int]:
+        settings, trajectories = zip(
+            *(_pilot(*x, rng) for x in self._on_ridges(params)), strict=True
+        )
+        return {"units": list(settings)}, max(trajectories)
+
+    def with_coupling(self, settings: Mapping[str, Any]) -> Self:
+        other, pairs = copy.copy(self), zip(self.units, settings["units"], strict=True)
+        other.units = [replace(x, simulator=_with_coupling(x.simulator, own)) for x, own in pairs]
+        return other
 
 
 class OneUnit:
@@ -66,6 +91,14 @@ class OneUnit:
     def with_precision(self, particles: int) -> Self:
         other = copy.copy(self)
         other.simulator, other.precision = self.simulator.with_precision(particles), particles
+        return other
+
+    def coupled(self, params: Mapping[str, float], rng: np.random.Generator) -> tuple[Any, int]:
+        return _pilot(self.simulator, self.unit.own({**self.fixed, **params}), rng)
+
+    def with_coupling(self, settings: Mapping[str, Any]) -> Self:
+        other = copy.copy(self)
+        other.simulator = _with_coupling(self.simulator, settings)
         return other
 
     def batch(self, points: Sequence[Mapping[str, float]], rngs: Sequence[Any]) -> np.ndarray:
@@ -142,6 +175,7 @@ class Stages:
         self, problem: Problem, simulator: Any, home: Homes, near: dict[str, float]
     ) -> None:
         self.problem, self.home, self.near, self.doubts = problem, home, near, simulator.doubts
+        self.by_piece = False  # How `paired` removes the Jensen bias.
         space = problem.space
         self.fixed = {name: space.defaults[name] for name in space.fixed}
         self.reach = dict(zip(problem.coordinates.names, problem.reach, strict=True))
@@ -166,6 +200,7 @@ class Stages:
             "problem": stored.problem_state(self.problem),
             "home": self.home,
             "near": self.near,
+            "by_piece": self.by_piece,
             "doubts": stored.doubts_state(self.doubts),
             "units": {unit.label: (unit.simulator.precision, unit.names) for unit in self.units},
             "ridges": [{name: getattr(unit, name) for name in _RIDGE} for unit in self.units],
@@ -182,6 +217,7 @@ class Stages:
         stages = cls(
             stored.restored_problem(state["problem"]), absent, state["home"], state["near"]
         )
+        stages.by_piece = state.get("by_piece", True)
         for unit, ridge in zip(stages.units, state["ridges"], strict=True):
             vars(unit).update({name: ridge[name] for name in _RIDGE if name in ridge})
         return stages

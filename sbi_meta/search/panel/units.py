@@ -25,6 +25,8 @@ class Unit:
         Of the window in psi.
     gradient, curvature : ndarray
         Of the unit's log-likelihood along that ridge, in phi at `anchor`.
+    noise : float
+        The variance of one of its filters.
     """
 
     label: str
@@ -38,6 +40,7 @@ class Unit:
     bend: np.ndarray
     gradient: np.ndarray
     curvature: np.ndarray
+    noise: float = 0.0
 
     @property
     def varied(self) -> tuple[str, ...]:
@@ -61,16 +64,24 @@ class Unit:
 
 
 def paired(
-    simulator: Any, params: Mapping[str, float], rng: np.random.Generator
+    simulator: Any, params: Mapping[str, float], rng: np.random.Generator, *, by_piece: bool = False
 ) -> tuple[np.ndarray, float]:
     """Pieces from two filters, rid of their bias to first order; and one filter's variance.
 
     A filter's log-likelihood is too low by half its variance, which adds up over many units. For
     the difference d of two, 2 log cosh(d / 2) estimates that, and is not carried off by a collapse.
+    Where the state is slow the pieces' errors are correlated, so d is that of the totals. Version
+    0.2 took it `by_piece`, and its stored work must go on so.
     """
     first, second = simulator.batch([params, params], [rng, rng])
-    with np.errstate(invalid="ignore"):
-        pieces = 2 * (np.logaddexp(first, second) - np.log(2)) - (first + second) / 2
-    is_failed = np.minimum(first, second) == -np.inf
-    variance = np.inf if is_failed.any() else float((first - second).sum() ** 2 / 2)
-    return np.where(is_failed, -np.inf, pieces), variance
+    if (is_failed := np.minimum(first, second) == -np.inf).any():
+        return np.where(is_failed, -np.inf, (first + second) / 2), np.inf
+    d = first - second
+    biases = _bias(d)
+    if not by_piece and biases.any():
+        biases *= _bias(d.sum()) / biases.sum()
+    return (first + second) / 2 + biases, float(d.sum() ** 2 / 2)
+
+
+def _bias(d: np.ndarray) -> np.ndarray:
+    return np.maximum(2 * (np.logaddexp(d / 2, -d / 2) - np.log(2)), 0.0)

@@ -47,7 +47,7 @@ _CENTRAL, _RARE, _TROUBLED_NOISE = (
     0.02,
     12.0,
 )  # Radii; a share of them; the least variance then.
-_PLUNGE_PASSES = 8
+_OUTLIER_PASSES = 8
 _LEAST_KEPT = 0.6  # If more than the rest seem to plunge, it is the fit that is wrong.
 
 
@@ -76,7 +76,7 @@ class Explorer:
         The first simulation of each round. The next is at the same point.
     climbed : ndarray
         How far the window has followed a clear slope.
-    boost : float
+    multiple : float
         The multiple of the particles that its simulations have.
     """
 
@@ -89,13 +89,13 @@ class Explorer:
         self.climbed, self.growth, self.n_rounds = np.zeros(self.dim), _MOST_GROWTH, 0
         self.survey: Survey | None = None
         self.error_axes = self.window.axes
-        self.start_afresh(boost=1)
+        self.start_afresh(multiple=1)
 
-    def start_afresh(self, boost: float) -> None:
+    def start_afresh(self, multiple: float) -> None:
         """Keep the window, but not its simulations, which have another Jensen bias."""
-        self.boost, self.points = boost, np.empty((0, self.dim))
+        self.multiple, self.points = multiple, np.empty((0, self.dim))
         self.positions, self.replicates = np.empty(0, dtype=int), np.empty(0, dtype=int)
-        self.failed, self.plunged = np.empty(0, dtype=bool), np.empty(0, dtype=bool)
+        self.failed, self.is_outlier = np.empty(0, dtype=bool), np.empty(0, dtype=bool)
         self.weights = np.empty(0)  # In the final fit.
         self.blocks: np.ndarray | None = None
         if self.phase == "settled":
@@ -110,7 +110,7 @@ class Explorer:
         if self.survey is None:
             return 0.0
         near = self.window.holds(self.points, _CENTRAL)
-        troubled = (self.plunged | self.failed)[near].sum() > max(1, _RARE * near.sum())
+        troubled = (self.is_outlier | self.failed)[near].sum() > max(1, _RARE * near.sum())
         return max(self.survey.central_noise, _TROUBLED_NOISE * troubled)
 
     def spend(self, budget: int, ledger: Ledger, least_pieces: int = 0) -> Iterator[int]:
@@ -156,13 +156,13 @@ class Explorer:
 
     def _simulate(self, size: int, ledger: Ledger) -> np.ndarray:
         unit = unit_points(size, self.dim, ledger.runner.generator(self.n_rounds))
-        first, request = ledger.kept, Request(self.window.from_unit(unit), self.boost)
+        first, request = ledger.kept, Request(self.window.from_unit(unit), self.multiple)
         points, rows = ledger.simulate(request, self.phase, is_window=True)
         self.n_rounds += 1
         self.replicates = np.r_[self.replicates, len(self.points)]
         self.points = np.vstack([self.points, points])
         self.positions = np.r_[self.positions, first + np.arange(size)]
-        self.plunged = np.r_[self.plunged, np.zeros(size, dtype=bool)]
+        self.is_outlier = np.r_[self.is_outlier, np.zeros(size, dtype=bool)]
         self.failed = np.r_[self.failed, np.isnan(totals_of(rows))]
         return rows
 
@@ -215,21 +215,21 @@ class Explorer:
         return proposed, "travelling" if is_travelling else "sizing"
 
     def _cleared(self, window: Window) -> Window:
-        return clear_of_failures(window, self.points, self.failed | self.plunged)
+        return clear_of_failures(window, self.points, self.failed | self.is_outlier)
 
     def _look(self) -> tuple[np.ndarray, Survey | None]:
         """Survey the window without the simulations that plunged, worst first."""
         inside = self.window.holds(self.points) & ~self.failed
         used, survey = inside, self._survey(inside)
-        for _ in range(_PLUNGE_PASSES):
-            if survey is None or not survey.plunged.any():
+        for _ in range(_OUTLIER_PASSES):
+            if survey is None or not survey.is_outlier.any():
                 break
             rest = used.copy()
-            rest[used] = ~survey.plunged
+            rest[used] = ~survey.is_outlier
             if rest.sum() < _LEAST_KEPT * inside.sum() or (again := self._survey(rest)) is None:
                 break
             used, survey = rest, again
-        self.plunged = np.where(inside, ~used, self.plunged)
+        self.is_outlier = np.where(inside, ~used, self.is_outlier)
         return used, survey
 
     def _survey(self, used: np.ndarray) -> Survey | None:

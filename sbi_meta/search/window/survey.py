@@ -111,12 +111,14 @@ class Survey:
             self.misfit = 0.0
         middle, good, best = quantiles(y, 0.5, 0.75, 1)
         # Values that blow up at a few points pass for noise, but lie far below all the rest.
-        self.plunged = plunged(y) & (self.noise + self.misfit > _GROSS * (best - middle) ** 2)
+        self.is_outlier = plunged(y) & (self.noise + self.misfit > _GROSS * (best - middle) ** 2)
         hides_the_top = self.misfit > max(_HIDING[0] * (best - good) ** 2, _HIDING[1] * self.noise)
-        self.is_gross = self.misfit > _GROSS * self.variation or self.plunged.any() or hides_the_top
+        self.is_gross = (
+            self.misfit > _GROSS * self.variation or self.is_outlier.any() or hides_the_top
+        )
 
-        if not self.misfit and not self.plunged.any():
-            self.plunged = collapsed(self.fit)
+        if not self.misfit and not self.is_outlier.any():
+            self.is_outlier = collapsed(self.fit)
 
         # Where noise soars at the rim, widening the window to outgrow it only makes it worse.
         squares, rim = self.fit.weighted_residuals**2 / w, np.linalg.norm(u, axis=1) > _RIM

@@ -14,7 +14,7 @@ from sbi_meta.search.window.survey import with_floor
 
 FLAT = 0.1  # In the window's units, a curvature below this share of the largest is unresolved.
 FEW_BLOCKS = 4.0  # With fewer, fitting the top leaves next to no scatter in their slopes.
-RARE_PLUNGES = 0.01  # A share of the simulations that can be left out without a doubt.
+RARE_OUTLIERS = 0.01  # A share of the simulations that can be left out without a doubt.
 _NEAR = 0.8  # Of the window's radius. Trouble further out is the edge of the usable range.
 _PROBES = (1.0, 0.7)  # Of the way to the rim, which may itself be too noisy to tell.
 _RIPPLE = 0.02  # Beside a cliff, a polynomial ripples over level ground by this share of the drop.
@@ -128,8 +128,8 @@ def check_failures(explorer: Explorer) -> list[doubts.Doubt]:
 
 def check_collapse(explorer: Explorer, fit: Fit) -> list[doubts.Doubt]:
     """A doubt if plunges are common near the maximum, whether or not they could be left out."""
-    plunged = explorer.window.holds(explorer.points[explorer.plunged], _NEAR).sum()
-    is_common = plunged >= max(2, RARE_PLUNGES * fit.size)
+    plunged = explorer.window.holds(explorer.points[explorer.is_outlier], _NEAR).sum()
+    is_common = plunged >= max(2, RARE_OUTLIERS * fit.size)
     return [collapse()] if is_common or has_long_lower_tail(fit) else []
 
 

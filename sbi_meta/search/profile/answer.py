@@ -6,26 +6,27 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
+from scipy.special import fdtri
 
 from sbi_meta.core import doubts
 from sbi_meta.core.space import Coordinates
 from sbi_meta.results.metamodel import Ends
 from sbi_meta.results.profile import ProfileResult, interval_marks
-from sbi_meta.search.combinations import constant_combinations
-from sbi_meta.search.ridge.curve import SIGNS, Curve
-from sbi_meta.search.ridge.side import End
+from sbi_meta.search.profile.combinations import constant_combinations
+from sbi_meta.search.profile.curve import SIGNS, Curve
+from sbi_meta.search.profile.side import End
 from sbi_meta.search.window import verdict
 
 _ROUGH = 0.1  # An end's error, in widths, that deserves a caution.
-_FAR_PAST = 1.15  # Times the root of the last station's fall: a level further out is a guess.
-_JENSEN_GAP = 1.0  # Of variances between top and end, which moves the end by 7% of the width.
-_CLEAR_RATIO = 3.0  # Of such variances, each measured with about ten degrees of freedom.
+_FAR_PAST = 1.15  # Times the root of the last point's drop: a level further out is a guess.
+_JENSEN_GAP = 1.0  # Of variances between maximum and end, which moves the end by 7% of the width.
+_FALSE_ALARMS = 1e-3  # For the F test of such a gap.
 
 
 class Profiled:
     """One quantity's interval, from its `curves`: the highest peak's first.
 
-    `tail` simulates further out on one side of that curve.
+    `tail` simulates further out on one side of that curve. `level` is the fit's lowest.
     """
 
     method, has_profile = "profile", True
@@ -38,10 +39,11 @@ class Profiled:
         tail: Callable[[int], Curve] | None,
         *,
         is_settled: bool,
+        level: float,
     ) -> None:
         self.name, self.curves, self.coordinates = name, curves, coordinates
-        self.main, self.is_settled = curves[0], is_settled
-        self.transform, self.estimate = self.main.transform, self.main.top.value
+        self.main, self.is_settled, self._least_level = curves[0], is_settled, level
+        self.transform, self.estimate = self.main.transform, self.main.maximum.value
         self._lift, self._tail, self._tails = 0.0, tail, dict[int, Curve]()
 
     def followed(self, signs: Sequence[int]) -> Self:
@@ -51,21 +53,21 @@ class Profiled:
         other, main = copy.copy(self), self.main
         for sign in signs:
             tail = self._tails[sign] = self._tails.get(sign) or self._tail(sign)
-            own = [s for s in tail.stations if sign * (s.value - self.estimate) > 0]
-            rest = [s for s in main.stations if sign * (s.value - self.estimate) <= 0]
-            main = replace(main, stations=own + rest, limits=main.limits | tail.limits)
+            own = [s for s in tail.points if sign * (s.value - self.estimate) > 0]
+            rest = [s for s in main.points if sign * (s.value - self.estimate) <= 0]
+            main = replace(main, points=own + rest, limits=main.limits | tail.limits)
         other.main, other.curves = main, [main, *self.curves[1:]]
         return other
 
     def lifted(self, constant: float) -> Self:
         """The same, for a log-likelihood that is higher by a `constant`."""
         other = copy.copy(self)
-        other._lift = constant
+        other._lift = self._lift + constant
         return other
 
     @property
     def is_determined(self) -> bool:
-        return self.is_settled and not all(self.at_bounds(0.95))
+        return self.is_settled and not all(self.at_bounds(self._least_level))
 
     def kinds(self, level: float) -> list[str]:
         return [end.kind for end in self._outermost(level)]
@@ -105,10 +107,10 @@ class Profiled:
             ]
             for x in levels
         ]
-        return np.vstack([np.full(len(levels), self.main.top_error), np.transpose(rows)])
+        return np.vstack([np.full(len(levels), self.main.estimate_error), np.transpose(rows)])
 
     def unsteadiness(self, level: float) -> float:
-        return float(self.main.unsteadiness(level).max()) if self.is_settled else 0.0
+        return float(self.main.relative_errors(level).max()) if self.is_settled else 0.0
 
     def least_pvalues(self) -> np.ndarray:
         main = self.main
@@ -124,32 +126,32 @@ class Profiled:
 
     def profile(self, levels: np.ndarray) -> ProfileResult:
         main, natural = self.main, self.transform.to_natural
-        each = [s for c in self.curves for s in [*c.side(-1).stations, *c.side(1).stations[1:]]]
-        stations = sorted((s for s in each if np.isfinite(s.height)), key=lambda s: s.value)
-        x, heights, variances = np.array([(s.value, s.height, s.variance) for s in stations]).T
-        heights, top = heights + self._lift, main.top.height + self._lift
+        each = [s for c in self.curves for s in [*c.side(-1).points, *c.side(1).points[1:]]]
+        points = sorted((s for s in each if np.isfinite(s.loglik)), key=lambda s: s.value)
+        x, logliks, variances = np.array([(s.value, s.loglik, s.variance) for s in points]).T
+        logliks, maximum = logliks + self._lift, main.maximum.loglik + self._lift
         ends = self.ends(levels)
         lower, upper = self.transform.natural_ends(*ends[:2])
-        dots = {"height and its error": (x, heights, np.sqrt(variances))}
+        dots = {"profile point and its error": (x, logliks, np.sqrt(variances))}
         grid = np.linspace(x[0], x[-1], 200)
-        falls = np.min([curve.smooth_falls(grid, levels) for curve in self.curves], axis=0)
-        line = top - falls
+        drops = np.min([curve.smooth_drops(grid, levels) for curve in self.curves], axis=0)
+        line = maximum - drops
         return ProfileResult(
             parameter=self.name,
             method=self.method,
             value=natural(x),
-            loglik=heights,
+            loglik=logliks,
             loglik_se=np.sqrt(variances),
-            path=self.coordinates.to_natural(np.array([s.place.point for s in stations])),
+            path=self.coordinates.to_natural(np.array([s.place.point for s in points])),
             estimate=float(natural(self.estimate)),
             level=levels,
             lb=lower,
             ub=upper,
-            cutoff=top - np.array([main.root(level) for level in levels]) ** 2 / 2,
+            cutoff=maximum - np.array([main.root(level) for level in levels]) ** 2 / 2,
             _transforms=self.coordinates.transforms | {self.name: self.transform},
             _drawn={
                 "dots": dots,
-                "line": {"fit": (grid, np.where(line > heights.min() - 0.5, line, np.nan))},
+                "line": {"fit": (grid, np.where(line > logliks.min() - 0.5, line, np.nan))},
                 "marks": interval_marks(levels, ends),
             },
         )
@@ -158,11 +160,13 @@ class Profiled:
 def check_profiles(
     answers: Mapping[str, Profiled], level: float, *, is_biased: bool
 ) -> list[doubts.Doubt]:
-    """The doubts about profiled intervals. `is_biased` says that heights keep their Jensen bias."""
+    """The doubts about profiled intervals. `is_biased` says that logliks keep their Jensen bias."""
     if not all(answer.is_settled for answer in answers.values()):
         return [verdict.not_settled()]
     undefined = [name for name, x in answers.items() if np.isnan(x.estimate)]
-    flat = [name for name, x in answers.items() if not x.is_determined and name not in undefined]
+    flat = [
+        name for name, x in answers.items() if all(x.at_bounds(level)) and name not in undefined
+    ]
     walled = [name for name, x in answers.items() if "wall" in x.kinds(level)]
     short = [name for name, x in answers.items() if x.least_pvalues().max() > 1 - level]
     even = [name for name, x in answers.items() if "level" in x.kinds(level)]
@@ -232,22 +236,22 @@ def check_profiles(
     uneven = [name for name, x in answers.items() if is_biased and _has_uneven_noise(x.main, level)]
     if is_biased:  # Otherwise they count in the mean likelihood, as they should.
         inside = [
-            station.mishaps
+            point.mishaps
             for curve in (answer.main for answer in answers.values())
-            for station in [curve.top, *curve.stations]
-            if curve.top.height - station.height < curve.root(level) ** 2 / 2
+            for point in [curve.maximum, *curve.points]
+            if curve.maximum.loglik - point.loglik < curve.root(level) ** 2 / 2
         ]
-        failed, plunged, count = np.sum(inside, axis=0)
+        failed, outliers, count = np.sum(inside, axis=0)
         found += [verdict.failures(failed)] * bool(failed)
-        found += [verdict.collapse()] * bool(plunged > max(1, verdict.RARE_PLUNGES * count))
+        found += [verdict.collapse()] * bool(outliers > max(1, verdict.RARE_OUTLIERS * count))
     return found + verdict.check_jensen(uneven)
 
 
 def _has_uneven_noise(curve: Curve, level: float) -> bool:
-    for side in map(curve.side, SIGNS):
-        near = side.stations[int(np.abs(side.roots - curve.root(level)).argmin())]
-        less, more = sorted([near.place.noise, curve.top.place.noise])
-        if more - less > _JENSEN_GAP * curve.cutoff.factor and more > _CLEAR_RATIO * less:
+    for near in curve.at_ends(level):
+        less, more = sorted([near.place.noise, curve.maximum.place.noise], key=lambda x: x.variance)
+        clear = fdtri(max(more.df, 1), max(less.df, 1), 1 - _FALSE_ALARMS) * less.variance
+        if more.variance > max(less.variance + _JENSEN_GAP * curve.cutoff.factor, clear):
             return True
     return False
 
@@ -259,8 +263,8 @@ def _combination(answers: Mapping[str, Profiled], flat: Sequence[str]) -> str:
     remedy = " Fix it, or leave it out of the model."
     if len(names) < 2:
         return remedy
-    stations = [s for name in names for s in answers[name].main.stations if np.isfinite(s.height)]
-    natural = coordinates.to_natural(np.array([s.place.point for s in stations]))
+    points = [s for name in names for s in answers[name].main.points if np.isfinite(s.loglik)]
+    natural = coordinates.to_natural(np.array([s.place.point for s in points]))
     words = constant_combinations(
         {x: natural[x] for x in names}, [coordinates.transforms[x] for x in names]
     )

@@ -1,23 +1,25 @@
-"""The surface on which one quantity keeps its value, and over which the rest are maximised."""
+"""The surface on which a quantity keeps its value, and the directions in which it grows."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sbi_meta.search.ridge.place import Place, perpendicular
+from sbi_meta.search.profile.place import Place, perpendicular
 from sbi_meta.search.targets import Target
 
 _STEPS = (1e-4, 0.5, 2.0)  # Standard errors, for a derivative. The wider see past a level stretch.
 _SECANT_STEPS = 8
 _CLOSE = 1e-3  # Standard errors, within which a point counts as on the surface.
+_TRIALS = 64  # In each round of `furthest`,
+_SPREADS = (9.0, 1.0, 0.5, 0.2, 0.05, 0.01)  # and their spread, in radii.
 
 
 def gradient(target: Target, place: Place, errors: np.ndarray) -> np.ndarray:
     """The derivative of `target` in w, whose coordinates have about these `errors`."""
     if target.index is not None:
         return np.eye(len(errors))[target.index]
-    room = np.where(np.isnan(place.middle), np.inf, (np.pi - np.abs(place.w)) / 2)
+    room = np.where(place.is_folded, (np.pi - np.abs(place.w)) / 2, np.inf)
     slopes = np.zeros(len(errors))
     for size in _STEPS:
         steps = np.minimum(size * errors, room).clip(1e-300)
@@ -28,23 +30,35 @@ def gradient(target: Target, place: Place, errors: np.ndarray) -> np.ndarray:
     return slopes
 
 
-def leave_top(target: Target, top: Place) -> tuple[np.ndarray, np.ndarray] | None:
-    """One standard error along the target's ridge, and the axes that leave the target unchanged.
+def furthest(target: Target, sign: int, place: Place, radius: float) -> np.ndarray:
+    """The step of at most `radius` standard errors that takes the quantity furthest.
 
-    None if the target does not change with the parameters there.
+    For a parameter that is along its gradient. A derived quantity may have a corner, a pole or
+    another branch. Trying its function costs no simulations, so the whole ball is searched.
     """
-    along = gradient(target, top, top.errors) @ top.axes
-    if not 0 < (length := np.linalg.norm(along)) < np.inf:
-        return None
-    axes = top.axes @ perpendicular(along / length)
+    best = sign * gradient(target, place, place.errors) @ place.axes
+    best = best / (math.hypot(*best) or 1.0)
+    rng = np.random.default_rng(0)
+    for spread in _SPREADS if target.function is not None else ():
+        u = np.vstack([best, rng.normal(best, spread / len(best) ** 0.5, (_TRIALS, len(best)))])
+        u /= np.linalg.norm(u, axis=1, keepdims=True).clip(1.0)
+        values = sign * target(place.around(radius * u))
+        best = u[np.where(np.isfinite(values), values, -np.inf).argmax()]
+    return radius * best
+
+
+def across(target: Target, place: Place) -> Place:
+    """With one axis fewer, so that the quantity does not change along the rest."""
+    slopes = gradient(target, place, place.errors) @ place.axes
+    axes = place.axes @ perpendicular(slopes / (math.hypot(*slopes) or 1.0))
     if target.index is not None:
         axes[target.index] = 0.0
-    return top.axes @ along / length, axes
+    return replace(place, axes=axes)
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """target = value. `errors` are the coordinates' standard errors at the top."""
+    """target = value, for a derived quantity or a share. `errors` are those at the maximum."""
 
     target: Target
     value: float
@@ -58,19 +72,14 @@ class Constraint:
 
     def aligned(self, place: Place) -> Place:
         """`place`, with axes that are tangent to the surface."""
-        if self.target.index is not None:
-            return place
         normal, slopes = self._normal(place)
-        drift = np.outer(normal, slopes @ place.axes) / max(slopes @ normal, 1e-300)
-        axes = place.axes - drift
+        axes = place.axes - np.outer(normal, slopes @ place.axes) / max(slopes @ normal, 1e-300)
         # What is left of a coordinate that the target fixes is rounding error.
         axes[np.linalg.norm(axes, axis=1) < 1e-9 * self.errors] = 0.0
         return replace(place, axes=axes)
 
     def project(self, place: Place, w: np.ndarray) -> np.ndarray:
-        """Each row of `w`, moved onto the surface; NaN if it cannot be."""
-        if self.target.index is not None:
-            return w
+        """Each row of `w`, moved onto the surface by the secant method; NaN if it cannot be."""
         normal, slopes = self._normal(place)
         unit = max(slopes @ normal, 1e-300)
         shift, slope = np.zeros(len(w)), np.full(len(w), unit)

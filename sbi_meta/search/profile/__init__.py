@@ -1,0 +1,1 @@
+"""Profile-likelihood intervals from a simulated log-likelihood. See `docs/methods.md`."""

@@ -1,0 +1,363 @@
+"""All the profiles of a maximum and of its rivals, side by side."""
+
+import copy
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sbi_meta.search.ledger import Ledger, Task
+from sbi_meta.search.profile.constraint import across, furthest
+from sbi_meta.search.profile.curve import FINEST_ERROR, SIGNS, Curve
+from sbi_meta.search.profile.cutoff import robust_cutoff
+from sbi_meta.search.profile.ends import EndSolver
+from sbi_meta.search.profile.maximum import Climber
+from sbi_meta.search.profile.noise import NEGLIGIBLE, USABLE_VARIANCE, Effort
+from sbi_meta.search.profile.place import Place
+from sbi_meta.search.profile.point import Gauge, Point
+from sbi_meta.search.targets import Target
+
+_MAXIMUM_ERROR = 0.12  # Of its log-likelihood, from its slopes and from its replicates alike.
+_FINEST = 0.005  # In widths. A given budget is spent until the ends are this steady.
+_REQUESTS_PER_END = 6  # About what an end takes.
+_LOST = 1.0  # Points that set out from a maximum so much too low were probably off the ridge too.
+_MOST_RESTARTS = 6
+_MOST_TRIES = 3  # Restarts on weak evidence: of the climb, or of one end from other profiles.
+_NARROW = 3.0  # A standard error over that with the other parameters known.
+_MOST_ROUNDS = 30
+_TAIL_LEVELS = (0.999, 0.99999)  # In two stages, so that the steps start short.
+
+
+def request_size(left: int, n_targets: int) -> float:
+    """The simulations for each request, if all the profiles are to be finished with `left`."""
+    return left / (2 * _REQUESTS_PER_END * n_targets + 4)
+
+
+@dataclass
+class Peak:
+    """A local maximum, and the profiles that start from it.
+
+    Attributes
+    ----------
+    place : Place
+        The estimate, or the best place so far if there is no `maximum` yet.
+    starts : int
+        How many starts of a global search reached it.
+    is_unbiased : bool
+        Whether its log-likelihoods are free of Jensen bias.
+    is_coupled : bool
+        Whether they are measured as differences from the maximum, under shared seeds.
+    is_settled : bool
+        False if the search ended while a profile still lay far above the maximum.
+    estimate_variance : float
+        The Monte Carlo variance of `place`, along each of its axes.
+    """
+
+    place: Place
+    starts: int = 1
+    maximum: Point | None = None
+    curves: dict[str, Curve] = field(default_factory=dict)
+    is_unbiased: bool = False
+    is_coupled: bool = False
+    is_settled: bool = True
+    estimate_variance: float = 1.0
+
+    def copy(self, lift: float = 0.0) -> Self:
+        """An independent copy, with a constant added to every log-likelihood."""
+
+        def lifted(point: Point) -> Point:
+            return replace(point, loglik=point.loglik + lift)
+
+        other = copy.copy(self)
+        other.maximum = self.maximum and lifted(self.maximum)
+        other.curves = {
+            name: replace(
+                x, maximum=lifted(x.maximum), points=[*map(lifted, x.points)], limits=dict(x.limits)
+            )
+            for name, x in self.curves.items()
+        }
+        return other
+
+    @property
+    def points(self) -> list[Point]:
+        return [x for curve in self.curves.values() for x in curve.points if x.loglik > -np.inf]
+
+    def higher_point(self, tried: Collection[Point]) -> Point | None:
+        """The likeliest to lie above the maximum. After a few are `tried`, only a clear one.
+
+        On a ridge that bends, a local model cannot see a gentle rise along it.
+        """
+        assert self.maximum is not None
+        errors = 0.5 if len(tried) < _MOST_TRIES else 2.2
+        higher = [x for x in self.points if x.is_above(self.maximum, errors) and x not in tried]
+        return max(higher, key=lambda x: x.loglik - np.sqrt(x.variance), default=None)
+
+
+@dataclass
+class Profiler:
+    """Spends a ledger's simulations until every end's error is under a `tolerance` in widths.
+
+    That suits the noise, unless the search `is_budgeted` and so may spend all that it has.
+
+    If it `is_robust`, the blocks of observations, of these `sizes`, may overrule the chi-squared
+    cut-off. `start` is the user's. Any of the `parameters` may be profiled roughly, to show the way.
+    """
+
+    targets: Mapping[str, Target]
+    ledger: Ledger
+    effort: Effort
+    level: float
+    sizes: np.ndarray
+    start: np.ndarray
+    is_robust: bool
+    parameters: Sequence[Target]
+    is_budgeted: bool
+    tolerance: float = _FINEST
+    maximum_error: float = _MAXIMUM_ERROR
+
+    def profile(self, peaks: list[Peak]) -> None:
+        """Profile each of them that reaches the cut-off, and sort them with the highest first."""
+        for peak in peaks:
+            if peak.maximum is None:
+                with self.ledger.at_most(0.6 / len(peaks)):  # The profiles may yet find it.
+                    self.climb(peak, peak.place, peaks[0])
+            elif peak.maximum.variance > (2 * self.maximum_error) ** 2:  # As after a small budget.
+                with self.ledger.at_most(0.3):
+                    self.climb(peak, peak.place, peak)
+        peaks.sort(key=lambda x: np.inf if x.maximum is None else -x.maximum.loglik)
+        if not self.is_budgeted:
+            self.tolerance = peaks[0].place.noise.tolerance(len(self.start))
+        for k, peak in enumerate(peaks):
+            with self.ledger.at_most(1 / (len(peaks) - k)):
+                if peak.maximum is not None:
+                    self._solve(peak, peaks[0])
+
+    def follow_tail(self, peak: Peak, name: str, sign: int) -> Curve:
+        """Go on past an end, for small p-values. The maximum and the cut-off stay as they are."""
+        for level in _TAIL_LEVELS:
+            solver = self._solver(peak, name, sign, self._gauge(peak))
+            solver.level, solver.tolerance = level, np.inf
+            while self.ledger.run(solver.advance(), "tail"):
+                continue
+        return peak.curves[name]
+
+    def climb(self, peak: Peak, place: Place, known: Peak) -> None:
+        """Move the `peak` to the maximum near `place`, measured as a `known` one was."""
+        climber = Climber(place, self._effort(3), self.maximum_error)
+        try:
+            self.ledger.run(climber.climb(), "maximum")
+        finally:
+            if peak.maximum is None:
+                peak.place = climber.place
+        if (step := climber.step) is None:
+            return
+        centre = replace(step.model.place, noise=climber.place.noise)
+        if known.maximum is None:
+            is_usable = centre.noise.least_variance() <= USABLE_VARIANCE
+            known.is_unbiased = self.effort.precision.is_unbiased and (
+                is_usable
+                if self.effort.precision.is_adjustable
+                else centre.noise.variance <= USABLE_VARIANCE
+            )
+            known.is_coupled = centre.noise.is_coupled
+        found: Point | None = Point(np.nan, climber.height, 0.0, centre, 0.0 * self.sizes)
+        if not known.is_coupled or known.maximum is not None:
+            task = self._gauge(known).measure(centre, self.maximum_error, 0, self._effort(6))
+            found = self.ledger.run(task, "maximum")
+        if found is None or found.loglik == -np.inf:
+            return
+        if (
+            step.model.maximum()[1] < _LOST
+        ):  # Else the climb was cut short, and its gain is a guess.
+            found = found.after(step)
+        if not step.is_level:
+            found = replace(found, variance=found.variance + min(step.model.maximum()[1], 3.0) ** 2)
+        if peak.maximum is None or found.loglik > peak.maximum.loglik or place is peak.place:
+            peak.is_settled = True
+            peak.is_unbiased, peak.is_coupled = known.is_unbiased, known.is_coupled
+            self._set_maximum(peak, found, float(step.model.variances.mean()))
+
+    def _set_maximum(self, peak: Peak, found: Point, estimate_variance: float) -> None:
+        if peak.maximum is not None and found.loglik > peak.maximum.loglik + _LOST:
+            peak.curves = {}
+        peak.maximum, peak.place = found, found.place
+        peak.estimate_variance = min(estimate_variance, 1.0)
+        for name, target in self._profiled(peak).items():
+            top = replace(found, value=float(target(peak.place.point)))
+            curve = peak.curves.setdefault(name, Curve(target.transform, top))
+            moved = target(
+                peak.place.around(np.sqrt(peak.estimate_variance) * np.eye(len(self.start)))
+            )
+            curve.maximum, curve.estimate_error = top, float(np.linalg.norm(moved - top.value))
+
+    def _effort(self, times: float = 1.0) -> Effort:
+        return replace(self.effort, most=times * request_size(self.ledger.left, len(self.targets)))
+
+    def _gauge(self, peak: Peak) -> Gauge:
+        maximum = peak.maximum if peak.is_coupled else None
+        return Gauge(maximum, self.sizes, self.effort.rng, is_unbiased=peak.is_unbiased)
+
+    def _solver(self, peak: Peak, name: str, sign: int, gauge: Gauge) -> EndSolver:
+        is_wanted = name in self.targets
+        shared = self.level, self.tolerance if is_wanted else np.inf, gauge, self._effort()
+        return EndSolver(self._profiled(peak)[name], peak.curves[name], sign, *shared, self.start)
+
+    def _profiled(self, peak: Peak) -> dict[str, Target]:
+        """The targets, and any parameter that runs along a narrow ridge.
+
+        Where such a ridge bends, a local model as wide as noise demands makes it look short. Only
+        that parameter's own profile is sure to follow it.
+        """
+        places = [peak.place, *(x.place for x in peak.points)]
+        if not self.parameters or peak.place.noise.of_difference < NEGLIGIBLE:
+            return dict(self.targets)
+        is_along = (
+            np.max([x.errors / x.conditional_errors.clip(1e-300) for x in places], 0) > _NARROW
+        )
+        along = {x.name: x for x in self.parameters if is_along[x.index] or x.name in peak.curves}
+        return {**self.targets, **along}
+
+    def _solve(self, peak: Peak, highest: Peak) -> None:
+        """Advance every end, in rounds. Between them, see what the profiles say of each other."""
+        assert peak.maximum is not None and highest.maximum is not None
+        climbed, tried = set[Point](), set[tuple[Any, Point]]()
+        for _ in range(_MOST_ROUNDS):
+            self._set_maximum(peak, peak.maximum, peak.estimate_variance)
+            for name in self.targets if peak is not highest else ():
+                peak.curves[name].cutoff = highest.curves[name].cutoff
+                peak.curves[name].deficit = max(highest.maximum.loglik - peak.maximum.loglik, 0.0)
+            before, gauge = self.ledger.count, self._gauge(peak)
+            solvers = [
+                self._solver(peak, name, sign, gauge)
+                for name in self._profiled(peak)
+                if name in peak.curves
+                for sign in SIGNS
+            ]
+            self._advance(solvers, peak, climbed if peak is highest else None)
+            if peak is highest and (higher := peak.higher_point(climbed)) is not None:
+                climbed.add(higher)
+                self._restart(peak, higher, may_climb=len(climbed) <= _MOST_RESTARTS)
+                continue
+            has_moved = peak is highest and self.is_robust and self._calibrate(peak)
+            self.ledger.together(self._restarts(peak, solvers, tried), "profile")
+            if self.ledger.count == before and not has_moved and peak is highest:
+                self._sharpen(peak)
+            if self.ledger.count == before and not has_moved:
+                return
+
+    def _advance(self, solvers: list[EndSolver], peak: Peak, climbed: set[Point] | None) -> None:
+        """Stop them all at a higher point that was not `climbed` from, unless it is a rival."""
+        settled: list[EndSolver] = []
+
+        def to_end(solver: EndSolver) -> Task[None]:
+            curve, sign = solver.curve, solver.sign
+            while climbed is None or peak.higher_point(climbed) is None:
+                # A rival's profile that rises above its maximum has met a higher peak's.
+                own = curve.side(sign).points if climbed is None else ()
+                if higher := [x for x in own if x.is_above(curve.maximum)]:
+                    curve.limits[sign] = higher[-1].value
+                if higher or not (yield from solver.advance()):
+                    settled.append(solver)
+                    self.ledger.note = f"{len(settled)} of {len(solvers)} ends settled"
+                    return
+
+        self.ledger.note = f"0 of {len(solvers)} ends settled"
+        self.ledger.together(map(to_end, solvers), "profile")
+
+    def _restart(self, peak: Peak, higher: Point, *, may_climb: bool) -> None:
+        """Climb from a point that lies above the maximum."""
+        before, old = self.ledger.count, peak.maximum
+        assert old is not None
+        place = next(x for x in peak.curves.values() if higher in x.points).surroundings(higher)
+        if may_climb:
+            with self.ledger.at_most(0.5):
+                self.climb(peak, place, peak)
+        if (
+            peak.maximum is old
+            and higher.is_above(old)
+            and (not may_climb or self.ledger.count - before < len(self.start) * 8)
+        ):
+            # For want of simulations, that point has to serve as the maximum.
+            error = np.sqrt(higher.variance + old.variance)
+            peak.is_settled = higher.loglik - old.loglik < _LOST + 3 * error
+            self._set_maximum(peak, replace(higher, place=place), 1.0)
+        for curve in peak.curves.values():  # If it is still higher, it owes that to noise.
+            curve.points = [
+                x for x in curve.points if x is not higher or not x.is_above(curve.maximum)
+            ]
+
+    def _sharpen(self, peak: Peak) -> None:
+        """Measure the maximum more finely, if its error is what keeps an end from being steady."""
+        for curve in map(peak.curves.__getitem__, self.targets):
+            for sign, share in zip(SIGNS, curve.relative_errors(self.level), strict=True):
+                end, finest = curve.end(sign, self.level), FINEST_ERROR * curve.cutoff.factor
+                is_held_back = share * end.maximum_error > self.tolerance * end.error
+                if is_held_back and min(self.maximum_error, curve.maximum.variance**0.5) > finest:
+                    self.maximum_error /= 2
+                    with self.ledger.at_most(0.5):
+                        self.climb(peak, peak.place, peak)
+                    return
+
+    def _calibrate(self, peak: Peak) -> bool:
+        """Set each cut-off from the blocks, and say whether any has moved."""
+        has_moved = False
+        for curve in map(peak.curves.__getitem__, self.targets):
+            before, curve.cutoff = (
+                curve.root(self.level),
+                robust_cutoff(curve, self.level, self.sizes),
+            )
+            has_moved |= abs(curve.root(self.level) / before - 1) > 0.05
+        return has_moved
+
+    def _restarts(
+        self, peak: Peak, solvers: list[EndSolver], tried: set[tuple[Any, Point]]
+    ) -> Iterator[Task[None]]:
+        """Each point of a profile has a slice of the confidence region about it.
+
+        Where that reaches past another quantity's end, its profile has missed a higher ridge.
+        """
+        assert peak.maximum is not None
+        for solver in solvers:
+            target, curve, sign = solver.target, solver.curve, solver.sign
+            end = curve.end(sign, self.level)
+            if end.kind not in ("cutoff", "wall"):
+                continue
+            floor = curve.maximum.loglik - curve.root(self.level) ** 2 / 2
+            reach = sign * end.value + end.error / 2 + abs(end.value - curve.maximum.value) / 20
+            beyond = [
+                (share, -x, other, point, edge)
+                for other in peak.curves.values()
+                for point in ([peak.maximum] if other is curve else other.points)
+                if (solver.key, point) not in tried
+                for share, x, edge in _slice(target, sign, point, floor)
+                if x > reach
+            ]
+            if beyond and sum(key == solver.key for key, _ in tried) < _MOST_TRIES:
+                other, point, edge = min(beyond, key=lambda x: x[:2])[2:]
+                tried.add((solver.key, point))
+                place = point.place if other is curve else other.surroundings(point)
+                yield _restart_at(solver, replace(place, point=edge), floor)
+
+
+def _slice(target: Target, sign: int, point: Point, floor: float) -> Iterator[tuple[Any, ...]]:
+    """Shares of the way from a point to where its slice takes the quantity furthest.
+
+    Each comes with `sign` times the quantity there, and the place. The smaller ones are surer.
+    """
+    room, place = point.loglik - np.sqrt(point.variance) / 2 - floor, point.place
+    if room > 0 and place.axes.size:
+        move = place.axes @ furthest(target, sign, place, np.sqrt(2 * room))
+        edges = np.array([place.ahead(share * move).point for share in (0, 0.5, 1)])
+        yield from zip((0, 0.5, 1), sign * target(edges), edges, strict=True)
+
+
+def _restart_at(solver: EndSolver, place: Place, floor: float) -> Task[None]:
+    found = yield from solver.measure(place, solver.usual_error)
+    if found.loglik > floor - solver.usual_error:
+        curve, sign = solver.curve, solver.sign
+        yield from solver.add(across(solver.target, place), solver.usual_error)
+        lower = [x for x in curve.points if sign * (x.value - curve.maximum.value) > 0]
+        lower = [x for x in lower if curve.points[-1].is_above(x)]
+        curve.points[:] = [x for x in curve.points if x not in lower]
+        curve.limits.pop(sign, None)

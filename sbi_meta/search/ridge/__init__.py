@@ -1,1 +1,0 @@
-"""Profile-likelihood intervals from a noisy log-likelihood, by following its ridges."""
