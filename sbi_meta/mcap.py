@@ -181,7 +181,7 @@ def mcap(
     smoothed = y.mean() + _smooth(x, y - y.mean(), w, grid, neighbours)
     mle = grid[smoothed.argmax()]
 
-    # The quadratic near the top leaves out the furthest neighbour, as in the paper.
+    # The quadratic near the maximum leaves out the furthest neighbour, as in the paper.
     distances = np.abs(x - mle)
     inner = int(np.sum(distances < np.sort(distances)[neighbours - 1]))
     local = w * _tricube(x, mle, max(inner, 1))
@@ -189,7 +189,9 @@ def mcap(
     fit = Fit((x[near, None] - mle) / unit, y[near], local[near])
     _, b, c = fit.coefficients
     if c >= 0:
-        raise ValueError("The profile is not concave at its top. Widen the range, or add points.")
+        raise ValueError(
+            "The profile is not concave at its maximum. Widen the range, or add points."
+        )
     jacobian = np.array([0, -1, b / c]) / (2 * c)
     var_mc, var_stat = jacobian @ fit.U @ jacobian * fit.rss / fit.df, -1 / (2 * c)
     delta = chdtri(1, 1 - level) / 2 * (1 + var_mc / var_stat)

@@ -25,5 +25,5 @@ def close_figures():
 
 @pytest.fixture(params=["coupled", "uncoupled"])
 def either_noise(request, monkeypatch):
-    """Runs a test twice: with noise that common random numbers cancel, and with noise that stays."""
+    """Runs a test twice: with noise that a shared seed cancels, and with noise that stays."""
     monkeypatch.setattr("examples.Noise.is_coupled", request.param == "coupled")

@@ -28,13 +28,17 @@ _FAR = 1e9  # In units of z: as good as infinite.
 
 
 class CurvedSlope(Slope):
-    """For a fit with a maximum at `top`. `noise_cov` is the part of `cov` due to simulation."""
+    """For a fit with a maximum at `maximum`. `noise_cov` is the part of `cov` due to simulation."""
 
     def __init__(
-        self, sample: Sample, fit: Fit, top: np.ndarray, cov: np.ndarray, law: LawOf
+        self, sample: Sample, fit: Fit, maximum: np.ndarray, cov: np.ndarray, law: LawOf
     ) -> None:
-        super().__init__(sample, fit, top, cov, law)
-        self.fit, self.noise_cov, self.top = fit, fit.noise_covariance, sample.to_z(self.estimate)
+        super().__init__(sample, fit, maximum, cov, law)
+        self.fit, self.noise_cov, self.maximum = (
+            fit,
+            fit.noise_covariance,
+            sample.to_z(self.estimate),
+        )
         self._low, self._high, self._radius = _trusted_region(fit)
 
     def without_noise(self) -> "CurvedSlope":
@@ -45,22 +49,25 @@ class CurvedSlope(Slope):
         return exact
 
     def _room(self, moves: np.ndarray) -> np.ndarray:
-        """How many times each move can be made from the top within the trusted region."""
-        walls = np.where(moves > 0, self._high - self.top, self.top - self._low)
-        along, squares = moves @ self.top, np.sum(moves**2, axis=1)
+        """How many times each move can be made from the maximum within the trusted region."""
+        walls = np.where(moves > 0, self._high - self.maximum, self.maximum - self._low)
+        along, squares = moves @ self.maximum, np.sum(moves**2, axis=1)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            ball = np.sqrt(along**2 + squares * (self._radius**2 - self.top @ self.top)) - along
+            ball = (
+                np.sqrt(along**2 + squares * (self._radius**2 - self.maximum @ self.maximum))
+                - along
+            )
             return np.fmin((walls / np.abs(moves)).min(axis=1), ball / squares)
 
     def _on_profile(self, z: np.ndarray, which: Sequence[int]) -> np.ndarray:
         """Move the other parameters to their best, by Newton's method: the ridge may bend."""
         others = np.linalg.svd(self.sample.scale[list(which)])[2][len(which) :].T
-        # In these coordinates the curvature at the top is the identity.
+        # In these coordinates the curvature at the maximum is the identity.
         others = others @ np.linalg.inv(np.linalg.cholesky(-others.T @ self.hessian @ others)).T
         start = best = z
         for _ in range(_NEWTON_STEPS):
             values, vectors = np.linalg.eigh(-others.T @ self.fit.hessian(z) @ others)
-            # Far from the top the fitted curvature is noisy, and may even change sign.
+            # Far from the maximum the fitted curvature is noisy, and may even change sign.
             inverse = others @ (vectors / values.clip(0.5)[:, None]) @ np.swapaxes(vectors, 1, 2)
             bend = z - start + (inverse @ (self.fit.gradient(z) @ others)[..., None])[..., 0]
             lengths = np.linalg.norm(bend, axis=1, keepdims=True)
@@ -76,7 +83,7 @@ class CurvedSlope(Slope):
         """g' Var(g)^-1 g, as a function of the chosen parameters' offsets from the estimate."""
         fit, A, ridge = self.fit, self.fit.coefficients, self.ridge(which)
         rows, change, curvature = self.along(which)
-        at_top, lengths = fit.basis.values(self.top), np.linalg.norm(ridge, axis=0)
+        at_maximum, lengths = fit.basis.values(self.maximum), np.linalg.norm(ridge, axis=0)
         values, vectors = np.linalg.eigh(
             rows @ (self.cov - self.noise_cov) @ rows.T / np.outer(lengths, lengths)
         )
@@ -85,17 +92,17 @@ class CurvedSlope(Slope):
         def statistic(offsets: np.ndarray) -> np.ndarray:
             offsets = offsets / np.maximum(1, np.abs(offsets * lengths).max(axis=1) / _FAR)[:, None]
             near = offsets * np.minimum(self._room(offsets @ ridge.T), 1)[:, None]
-            z = self.top + near @ ridge.T
+            z = self.maximum + near @ ridge.T
             # Each fall is linear in the coefficients, which gives kappa's error too.
-            real = at_top - fit.basis.values(
+            real = at_maximum - fit.basis.values(
                 z if len(which) == fit.dim else self._on_profile(z, which)
             )
             tangent = -near @ rows - np.einsum("ma,mb,abp->mp", near, near, change) / 2
             same = np.abs(near * lengths).max(axis=1) < 1e-5
-            falls = [np.where(same, 1.0, x @ A)[:, None] for x in (real, tangent)]
-            kappa = np.sqrt((falls[0] / falls[1]).clip(1e-12))
+            drops = [np.where(same, 1.0, x @ A)[:, None] for x in (real, tangent)]
+            kappa = np.sqrt((drops[0] / drops[1]).clip(1e-12))
             relative = (
-                (real / falls[0].clip(1e-12 * falls[1]) - tangent / falls[1]) / 2 * ~same[:, None]
+                (real / drops[0].clip(1e-12 * drops[1]) - tangent / drops[1]) / 2 * ~same[:, None]
             )
             gradients = offsets @ curvature
             errors = (

@@ -17,9 +17,9 @@ from sbi_meta.metamodel.analysis import Analysis, BlockFits, Options, expansion
 from sbi_meta.metamodel.basis import n_terms
 from sbi_meta.metamodel.curved import CurvedSlope, is_trusted
 from sbi_meta.metamodel.fit import Fit, SingularDesign
+from sbi_meta.metamodel.maximum import maximum_of
 from sbi_meta.metamodel.sample import Sample
 from sbi_meta.metamodel.slope import LawOf, Slope, f_law, hotelling_law
-from sbi_meta.metamodel.summit import summit
 
 POINTS_PER_TERM = 3
 _MOST_LEVERAGE = 0.75
@@ -67,21 +67,21 @@ def fit_blocks(sample: Sample, fit: Fit, size: int, sizes: np.ndarray) -> BlockF
 
 
 def _leverage_factors(
-    fit: Fit, top: np.ndarray, coefficients: np.ndarray, sizes: np.ndarray
+    fit: Fit, maximum: np.ndarray, coefficients: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
-    """A block that holds more than its share of the curvature pulls the top towards its own, and
+    """A block with more than its share of the curvature pulls the maximum towards its own, and
     so understates its slope there. These factors undo that, as HC2 does in a regression."""
-    terms = np.einsum("ab,abp->p", np.linalg.inv(fit.hessian(top)), fit.basis.hessian(top))
+    terms = np.einsum("ab,abp->p", np.linalg.inv(fit.hessian(maximum)), fit.basis.hessian(maximum))
     leverages = (coefficients @ terms / fit.dim).clip(-_MOST_LEVERAGE, _MOST_LEVERAGE)
     return np.sqrt((1 - sizes / sizes.sum()) / (1 - leverages))
 
 
 def _deviations(
-    fit: Fit, top: np.ndarray, is_maximum: bool, coefficients: np.ndarray, sizes: np.ndarray
+    fit: Fit, maximum: np.ndarray, is_maximum: bool, coefficients: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
     deviations = dependence.block_deviations(coefficients, sizes)
     if is_maximum:
-        deviations *= _leverage_factors(fit, top, coefficients, sizes)[:, None]
+        deviations *= _leverage_factors(fit, maximum, coefficients, sizes)[:, None]
     return deviations
 
 
@@ -92,9 +92,9 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
     else:
         fit = Fit(z, y, w, options.degree)
     cubic = Fit(z, y, w).higher_terms(3)
-    top, is_maximum = summit(fit)
+    maximum, is_maximum = maximum_of(fit)
     doubts = _check_fit(fit, is_maximum)
-    fields = {"regression_estimates": expansion(sample, fit, top), "degree": fit.basis.degree}
+    fields = {"regression_estimates": expansion(sample, fit, maximum), "degree": fit.basis.degree}
     if cubic is not None:
         fields["pval_cubic"] = cubic.pvalue
     size = block_size(sample.n, sample.dim, options)
@@ -105,19 +105,19 @@ def analyse_robust(sample: Sample, options: Options) -> Analysis:
     else:
         sizes = dependence.block_sizes(sample.n, size, least=sample.dim + 1)
         blocks = fit_blocks(sample, fit, size, sizes)
-        deviations = _deviations(fit, top, is_maximum, blocks.coefficients, sizes)
+        deviations = _deviations(fit, maximum, is_maximum, blocks.coefficients, sizes)
         noise = independent_noise(fit, blocks.scaled_squares, sizes)
         # Noise that all blocks share, as from one latent draw, leaves no trace in their scatter.
         shared = max(0.0, 1 - noise.sum() / fit.rss) if fit.rss else 0.0
         cov = sample.n * deviations.T @ deviations + shared * noise_cov
         law = functools.partial(hotelling_law, deviations)
         if options.case != "iid":
-            slopes = deviations @ fit.basis.gradient(top).T
+            slopes = deviations @ fit.basis.gradient(maximum).T
             doubts += dependence.check_blocks(slopes, size, sample.n, spread=3.0)
         fields["blocks"] = len(sizes)
-    kind = CurvedSlope if is_maximum and is_trusted(fit, top) else Slope
-    slope = kind(sample, fit, top, cov, law)
-    analysis = Analysis(options, sample, fit, slope, fields, doubts, top, blocks)
+    kind = CurvedSlope if is_maximum and is_trusted(fit, maximum) else Slope
+    slope = kind(sample, fit, maximum, cov, law)
+    analysis = Analysis(options, sample, fit, slope, fields, doubts, maximum, blocks)
     doubts += analysis.check_range()
     return analysis
 
@@ -133,19 +133,19 @@ def refits(analysis: Analysis, weights: np.ndarray) -> Iterator[Analysis]:
     sums = np.vstack(list(sample.block_sums(size)))
 
     def scatter(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-        top, is_maximum = summit(fit)
+        maximum, is_maximum = maximum_of(fit)
         coefficients = sums @ fit.influence(np.eye(len(fit.basis)))
-        return top, _deviations(fit, top, is_maximum, coefficients, sizes)
+        return maximum, _deviations(fit, maximum, is_maximum, coefficients, sizes)
 
     _, deviations = scatter(first)
     shared = analysis.slope.cov - sample.n * deviations.T @ deviations
     for w in weights:
         fit = Fit(first.z, first.y, w, first.basis.degree)
-        top, deviations = scatter(fit)
+        maximum, deviations = scatter(fit)
         cov = sample.n * deviations.T @ deviations + shared
-        kind = type(analysis.slope) if is_trusted(fit, top) else Slope
-        slope = kind(sample, fit, top, cov, functools.partial(hotelling_law, deviations))
-        yield dataclasses.replace(analysis, fit=fit, slope=slope, anchor=top)
+        kind = type(analysis.slope) if is_trusted(fit, maximum) else Slope
+        slope = kind(sample, fit, maximum, cov, functools.partial(hotelling_law, deviations))
+        yield dataclasses.replace(analysis, fit=fit, slope=slope, anchor=maximum)
 
 
 def _check_fit(fit: Fit, is_maximum: bool) -> list[Doubt]:

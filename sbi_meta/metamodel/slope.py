@@ -111,8 +111,8 @@ class Slope:
 
     def path(self, k: int, values: np.ndarray) -> np.ndarray:
         """The points z at which parameter k has these values, and the rest are at their best."""
-        top = self.sample.to_z(self.estimate)
-        return top + np.outer(values - self.estimate[k], self.ridge([k]))
+        maximum = self.sample.to_z(self.estimate)
+        return maximum + np.outer(values - self.estimate[k], self.ridge([k]))
 
     def along(self, which: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows of G along the ridge at the estimate, their derivative, and the curvature."""

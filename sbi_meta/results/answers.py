@@ -31,7 +31,7 @@ class Answer(Protocol):
     def errors(self, levels: np.ndarray) -> np.ndarray:
         """Rows of standard errors for the estimate, the lower ends and the upper ends."""
 
-    def unsteadiness(self, level: float) -> float: ...
+    def relative_error(self, level: float) -> float: ...
 
     def at_bounds(self, level: float) -> list[bool]:
         """Whether each end is the edge of the quantity's range."""
@@ -98,9 +98,9 @@ def _followed(
     return answer, [doubts.SeveralPeaksWarning(message)]
 
 
-def check_peaks(fall: float, pvalue: float) -> list[doubts.Doubt]:
-    """A doubt if a peak that is left out, `fall` below the top, has more than that p-value."""
-    own = chdtrc(1, 2 * max(fall, 0))
+def check_peaks(drop: float, pvalue: float) -> list[doubts.Doubt]:
+    """A doubt if a peak that is left out, `drop` below the maximum, has more than that p-value."""
+    own = chdtrc(1, 2 * max(drop, 0))
     message = (
         f"Another maximum, with a p-value of about {own:.2g}, is left out: see `peaks`. Smaller "
         "p-values, and intervals that should reach it, hold only about the highest. Give infer a "

@@ -36,7 +36,7 @@ class InferResult(IntervalResult):
 
     `simll` holds the simulations. Only those in the metamodel's last window have weight, so
     ``ci(result.simll, method="robust")`` repeats the intervals that the metamodel gave.
-    Without a window, those about the top have it.
+    Without a window, those about the maximum have it.
 
     Attributes
     ----------
@@ -91,12 +91,12 @@ class InferResult(IntervalResult):
     n_plunged: int
     advice: dict[str, dict[str, Any]]
     _answers: Mapping[str, Answer]
-    _top: Mapping[str, tuple[float, Transform]]  # Every quantity, with or without an interval.
+    _maximum: Mapping[str, tuple[float, Transform]]  # Every quantity, with or without an interval.
     _ascents: Sequence[np.ndarray]  # Each start's log-likelihood, step by step.
     _approximation: tuple[Coordinates, np.ndarray, np.ndarray, np.ndarray]
-    _links: Sequence[tuple[np.ndarray, np.ndarray, float]]
+    _ridge_points: Sequence[tuple[np.ndarray, np.ndarray, float]]
     _shortfalls: Mapping[str, float]  # How far Jensen bias puts each profile below `loglik`.
-    _next_fall: float  # From the top to the highest peak that the intervals leave out.
+    _next_drop: float  # From the maximum to the highest peak that the intervals leave out.
     _first_error: str | None
     _search: Resumable
     n_used: ClassVar[int]
@@ -110,8 +110,8 @@ class InferResult(IntervalResult):
         """Run at most `budget` more simulations, and return a new result from old and new together.
 
         Without a `budget`, it goes on until the ends are steady. `time_limit`, `workers`,
-        `executor`, `checkpoint` and `progress` may be given anew; an executor is not remembered. A fit that
-        `read_fit` gave needs its `simulator` and any `derived` again.
+        `executor`, `checkpoint` and `progress` may be given anew; an executor is not remembered.
+        A fit that `read_fit` gave needs its `simulator` and any `derived` again.
         """
         return self._search.extend(budget, **options)
 
@@ -133,7 +133,7 @@ class InferResult(IntervalResult):
             pvalues, new = tail_pvalues(self._answers[name], name, nulls[:, 0], self._levels.max())
         else:
             pvalues, new = self._pvalues(nulls, tested), []
-        doubts.warn(new := new + check_peaks(self._next_fall, pvalues.min()))
+        doubts.warn(new := new + check_peaks(self._next_drop, pvalues.min()))
         found = {str(doubt): doubt for doubt in (*self.doubts, *new)}.values()
         return _FitTest(self._analyses, nulls, tested, pvalues, self, doubts=tuple(found))
 
@@ -144,14 +144,14 @@ class InferResult(IntervalResult):
         if (shortfall := self._shortfalls[name]) < _VISIBLE_SHORTFALL:
             return found
         message = (
-            f"These heights are means of simulated log-likelihoods, and lie about {shortfall:.2g} "
+            f"These values are means of simulated log-likelihoods, and lie about {shortfall:.2g} "
             "below the log-likelihood. Compare models by the fit's `loglik`, or use more particles."
         )
         return replace(found, doubts=(doubts.JensenBiasWarning(message),))
 
     @property
     def approximation(self) -> tuple[Coordinates, np.ndarray, np.ndarray]:
-        """The search's coordinates, the top in them, and a root of its rough covariance.
+        """The search's coordinates, the maximum in them, and a root of its rough covariance.
 
         For a panel that was fitted unit by unit, they are those of its first search.
         """
@@ -164,8 +164,8 @@ class InferResult(IntervalResult):
 
     @property
     def approximate_ridges(self) -> Sequence[tuple[np.ndarray, np.ndarray, float]]:
-        """Points of the profiles in those coordinates, each with such a root and its fall."""
-        return self._links
+        """Points of the profiles in those coordinates, each with such a root and its drop."""
+        return self._ridge_points
 
     def confidence_set(
         self, name: str | None = None, level: float | None = None
@@ -212,11 +212,11 @@ class InferResult(IntervalResult):
 
     @property
     def _estimate(self) -> dict[str, float]:  # type: ignore[override]
-        return {name: value for name, (value, _) in self._top.items()}
+        return {name: value for name, (value, _) in self._maximum.items()}
 
     @property
     def _transforms(self) -> dict[str, Transform]:
-        return {name: transform for name, (_, transform) in self._top.items()}
+        return {name: transform for name, (_, transform) in self._maximum.items()}
 
     @property
     def _reported(self) -> tuple[str, ...]:
@@ -228,7 +228,7 @@ class InferResult(IntervalResult):
         return drawn or self._reported
 
     def _named(self, name: str | None) -> str:
-        if name in self._top and name not in self._answers:
+        if name in self._maximum and name not in self._answers:
             raise ValueError(f"{name} has no interval, as `intervals` left it out. Name it there.")
         return super()._named(name)
 
@@ -241,7 +241,7 @@ class InferResult(IntervalResult):
         if level <= self._levels.max():
             return answer
         answer, found = reaching(answer, name, level, self._levels.max())
-        doubts.warn(found + check_peaks(self._next_fall, 1 - level))
+        doubts.warn(found + check_peaks(self._next_drop, 1 - level))
         return answer
 
     def _pvalues(self, nulls: np.ndarray, tested: Sequence[str]) -> np.ndarray:
@@ -252,9 +252,9 @@ class InferResult(IntervalResult):
             return np.ones(len(nulls))
         if profiled := [name for name in tested if self.methods.get(name) != "metamodel"]:
             message = (
-                "A joint test or region rests on a polynomial about the top, which was not shown "
-                f"to hold for {', '.join(profiled)}. Take it as rough, or test one quantity at a "
-                "time."
+                "A joint test or region rests on a polynomial about the maximum, which was not "
+                f"shown to hold for {', '.join(profiled)}. Take it as rough, or test one quantity "
+                "at a time."
             )
             doubts.warn([doubts.MisfitWarning(message)])
         return super()._pvalues(nulls, tested)

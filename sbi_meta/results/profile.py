@@ -25,15 +25,15 @@ class ProfileResult(Result):
     ----------
     parameter : str
     method : str
-        ``"profile"`` if the heights were simulated along the ridge, or ``"metamodel"`` if they
+        ``"profile"`` if its points were simulated along the ridge, or ``"metamodel"`` if they
         are read from the fitted polynomial.
     value, loglik, loglik_se : ndarray
         The quantity's values in order, the profile there, and its Monte Carlo error.
     path : dict of ndarray
-        The parameters that reach that height.
+        The parameters that reach that log-likelihood.
     estimate : float
     level, lb, ub, cutoff : ndarray
-        For each level, the interval, and the profile's height at its ends.
+        For each level, the interval, and the profile's log-likelihood at its ends.
     """
 
     parameter: str
@@ -70,13 +70,13 @@ class ProfileResult(Result):
     def _curve(self) -> "Curve":
         from sbi_meta.plots.curves import Curve
 
-        heights = zip(self.level, self.cutoff, strict=True)
+        logliks = zip(self.level, self.cutoff, strict=True)
         return Curve(
             self.parameter,
             self._transforms[self.parameter],
             "profile log-likelihood",
             estimate=self._scaled(self.parameter, self.estimate),
-            cutoffs={f"{100 * x:g}% cut-off": y for x, y in heights if np.isfinite(y)},
+            cutoffs={f"{100 * x:g}% cut-off": y for x, y in logliks if np.isfinite(y)},
             **self._drawn,
         )
 
@@ -105,20 +105,20 @@ def fitted_profile(
     x, transform = sample.points[:, k], sample.simll.space.transforms[name]
     grid = np.linspace(x.min(), x.max(), _GRID)
     ridge = slope.path(k, grid)
-    heights, terms = fit(ridge), fit.basis.values(ridge)
+    logliks, terms = fit(ridge), fit.basis.values(ridge)
     dots = {"simulation": (x, fit.y)}
     if fit.dim > 1:  # Off the ridge a simulation lies far lower, so show what the fit leaves of it.
         dots = {
-            "fit + a simulation's residual": (x, np.interp(x, grid, heights) + fit.y - fit(fit.z))
+            "fit + a simulation's residual": (x, np.interp(x, grid, logliks) + fit.y - fit(fit.z))
         }
-    # Noise and skewness can leave the two ends at slightly different heights.
-    at_ends = np.ma.masked_invalid(np.interp(ends[:2], grid, heights, np.nan, np.nan))
+    # Noise and skewness can leave the two ends at slightly different log-likelihoods.
+    at_ends = np.ma.masked_invalid(np.interp(ends[:2], grid, logliks, np.nan, np.nan))
     lower, upper = transform.natural_ends(*ends[:2])
     return ProfileResult(
         parameter=name,
         method="metamodel",
         value=transform.to_natural(grid),
-        loglik=heights,
+        loglik=logliks,
         loglik_se=np.sqrt(fit.rss / fit.df * np.sum(terms @ fit.U * terms, axis=1)),
         path=sample.simll.to_natural(sample.to_theta(ridge)),
         estimate=float(transform.to_natural(slope.estimate[k])),
@@ -129,7 +129,7 @@ def fitted_profile(
         _transforms=sample.simll.space.transforms,
         _drawn={
             "dots": dots,
-            "line": {"fit": (grid, heights)},
+            "line": {"fit": (grid, logliks)},
             "marks": interval_marks(levels, ends),
         },
     )

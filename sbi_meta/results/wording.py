@@ -32,7 +32,9 @@ def next_step(fit: "InferResult") -> list[str]:
     """A line of advice, if there is something to do that no caution names."""
     rows, words = list(fit.advice.values()), []
     noisy = [x for x, row in fit.advice.items() if row["narrowing"] > _WORTH_SAYING]
-    unsteady = max((fit._answers[x].unsteadiness(fit._levels.max()) for x in fit.advice), default=0)
+    unsteady = max(
+        (fit._answers[x].relative_error(fit._levels.max()) for x in fit.advice), default=0
+    )
     if any(row["noise_share"] > 1.5 * _WORTH_SAYING for row in rows):
         wanted = max(row["budget_for_a_tenth"] for row in rows) - fit.budget
         words.append(f"{wanted} more simulations would bring the noise to a tenth of the variance.")

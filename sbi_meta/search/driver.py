@@ -34,18 +34,20 @@ from sbi_meta.search.window.window import Window
 _LEAST_PIECES = 8  # With fewer, the blocks' scatter could not pass the checks.
 _DECIDE_AT = 0.55  # The share of a given budget that is left when the methods are chosen.
 _LAST_RAISE = 0.45  # And when the window can no longer afford to start afresh.
-_FIRST_RAISE = 0.75  # Before that, only a window about the top shows the noise that matters.
-_WINDOW_NOISE = 3.0  # Times a profile's: a fit's top moves only with the slope of the Jensen bias.
+_FIRST_RAISE = 0.75  # Before that, only a window about the maximum shows the noise that matters.
+_WINDOW_NOISE = (
+    3.0  # Times a profile's: a fit's maximum moves only with the slope of the Jensen bias.
+)
 _NOISE_REPLICATES = 6
-_FRESH = (40, 2, 48)  # One simulation in 40 measures the height, within these bounds.
+_FRESH = (40, 2, 48)  # One simulation in 40 measures the log-likelihood, within these bounds.
 _LEAST_LOOK = 4  # Simulations beside its pairs: the replicates, and a share of the scouting.
 _STARTS_SHARE = 0.5  # Of a given budget.
 _CLIMB_SHARE = 0.5  # Of what is left. The rest goes to profiles, which may yet find the maximum.
 _PLATEAU = 3.0  # How far from its start a window may have drifted on a transform's plateau.
 _WINDOW_ERRORS = 3.0  # Standard errors from a window's centre to its rim.
-_RIVAL_MARGIN = 1.0  # Below the cut-off, since a climber's height is rough.
+_RIVAL_MARGIN = 1.0  # Below the cut-off, since a climber's log-likelihood is rough.
 _RUNAWAY = 1e10  # First windows from the start, or in log-likelihood: it rises without end.
-_MOST_BLOCKS = 500  # Each station keeps their sums.
+_MOST_BLOCKS = 500  # Each profile point keeps their sums.
 
 
 @dataclass
@@ -62,7 +64,7 @@ class Search:
         The quantities that are profiled, with the reason.
     columns : dict
         The values, at the explorer's points, of the quantities that are not coordinates.
-    height : (float, float) or None
+    log-likelihood : (float, float) or None
         The fresh log-likelihood, and its variance.
     is_metamodel_alone : bool
         Whether a budget goes wholly to the window, with the simulator's own particles. A checkpoint
@@ -72,7 +74,7 @@ class Search:
     weighted : list of int
         Kept simulations that have weight, whatever their phase, as a file of version 1 asks.
     stored_estimate : dict
-        For a search that was read from a file, the derived quantities at the top.
+        For a search that was read from a file, the derived quantities at the maximum.
     """
 
     problem: Problem
@@ -84,7 +86,7 @@ class Search:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     peaks: list[Peak] = field(default_factory=list)
     profiled: dict[str, str] = field(default_factory=dict)
-    height: tuple[float, float] | None = None
+    loglik: tuple[float, float] | None = None
     is_metamodel_alone: bool = False
     has_begun: bool = False
     stopped_by: str = ""
@@ -134,7 +136,7 @@ class Search:
         if is_open and not self.is_metamodel_alone and self._is_at_ceiling():
             self.stopped_by = "ceiling"
         ledger.limit += reserve
-        self._measure_height(reserve)
+        self._measure_loglik(reserve)
 
     def _is_at_ceiling(self) -> bool:
         """Requests shrink as the ceiling nears, so it can hold an end back before it is reached."""
@@ -145,7 +147,7 @@ class Search:
 
     def stop(self, cause: str) -> None:
         """After an exception in `run`, make the best of what there is."""
-        self.stopped_by, self.height, self._window = cause, None, None
+        self.stopped_by, self.loglik, self._window = cause, None, None
         if self.explorer is not None and self.explorer.blocks is None:
             self.explorer = None
         try:
@@ -192,12 +194,12 @@ class Search:
 
     def _rivals(self) -> list[LocalMaximum]:
         """The other maxima that may lie within the cut-off."""
-        fall = effort.chi_squared_drop(self.problem.level) + _RIVAL_MARGIN
+        drop = effort.chi_squared_drop(self.problem.level) + _RIVAL_MARGIN
         return [
-            summit
-            for summit in self.maxima[1:]
-            if self.maxima[0].height - summit.height
-            < fall + 3 * np.sqrt(summit.variance + self.maxima[0].variance)
+            maximum_of
+            for maximum_of in self.maxima[1:]
+            if self.maxima[0].loglik - maximum_of.loglik
+            < drop + 3 * np.sqrt(maximum_of.variance + self.maxima[0].variance)
         ]
 
     def _fill_window(self, budget: int, is_open: bool) -> None:
@@ -227,7 +229,7 @@ class Search:
 
     def _is_steady(self) -> bool:
         window, level = self.window, self.problem.level
-        shares = [window.answer(name).unsteadiness(level) for name in self.fitted]
+        shares = [window.answer(name).relative_error(level) for name in self.fitted]
         return not window.undetermined.any() and max(shares) <= effort.UNSTEADY
 
     def _explore(self, budget: int, is_open: bool) -> None:
@@ -253,17 +255,17 @@ class Search:
             self.profiled = dict.fromkeys(problem.wanted, "the simulator returns few pieces")
 
     def _is_beyond_window(self) -> bool:
-        """Whether a half-filled window at the top already fails, and profiles would be cheap."""
+        """Whether a half-filled window at the maximum already fails, and profiles are cheap."""
         assert self.explorer is not None
         is_quiet = self.explorer.central_noise() <= effort.TOLERABLE_NOISE
-        return self.explorer.is_near_top and is_quiet and all(self._objections(False).values())
+        return self.explorer.is_near_maximum and is_quiet and all(self._objections(False).values())
 
     def _raise_particles(self, *, is_late: bool) -> None:
         """Raise the particles if the window looks noisy, and replicates at its centre agree."""
         explorer = self.explorer
         assert explorer is not None
         multiple, is_settled = explorer.multiple, explorer.phase == "settled"
-        if not (is_settled or (is_late and explorer.is_near_top)):
+        if not (is_settled or (is_late and explorer.is_near_maximum)):
             return
         if self.precision.raised(multiple, explorer.central_noise() / _WINDOW_NOISE) == multiple:
             return
@@ -327,17 +329,17 @@ class Search:
         noise = explorer.finished().central_noise()
         if self.precision.is_adjustable:
             noise = min(noise, effort.WANTED_NOISE)
-        blur = np.sqrt(noise * explorer.dim / max(most, 1e-9))
+        profile_error = np.sqrt(noise * explorer.dim / max(most, 1e-9))
         for name, objection in failing.items():
             is_forced = is_open and objection is choice.NO_INTERVAL
             if is_forced or (
                 most >= 2 * explorer.dim + _LEAST_LOOK
-                and blur <= objection.blur * self._spread(name)
+                and profile_error <= objection.profile_error * self._spread(name)
             ):
                 self.profiled[name] = objection.reason
 
     def _first_place(self) -> Place:
-        """Where the climb to the profiles' top begins."""
+        """Where the climb to the profiles' maximum begins."""
         problem, explorer = self.problem, self.explorer and self.explorer.finished()
         if explorer is None or explorer.survey is None:
             return (
@@ -378,8 +380,8 @@ class Search:
         if not self.peaks:
             self._approach(is_open)
         elif ledger.runner.coupling is None:
-            ledger.couple(self.top)
-        is_far = (np.abs(self.top - problem.centre) > _RUNAWAY * problem.reach).any()
+            ledger.couple(self.maximum)
+        is_far = (np.abs(self.maximum - problem.centre) > _RUNAWAY * problem.reach).any()
         if is_far or max(np.nan_to_num(done.best, neginf=0) for done in ledger.rounds) > _RUNAWAY:
             return  # With no curves, the answers say that the search did not settle.
         self._profiler(is_open).profile(self.peaks)
@@ -426,37 +428,39 @@ class Search:
             return other._profiler(is_open=True).follow_tail(other.peaks[0], name, sign)
 
     @property
-    def top(self) -> np.ndarray:
+    def maximum(self) -> np.ndarray:
         """The estimate, in the search's coordinates."""
-        return self.peaks[0].place.point if self.peaks else self.window.top
+        return self.peaks[0].place.point if self.peaks else self.window.maximum
 
     @property
     def error_axes(self) -> np.ndarray:
-        """Moves from the top of about one standard error each."""
+        """Moves from the maximum of about one standard error each."""
         return self.peaks[0].place.axes if self.peaks else self.window.explorer.error_axes
 
     def estimate(self) -> dict[str, float]:
-        """Every quantity at the top, on its estimation scale."""
+        """Every quantity at the maximum, on its estimation scale."""
         targets = self.problem.targets.items()
-        return self.stored_estimate | {x: float(f(self.top)) for x, f in targets if f.is_computable}
+        return self.stored_estimate | {
+            x: float(f(self.maximum)) for x, f in targets if f.is_computable
+        }
 
-    def _measure_height(self, count: int) -> None:
+    def _measure_loglik(self, count: int) -> None:
         if not count:
-            self.height = None
+            self.loglik = None
             return
         multiple = self.peaks[0].place.noise.multiple if self.peaks else self.explorer.multiple  # type: ignore[union-attr]
         self.ledger.runner.expect(count)
         # Seeded simulations have the settings of the coupling, which lessen the noise too.
         seeds = self._effort(False).seeds(count) if self.peaks else None
-        request = Request(np.tile(self.top, (count, 1)), multiple, seeds)
+        request = Request(np.tile(self.maximum, (count, 1)), multiple, seeds)
         _, rows = self.ledger.simulate(request, "height")
         totals = totals_of(rows)
         if np.isnan(totals).all():
-            self.height = (-np.inf, np.nan)
+            self.loglik = (-np.inf, np.nan)
             return
         totals = without_outliers(totals)
         noise = float(np.nanvar(totals, ddof=1)) if np.sum(~np.isnan(totals)) > 1 else np.nan
-        self.height = average(totals, noise, is_unbiased=self.precision.is_unbiased)
+        self.loglik = average(totals, noise, is_unbiased=self.precision.is_unbiased)
         if self.peaks:
             peak = self.peaks[0]
             peak.place = replace(peak.place, noise=peak.place.noise.updated(totals, None))

@@ -39,19 +39,19 @@ def least_for_profiles(dim: int) -> int:
     return 40 * dim + 16
 
 
-def unsteadiness(
-    transform: Transform, top: float, ends: np.ndarray, errors: np.ndarray
+def relative_error(
+    transform: Transform, maximum: float, ends: np.ndarray, errors: np.ndarray
 ) -> np.ndarray:
     """Each end's error in widths of the interval, on whichever scale shows the more."""
     shares = np.zeros(2)
     for scale in (np.positive, transform.to_natural):
         with np.errstate(invalid="ignore"):
-            distances = np.abs(scale(ends) - scale(top))
+            distances = np.abs(scale(ends) - scale(maximum))
             spans = np.abs(scale(ends + errors) - scale(ends - errors)) / 2
             width = distances.sum()
             if np.isinf(width) and scale is np.positive and transform.name != "none":
                 continue
-            # Beside an unbounded end, twice the distance from the top stands for the width.
+            # Beside an unbounded end, twice the distance from the maximum stands for the width.
             width = width if np.isfinite(width) else 2 * distances
             shares = np.fmax(shares, spans / np.maximum(width, 1e-300))
     return shares

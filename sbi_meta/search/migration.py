@@ -22,7 +22,7 @@ def _renamed(fields: dict[str, Any], **old_names: str) -> dict[str, Any]:
 
 def record_from_version_1(kind: str, fields: dict[str, Any]) -> Any:
     if kind == "$Summit":
-        return LocalMaximum(**fields)
+        return LocalMaximum(**_renamed(fields, loglik="height"))
     if kind == "$Station":
         return Point(**_renamed(fields, loglik="height"))
     variance, df, multiple = (fields.pop(name) for name in ("noise", "noise_df", "boost"))
@@ -30,7 +30,7 @@ def record_from_version_1(kind: str, fields: dict[str, Any]) -> Any:
 
 
 def search_from_version_1(state: dict[str, Any]) -> dict[str, Any]:
-    state = _renamed(state, maxima="summits")
+    state = _renamed(state, maxima="summits", loglik="height")
     explorer = state["explorer"]
     return state | {
         "explorer": explorer and _renamed(explorer, multiple="boost", is_outlier="plunged"),

@@ -123,22 +123,24 @@ class Outcome:
             is_biased = not search.peaks[0].is_unbiased
             found += check_profiles(profiled, problem.level, is_biased=is_biased)
         left_out = search.maxima[max(1, len(search.peaks)) :]
-        next_fall = min((search.maxima[0].height - x.height for x in left_out), default=np.inf)
-        found += check_peaks(next_fall, 1 - problem.level)
-        top = {name: (x, problem.targets[name].transform) for name, x in search.estimate().items()}
-        # A share or a derived quantity keeps its value at the top, so that shares sum to one.
-        top |= {
+        next_drop = min((search.maxima[0].loglik - x.loglik for x in left_out), default=np.inf)
+        found += check_peaks(next_drop, 1 - problem.level)
+        maximum = {
+            name: (x, problem.targets[name].transform) for name, x in search.estimate().items()
+        }
+        # A share or a derived quantity keeps its value at the maximum, so that shares sum to one.
+        maximum |= {
             k: (x.estimate, x.transform)
             for k, x in fitted.items()
             if x.is_determined and problem.coordinates.is_own(k)
         }
-        loglik, variance = search.height or self._fitted_height()
+        loglik, variance = search.loglik or self._fitted_loglik()
         loglik_se = float(np.sqrt(variance))
-        plunged = 0
+        outliers = 0
         if fitted:
             final = search.window.explorer
-            plunged = int(final.window.holds(final.points[final.is_outlier]).sum())
-        natural = {x: float(y) for x, y in problem.coordinates.to_natural(search.top).items()}
+            outliers = int(final.window.holds(final.points[final.is_outlier]).sum())
+        natural = {x: float(y) for x, y in problem.coordinates.to_natural(search.maximum).items()}
         trajectories = sum(x.simulations * (x.particles or 0) for x in ledger.rounds)
         ends = [answer.ends(problem.levels) for answer in answers.values()]
         return InferResult(
@@ -156,15 +158,15 @@ class Outcome:
             trajectories=(trajectories and trajectories + ledger.pilot_trajectories) or None,
             undetermined=tuple(name for name, x in answers.items() if not x.is_determined),
             n_failed=sum(done.failed for done in ledger.rounds),
-            n_plunged=plunged,
+            n_plunged=outliers,
             advice={x: self._advice(x) for x in fitted if fitted[x].is_determined},
             _answers=answers,
-            _top=top,
+            _maximum=maximum,
             _shortfalls={name: self._shortfall(name) for name in answers},
-            _next_fall=next_fall,
+            _next_drop=next_drop,
             _ascents=search.ascents,
-            _approximation=(problem.coordinates, search.top, *self._spread()),
-            _links=[
+            _approximation=(problem.coordinates, search.maximum, *self._spread()),
+            _ridge_points=[
                 x for peak in search.peaks[:1] for c in peak.curves.values() for x in c.ridge()
             ],
             _first_error=ledger.first_error,
@@ -187,7 +189,7 @@ class Outcome:
         curves = [x.curves[name] for x in search.peaks if name in x.curves]
         if name not in peak.curves:
             value = search.estimate()[name]
-            loglik = np.nan_to_num((search.height or [0.0])[0], neginf=0.0)
+            loglik = np.nan_to_num((search.loglik or [0.0])[0], neginf=0.0)
             curves = [Curve(target.transform, Point(value, loglik, 0.0, peak.place))]
         is_settled = peak.is_settled and name in peak.curves
         tail = functools.partial(search.tail, name) if self.is_open and is_settled else None
@@ -204,13 +206,13 @@ class Outcome:
         return row | {"budget_for_a_tenth": row["budget_for_a_tenth"] + since}
 
     def _spread(self) -> tuple[np.ndarray, np.ndarray]:
-        """A root of the top's rough covariance, and each coordinate's 95% ends by it."""
+        """A root of the maximum's rough covariance, and each coordinate's 95% ends by it."""
         search = self.search
         place = search.peaks[0].place if search.peaks else None
-        return (place or search.problem.place(search.top, search.error_axes)).unfolded(_ERRORS)
+        return (place or search.problem.place(search.maximum, search.error_axes)).unfolded(_ERRORS)
 
     def _shortfall(self, name: str) -> float:
-        """The Jensen bias that a profile's heights have, and the fit's log-likelihood has not."""
+        """The Jensen bias that a profile's points have, and the fit's log-likelihood has not."""
         search = self.search
         if name not in search.profiled:
             noise = search.window.explorer.central_noise()
@@ -231,12 +233,12 @@ class Outcome:
             weights[np.isnan(search.ledger.totals())] = 0.0
         return weights
 
-    def _fitted_height(self) -> tuple[float, float]:
+    def _fitted_loglik(self) -> tuple[float, float]:
         search = self.search
         if search.peaks:
-            if (top := search.peaks[0].maximum) is None:
+            if (maximum := search.peaks[0].maximum) is None:
                 return (search.ledger.best or [np.nan])[0], np.nan
-            return top.loglik, top.variance + top.place.noise.variance / 2
+            return maximum.loglik, maximum.variance + maximum.place.noise.variance / 2
         analysis = search.window.analysis
         fit = analysis.fit
         terms = fit.basis.values(analysis.sample.to_z(analysis.slope.estimate))
@@ -247,11 +249,11 @@ class Outcome:
         search = self.search
         coordinates = search.problem.coordinates
 
-        def row(point: np.ndarray, height: float, se: float, starts: int) -> dict[str, Any]:
+        def row(point: np.ndarray, loglik: float, se: float, starts: int) -> dict[str, Any]:
             params = {name: float(x) for name, x in coordinates.to_natural(point).items()}
             return {
                 "params": params,
-                "loglik": float(height),
+                "loglik": float(loglik),
                 "loglik_se": float(se),
                 "starts": starts,
             }
@@ -269,9 +271,9 @@ class Outcome:
             if x.maximum
         ]
         lower = search.maxima[max(1, len(search.peaks)) :]
-        others = rivals + [(x.place.point, x.height, x.variance**0.5, x.starts) for x in lower]
+        others = rivals + [(x.place.point, x.loglik, x.variance**0.5, x.starts) for x in lower]
         return [
-            row(search.top, loglik, loglik_se, starts),
+            row(search.maximum, loglik, loglik_se, starts),
             *(row(*x) for x in sorted(others, key=lambda x: -x[1])),
         ]
 

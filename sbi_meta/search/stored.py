@@ -66,7 +66,7 @@ _SEARCH = (
     "ascents",
     "columns",
     "profiled",
-    "height",
+    "loglik",
     "is_metamodel_alone",
     "has_begun",
     "stopped_by",
@@ -244,18 +244,18 @@ def with_functions(
         _recognise(ledger)
         search = replace(search, ledger=ledger)
     if derived is not None:
-        problem = with_derived(search.problem, derived, search.top, search.estimate())
+        problem = with_derived(search.problem, derived, search.maximum, search.estimate())
         search = replace(search, problem=problem)
     return search
 
 
 def with_derived(
-    problem: Problem, derived: Derived, top: np.ndarray, stored: dict[str, float]
+    problem: Problem, derived: Derived, maximum: np.ndarray, stored: dict[str, float]
 ) -> Problem:
-    """The problem with those functions, which must give the `stored` values at the `top`."""
+    """The problem with those functions, which must give the `stored` values at the `maximum`."""
     given = choose_targets(problem.space, problem.start, derived)
     for name in derived:
-        if name not in stored or not np.isclose(given[name](top), stored[name], 1e-5):
+        if name not in stored or not np.isclose(given[name](maximum), stored[name], 1e-5):
             raise ValueError(
                 f"derived[{name!r}] is not a quantity of this fit. Give the functions that it "
                 "had; a new quantity needs a new call to infer."
@@ -293,6 +293,6 @@ def check_functions(search: Search) -> None:
 
 
 def without_stored(search: Search) -> Search:
-    """Less the derived quantities that have no function, whose values a new top would outdate."""
+    """Less the derived quantities with no function, whose values a new maximum would outdate."""
     targets = {name: x for name, x in search.problem.targets.items() if x.is_computable}
     return replace(search, problem=replace(search.problem, targets=targets), stored_estimate={})

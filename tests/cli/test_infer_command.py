@@ -90,3 +90,9 @@ def test_set_values_leave_a_simulator_its_doubts_and_its_particles(capsys):
 def test_bad_options_are_named(capsys, options, message):
     assert main([*COMMAND, *options.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_time_limit_prints_the_fit_so_far(capsys):
+    assert main([*COMMAND, "--vary", "a", "--set", "a=1", "--time-limit", "1e-9"]) == 0
+    assert "The time limit stopped the search" in capsys.readouterr().out
+    assert main([*COMMAND, "--vary", "a", "--set", "a=1", "--time-limit", "0"]) == 2

@@ -216,7 +216,7 @@ def test_runs_that_collapse_are_left_out_counted_and_doubted(seed):
     assert_interval(found, "a", Z.mean(), HALF_WIDTH)
     in_window = found["n_used"] + found.n_plunged
     assert abs(found.n_plunged - 0.1 * in_window) < 4 * np.sqrt(0.09 * in_window)
-    assert f"{found.n_plunged} plunged" in " ".join(str(found).split())
+    assert f"{found.n_plunged} lay far below" in " ".join(str(found).split())
 
 
 def positive_only(a):

@@ -267,3 +267,13 @@ def test_an_interruption_leaves_the_work_of_every_stage_on_the_error(searches, m
     assert first == [calls.count(ridges.EachUnit)] * UNITS
     assert sum(sizes.values()) == len(calls) - first[0]
     assert ("shared" in sizes and "unit 0" in sizes) == bool(searches)
+
+
+def test_a_time_limit_stops_every_stage_of_a_panel():
+    start = PANEL.expand({"slope": 0.0, "level": 3.0})
+    options = {"intervals": ["slope", "level[0]"], "method": "profile", "rng": 1, "workers": 1}
+    with pytest.warns(sbi.doubts.Doubt):
+        fit = sbi.infer(pm.loglik_simulator(PANEL), start, time_limit=1e-9, **options)
+    assert fit.budget < 300 and any("time limit" in str(doubt) for doubt in fit.doubts)
+    assert fit.interval("slope") == (-np.inf, np.inf)
+    assert "not_settled" in {doubt.kind for doubt in fit.doubts}

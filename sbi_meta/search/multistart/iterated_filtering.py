@@ -1,6 +1,6 @@
 """The first stages of a global search, by iterated filtering (Ionides and others, 2015).
 
-Far from the top, one pass with perturbed parameters gains as much as hundreds of plain filters.
+Far from the maximum, one pass with perturbed parameters gains as much as hundreds of plain filters.
 Near it the perturbations blur the model, so Newton's method takes over.
 """
 
@@ -96,7 +96,7 @@ def race_filters(
         progress=main.progress,
         tolerant=True,
     )
-    heights = np.array([ascent[-1] for ascent in ascents])
+    logliks = np.array([ascent[-1] for ascent in ascents])
     with runner:
         runner.announce("iterated filtering")
         for stage in range(_STAGES):
@@ -123,9 +123,9 @@ def race_filters(
             found = np.median(
                 np.nan_to_num(totals_of(rows), nan=-np.inf).reshape(-1, _REPLICATES), axis=1
             )
-            for k, point, height in zip(racing, moved, found, strict=True):
-                if height > heights[k] or (stage and np.isfinite(height)):
-                    points[k], heights[k] = point, height
-                ascents[k].append(float(heights[k]))
-            racing = sorted(racing, key=lambda k: -heights[k])[: max(len(racing) // 2, _FINALISTS)]
+            for k, point, loglik in zip(racing, moved, found, strict=True):
+                if loglik > logliks[k] or (stage and np.isfinite(loglik)):
+                    points[k], logliks[k] = point, loglik
+                ascents[k].append(float(logliks[k]))
+            racing = sorted(racing, key=lambda k: -logliks[k])[: max(len(racing) // 2, _FINALISTS)]
     return points, racing

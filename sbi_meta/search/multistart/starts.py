@@ -37,10 +37,10 @@ _SIDEWAYS_STEPS = 6
 
 @dataclass(frozen=True)
 class LocalMaximum:
-    """A local maximum, its rough height, and how many starts reached it."""
+    """A local maximum, its rough log-likelihood, and how many starts reached it."""
 
     place: Place
-    height: float
+    loglik: float
     variance: float
     starts: int
 
@@ -51,10 +51,10 @@ def find_maxima(
     """The distinct maxima, highest first; and each start's log-likelihood, step by step."""
     limit, rng = ledger.limit, ledger.runner.generator(2**31)
     ledger.limit = min(limit, ledger.count + allowance)
-    points, heights, multiple = _screen(
+    points, logliks, multiple = _screen(
         problem, ledger, precision, int(_SCREENING * allowance), rng
     )
-    ascents = [[height] for height in heights]
+    ascents = [[loglik] for loglik in logliks]
     racing = list(range(len(points)))
     if ledger.runner.abilities.has_iterated_filter and precision.is_unbiased:
         points, racing = race_filters(problem, ledger, points, ascents, multiple)
@@ -68,13 +68,13 @@ def find_maxima(
     ledger.limit += spare
     for k, climber in climbers.items():
         ascents[k] += climber.trace
-    best = max(counts, key=lambda k: climbers[k].height)
+    best = max(counts, key=lambda k: climbers[k].loglik)
     ends = [
-        LocalMaximum(x.step.model.place if x.step else x.place, x.height, x.variance, counts[k])
+        LocalMaximum(x.step.model.place if x.step else x.place, x.loglik, x.variance, counts[k])
         for k, x in climbers.items()
         if k in counts and (x.is_near_maximum or k == best)
     ]
-    maxima = _distinct(sorted(ends, key=lambda end: -end.height), ledger, effort)
+    maxima = _distinct(sorted(ends, key=lambda end: -end.loglik), ledger, effort)
     ledger.limit = limit
     return maxima, [np.array(ascent) for ascent in ascents]
 
@@ -99,9 +99,11 @@ def _screen(
         multiple = more
     totals = np.nan_to_num(totals, nan=-np.inf)
     neighbours = KDTree(unit).query(unit, min(2 * unit.shape[1] + 2, size))[1].reshape(size, -1)
-    is_hilltop = totals >= totals[neighbours].max(axis=1)
-    order = np.lexsort((-totals, ~is_hilltop))
-    count = np.clip(is_hilltop.sum(), min(8 + unit.shape[1], size, _MOST_STARTS), _MOST_STARTS)
+    is_highest_nearby = totals >= totals[neighbours].max(axis=1)
+    order = np.lexsort((-totals, ~is_highest_nearby))
+    count = np.clip(
+        is_highest_nearby.sum(), min(8 + unit.shape[1], size, _MOST_STARTS), _MOST_STARTS
+    )
     chosen = order[np.isfinite(totals[order])][:count]
     chosen = chosen[np.argsort(-totals[chosen])]
     return points[chosen], totals[chosen], multiple
@@ -124,7 +126,7 @@ def _race(climbers: dict[int, Climber], ledger: Ledger) -> dict[int, int]:
         ledger.together([climbers[k].climb(_STEPS_A_STAGE) for k in active[:affordable]], "race")
         if ledger.count == before:
             break
-        ranked = sorted(counts, key=lambda k: (k in resting, -climbers[k].height))
+        ranked = sorted(counts, key=lambda k: (k in resting, -climbers[k].loglik))
         for rank, k in enumerate(ranked):
             point = climbers[k].place.point
             ahead = (j for j in ranked[:rank] if j in counts and climbers[j].is_near_maximum)
@@ -141,7 +143,7 @@ def _distinct(ends: list[LocalMaximum], ledger: Ledger, effort: Effort) -> list[
     maxima = ends[:1]
     for end in ends[1:]:
         k = min(range(len(maxima)), key=lambda k: _distance(end.place, maxima[k].place.point))
-        is_relevant = end.height > maxima[0].height - _RELEVANT
+        is_relevant = end.loglik > maxima[0].loglik - _RELEVANT
         if ledger.run(_are_joined(maxima[k], end, effort, is_relevant=is_relevant), "tell apart"):
             maxima[k] = replace(maxima[k], starts=maxima[k].starts + end.starts)
         else:
@@ -157,13 +159,13 @@ def _are_joined(
     move = fold(higher.place.point, place.middle) - place.w
     w = place.w + np.outer(_CHORD, move)
     totals = yield from under_each(effort.seeds(2), place.to_points(w), place.noise)
-    heights = np.nan_to_num(totals, nan=-np.inf).max(axis=0)
-    floor = lower.height - _VALLEY - 3 * np.sqrt(lower.variance + place.noise.variance / 2)
-    if heights.min() >= floor or len(move) == 1 or not is_relevant:
-        return bool(heights.min() >= floor)
+    logliks = np.nan_to_num(totals, nan=-np.inf).max(axis=0)
+    floor = lower.loglik - _VALLEY - 3 * np.sqrt(lower.variance + place.noise.variance / 2)
+    if logliks.min() >= floor or len(move) == 1 or not is_relevant:
+        return bool(logliks.min() >= floor)
     across = place.axes @ perpendicular(move / place.errors**2 @ place.axes)
     climber = Climber(
-        replace(place, axes=across, point=place.to_points(w[heights.argmin()])), effort
+        replace(place, axes=across, point=place.to_points(w[logliks.argmin()])), effort
     )
     yield from climber.climb(_SIDEWAYS_STEPS)
-    return climber.height >= floor
+    return climber.loglik >= floor

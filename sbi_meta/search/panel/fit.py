@@ -1,6 +1,6 @@
 """A panel's intervals, from searches that each have few parameters.
 
-1. Iterated filtering comes near the top, and `ridges` finds each unit's best psi for every phi.
+1. Iterated filtering comes near the maximum, and `ridges` finds each unit's best psi for every phi.
 2. The shared phi is inferred from the whole panel, with each psi on its ridge. That is its profile.
 3. Each unit's psi is inferred together with phi from that unit alone, plus the other units' profile
    in phi. That is the sum of many terms, and is taken to be quadratic.
@@ -155,21 +155,21 @@ def fit_panel(
         )
     resting = [unit for unit in units if not (shared.dim or unit.coordinates)]
     with keeping_searches(parts, runner):
-        height = _height(resting, stages.fixed, runner.generator(0))
-        result = Parts(stages, parts, 2 * runner.count, is_settled, height).result()
+        loglik = _resting_loglik(resting, stages.fixed, runner.generator(0))
+        result = Parts(stages, parts, 2 * runner.count, is_settled, loglik).result()
     doubts.warn(result.doubts)
     return result
 
 
-def _height(
+def _resting_loglik(
     units: Sequence[Unit], fixed: Mapping[str, float], rng: np.random.Generator
 ) -> tuple[float, float]:
     """The log-likelihood of units in which nothing varies, and its error."""
-    height = variance = 0.0
+    loglik = variance = 0.0
     for unit in units:
         pieces = unit.simulator.batch([unit.own(fixed)] * _REPLICATES, [rng] * _REPLICATES)
         if np.isnan(totals := totals_of(pieces)).all():
             return -np.inf, np.nan
         own = average(totals, float(np.nanvar(totals)), is_unbiased=True)
-        height, variance = height + own[0], variance + own[1]
-    return height, variance**0.5
+        loglik, variance = loglik + own[0], variance + own[1]
+    return loglik, variance**0.5

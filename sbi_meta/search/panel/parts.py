@@ -132,13 +132,13 @@ class Parts:
     def result(self) -> InferResult:
         problem, home, fits = self.stages.problem, self.stages.home, self.fits
         params = self._params()
-        top = {x: (y, problem.targets[x].transform) for x, y in self._estimate().items()}
+        maximum = {x: (y, problem.targets[x].transform) for x, y in self._estimate().items()}
         given = {name: fits[part_of(home[name])] for name in problem.wanted}
         answers = {name: fit._answers[name] for name, fit in given.items()}
         first = next(iter(fits.values()))
-        heights = [first] if SHARED in fits else list(fits.values())
-        loglik = self.resting[0] + sum(fit.loglik for fit in heights)
-        error = float(np.hypot.reduce([self.resting[1], *(fit.loglik_se for fit in heights)]))
+        logliks = [first] if SHARED in fits else list(fits.values())
+        loglik = self.resting[0] + sum(fit.loglik for fit in logliks)
+        error = float(np.hypot.reduce([self.resting[1], *(fit.loglik_se for fit in logliks)]))
         share = {x: 2.0 if x == SHARED else 1 / len(self.stages.units) for x in fits}
         for name, fit in given.items():  # A unit's search leaves out the others' constant terms.
             if fit is not fits.get(SHARED) and isinstance(answer := answers[name], Profiled):
@@ -162,7 +162,7 @@ class Parts:
             n_failed=sum(fit.n_failed for fit in fits.values()),
             advice={name: fit.advice[name] for name, fit in given.items() if name in fit.advice},
             _answers=answers,
-            _top=top | {name: fit._top[name] for name, fit in given.items()},
+            _maximum=maximum | {name: fit._maximum[name] for name, fit in given.items()},
             _shortfalls={name: fit._shortfalls[name] for name, fit in given.items()},
             _search=self,
             doubts=self._doubts(),

@@ -74,7 +74,7 @@ def _degree(dim: int) -> int:
 def find_ridges(
     units: Sequence[Unit], shared: Coordinates, axes: np.ndarray, runner: Runner, rounds: int
 ) -> bool:
-    """Move the units' ridges to the top, from a window in phi of those `axes`. True if settled."""
+    """Move the ridges to the maximum, from a window in phi of those `axes`. True if settled."""
     size, rng = round_size(shared.dim, units), runner.generator()
     most = {unit.label: unit.simulator.precision * effort.MOST_MULTIPLE for unit in units}
     sized = 0

@@ -18,7 +18,7 @@ from sbi_meta.search.problem import Problem
 _WALK = 0.04  # Of the first window's reach: iterated filtering's step at each observation.
 _ITERATIONS, _SWARM, _COOLING = 40, 1000, 0.2
 _FIRST_WIDTH = 0.3  # Of that reach.
-_STEEPEST = 4.0  # The fall in log-likelihood, for each observation, over that reach.
+_STEEPEST = 4.0  # The drop in log-likelihood, for each observation, over that reach.
 _CUT, _MOST_CUTS = 3.0, 30
 _RIDGE = ("centre", "axes", "anchor", "slope", "bend", "gradient", "curvature")
 SHARED = "shared"
@@ -84,7 +84,7 @@ class OneUnit:
         self.space, self.releases_gil = stage.space_for(unit.varied), unit.simulator.releases_gil
         self.simulator, self.is_adjustable = unit.simulator, unit.simulator.is_adjustable
         self.precision = unit.simulator.precision
-        # At the top the gradients sum to zero, so the others' is minus this unit's.
+        # At the maximum the gradients sum to zero, so the others' is minus this unit's.
         values, vectors = np.linalg.eigh(stage.curvature - unit.curvature)
         self.curvature = vectors * np.minimum(values, 0) @ vectors.T
 
@@ -160,7 +160,7 @@ def _narrowed(
 
 
 def approach(problem: Problem, simulator: Any, rng: np.random.Generator) -> dict[str, float]:
-    """Values near the top, by iterated filtering."""
+    """Values near the maximum, by iterated filtering."""
     reach = dict(zip(problem.coordinates.names, problem.reach, strict=True))
     usual = float(np.median(problem.reach))
     steps = {name: _WALK * reach.get(name, usual) for name in problem.start}
@@ -169,7 +169,7 @@ def approach(problem: Problem, simulator: Any, rng: np.random.Generator) -> dict
 
 
 class Stages:
-    """The units' ridges, which begin level at the values `near` the top."""
+    """The units' ridges, which begin level at the values `near` the maximum."""
 
     def __init__(
         self, problem: Problem, simulator: Any, home: Homes, near: dict[str, float]

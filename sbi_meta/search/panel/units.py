@@ -1,7 +1,7 @@
 """One unit of a panel, and the ridge of its own parameters psi given the shared ones phi."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,7 @@ class Unit:
     bend: np.ndarray
     gradient: np.ndarray
     curvature: np.ndarray
-    noise: float = 0.0
+    noise: float = field(default=0.0, kw_only=True)
 
     @property
     def varied(self) -> tuple[str, ...]:

@@ -109,7 +109,7 @@ class Profiled:
         ]
         return np.vstack([np.full(len(levels), self.main.estimate_error), np.transpose(rows)])
 
-    def unsteadiness(self, level: float) -> float:
+    def relative_error(self, level: float) -> float:
         return float(self.main.relative_errors(level).max()) if self.is_settled else 0.0
 
     def least_pvalues(self) -> np.ndarray:
@@ -170,7 +170,7 @@ def check_profiles(
     walled = [name for name, x in answers.items() if "wall" in x.kinds(level)]
     short = [name for name, x in answers.items() if x.least_pvalues().max() > 1 - level]
     even = [name for name, x in answers.items() if "level" in x.kinds(level)]
-    shares = {name: x.unsteadiness(level) for name, x in answers.items() if name not in even}
+    shares = {name: x.relative_error(level) for name, x in answers.items() if name not in even}
     rough = {name: share for name, share in shares.items() if share > _ROUGH}
     split = [name for name, x in answers.items() if len(x._spans(level)) > 1]
     found: list[doubts.Doubt] = []

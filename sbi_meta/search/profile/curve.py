@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from sbi_meta.core.transforms import Transform
-from sbi_meta.search.effort import unsteadiness
+from sbi_meta.search.effort import relative_error
 from sbi_meta.search.profile.place import Place, fold
 from sbi_meta.search.profile.point import Point
 from sbi_meta.search.profile.side import End, Side
@@ -120,7 +120,7 @@ class Curve:
     def relative_errors(self, level: float) -> np.ndarray:
         ends = [self.end(sign, level) for sign in SIGNS]
         values, errors = np.array([(end.value, end.error) for end in ends]).T
-        return unsteadiness(self.transform, self.maximum.value, values, errors)
+        return relative_error(self.transform, self.maximum.value, values, errors)
 
     def pvalues(self, nulls: np.ndarray) -> np.ndarray:
         """For estimation-scale values of the quantity. They agree with the ends at every level."""
@@ -175,14 +175,14 @@ class Curve:
 
     def surroundings(self, point: Point) -> Place:
         """The point's place, with one more axis: along the path that this profile took."""
-        place, top = point.place, self.maximum
-        others = [x for x in [top, *self.points] if np.isfinite(x.loglik)]
+        place, maximum = point.place, self.maximum
+        others = [x for x in [maximum, *self.points] if np.isfinite(x.loglik)]
         # The nearest that is far enough for its direction not to be noise.
         gaps = np.array([abs(x.value - point.value) for x in others])
-        gaps[gaps <= abs(point.value - top.value) / 4] = np.inf
+        gaps[gaps <= abs(point.value - maximum.value) / 4] = np.inf
         move = fold(others[int(gaps.argmin())].place.point, place.middle) - place.w
-        if not (length := np.abs(move / top.place.errors).max()) > 0:
-            return replace(place, axes=top.place.axes)
+        if not (length := np.abs(move / maximum.place.errors).max()) > 0:
+            return replace(place, axes=maximum.place.axes)
         return replace(place, axes=np.column_stack([place.axes, move / length]))
 
     def ridge(self) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:

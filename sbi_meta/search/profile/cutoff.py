@@ -28,31 +28,33 @@ _NOISY_PIECE = 0.25  # A variance for each piece that marks a one-draw simulator
 
 def robust_cutoff(curve: Curve, level: float, sizes: np.ndarray) -> Cutoff:
     """From the points about both ends."""
-    root, top = curve.root(level), curve.maximum
+    root, maximum = curve.root(level), curve.maximum
     near = [
         point
         for side in map(curve.side, SIGNS)
         for point, own in zip(side.points, side.roots, strict=True)
         if root / 2 < own < 2 * root and point.gain < own**2 / 4
-        if point.place.noise.variance < _NOISIER * max(top.place.noise.variance, 1.0)
+        if point.place.noise.variance < _NOISIER * max(maximum.place.noise.variance, 1.0)
     ]
     ends = [curve.end(sign, level) for sign in SIGNS]
-    lower, upper = (abs(end.value - top.value) + 1e-300 for end in ends)
+    lower, upper = (abs(end.value - maximum.value) + 1e-300 for end in ends)
     is_closed = all(end.kind == "cutoff" for end in ends)
-    return from_blocks(top, near, sizes, abs(np.log(upper / lower)) if is_closed else np.inf)
+    return from_blocks(maximum, near, sizes, abs(np.log(upper / lower)) if is_closed else np.inf)
 
 
-def from_blocks(top: Point, points: list[Point], sizes: np.ndarray, lopsidedness: float) -> Cutoff:
-    """`lopsidedness` is the log of the ratio of the ends' distances from the maximum `top`."""
+def from_blocks(
+    maximum: Point, points: list[Point], sizes: np.ndarray, lopsidedness: float
+) -> Cutoff:
+    """`lopsidedness` is the log of the ratio of the ends' distances from the maximum `maximum`."""
     if not points or (blocks := len(sizes)) < 3:
         return Cutoff()
-    shares, even = np.array([top.pieces - x.pieces for x in points]), sizes / sizes.sum()
+    shares, even = np.array([maximum.pieces - x.pieces for x in points]), sizes / sizes.sum()
     noises = np.array([x.pieces_noise for x in points])
     deviations = shares - np.outer(shares.sum(axis=1), even)
     # Simulations that miss the maximum by a gain lessen each drop by it, and add to the scatter as
     # if they had raised it. A point's own miss adds to both alike, and does no harm.
-    drops = shares.sum(axis=1) + 2 * top.gain
-    signals = (deviations**2).sum(axis=1) * blocks / (blocks - 1) - noises - top.pieces_noise
+    drops = shares.sum(axis=1) + 2 * maximum.gain
+    signals = (deviations**2).sum(axis=1) * blocks / (blocks - 1) - noises - maximum.pieces_noise
     # Far along a bent ridge, the blocks differ for other reasons than the data's randomness.
     own = signals / drops.clip(1e-300)
     is_usual = own <= _STRAY * abs(np.sort(own)[(len(own) - 1) // 2])
@@ -63,10 +65,10 @@ def from_blocks(top: Point, points: list[Point], sizes: np.ndarray, lopsidedness
         return Cutoff()
     factor = max(weights @ signals, total / 10) / (2 * drop)
     df = min(blocks - 1, 2 / max(squares @ squares / total**2 - 1 / blocks, 1e-300))
-    of_top, of_rest = top.variance / drop**2, weights**2 @ noises / drop**2
-    unsure = of_top + of_rest + np.interp(lopsidedness, (0, 1), _NOT_QUADRATIC) ** 2
+    of_maximum, of_rest = maximum.variance / drop**2, weights**2 @ noises / drop**2
+    unsure = of_maximum + of_rest + np.interp(lopsidedness, (0, 1), _NOT_QUADRATIC) ** 2
     firm_df = 2 / (2 / df + unsure)
-    is_one_draw = top.place.noise.variance > _NOISY_PIECE * sizes.sum() and df >= _LEAST_DF
+    is_one_draw = maximum.place.noise.variance > _NOISY_PIECE * sizes.sum() and df >= _LEAST_DF
 
     def believed(factor: float) -> Cutoff:
         # At a bound the drop has a linear part, which has no scatter.
@@ -79,7 +81,7 @@ def from_blocks(top: Point, points: list[Point], sizes: np.ndarray, lopsidedness
 
     # The same simulations give F and place the ends, so the cut-off has Monte Carlo errors too.
     of_rest += 4 * (weights**2 * noises) @ deviations**2 @ (even + squares / total) / 2 / total**2
-    error = np.sqrt(of_top + of_rest)
+    error = np.sqrt(of_maximum + of_rest)
     low, high = (believed(factor * np.exp(x)).root(0.95) for x in (-error, error))
-    errors = np.sqrt([of_top, of_rest]) * abs(np.log(high / low)) / max(2 * error, 1e-300)
+    errors = np.sqrt([of_maximum, of_rest]) * abs(np.log(high / low)) / max(2 * error, 1e-300)
     return believed(factor)._replace(errors=tuple(errors.tolist()))

@@ -32,7 +32,7 @@ _OFF_RIDGE = 2.0  # How far a step may fall below its prediction.
 _CORRECTIONS = 5  # Newton steps at one point.
 _HOPELESS = 25.0  # Times the variance at the maximum: the filter has failed, whatever its mean.
 _STALLED = 1e-3  # Of the distance covered: a derived quantity that gains less is at its edge.
-_CLIFF = 0.01  # Of the distance from the maximum: a fall within it is a jump.
+_CLIFF = 0.01  # Of the distance from the maximum: a drop within it is a jump.
 _FAR_TO_BOUND, _FAR_TO_INFINITY = 7.0, 10.0  # Past both start and maximum: 1,000 and 20,000 times.
 _FAR_PLAIN = 1e3  # Times the start. A profile that is level so far out is taken to stay level,
 _UNBOUNDED = (30.0, 1e5)  # though never before or after these many standard errors.
@@ -79,8 +79,8 @@ class EndSolver:
 
     def add(self, place: Place, error: float) -> Task[None]:
         """Maximise over the other parameters from `place`, measure the result, and keep it."""
-        value, top, step = float(self.target(place.point)), self.curve.maximum, None
-        constraint = Constraint(self.target, value, top.place.errors)
+        value, maximum, step = float(self.target(place.point)), self.curve.maximum, None
+        constraint = Constraint(self.target, value, maximum.place.errors)
         dim = place.axes.shape[1]
         for _ in range(_CORRECTIONS if dim else 0):
             step = yield from newton_step(
@@ -89,14 +89,14 @@ class EndSolver:
                 self.effort,
                 enough=error,
                 # The scores stand in for a full measurement of the curvature, if there are any.
-                is_full=len(top.pieces) < dim,
+                is_full=len(maximum.pieces) < dim,
                 constraint=None if self.target.index is not None else constraint,
             )
             if step is None or step.is_level:
                 break
             place = step.place
         found = yield from self.measure(step.model.place if step else place, error)
-        most = _HOPELESS * max(top.place.noise.variance, 1.0)
+        most = _HOPELESS * max(maximum.place.noise.variance, 1.0)
         if self.gauge.is_unbiased and found.place.noise.variance > most:
             found = replace(found, loglik=-np.inf, variance=0.0)
         elif step and found.loglik > -np.inf:
@@ -229,10 +229,12 @@ class EndSolver:
     @cached_property
     def _units(self) -> np.ndarray:
         """How far the quantity moves in a standard error either way from the maximum."""
-        top = self.curve.maximum
-        slopes = gradient(self.target, top.place, top.place.errors) @ top.place.axes
-        values = self.target(top.place.around(np.outer([-1, 1], slopes / (hypot(*slopes) or 1.0))))
-        return np.nan_to_num(np.abs(values - top.value))
+        maximum = self.curve.maximum
+        slopes = gradient(self.target, maximum.place, maximum.place.errors) @ maximum.place.axes
+        values = self.target(
+            maximum.place.around(np.outer([-1, 1], slopes / (hypot(*slopes) or 1.0)))
+        )
+        return np.nan_to_num(np.abs(values - maximum.value))
 
     def _limit(self, side: Side) -> float | None:
         """The edge of the quantity's range, if the points have as good as reached it."""
@@ -259,9 +261,11 @@ class EndSolver:
 
     def _edge(self, last: Point) -> float:
         """Where a derived quantity stops, with the parameters that run to a bound put on it."""
-        place, top = last.place, self.curve.maximum.place
-        is_far = np.isfinite(place.limits) & (np.abs(place.point - top.point) > _FAR_TO_BOUND / 2)
-        bounds = np.where(is_far, np.sign(place.point - top.point), place.bounds_reached)
+        place, maximum = last.place, self.curve.maximum.place
+        is_far = np.isfinite(place.limits) & (
+            np.abs(place.point - maximum.point) > _FAR_TO_BOUND / 2
+        )
+        bounds = np.where(is_far, np.sign(place.point - maximum.point), place.bounds_reached)
         edge = float(self.target(np.where(bounds, 1e3 * bounds, place.point)))
         gain = self.sign * (edge - last.value)
         close = _CLIFF * max(abs(last.value - self.curve.maximum.value), self._units.max())

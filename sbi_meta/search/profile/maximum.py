@@ -26,19 +26,19 @@ class Climber:
     ----------
     step : Step or None
         The last.
-    height, variance : float
+    log-likelihood, variance : float
         The mean simulated log-likelihood at its centre, and the variance of that.
     trace : list of float
-        That height after each step.
+        That log-likelihood after each step.
     """
 
     def __init__(self, place: Place, effort: Effort, error: float | None = None) -> None:
         self.place, self.effort, self.dim = place, effort, place.axes.shape[1]
-        self.height, self.variance, self.has_arrived = -np.inf, 0.0, False
+        self.loglik, self.variance, self.has_arrived = -np.inf, 0.0, False
         self.step: Step | None = None
         self.trace: list[float] = []
         self._path: list[np.ndarray] = []  # The points that it has risen from.
-        self._reached = -np.inf  # The height after the last move.
+        self._reached = -np.inf  # The log-likelihood after the last move.
         self._is_near = error is not None
         self._idle = int(self._is_near)  # Steps since the last progress.
         self._slope_variance = slope_variance_for(error or np.inf, self.dim)
@@ -49,8 +49,8 @@ class Climber:
 
     @property
     def promise(self) -> float:
-        """Its height if the last rise were to repeat, so that a slow starter is not dropped."""
-        return self._reached + max(self._reached - self.height, 0.0) if self.trace else -np.inf
+        """Its log-likelihood if the last rise were to repeat, so that a slow starter is kept."""
+        return self._reached + max(self._reached - self.loglik, 0.0) if self.trace else -np.inf
 
     @property
     def cost(self) -> int:
@@ -77,9 +77,9 @@ class Climber:
                 self.has_arrived = not (yield from self._leave_failure())
                 continue
             self.step, self.place, model = step, step.place, step.model
-            self.height, self._reached = model.mean, model.mean + step.rise
+            self.loglik, self._reached = model.mean, model.mean + step.rise
             self.variance = model.place.noise.variance / model.seeds
-            self.trace.append(self.height)
+            self.trace.append(self.loglik)
             if step.rise:
                 self._path.append(model.place.point)
                 self._idle = 0

@@ -88,18 +88,18 @@ class Gauge:
 
     def measure(self, place: Place, error: float, series: int, effort: Effort) -> Task[Point]:
         """The log-likelihood at `place`, with about that standard `error`. It has no value yet."""
-        top, noise, count = self.maximum, place.noise, 0
+        maximum, noise, count = self.maximum, place.noise, 0
         here = there = np.empty((0, len(self._starts)))
-        each = noise.of_difference if top else noise.variance
+        each = noise.of_difference if maximum else noise.variance
         least = _LEAST_SEEDS if each > error**2 / 100 else 2
         wanted = max(round(min(max(each / error**2 / 2, least), effort.most / 4)), 2)
         while wanted > count:
             seeds = self._first_seed + 2**24 * series + np.arange(count, wanted)
-            seeds = seeds if top else effort.seeds(len(seeds))
+            seeds = seeds if maximum else effort.seeds(len(seeds))
             new = yield from self._simulate(place.point, seeds, noise.multiple)
             here, there, count = np.vstack([here, new[0]]), np.vstack([there, new[1]]), wanted
             totals = without_outliers(raw := totals_of(here))
-            reference = without_outliers(totals_of(there)) if top else None
+            reference = without_outliers(totals_of(there)) if maximum else None
             found = estimate(totals, reference, noise, is_unbiased=self.is_unbiased)
             ahead = effort.with_particles_for(found.noise, has_failed=np.isnan(totals).any())
             if ahead.multiple > 2 * noise.multiple and found.value > -np.inf:
@@ -112,10 +112,10 @@ class Gauge:
         failed = int(np.isnan(raw).sum())
         return Point(
             np.nan,
-            found.value + (top.loglik - top.gain if top else 0.0),
+            found.value + (maximum.loglik - maximum.gain if maximum else 0.0),
             found.variance,
             replace(place, noise=ahead),
-            gaps.mean(axis=0) + (top.pieces if top else 0.0),
+            gaps.mean(axis=0) + (maximum.pieces if maximum else 0.0),
             float(gaps.var(axis=0).sum() / max(len(gaps) - 1, 1)),
             (failed, int(np.isnan(totals).sum()) - failed, count),
         )
@@ -124,14 +124,20 @@ class Gauge:
         self, point: np.ndarray, seeds: np.ndarray, multiple: float
     ) -> Task[tuple[np.ndarray, np.ndarray]]:
         """The sums over blocks at `point` and at the maximum, a row for each seed."""
-        top, known = self.maximum, self._at_maximum
-        new = [x for x in seeds.tolist() if top and (multiple, x) not in known]
-        other = point if top is None else top.place.point if top.centre is None else top.centre
+        maximum, known = self.maximum, self._at_maximum
+        new = [x for x in seeds.tolist() if maximum and (multiple, x) not in known]
+        other = (
+            point
+            if maximum is None
+            else maximum.place.point
+            if maximum.centre is None
+            else maximum.centre
+        )
         points = np.repeat([point, other], [len(seeds), len(new)], axis=0)
         rows = yield Request(points, multiple, np.r_[seeds, np.array(new, int)])
         with np.errstate(invalid="ignore", over="ignore"):
             here, there = np.split(np.add.reduceat(rows, self._starts, axis=1), [len(seeds)])
-        if top is None:
+        if maximum is None:
             return here, np.zeros_like(here)
         known |= {(multiple, x): y for x, y in zip(new, there, strict=True)}
         return here, np.array([known[multiple, x] for x in seeds.tolist()])

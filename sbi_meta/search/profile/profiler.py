@@ -101,7 +101,7 @@ class Profiler:
     That suits the noise, unless the search `is_budgeted` and so may spend all that it has.
 
     If it `is_robust`, the blocks of observations, of these `sizes`, may overrule the chi-squared
-    cut-off. `start` is the user's. Any of the `parameters` may be profiled roughly, to show the way.
+    cut-off. `start` is the user's. Any of the `parameters` may be profiled roughly, as a guide.
     """
 
     targets: Mapping[str, Target]
@@ -161,7 +161,7 @@ class Profiler:
                 else centre.noise.variance <= USABLE_VARIANCE
             )
             known.is_coupled = centre.noise.is_coupled
-        found: Point | None = Point(np.nan, climber.height, 0.0, centre, 0.0 * self.sizes)
+        found: Point | None = Point(np.nan, climber.loglik, 0.0, centre, 0.0 * self.sizes)
         if not known.is_coupled or known.maximum is not None:
             task = self._gauge(known).measure(centre, self.maximum_error, 0, self._effort(6))
             found = self.ledger.run(task, "maximum")
@@ -184,12 +184,15 @@ class Profiler:
         peak.maximum, peak.place = found, found.place
         peak.estimate_variance = min(estimate_variance, 1.0)
         for name, target in self._profiled(peak).items():
-            top = replace(found, value=float(target(peak.place.point)))
-            curve = peak.curves.setdefault(name, Curve(target.transform, top))
+            maximum = replace(found, value=float(target(peak.place.point)))
+            curve = peak.curves.setdefault(name, Curve(target.transform, maximum))
             moved = target(
                 peak.place.around(np.sqrt(peak.estimate_variance) * np.eye(len(self.start)))
             )
-            curve.maximum, curve.estimate_error = top, float(np.linalg.norm(moved - top.value))
+            curve.maximum, curve.estimate_error = (
+                maximum,
+                float(np.linalg.norm(moved - maximum.value)),
+            )
 
     def _effort(self, times: float = 1.0) -> Effort:
         return replace(self.effort, most=times * request_size(self.ledger.left, len(self.targets)))

@@ -3,7 +3,7 @@
 The polynomial's interval is right if the search found a maximum, the polynomial fits its window,
 the ridge stays in that window out to both ends, and many blocks inform the quantity. Each
 objection says how rough a profile may be and still be the better answer: the standard error of
-its heights, against a cut-off of 1.92.
+its log-likelihoods, against a cut-off of 1.92.
 """
 
 from typing import NamedTuple
@@ -23,7 +23,7 @@ _CLEAR_MISFIT = 20.0  # Noise variances of excess in the residual sum of squares
 
 class Objection(NamedTuple):
     reason: str
-    blur: float
+    profile_error: float
 
 
 NO_INTERVAL = Objection("the window gave no interval", 2.0)
@@ -60,7 +60,7 @@ def objection(
         return NOISE
     if blocks < _ENOUGH_BLOCKS:
         return SOME_BLOCKS
-    return UNSTEADY_ENDS if wants_steady and answer.unsteadiness(level) > UNSTEADY else None
+    return UNSTEADY_ENDS if wants_steady and answer.relative_error(level) > UNSTEADY else None
 
 
 def spread(answer: Fitted, level: float) -> float:

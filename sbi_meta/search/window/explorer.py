@@ -5,8 +5,8 @@ Each round ends in one of these phases, which the record of rounds names.
 ==========  ================================================================================
 lost        Too few simulations worked for a fit. Close in on those that did.
 narrowing   No polynomial describes the window. Shrink it, going by the points' ranks.
-travelling  The top lies outside. Step uphill, and stretch.
-sizing      The top is inside. Follow the curvature, and take the least size that will do.
+travelling  The maximum lies outside. Step uphill, and stretch.
+sizing      The maximum is inside. Follow the curvature, and take the least size that will do.
 settled     The window has stopped changing. Fill it.
 ==========  ================================================================================
 """
@@ -48,7 +48,7 @@ _CENTRAL, _RARE, _TROUBLED_NOISE = (
     12.0,
 )  # Radii; a share of them; the least variance then.
 _OUTLIER_PASSES = 8
-_LEAST_KEPT = 0.6  # If more than the rest seem to plunge, it is the fit that is wrong.
+_LEAST_KEPT = 0.6  # If more than the rest seem to be outliers, it is the fit that is wrong.
 
 
 def _smallest_round(dim: int) -> int:
@@ -102,11 +102,11 @@ class Explorer:
             self.phase = "sizing"
 
     @property
-    def is_near_top(self) -> bool:
+    def is_near_maximum(self) -> bool:
         return self.phase in ("sizing", "settled")
 
     def central_noise(self) -> float:
-        """The variance of a simulation near the top. Plunges show that it is more than it seems."""
+        """The variance of a simulation near the maximum. Outliers show that it is understated."""
         if self.survey is None:
             return 0.0
         near = self.window.holds(self.points, _CENTRAL)
@@ -121,7 +121,7 @@ class Explorer:
         smallest = _smallest_round(self.dim)
         left, reserve = budget, max(round(_RESERVE * budget), smallest)
         while left:
-            pilot = max(smallest, budget // (_PILOTS_NEAR if self.is_near_top else _PILOTS_FAR))
+            pilot = max(smallest, budget // (_PILOTS_NEAR if self.is_near_maximum else _PILOTS_FAR))
             if self.phase != "settled" and left - pilot >= reserve:
                 size = pilot
             else:  # In parts, so that the window can still be corrected.
@@ -145,10 +145,10 @@ class Explorer:
     def finished(self) -> Self:
         """A copy with the final `weights`."""
         final = copy.copy(self)
-        used, final.survey = final._look()
+        used, final.survey = final._survey_inside()
         if (cleared := final._cleared(final.window)) is not final.window:
             final.window = cleared
-            used, final.survey = final._look()
+            used, final.survey = final._survey_inside()
         final.weights = used.astype(float)
         if final.survey is not None:
             final.weights[used] = final.survey.fit.w / final.survey.fit.w.max()
@@ -179,7 +179,7 @@ class Explorer:
 
     def _steer(self, left: int) -> None:
         window, was_settled = self.window, self.phase == "settled"
-        used, survey = self._look()
+        used, survey = self._survey_inside()
         proposed, self.phase = self._propose(survey, used, left)
         if survey is not None:  # In the coordinates' own units, which outlast the window.
             self.error_axes = window.axes @ survey.error_axes
@@ -217,8 +217,8 @@ class Explorer:
     def _cleared(self, window: Window) -> Window:
         return clear_of_failures(window, self.points, self.failed | self.is_outlier)
 
-    def _look(self) -> tuple[np.ndarray, Survey | None]:
-        """Survey the window without the simulations that plunged, worst first."""
+    def _survey_inside(self) -> tuple[np.ndarray, Survey | None]:
+        """Survey the window without the simulations that are outliers, worst first."""
         inside = self.window.holds(self.points) & ~self.failed
         used, survey = inside, self._survey(inside)
         for _ in range(_OUTLIER_PASSES):

@@ -20,7 +20,7 @@ from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.results.answers import Answer
 from sbi_meta.results.metamodel import Ends, check_reach, check_shapes, interval_columns
 from sbi_meta.results.profile import ProfileResult, fitted_profile
-from sbi_meta.search.effort import unsteadiness
+from sbi_meta.search.effort import relative_error
 from sbi_meta.search.window import verdict
 from sbi_meta.search.window.advice import advise
 from sbi_meta.search.window.errors import simulation_errors
@@ -81,10 +81,10 @@ class Fitted:
             self._errors[key] = errors
         return self._errors[key]
 
-    def unsteadiness(self, level: float) -> float:
+    def relative_error(self, level: float) -> float:
         levels = np.array([level])
         ends, errors = np.ravel(self.ends(levels)[:2]), self.errors(levels)[1:, 0]
-        return float(unsteadiness(self.transform, self.estimate, ends, errors).max())
+        return float(relative_error(self.transform, self.estimate, ends, errors).max())
 
     def advice(self) -> dict:
         (lower,), (upper,), _ = self.fitted_ends(np.array([0.95]))
@@ -168,14 +168,14 @@ class WindowFit:
         self._answers: dict[str, Fitted] = {}
 
     @property
-    def top(self) -> np.ndarray:
+    def maximum(self) -> np.ndarray:
         return self.analysis.slope.estimate
 
     @property
-    def _nearest_top(self) -> int:
+    def _nearest_maximum(self) -> int:
         window, points = self.explorer.window, self.explorer.points
         return int(
-            np.linalg.norm(window.to_unit(points) - window.to_unit(self.top), axis=1).argmin()
+            np.linalg.norm(window.to_unit(points) - window.to_unit(self.maximum), axis=1).argmin()
         )
 
     def answer(self, name: str) -> Fitted:
@@ -195,7 +195,7 @@ class WindowFit:
         if self.undetermined.any() or used.sum() < _MOSTLY_DEFINED * np.count_nonzero(
             explorer.weights
         ):
-            return Unanswered(self.analysis, name, transform, float(values[self._nearest_top]))
+            return Unanswered(self.analysis, name, transform, float(values[self._nearest_maximum]))
         points = explorer.points[used]
         x = np.column_stack([np.ones(len(points)), (points - points.mean(0)) / points.std(0)])
 

@@ -34,7 +34,7 @@ def _logs(squares: np.ndarray) -> np.ndarray:
 
 
 def log_variance(z: np.ndarray, squares: np.ndarray) -> Fit:
-    """A gamma regression with log link, so that a noisy rim does not set the slope at the top."""
+    """A gamma regression with log link, so that a noisy rim does not set the central slope."""
     ones, logs = np.ones(len(z)), _logs(squares)
     fit = Fit(z, logs - _LOG_CHI2_MEAN, ones)
     for _ in range(_SCORING_STEPS):

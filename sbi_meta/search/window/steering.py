@@ -3,8 +3,8 @@
 import numpy as np
 
 from sbi_meta.metamodel.fit import Fit
+from sbi_meta.metamodel.maximum import ascent_step, climb
 from sbi_meta.metamodel.robust import affordable_degree
-from sbi_meta.metamodel.summit import ascent_step, climb
 from sbi_meta.search.effort import USUAL_BUDGET
 from sbi_meta.search.window.survey import Survey, with_floor
 from sbi_meta.search.window.window import MARGIN, Window, design_variances
@@ -16,14 +16,14 @@ _STANDARD_ERRORS = 3.0  # That the window should span on each side.
 
 # Travelling. Lengths are in radii of the present window.
 _LONGEST_STEP = 2.0  # A quadratic says little further out.
-_AT_RIM = 0.99  # A step so long means that the top is outside.
+_AT_RIM = 0.99  # A step so long means that the maximum is outside.
 _STRETCH = 1.5  # Times the step: the next window reaches back over the last.
 _ACROSS = (
     0.8,
     2.0,
-)  # The curvature on the way up says little of that at the top, so hardly shrink.
-_LOPSIDED = 0.1  # Beyond this, the higher terms and not the quadratic locate the top.
-_CLEAR_GAIN = 2.0  # Standard errors by which they must improve on the quadratic's top otherwise.
+)  # The curvature on the way up says little of that at the maximum, so hardly shrink.
+_LOPSIDED = 0.1  # Beyond this, the higher terms and not the quadratic locate the maximum.
+_CLEAR_GAIN = 2.0  # Standard errors by which they must otherwise beat the quadratic's maximum.
 
 # Sizing.
 _FASTEST_SHRINKING = 0.02
@@ -114,18 +114,18 @@ def close_in(window: Window, u: np.ndarray, totals: np.ndarray) -> Window:
 
 
 def _step(survey: Survey, longest: float) -> np.ndarray:
-    """Towards the quadratic's top, or the polynomial's where that is clearly elsewhere."""
+    """Towards the quadratic's maximum, or the polynomial's where that is clearly elsewhere."""
     fit = survey.fit
     step = ascent_step(survey.gradient, -survey.curvature, longest)
     if survey.lopsidedness > _LOPSIDED:
-        top, found = climb(fit, np.zeros(fit.dim), 1.0)
+        maximum, found = climb(fit, np.zeros(fit.dim), 1.0)
         if found:
-            return top
+            return maximum
     if fit.basis.degree > 2 and np.linalg.norm(step) < 1 and not survey.weakest_is_noise:
-        top, _ = climb(fit, step, 1.0)
-        x = fit.basis.values(top) - fit.basis.values(step)
+        maximum, _ = climb(fit, step, 1.0)
+        x = fit.basis.values(maximum) - fit.basis.values(step)
         if x @ fit.coefficients > _CLEAR_GAIN * np.sqrt(survey.noise * x @ fit.U @ x):
-            return top
+            return maximum
     return step
 
 
@@ -134,7 +134,7 @@ def steer(
 ) -> tuple[Window, bool]:
     """The next window, and whether it was chosen in order to travel uphill.
 
-    Near the top it grows by at most `growth`. With `hurry`, it may take a longer step.
+    Near the maximum it grows by at most `growth`. With `hurry`, it may take a longer step.
     """
     fit = survey.fit
     step = _step(survey, _LONGEST_STEP * (2 if hurry and not survey.misfit and fit.dim == 1 else 1))

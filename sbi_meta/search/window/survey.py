@@ -41,7 +41,7 @@ def with_floor(matrix: np.ndarray, floor: float) -> np.ndarray:
     return (vectors * np.maximum(values, floor)) @ vectors.T
 
 
-def plunged(totals: np.ndarray) -> np.ndarray:
+def outliers(totals: np.ndarray) -> np.ndarray:
     """Which values lie further below the median than any quadratic or noise would put them."""
     middle, best = quantiles(totals, 0.5, 1)
     return (middle - totals > _PLUNGE * (best - middle)) & (best > middle)
@@ -111,7 +111,7 @@ class Survey:
             self.misfit = 0.0
         middle, good, best = quantiles(y, 0.5, 0.75, 1)
         # Values that blow up at a few points pass for noise, but lie far below all the rest.
-        self.is_outlier = plunged(y) & (self.noise + self.misfit > _GROSS * (best - middle) ** 2)
+        self.is_outlier = outliers(y) & (self.noise + self.misfit > _GROSS * (best - middle) ** 2)
         hides_the_top = self.misfit > max(_HIDING[0] * (best - good) ** 2, _HIDING[1] * self.noise)
         self.is_gross = (
             self.misfit > _GROSS * self.variation or self.is_outlier.any() or hides_the_top

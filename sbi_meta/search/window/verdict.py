@@ -13,7 +13,7 @@ from sbi_meta.search.window.noise import LEAST_FREEDOM, has_long_lower_tail
 from sbi_meta.search.window.survey import with_floor
 
 FLAT = 0.1  # In the window's units, a curvature below this share of the largest is unresolved.
-FEW_BLOCKS = 4.0  # With fewer, fitting the top leaves next to no scatter in their slopes.
+FEW_BLOCKS = 4.0  # With fewer, fitting the maximum leaves next to no scatter in their slopes.
 RARE_OUTLIERS = 0.01  # A share of the simulations that can be left out without a doubt.
 _NEAR = 0.8  # Of the window's radius. Trouble further out is the edge of the usable range.
 _PROBES = (1.0, 0.7)  # Of the way to the rim, which may itself be too noisy to tell.
@@ -24,31 +24,31 @@ _DRIFTED = 2.0  # On the estimation scale: so long a climb to level ground was t
 _CLEAR = 3.0  # Standard errors by which the fit must fall.
 
 
-def _falls(explorer: Explorer, analysis: Analysis, found: bool) -> np.ndarray:
+def _drops(explorer: Explorer, analysis: Analysis, found: bool) -> np.ndarray:
     """How clearly each parameter's profile falls to either edge of the window, as z scores."""
     sample, fit, window = analysis.sample, analysis.fit, explorer.window
     u = window.to_unit(sample.points)
     hessian = Fit(u, fit.y, fit.w).hessian(np.zeros(fit.dim))
     curvature = with_floor(-hessian, FLAT * np.abs(hessian).max() + 1e-300)
-    top = np.zeros(fit.dim)
+    maximum = np.zeros(fit.dim)
     if found:
         assert analysis.anchor is not None
-        top = window.to_unit(sample.to_theta(analysis.anchor))
+        maximum = window.to_unit(sample.to_theta(analysis.anchor))
     rounding = 1e-12 * np.abs(fit.y).max() + 1e-300
     scores = np.empty((fit.dim, 2))
     for k, ridge in enumerate(np.linalg.solve(curvature, window.axes.T).T):
         ridge = ridge / np.linalg.norm(ridge)
-        along = top @ ridge
-        steps = -along + np.array([-1, 1]) * np.sqrt(max(along**2 + 1 - top @ top, 0.0))
+        along = maximum @ ridge
+        steps = -along + np.array([-1, 1]) * np.sqrt(max(along**2 + 1 - maximum @ maximum, 0.0))
         steps = np.outer(_PROBES, steps).ravel()
-        ends = sample.to_z(window.from_unit(np.vstack([top, top + np.outer(steps, ridge)])))
+        ends = sample.to_z(window.from_unit(np.vstack([maximum, maximum + np.outer(steps, ridge)])))
         values = fit.basis.values(ends)
         x = values[0] - values[1:]
         errors = (
             np.sqrt(np.sum(x @ fit.noise_covariance * x, axis=1).clip(0)).reshape(2, 2) + rounding
         )
-        falls = (x @ fit.coefficients).reshape(2, 2)
-        scores[k] = (falls / (errors + _RIPPLE * falls[0, ::-1].clip(0))).max(axis=0)
+        drops = (x @ fit.coefficients).reshape(2, 2)
+        scores[k] = (drops / (errors + _RIPPLE * drops[0, ::-1].clip(0))).max(axis=0)
     return scores
 
 
@@ -56,7 +56,7 @@ def judge(explorer: Explorer, analysis: Analysis) -> tuple[np.ndarray, list[doub
     """Which parameters have no ordinary interval, and why."""
     window, names = explorer.window, np.array(explorer.names)
     found = not any(isinstance(doubt, doubts.NoMaximumWarning) for doubt in analysis.doubts)
-    scores = _falls(explorer, analysis, found)
+    scores = _drops(explorer, analysis, found)
     open_ended = scores.min(axis=1) < _CLEAR
     if found and not open_ended.any():
         return open_ended, []
@@ -127,9 +127,9 @@ def check_failures(explorer: Explorer) -> list[doubts.Doubt]:
 
 
 def check_collapse(explorer: Explorer, fit: Fit) -> list[doubts.Doubt]:
-    """A doubt if plunges are common near the maximum, whether or not they could be left out."""
-    plunged = explorer.window.holds(explorer.points[explorer.is_outlier], _NEAR).sum()
-    is_common = plunged >= max(2, RARE_OUTLIERS * fit.size)
+    """A doubt if outliers are common near the maximum, whether or not they could be left out."""
+    outliers = explorer.window.holds(explorer.points[explorer.is_outlier], _NEAR).sum()
+    is_common = outliers >= max(2, RARE_OUTLIERS * fit.size)
     return [collapse()] if is_common or has_long_lower_tail(fit) else []
 
 

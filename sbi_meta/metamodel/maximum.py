@@ -27,7 +27,7 @@ def climb(fit: Fit, start: np.ndarray, reach: float) -> tuple[np.ndarray, bool]:
         length = np.linalg.norm(step)
         if length < 1e-7 * reach:
             return z + step, bool(np.linalg.eigvalsh(hessian)[-1] < 0)
-        # The gain by Simpson's rule, which unlike a difference of heights keeps its digits.
+        # The gain by Simpson's rule, which unlike a difference of log-likelihoods keeps its digits.
         if (gradient + 4 * fit.gradient(z + step / 2) + fit.gradient(z + step)) @ step < 0:
             radius = length / 2
         elif np.linalg.norm(z := z + step) >= reach:
@@ -35,16 +35,16 @@ def climb(fit: Fit, start: np.ndarray, reach: float) -> tuple[np.ndarray, bool]:
     return z, False
 
 
-def summit(fit: Fit) -> tuple[np.ndarray, bool]:
+def maximum_of(fit: Fit) -> tuple[np.ndarray, bool]:
     """The maximum, and True; or, if the fit rises to the design's edge, that edge and False."""
     reach = float(np.linalg.norm(fit.z, axis=1).max())
     highest = fit.z[np.argmax(fit(fit.z))]
-    top, found = climb(fit, highest, reach)
+    maximum, found = climb(fit, highest, reach)
     if not found:
-        # A polynomial's rim is its noisiest part; prefer a summit inside that is nearly as high.
+        # A polynomial's rim is its noisiest part; prefer a maximum inside that is nearly as high.
         inner, found = climb(fit, np.zeros(fit.dim), reach)
-        x = fit.basis.values(top) - fit.basis.values(inner)
+        x = fit.basis.values(maximum) - fit.basis.values(inner)
         if found and x @ fit.coefficients < 3 * np.sqrt(x @ fit.U @ x * fit.rss / fit.df):
             return inner, True
-        return top, False
-    return top, True
+        return maximum, False
+    return maximum, True
