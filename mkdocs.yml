@@ -27,6 +27,7 @@ nav:
       - analysis.md
       - command-line.md
       - files.md
+      - file-reference.md
       - long-runs.md
       - eligibility.md
       - features.md

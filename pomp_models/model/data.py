@@ -14,7 +14,8 @@ from pomp_models.model.row_times import RowTimes
 from pomp_models.model.schedule import increasing_times
 from sbi_meta.core.checks import known_names
 from sbi_meta.core.doubts import warn
-from sbi_meta.times.timeline import Columns, Observations, Timeline
+from sbi_meta.times.layout import Column
+from sbi_meta.times.timeline import Columns, Observations, Timeline, kind_of
 
 
 class GivenData:
@@ -24,10 +25,13 @@ class GivenData:
         self,
         data: Any,
         times: Any,
+        observed: Collection[str] | None,
         known: Collection[str],
         dmeasure: Callable[..., Any] | None,
         rmeasure: Callable[..., Any] | None,
     ) -> None:
+        self._given = data
+        self._times_name = times if isinstance(times, str) else None
         if isinstance(times, str) and hasattr(data, "keys") and not dated.date_readings(times):
             known_names("times", [times], data.keys(), ModelError)
             times, data = data[times], {name: x for name, x in data.items() if name != times}
@@ -36,19 +40,59 @@ class GivenData:
         is_table = hasattr(rest, "columns") or isinstance(rest, Mapping)
         if not (names := [name for name, _ in rest.items()] if is_table else []):
             raise ModelError("data needs names. Give a dict such as {'y': values}, or a DataFrame.")
-        self.used = _named_by(dmeasure, names) | _named_by(rmeasure, names)
-        if dmeasure is None:  # Nothing then shows which columns are observed.
-            self.used |= set(names).difference(known)
-        self.found = RowTimes.find(rest, self.used.difference(known), index=not self.readings)
+        self.times_as_dates = dated.date_readings(times, self._times_name or "")
+        self._known, self._is_named = known, observed is not None
+        if observed is not None:
+            known_names("observed", observed, names, ModelError)
+            if not observed or set(observed) & set(known):
+                raise ModelError(f"observed is {list(observed)}. Name columns that known does not.")
+            self.used = {*observed, *known}
+        else:
+            self.used = _named_by(dmeasure, names) | _named_by(rmeasure, names)
+            if dmeasure is None:  # Nothing then shows which columns are observed.
+                self.used |= set(names).difference(known)
+        dates = self.times_as_dates or self.readings
+        searched = {x: y for x, y in rest.items() if x not in (observed or ())}
+        if observed is None or len(searched) == 0:
+            searched = rest
+        else:  # Under no name, a column is not searched, but its index is.
+            searched[None] = rest[next(iter(observed))]
+        self.found = RowTimes.find(searched, self.used.difference(known), dates=dates)
         aside = self.found.columns.difference(self.used, known) if self.found else set()
-        if any(map(_takes_all, [dmeasure, rmeasure])):
+        if observed is not None:
+            aside = set(names) - self.used
+        elif any(map(_takes_all, [dmeasure, rmeasure])):
             aside = set()
         self.columns = checked({name: x for name, x in rest.items() if name not in aside})
-        self.times_as_dates = dated.date_readings(times)
+        self._aside = aside
         self.of_time: Columns = {}
         for name in aside:
             with contextlib.suppress(ModelError):  # Labels such as "Jan".
                 self.of_time[name] = dated.as_numbers(rest[name])
+
+    def roles(self) -> list[Column]:
+        """What each column was taken for, and why."""
+        if isinstance(self._given, Observations):  # The reader knows more about its own columns.
+            own = {name: self._role(name) for name in self._given}
+            return [own.pop(x.name, x) for x in self._given.layout.columns] + list(own.values())
+        found = [self._role(name) for name, _ in self._given.items()]
+        clock = self.found.clock if self.found and self.times is None else []
+        is_indexed = (self.readings or clock) and not any(x.role == "time" for x in found)
+        return [Column("the index", "time", "it holds times")] * bool(is_indexed) + found
+
+    def _role(self, name: str) -> Column:
+        if name in self._known:
+            return Column(name, "known", "named by known")
+        if name in self.columns:
+            return Column(name, "observed", "named by observed" if self._is_named else "numbers")
+        if name not in self._aside:
+            return Column(
+                name, "time", "named by times" if name == self._times_name else "it holds dates"
+            )
+        if self.found and name in self.found.clock and self.times is None:
+            return Column(name, "time", self.found.found.reason)
+        reason = "not named by observed" if self._is_named else "it agrees with the time"
+        return Column(str(name), "set aside", reason)
 
     @property
     def fixes_rows(self) -> bool:
@@ -69,7 +113,10 @@ class GivenData:
                 f"times has {np.size(times)} entries and data has {n}. Make them agree."
             )
         if isinstance(data, Observations) and data.dates is not None and len(data.dates) == n:
-            line, readings = replace(data.timeline, rows=np.arange(n)), {"dates": data.dates}
+            line, readings = (
+                replace(data.timeline, rows=np.arange(n)),
+                dated.Readings({"dates": data.dates}),
+            )
         if self.times_as_dates:
             line, readings = None, self.times_as_dates
         elif times is not None:
@@ -81,14 +128,17 @@ class GivenData:
                 )
             if found and not self.used.intersection(found.clock):
                 found.check_direction()
-            line = dated.labelled(increasing_times("times", times), readings)
+            own, line = line, dated.labelled(increasing_times("times", times), readings)
+            if own:
+                line = replace(line, spelling=own.spelling, zone=own.zone)
             return line, float(dated.as_times("t0", t0, line))
         if readings and len(next(iter(readings.values()))) != n:
             raise ModelError(f"data has {n} rows, but not as many dates. Make them agree.")
+        kind = kind_of(self.columns.values())
         if readings:
-            line = line or dated.timeline_of(readings)
+            line = line or dated.timeline_of(readings, kind)
         elif found:
-            line = found.timeline(may_move, quiet=is_sample or bool(self.used & {*found.labels}))
+            line = found.timeline(may_move, is_sample or bool(self.used & {*found.labels}), kind)
         if line is None:
             line = Timeline.as_given(np.arange(n))
             _note_uneven(data)
@@ -97,7 +147,7 @@ class GivenData:
             if line.dates is None:
                 raise ModelError("time_unit goes with dates, but the data have none. Leave it out.")
             days, line = line.days, line.in_units(unit)
-            step = days / line.days
+            step = line.times[0] - line.months_from(0, -1) if line.monthly else days / line.days
         elif line.spacing == "irregular" and not isinstance(data, Observations):
             note = (
                 "The dates have no regular step, so t and dt are in days. Confirm with time_unit."

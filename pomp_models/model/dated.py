@@ -1,6 +1,6 @@
 """Data that carry dates: a date column, a date index, or what `read_observations` gives."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +10,19 @@ from pomp_models.errors import DataWarning, ModelError
 from pomp_models.model.row_times import RowTimes
 from sbi_meta.core import doubts
 from sbi_meta.times import dates
-from sbi_meta.times.timeline import Observations, Timeline
+from sbi_meta.times.table import headings
+from sbi_meta.times.timeline import Kind, Observations, Timeline, kind_of
 
 _AS_THEY_STAND = "To take the rows as they stand, give plain arrays."
+_GAPS = "To choose, give sbi_meta.read_observations(data, gaps='missing'), or 'close'."
+
+
+class Readings(dict[str, np.ndarray]):
+    """Dates under each spelling that fits, and the `cells` of text that they were read from."""
+
+    def __init__(self, found: Mapping[str, np.ndarray], cells: Sequence[str] = ()) -> None:
+        super().__init__(found)
+        self.cells = cells
 
 
 def as_numbers(series: Any, what: str = "y", remedy: str = "the observations alone") -> np.ndarray:
@@ -25,31 +35,39 @@ def as_numbers(series: Any, what: str = "y", remedy: str = "the observations alo
         raise ModelError(f"{what} is not numeric ({error}). Give {remedy}.") from None
 
 
-def date_readings(values: Any, name: Any = "") -> dict[str, np.ndarray]:
-    """The ways of reading `values` as dates. There is none for numbers or other text."""
+def date_readings(values: Any, name: Any = "", calendar: str | None = None) -> Readings:
+    """The ways of reading `values` as dates. There is none for numbers or other text.
+
+    `calendar` is that of any weeks, if their `name` does not say it.
+    """
     if hasattr(getattr(values, "dtype", None), "freq"):  # pandas's periods
         values = getattr(values, "dt", values).start_time
     try:
         array = np.atleast_1d(values)
     except ValueError:
-        return {}
+        return Readings({})
     if array.dtype.kind not in "MOU" or array.ndim > 1 or not array.size:
-        return {}
+        return Readings({})
     if array.dtype.kind == "M" and not np.isnat(array).any():
-        return {"dates": array.astype("datetime64[us]")}
+        return Readings({"dates": array.astype("datetime64[us]")})
     cells = [str(getattr(x, "start_time", x)) for x in array]
     name = str(name).lower()
     is_time = name in ("date", "week", "month", "quarter")  # Only then is 1/86 a date.
-    hint = "week" if "week" in name else name if name in ("month", "quarter") else None
+    hints = [calendar or (name if name in ("month", "quarter") else None)]
+    if "week" in name:
+        hints = ["cdc-week", "week"] if headings.EPIWEEK.search(name) else ["week"]
+        hints = [x] if (x := headings.week_calendar(name)) else hints
     looks_dated = array.dtype.kind == "M" or any(map(dates.looks_like_date, cells[:3]))
-    found = dates.readings(cells, hint, is_time=is_time) if looks_dated or is_time else {}
-    if found or not looks_dated:
-        return found
+    for hint in hints if looks_dated or is_time else ():
+        if found := dates.readings(cells, hint, is_time=is_time):
+            return Readings(found, cells)
+    if not looks_dated:
+        return Readings({})
     wrong = next((cell for cell in cells if not dates.looks_like_date(cell)), cells[-1])
     raise ModelError(f"{wrong!r} is not a date like the others. Mend or drop that row.")
 
 
-def split_dates(data: Any) -> tuple[Any, dict[str, np.ndarray]]:
+def split_dates(data: Any) -> tuple[Any, Readings]:
     """The data without their date column, and the readings of their dates, if any."""
     is_table = hasattr(data, "columns") or isinstance(data, Mapping)
     series = dict(data.items()) if is_table else {"": data}
@@ -66,10 +84,10 @@ def split_dates(data: Any) -> tuple[Any, dict[str, np.ndarray]]:
                 if not all(index.equals(other) for other in indexes):
                     raise ModelError("data has series with different dates. Join them in a frame.")
                 return data, found
-    return data, {}
+    return data, Readings({})
 
 
-def timeline_of(readings: Mapping[str, np.ndarray]) -> Timeline:
+def timeline_of(readings: Readings, kind: Kind = None) -> Timeline:
     """The dates' order and gaps, with a note of whatever that changes."""
     values, counts = np.unique(first := next(iter(readings.values())), return_counts=True)
     if counts.max() > 1:
@@ -79,7 +97,7 @@ def timeline_of(readings: Mapping[str, np.ndarray]) -> Timeline:
             f"or build a Panel. {_AS_THEY_STAND}"
         )
     try:
-        line = Timeline.choose(readings)
+        line = Timeline.choose(readings, kind=kind)
     except ValueError as error:
         raise ModelError(f"data's dates are far apart: {error}. {_AS_THEY_STAND}") from None
     if line is None:
@@ -87,14 +105,14 @@ def timeline_of(readings: Mapping[str, np.ndarray]) -> Timeline:
             f"data's dates could be read as {' or '.join(readings)}. Convert them with "
             "pandas.to_datetime, giving their format."
         )
-    notes = [f"The data have gaps: {gaps}." for gaps in [line.describe_gaps()] if gaps]
+    notes = [f"The data have gaps: {gaps}. {_GAPS}" for gaps in [line.describe_gaps()] if gaps]
     if not line.keeps_order:
         notes.append(f"The {len(first):,} rows were put in order of date, oldest first.")
     doubts.warn(DataWarning(f"{note} {_AS_THEY_STAND}") for note in notes)
-    return line
+    return line.in_zone(readings.cells) if readings.cells else line
 
 
-def labelled(times: np.ndarray, readings: Mapping[str, np.ndarray]) -> Timeline:
+def labelled(times: np.ndarray, readings: Readings) -> Timeline:
     """The user's own times, with the dates beside them only as labels."""
     line = Timeline(np.arange(len(times)), times)
     if len(readings) != 1 or len(times) < 2 or set(readings) & set(dates.UNDATED):
@@ -106,17 +124,22 @@ def labelled(times: np.ndarray, readings: Mapping[str, np.ndarray]) -> Timeline:
         )
     if len(np.unique(given)) != len(times):
         return line
-    own = Timeline.of(given, gaps="close")
+    own = replace(Timeline.of(given, gaps="close"), spelling=next(iter(readings)))
+    own = own.in_zone(readings.cells) if readings.cells else own
     ratios = np.diff(own.times) / np.diff(times)
     if own.spacing != "trading" or np.allclose(ratios, 1):
         return replace(own, times=times, days=own.days * float(np.median(ratios)))
     days = (given[-1] - given[0]) / np.timedelta64(1, "D") / np.ptp(times)
-    return replace(line, dates=given, spacing="irregular", days=days)
+    return replace(own, times=times, spacing="irregular", days=days)
 
 
 def as_times(what: str, values: Any, timeline: Timeline) -> Any:
-    """`values` on the model's clock, if they are dates; else as they are."""
-    if not (readings := list((found := date_readings(values)).values())):
+    """`values` on the model's clock, if they are dates; else as they are.
+
+    They are read as the data's own were: in the same calendar of weeks, and as the same instants.
+    """
+    calendar = timeline.spelling if timeline.spelling in dates.WEEK_CALENDARS else None
+    if not (readings := list((found := date_readings(values, calendar=calendar)).values())):
         return values
     if timeline.dates is None:
         raise ModelError(
@@ -124,19 +147,37 @@ def as_times(what: str, values: Any, timeline: Timeline) -> Any:
         )
     if set(found) & set(dates.UNDATED) or any((other != readings[0]).any() for other in readings):
         raise ModelError(f"{what} has dates that could be read in two ways. Write 2020-01-31.")
-    return timeline.times_at(readings[0]).round(9).reshape(np.shape(values))
+    return timeline.times_at(_in_zone(what, found, timeline)).round(9).reshape(np.shape(values))
 
 
-def one_step_a_row(y: Any) -> tuple[Any, Timeline | None]:
+def _in_zone(what: str, found: Readings, line: Timeline) -> np.ndarray:
+    spelling, own = next(iter(found.items()))
+    if not (line.zone and found.cells and (stated := dates.instants(found.cells, spelling))):
+        return own
+    both = np.concatenate([own, line.dates])  # type: ignore[list-item]
+    if line.days >= 1 and np.ptp(both - both.astype("datetime64[D]")) == np.timedelta64(0, "us"):
+        return own  # A day's value belongs to its local date.
+    if stated[1] != line.zone.is_utc:
+        raise ModelError(
+            f"{what} and the data state their zones differently, one by a name such as CET, which "
+            "does not settle an offset. Give both with offsets, such as 2020-01-31 09:00+01:00."
+        )
+    return line.zone.dates_at(stated[0])
+
+
+def one_step_a_row(y: Any, kind: Kind = None) -> tuple[Any, Timeline | None]:
     """For a built-in series: its values in order, and their timeline if they have dates."""
     line: Timeline | None
     if isinstance(y, Observations):
         values, line = np.column_stack(list(y.values())), y.timeline
     else:
         rest, readings = split_dates(y)
-        found = RowTimes.find(rest, index=not readings)
-        line = timeline_of(readings) if readings else found.timeline() if found else None
-        values = _without_times(rest, found)
+        found = RowTimes.find(rest, dates=readings)
+        values, line = _without_times(rest, found), None
+        if readings:
+            line = timeline_of(readings, kind or kind_of([as_numbers(values)]))
+        elif found:
+            line = found.timeline(kind=kind)
         if line is None:
             return values, None
         values = line.take(as_numbers(values).reshape(len(values), -1))
@@ -154,6 +195,8 @@ def as_sample(y: Any) -> Any:
 
 def _without_times(data: Any, found: RowTimes | None) -> Any:
     aside = found.columns if found else set()
+    if found:
+        found.check_columns()
     if not (aside or (isinstance(data, Mapping) and data)):
         return data
     return np.column_stack([as_numbers(x) for name, x in data.items() if name not in aside])

@@ -28,6 +28,7 @@ from pomp_models.model.schedule import plan_steps
 from sbi_meta.core.checks import known_names, listed, whole_number
 from sbi_meta.core.doubts import Doubt
 from sbi_meta.core.space import Declared, ParameterSpace
+from sbi_meta.times.layout import Layout
 from sbi_meta.times.timeline import Observations
 
 
@@ -75,6 +76,9 @@ class Model:
         A table of known quantities.
     accumulators
         States that restart at zero at `t0` and after every observation time.
+    observed
+        The columns of `data` that are observed. Any others give the time, are `known`, or are set
+        aside. By default, all that neither give the time nor are `known`.
     known
         Columns of `data` that are not random, such as a sample size. `dmeasure` and `rmeasure` may
         take them, and they play no part in whether an observation is missing.
@@ -91,6 +95,8 @@ class Model:
     times, dates : ndarray
         When each observation was made. `dates` is None unless the data had them, and `timeline`
         converts between the two.
+    layout : Layout
+        Print it to see what each column of the data was taken for, and why.
     doubts : tuple
         Reasons to think that the data do not suit the model. A fit repeats them.
     variables, schedule
@@ -129,12 +135,14 @@ class Model:
         stepping: Literal["discrete", "euler", "once"] | None = None,
         covariates: Covariates | None = None,
         accumulators: Sequence[str] = (),
+        observed: Sequence[str] | None = None,
         known: Sequence[str] = (),
         transforms: Declared | None = None,
         particles: int = 1000,
     ) -> None:
         known = tuple(_by_name("known", known))
-        table = GivenData(data, times, known, dmeasure, rmeasure)
+        named = None if observed is None else tuple(_by_name("observed", observed))
+        table = GivenData(data, times, named, known, dmeasure, rmeasure)
         self.doubts: tuple[Doubt, ...] = ()
         self.particles = particle_count(particles)
         state_lengths = {
@@ -181,6 +189,7 @@ class Model:
             table.found.check_clock()
         self.timeline, self.times, self.dates = line, line.times, line.dates
         self.times.flags.writeable = False
+        self.layout = Layout(table.roles(), line)
         self._data = checked({name: line.take(y) for name, y in table.columns.items()})
         self._of_time = {name: line.take(x) for name, x in table.of_time.items()}
         self.covariates = covariates and covariates.on(line)
@@ -193,7 +202,7 @@ class Model:
     @property
     def data(self) -> Mapping[str, np.ndarray]:
         """The observations, by name. A column that gave the time is not listed, but is found."""
-        return MappingProxyType(Observations(self._data, self.timeline, self._of_time))
+        return MappingProxyType(Observations(self._data, self.timeline, self._of_time, self.layout))
 
     @property
     def params(self) -> Mapping[str, float | None]:
@@ -255,10 +264,10 @@ class Model:
         other = copy.copy(self)
         dates = data.dates if isinstance(data, Observations) else None
         readings = dated.split_dates(data)[1]
-        line = dated.timeline_of(readings) if readings else None
+        line = dated.timeline_of(readings, self.timeline.kind) if readings else None
         if self._may_move and not line:
             found = RowTimes.find(data, [*self.observed_names, *self.state_names])
-            line = found.timeline() if found else None
+            line = found.timeline(kind=self.timeline.kind) if found else None
         if line:
             dates = line.dates
             new = {name: y for name, y in columns.items() if y is not self._data[name]}

@@ -13,13 +13,13 @@ import numpy as np
 from pomp_models.errors import DataWarning, ModelError
 from sbi_meta.core import doubts
 from sbi_meta.times.rows.frame_times import FrameTimes, is_part_of_date, times_among
-from sbi_meta.times.timeline import Observations, Timeline, is_monotone
+from sbi_meta.times.timeline import Kind, Observations, Timeline, is_monotone
 
 _INDEX = "the index"
 _FIRST_YEAR = 1800  # Smaller labels with no name are only the rows' numbers.
 _CONFIRM = (
     "To take the rows as they stand, give the observations alone as plain arrays, or give times "
-    "and t0; sbi_meta.read_observations(data) has other options."
+    "and t0; sbi_meta.read_observations(data) has options such as gaps and time_column."
 )
 
 
@@ -33,13 +33,22 @@ class RowTimes:
     is_row_count: bool  # The labels may be the rows' old numbers, after a slice and a reversal.
 
     @classmethod
-    def find(cls, data: Any, observed: Collection[str] = (), index: bool = True) -> Self | None:
-        """Of the `observed` columns, only a part of a date, such as a week, can give the time."""
+    def find(
+        cls,
+        data: Any,
+        observed: Collection[str] = (),
+        index: bool = True,
+        dates: Mapping[str, np.ndarray] | None = None,
+    ) -> Self | None:
+        """Of the `observed` columns, only a part of a date, such as a week, can give the time.
+
+        With readings of the rows' `dates`, columns are set aside only if they agree with those.
+        """
         is_table = hasattr(data, "columns") or isinstance(data, Mapping)
         if isinstance(data, Observations):
             return None
         series = dict(data.items()) if is_table else {None: data}
-        levels = list(_levels(series.values())) if index else []
+        levels = list(_levels(series.values())) if index and not dates else []
         shapes = {name: _shape(x) for name, x in series.items()}
         columns = [
             (name, x)
@@ -50,10 +59,11 @@ class RowTimes:
         lengths = {shape[0] if shape else 0 for shape in shapes.values()}
         if not (searched := levels + columns) or (len(series) == 1 and not levels):
             return None
+        lengths |= {len(x) for x in (dates or {}).values()}
         if len(lengths) > 1 or min(lengths) < 2:  # The model reports uneven lengths.
             return None
         names, values = map(list, zip(*searched, strict=True))
-        found = times_among(names, values)
+        found = times_among(["rownames" if x == _INDEX else x for x in names], values, dates or {})
         own = {names[k] for k in found.aside if k >= len(levels)}
         if len(own) == len(series):
             return None
@@ -70,13 +80,15 @@ class RowTimes:
     def labels(self) -> list[str]:
         return [self.names[k] for k in self.found.labels]
 
-    def timeline(self, may_move: bool = True, quiet: bool = False) -> Timeline | None:
+    def timeline(
+        self, may_move: bool = True, quiet: bool = False, kind: Kind = None
+    ) -> Timeline | None:
         """The rows in order and with their gaps, on a clock that counts from 1.
 
         None if they stay as they are. `quiet` is for a model to which their order is nothing.
         """
         try:
-            line = self._sorted()
+            line = self._sorted(kind)
             changes = list(self._changes(line))
             is_falling = line.rows[0] > line.rows[-1]
             if changes and (not may_move or (self.is_row_count and is_falling)):
@@ -105,6 +117,16 @@ class RowTimes:
             doubts.warn([DataWarning(note)])
         return Timeline.as_given(line.rows)
 
+    def check_columns(self) -> None:
+        """For a model that would otherwise observe every column."""
+        if self.found.doubt and self.clock[-1] in self.columns:
+            message = (
+                f"Column {self.clock[-1]} was taken for the time, though {self.found.doubt}. If it "
+                "is an observation, give sbi_meta.read_observations(data, time_column='none'); to "
+                "confirm it, give its name as time_column."
+            )
+            doubts.warn([DataWarning(message)])
+
     def check_clock(self) -> None:
         """For a model that reads `t` or sets `dt`, which may be meant in these numbers' units."""
         if (times := self.found.readings.get("number")) is None or self.is_row_count:
@@ -132,7 +154,7 @@ class RowTimes:
         are_ordered = all(map(is_monotone, self.found.readings.values()))
         return self.found.names_units or bool(self.labels and not are_ordered)
 
-    def _sorted(self) -> Timeline:
+    def _sorted(self, kind: Kind) -> Timeline:
         found = self.found
         if found.labels:
             raise _Unusable(f"{' and '.join(self.labels)} may tell several units apart")
@@ -148,7 +170,7 @@ class RowTimes:
                 raise _Unusable(f"{self._where} have {len(first) - distinct} repeat(s)")
             raise _Unusable(f"{self._where} run backwards" if first[0] > first[-1] else "")
         try:
-            line = Timeline.choose(found.readings)
+            line = Timeline.choose(found.readings, kind=kind)
         except ValueError as error:
             raise _Unusable(f"{self._where} are far apart: {error}") from None
         if line is None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pomp_models.errors import ModelError
 from pomp_models.model.dated import as_numbers, one_step_a_row
 from sbi_meta.core.checks import whole_number
-from sbi_meta.times.timeline import Observations
+from sbi_meta.times.timeline import Kind, Observations
 
 
 def as_columns(y: ArrayLike, dim: int | None, default_dim: int = 1) -> np.ndarray:
@@ -27,10 +27,16 @@ def as_columns(y: ArrayLike, dim: int | None, default_dim: int = 1) -> np.ndarra
 
 
 def as_series(
-    name: str, y: Any, dim: int | None, default_dim: int = 1, *, is_vector: bool = True
+    name: str,
+    y: Any,
+    dim: int | None,
+    default_dim: int = 1,
+    *,
+    is_vector: bool = True,
+    kind: Kind = None,
 ) -> Mapping[str, np.ndarray]:
     """A model's data, in order of any dates that `y` has."""
-    values, timeline = one_step_a_row(y)
+    values, timeline = one_step_a_row(y, kind)
     columns = as_columns(values, dim, default_dim)
     data = {name: columns if is_vector else columns[:, 0]}
     return data if timeline is None else Observations(data, timeline)

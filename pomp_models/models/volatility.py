@@ -47,7 +47,7 @@ def stochastic_volatility(y: ArrayLike) -> Model:
     ['kappa', 'mu', 'tau']
     """
     model = Model(
-        as_series("r", y, 1, is_vector=False),
+        as_series("r", y, 1, is_vector=False, kind="returns"),
         states=["s"],
         params={"kappa": 0.8, "tau": 1.0, "mu": 0.0},
         transforms={"kappa": "logit", "tau": "log"},

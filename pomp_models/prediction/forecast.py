@@ -197,6 +197,8 @@ def _changed(model: Model, params: dict[str, float], scenario: Scenario | None) 
 def _future_times(model: Model, times: Any, horizon: int | None) -> np.ndarray:
     if (times is None) == (horizon is None):
         raise ValueError("Give either times or horizon, such as horizon=4, and not both.")
+    if horizon is not None and model.timeline.monthly:
+        return model.timeline.months_from(-1, np.arange(1, whole_number("horizon", horizon) + 1))
     if horizon is not None:
         gaps = np.diff(np.r_[model.t0, model.times])[min(1, len(model.times) - 1) :]
         # The mean of the two middle gaps might not be a whole number of steps.

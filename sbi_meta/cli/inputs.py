@@ -9,6 +9,7 @@ from sbi_meta.io.observed_table import ObservedTable
 from sbi_meta.io.sources import name_of
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.times.table.options import TIME_FORMATS, Options
+from sbi_meta.times.timeline import Kind
 
 SERIES_OPTIONS = (
     "unit",
@@ -86,9 +87,11 @@ def add_observation_options(parser: argparse.ArgumentParser) -> None:
     _add_shared_options(add)
 
 
-def observed_table(args: argparse.Namespace, of_runs: bool = False) -> ObservedTable:
+def observed_table(
+    args: argparse.Namespace, of_runs: bool = False, kind: Kind = None
+) -> ObservedTable:
     options = {name: getattr(args, name) for name in SERIES_OPTIONS} | _shared_options(args)
-    return ObservedTable(args.data, Options(columns=args.column, **options), of_runs)
+    return ObservedTable(args.data, Options(columns=args.column, **options), of_runs, kind)
 
 
 def check_width(columns: Observations, args: argparse.Namespace, width: int | None) -> Observations:

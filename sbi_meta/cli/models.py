@@ -100,11 +100,12 @@ def load_object(spec: str) -> Any:
 
 def _on_data(build: Callable[..., Any], args: argparse.Namespace, width: int | None) -> Any:
     """The model of DATA, or with --panel, a panel with one model for each unit."""
-    table = inputs.observed_table(args)
-    if not args.panel:
-        return _built(build, inputs.check_width(table.series(), args, width), args)
     import pomp_models
 
+    are_returns = build is pomp_models.stochastic_volatility
+    table = inputs.observed_table(args, kind="returns" if are_returns else None)
+    if not args.panel:
+        return _built(build, inputs.check_width(table.series(), args, width), args)
     units = {u: inputs.check_width(found, args, width) for u, found in table.panel().items()}
     models = {unit: _built(build, found, args, unit=unit) for unit, found in units.items()}
     return pomp_models.Panel(models, args.specific)

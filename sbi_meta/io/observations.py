@@ -54,7 +54,7 @@ def read_observations(
         ``"year"``, ``"quarter"`` or ``"month"`` chooses the series.
     gaps : {"missing", "close"}
         Whether a time that a regular series lacks gets a missing observation. By default it does,
-        with a warning, unless the times are trading days.
+        with a warning. Weekends that a series always lacks are closed up, with a warning too.
     row_order : {"date", "file"}
         Sort the rows by date, or keep their order. By default, rows that run from newest to oldest
         are reversed with a warning, and dates in no order are an error.
@@ -67,8 +67,8 @@ def read_observations(
     Returns
     -------
     Observations
-        A dict of arrays, with the `times` and `dates`. Columns without a heading are ``V1``,
-        ``V2`` and so on.
+        A dict of arrays, with the `times` and `dates`, and a `layout` that prints what was taken
+        for what. Columns without a heading are ``V1``, ``V2`` and so on.
 
     Examples
     --------

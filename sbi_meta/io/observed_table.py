@@ -7,8 +7,10 @@ import numpy as np
 
 from sbi_meta.core import checks
 from sbi_meta.io.reading import any_table
+from sbi_meta.times.layout import Column, Layout
 from sbi_meta.times.rows import date_parts, samples, time_columns, units
 from sbi_meta.times.rows.ordering import Ordering, with_empty_rows
+from sbi_meta.times.table import headings
 from sbi_meta.times.table.options import (
     KEEP_ORDER,
     NO_TIME,
@@ -20,7 +22,7 @@ from sbi_meta.times.table.options import (
     warn,
 )
 from sbi_meta.times.table.table import Table, distinct, groups, with_missing, without
-from sbi_meta.times.timeline import Observations, Timeline
+from sbi_meta.times.timeline import Kind, Observations, Timeline, is_monotone, kind_of
 
 _COLUMN = "--column (columns= in Python)"
 _CHOOSE = f"one with {option('unit', 'NAME')}, or read all with --panel (read_panel in Python)"
@@ -29,9 +31,12 @@ _CHOOSE = f"one with {option('unit', 'NAME')}, or read all with --panel (read_pa
 class ObservedTable:
     """A table, with its columns sorted into times, labels and observations."""
 
-    def __init__(self, source: Any, given: Options, of_runs: bool = False) -> None:
+    def __init__(
+        self, source: Any, given: Options, of_runs: bool = False, kind: Kind = None
+    ) -> None:
         """`of_runs` says that the rows are independent runs, which may share a date."""
         table, chosen = any_table(source, given), list(map(str, several(given.unit)))
+        self._kind, self._notes = kind, list[str]()
         titled = table.with_titles()
         self._has_titles, table = titled is not table, titled
         if absent := set(given.missing_words).difference(*table.words.values()):
@@ -47,6 +52,10 @@ class ObservedTable:
         if is_series and not (self.wanted or times) and (across := units.times_across(table)):
             if across[0] in ("day", "week") and not (chosen or self.labels):
                 self._as_it_stands = table  # It may hold repeated measures, a row for each subject.
+            self._notes.append(
+                f"The {len(across[1])} columns headed by times became rows, as the column value. "
+                "Other numeric columns were left out."
+            )
             table, self.labels, times = units.lengthened(table, *across, chosen, self.labels)
             chosen = []
         elif is_series:
@@ -60,15 +69,18 @@ class ObservedTable:
         self._sort_columns(table, times, chosen)
 
     def _sort_columns(self, table: Table, times: list[int], chosen: list[str]) -> None:
-        found, spare = ([], set()) if self._is_timeless else time_columns.find(table, self.wanted)
+        found, spare = list[int](), set[int]()
+        if not self._is_timeless:
+            found, spare = time_columns.find(table, self.wanted, named=times)
+        self._is_found = not times
         self.table = table
         self.clock = times or (found and self._own_clock(found, sorted(spare)))
         table.refuse_total(untimed=not self.clock)
         self.free = without(table.columns, spare, self.clock, self.wanted)
         self.rows, self.named_by = np.arange(len(table.values)), list(self.labels)
-        for label in chosen:
+        for label in units.clearest_first(table, chosen):
             places = [self._telling(), *([k] for k in self.labels or self._may_label())]
-            name, parts, columns = units.select(table, self.rows, label, places)
+            name, parts, columns = units.select(table, self.rows, label, places, self._any_times())
             self._note_strays(parts, name)
             self.rows = parts[name]
             self.named_by += columns
@@ -126,6 +138,9 @@ class ObservedTable:
         codes = list(map(self.table.codes, self.clock))
         return groups(*codes) if codes[1:] else codes[0]
 
+    def _any_times(self) -> np.ndarray | None:
+        return self._times() if self.clock else None
+
     def _note_strays(self, parts: dict[str, np.ndarray], chosen: str | None = None) -> None:
         if self.clock and not (self.of_runs or self._has_titles):
             warn(*dict.fromkeys(units.strays(self.table, parts, self._times(), chosen)))
@@ -139,7 +154,7 @@ class ObservedTable:
                 f"{self.table.source}: each row was read as one observation of several columns. If "
                 f"each is a unit's series, choose {_CHOOSE}."
             )
-            self.labels = []
+            self.labels, self._notes = [], []
             self._sort_columns(self._as_it_stands, [], [])
         if not self.of_runs and self._is_sample():
             if not self.options.row_order:
@@ -153,11 +168,26 @@ class ObservedTable:
             self._sort_columns(self.table, [], [])
         if not self.of_runs and (self.labels or not self._is_timeless):
             self._check_one_series()
+        self._before_ordering()
         table, line = self.table, self.ordering.of_series()
         columns, is_whole = self._observed(), len(self.rows) == len(table.values)
         if table.gaps and is_whole and not (self.clock or table.row_names()):
             line = with_empty_rows(table, self.options.empty_rows)
         return self._taken(columns, line)
+
+    def _before_ordering(self) -> None:
+        """Point out a time that may be a measurement, unless an option says that it is a series."""
+        table, given = self.table, self.options
+        numeric = self.wanted or without(self.free, table.words, table.row_names())
+        self.ordering.kind = self._kind or kind_of(table.values[self.rows, k] for k in numeric)
+        is_confirmed = given.gaps or given.time_format or given.row_order == "date"
+        is_guess = self._is_found and not is_confirmed and without(self.clock[-1:], self.wanted)
+        if is_guess and (doubt := time_columns.doubt(table, self.clock)):
+            warn(
+                f"{table.source}: column {table.name(self.clock[-1])} was taken for the time, "
+                f"though {doubt}. To confirm that, give {TIME_COLUMN}; if it is an observation, "
+                f"give {NO_TIME}."
+            )
 
     def _is_sample(self) -> bool:
         """Whether the column that is headed as a time holds durations, or a covariate."""
@@ -170,6 +200,8 @@ class ObservedTable:
     def _check_one_series(self) -> None:
         table = self.table
         if labels := (telling := self._telling()) or self._stacked():
+            if not telling and self._is_measured(labels[0]):
+                return
             message = (
                 f"{table.source} holds several units, by {' and '.join(map(table.name, labels))}: "
                 f"{checks.some(list(units.split(table, self.rows, labels)))}. Choose {_CHOOSE}."
@@ -187,33 +219,80 @@ class ObservedTable:
                     f"if not, give {KEEP_ORDER}."
                 )
 
+    def _is_measured(self, k: int) -> bool:
+        """Whether numbers under a heading such as ``state`` go to and fro along an even series."""
+        values, readings = self.table.values[self.rows, k], self.ordering.readings.values()
+        if k in self.table.words or np.count_nonzero(np.diff(values)) < distinct(values):
+            return False
+        lines = (Timeline.of(np.unique(times[self.rows]), "close") for times in readings)
+        return any(x.spacing != "irregular" and distinct(np.diff(x.times)) == 1 for x in lines)
+
     def panel(self) -> dict[str, Observations]:
         table, labels = self.table, self._telling() or self._stacked()
         if labels:
             self.named_by += labels
             columns = self._observed()
-            self._note_strays(parts := units.split(table, self.rows, labels))
+            self._note_strays(parts := units.split(table, self.rows, labels, self._any_times()))
+            self._before_ordering()
             lines = self.ordering.of_panel(parts)
             found = {name: self._taken(columns, line) for name, line in lines.items()}
         else:
             whole = self.series()
-            found = {name: Observations({"value": y}, whole.timeline) for name, y in whole.items()}
+            found = {
+                name: Observations({"value": y}, whole.timeline, layout=whole.layout)
+                for name, y in whole.items()
+            }
         units.note_total(table.source, found)
+        return found
+
+    def _set_aside(self) -> dict[int, str]:
+        """The free columns that are not observed, each with the reason."""
+        table = self.table
+        found = {k: "text" for k in self.free if table.is_text(k)}
+        if self.named_by:
+            unit = groups(*map(table.codes, self.named_by))
+            for k in units.headed_as_units(table, self.free[:-1]):
+                if distinct(unit, table.codes(k)) == distinct(unit) or table.numbers_rows(k):
+                    found[k] = "a code of the unit or the row"
+        names, doubtful = table.row_names(), []
+        for k in without(names, found, self.clock):
+            values, heading = table.values[:, k], table.plain[k]
+            # An index may also be one of prices, which does not move in ones.
+            in_ones = np.sum(np.abs(np.diff(values)) == 1) > len(values) * 0.35
+            is_ordered = is_monotone(values) and distinct(values) == len(values)
+            is_even = is_ordered and (heading != "index" or distinct(np.diff(values)) == 1)
+            were_filtered = table.is_whole(k) and (is_even or (in_ones and is_ordered))
+            were_filtered |= table.is_whole(k) and in_ones and values.min() == 0 < values.max() - 3
+            if not heading or k in table.words or table.numbers_rows(k) or were_filtered:
+                found[k] = "row names"
+            elif table.is_whole(k) and not self.clock:
+                doubtful.append(k)
+        is_long = len(table.names) > 1 and len(table.values) > 3
+        if is_long and 0 in without(self.free, found, self.named_by) and table.counts_rows(0):
+            name = table.names[0]
+            is_known = headings.NUMBERING.fullmatch(table.plain[0]) or headings.has_role(name)
+            found[0] = "it counts the rows"
+            doubtful += [0] * (not (is_known or headings.TIME_WORD.search(name)))
+        if without(self.free, found, doubtful):
+            for k in doubtful:
+                found[k] = "it may number the rows"
+                warn(
+                    f"{table.source}: column {table.name(k)} was taken to number the rows, and "
+                    f"left out. To confirm that or keep it, name the observations with {_COLUMN}."
+                )
         return found
 
     def _observed(self) -> dict[str, np.ndarray]:
         table, chosen = self.table, self.wanted
+        self._aside = {} if chosen else self._set_aside()
         if not chosen:
-            aside = {*table.row_names(), *self.named_by}
-            if self.named_by:
-                aside |= set(units.headed_as_units(table, self.free[:-1]))
-            if len(table.names) > 1 and len(table.values) > 3 and table.counts_rows(0):
-                aside.add(0)
-            chosen = [k for k in self.free if k not in aside and not table.is_text(k)]
+            chosen = without(self.free, self._aside, self.named_by)
             if not (chosen := chosen or self.free[-1:]):  # Its text is then reported.
                 raise ValueError(
                     f"{table.source} has only times. Name a column of observations with {_COLUMN}."
                 )
+        observed = set(chosen)
+        self._roles = [self._role(k, k in observed) for k in table.columns]
         otherwise = f", or choose columns with {_COLUMN}" if chosen[1:] and not self.wanted else ""
         table.refuse_text(chosen, self.rows, otherwise)
         names, codes = [table.name(k) for k in chosen], self.options.missing_codes
@@ -236,8 +315,28 @@ class ObservedTable:
             )
         return columns
 
+    def _role(self, k: int, is_observed: bool) -> Column:
+        table, given, name = self.table, self.options, self.table.name(k)
+        if is_observed:
+            return Column(name, "observed", "named by columns" if self.wanted else "numbers")
+        if k in self.clock:
+            reason = "named by time_column" if given.time_column else self._why_time
+            return Column(name, "time", reason)
+        if k in self.named_by:
+            reason = "named by unit_column" if given.unit_column else "it tells the units apart"
+            return Column(name, "unit", reason)
+        if k not in self.free:
+            reason = "text about the time" if k in table.words else "it agrees with the time"
+            return Column(name, "set aside", reason)
+        return Column(name, "set aside", self._aside.get(k, "not named by columns"))
+
+    @property
+    def _why_time(self) -> str:
+        return time_columns.reason(self.table, self.clock, self.ordering.readings)
+
     def _taken(self, columns: dict[str, np.ndarray], line: Timeline) -> Observations:
         table = self.table
         aside = without(table.columns, self.free, self.wanted, table.words)
         of_time = {table.name(k): line.take(table.values[:, k]) for k in aside}
-        return Observations({name: line.take(y) for name, y in columns.items()}, line, of_time)
+        taken = {name: line.take(y) for name, y in columns.items()}
+        return Observations(taken, line, of_time, Layout(self._roles, line, self._notes))

@@ -39,6 +39,9 @@ class _Value:
         self.is_frame, self.numbers = "data.frame" in self.classes, np.empty(0)
         if kind in _NUMERIC:
             numbers = np.ma.filled(node.value.astype(float, copy=False), np.nan)
+            if "integer64" in self.classes:  # Its doubles hold the bits of integers.
+                whole = np.ascontiguousarray(np.ma.getdata(node.value), float).view(np.int64)
+                numbers = np.where(whole == np.iinfo(np.int64).min, np.nan, whole)
             numbers[np.isnan(numbers)] = np.nan  # R's NA is a signalling NaN, on which NumPy warns.
             shape = list(map(int, self.attributes["dim"].numbers))
             self.numbers = numbers.reshape(shape or len(numbers), order="F")
@@ -116,8 +119,24 @@ def _columns(name: str, value: _Value, source: str) -> list[tuple[str, Any]]:
     step = 86_400_000 if "Date" in value.classes else 1000  # Milliseconds.
     moments = np.rint(np.where(np.abs(numbers) < 1e14 / step, numbers, np.nan) * step)
     texts = np.where(np.isnan(moments), "", moments.astype("datetime64[ms]").astype(str))
+    if "POSIXct" in value.classes and any(zones := value.attributes["tzone"].strings[:1]):
+        texts = np.where(np.isnan(moments), "", _in_zone(moments, zones[0], f"{name} in {source}"))
     says_so = headings.DATE.fullmatch(headings.plain(name)) or name.lower() == "time"
     return [(name if says_so else "date", texts.tolist())]
+
+
+def _in_zone(milliseconds: np.ndarray, zone: str, where: str) -> np.ndarray:
+    """Each local time, with its offset from UTC."""
+    import pandas as pd
+
+    instants = pd.DatetimeIndex(milliseconds.astype("datetime64[ms]"), tz="UTC")
+    try:
+        return instants.tz_convert(zone).strftime("%Y-%m-%d %H:%M:%S.%f%z").to_numpy(str)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(
+            f"Column {where} has the unknown time zone {zone!r}. In R, set its tzone to a name "
+            "such as 'Europe/Berlin'."
+        ) from None
 
 
 def _floats(value: _Value, source: str) -> np.ndarray:

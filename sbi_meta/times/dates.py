@@ -46,6 +46,7 @@ _DATE = re.compile(
     r"\s*(z|utc|[a-z]{2,3}t|mes?z)?\s*(?:([-+])(\d\d):?(\d\d)?)?)?"
 )
 _SUMMER_TIME = re.compile(r"[a-z]{1,2}dt|bst|[cew]est|mesz")
+_UTC = ("z", "utc", "gmt")
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
 _LABEL = (
     r"(?P<label>[wvu]|(?:epi[- ]?)?(?:wk|week)|[kce]w|woche|se|semaine|semana|[qkthsm]|mm)[-_.\s]*"
@@ -316,7 +317,7 @@ def _periods(cells: list[str], hint: str | None) -> Readings:
     return {name: [*map(datetime.__add__, dates, days)] for name, dates in found.items()}
 
 
-def _days(matches: list[re.Match[str]], order: str) -> list[datetime]:
+def _days(matches: list[re.Match[str]], order: str, in_utc: bool = False) -> list[datetime]:
     """Empty unless the fields of every date fit that `order`."""
     fields = (dict(zip(order, filter(None, x.group(1, 2, 3)), strict=True)) for x in matches)
     try:
@@ -324,10 +325,30 @@ def _days(matches: list[re.Match[str]], order: str) -> list[datetime]:
         local = list(map(_local_time, matches, fields, years))
     except (ValueError, OverflowError):
         return []
-    if len({day.date() for day in local}) == len(local):  # A day's value belongs to its local date.
+    hours = [day.hour for day in local]
+    is_daily = len({day.date() for day in local}) == len(local) and max(hours) - min(hours) < 5
+    if is_daily and not in_utc:  # A day's value belongs to its local date.
         return local
     zones = list(map(_zone, matches))
-    return [day - (zone - zones[0]) for day, zone in zip(local, zones, strict=True)]
+    own = timedelta() if in_utc else zones[0]
+    return [day - (zone - own) for day, zone in zip(local, zones, strict=True)]
+
+
+def instants(cells: Sequence[str], order: str) -> tuple[np.ndarray, bool] | None:
+    """If the dates state their zones: each in UTC, and whether that is so.
+
+    Of a zone that has only a name, such as CEST, they are in its winter time instead.
+    """
+    first = _DATE.fullmatch(_respelled([cells[0].lower()])[0])
+    if order not in DAY_ORDERS or not (first and (first[8] or first[9])):
+        return None
+    texts, rows = factorise(list(cells))
+    lower = [text.lower() for text in texts]
+    matches = all_matching(_DATE.fullmatch, lower)
+    matches = matches or all_matching(_DATE.fullmatch, _respelled(lower))
+    if not (matches and (found := _days(matches, order, in_utc=True))):
+        return None
+    return np.array(found, "datetime64[us]")[rows], bool(first[9] or first[8] in _UTC)
 
 
 def _local_time(match: re.Match[str], parts: dict[str, str], year: int) -> datetime:

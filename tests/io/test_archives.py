@@ -90,7 +90,7 @@ def test_german_days_without_a_year():
 def test_an_exchange_that_gave_up_saturdays():
     days = pd.date_range("1949-01-03", "1956-12-31")
     days = days[(days.day_of_week < 5) | ((days.day_of_week == 5) & (days < "1952-06"))]
-    assert_series(read(["date,close", *rows(days.date)]), days)
+    assert_series(read(["date,close", *rows(days.date)], gaps="close"), days)
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ def test_the_heading_that_stands_twice_is_named():
 
 def test_days_of_the_year_on_which_a_market_traded():
     days = pd.bdate_range("1990-01-03", periods=100).delete(33).day_of_year
-    found = read(["day,close", *rows(days)])
+    found = read(["day,close", *rows(days)], gaps="close")
     np.testing.assert_equal([found.times, found["close"]], [days, Y[:99]])
     assert len(read(["day,close", *rows(days)], gaps="missing").times) == days[-1] - days[0] + 1
 

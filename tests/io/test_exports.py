@@ -234,7 +234,7 @@ def test_counts_that_cross_a_thousand_are_not_taken_for_decimals(mark, grouping,
 def test_a_market_that_opens_on_sunday_night_has_no_gaps():
     hours = pd.date_range("2021-01-04", periods=400, freq="h")
     hours = hours[(hours + pd.Timedelta(hours=2)).day_of_week < 5]
-    found = read("date,y", *(f"{hour},1.5" for hour in hours))
+    found = read("date,y", *(f"{hour},1.5" for hour in hours), gaps="close")
     assert found.times.tolist() == list(range(1, len(hours) + 1))
 
 

@@ -59,7 +59,7 @@ def test_long_tables(publisher):
     content = long_table(*PUBLISHED[publisher], units=["Bath", "Ely"])
     with pytest.raises(ValueError, match=r"several units.*Bath, Ely"):
         read(content)
-    found = read(content, unit="Ely")
+    found = read(content, unit="Ely", gaps="close" if publisher == "Stooq" else None)
     assert [y.tolist() for y in found.values()] == [Y]
     assert found.times.tolist() == list(range(1, 9)) and found.dates is not None
 
@@ -160,7 +160,7 @@ def test_a_fault_in_another_units_cell_does_not_matter():
 @pytest.mark.parametrize("above", [("note", "", ""), ("note", "x", "y"), ("", "", "note")])
 def test_text_beside_prices_under_several_rows_of_headings(above):
     header = "Price,Close,Close,Open,{}\nTicker,A,B,A,{}\nDate,,,,{}".format(*above)
-    found = read(long_table(header, "{day:%Y-%m-%d},1.5,{y},2.5,ok"))
+    found = read(long_table(header, "{day:%Y-%m-%d},1.5,{y},2.5,ok"), gaps="close")
     assert list(found) == ["Close A", "Close B", "Open A"] and found["Close B"].tolist() == Y
 
 

@@ -1,5 +1,6 @@
 """Every spelling and layout of a series gives its values in order of time, or a message."""
 
+import contextlib
 import io
 from pathlib import Path
 
@@ -291,9 +292,13 @@ def test_week_53_follows_the_calendar_and_is_never_guessed():
         pd.to_datetime(["2021-03-19", "2021-03-26", "2021-04-01", "2021-04-09", "2021-04-16"]),
     ],
 )
-def test_weekends_nights_and_holidays_are_no_gaps(days):
-    found = read(pd.Series(np.arange(len(days)) + 0.5, days, name="y").to_csv())
-    assert (found["y"] + 0.5).tolist() == found.times.tolist() == list(range(1, len(days) + 1))
+def test_a_trading_calendar_is_closed_up_aloud_unless_that_is_confirmed(days):
+    content = pd.Series(np.arange(len(days)) + 0.5, days, name="y").to_csv()
+    is_weekly = len(days) == 5  # A report that a holiday moved keeps its place.
+    with contextlib.nullcontext() if is_weekly else pytest.warns(ReadingWarning, match="--gaps"):
+        by_default = read(content)
+    for found in by_default, read(content, gaps="close"):
+        assert (found["y"] + 0.5).tolist() == found.times.tolist() == list(range(1, len(days) + 1))
 
 
 def test_irregular_times_are_kept_as_they_are():

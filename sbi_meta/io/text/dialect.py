@@ -15,6 +15,7 @@ _DELIMITERS = "\t;|, "  # In order of preference.
 _LOOKED_AT = 25  # Columns, and rows, that are enough to tell a header from data.
 _WHOLE = re.compile(r"[-+]?\d+")
 _SERIES = ["", "0"]  # What pandas writes above a series without a name.
+_TWO_HEADINGS = re.compile(r"# ?[^\W\d]\w*,\w+\s*")  # As NumPy writes a header.
 _FLAGGED = re.compile(r"\t[-\d.:]+ [a-z]{1,3}(\t|$)")  # Eurostat's "5.1 p" is one cell.
 
 
@@ -40,7 +41,8 @@ def detect(source: Text, options: Options) -> Dialect:
     filled = [row for row in decoding.rows(lines, skipped + 1, delimiter, name) if any(row.cells)]
     rows = [row for row in filled if not decoding.is_comment(row.raw)]
     rows = trimmed(rows, lambda row: cells.has_number(row.cells)) or rows  # Ignore footnotes.
-    start = _first_data_row(rows, options.header, name)
+    is_commented = options.header and _has_header_in_comment(filled, rows, delimiter)
+    start = _first_data_row(rows, False if is_commented else options.header, name)
     while start and {*rows[start - 1].cells} <= {*options.missing_words}:
         start -= 1  # In a lone column, a first value such as ND looks like the heading.
     body = rows[start:]
@@ -50,6 +52,11 @@ def detect(source: Text, options: Options) -> Dialect:
     width = min(usual, max(len(trimmed(row.cells)) for row in body))
     candidates = [] if options.header is False else above
     header, names = _header(candidates, body, width, usual, delimiter, name)
+    if names is None and options.header is None and _may_be_header(body):
+        warn(
+            f"{name}, line {body[0].line}: {body[0].raw[:40]!r} was read as data. If it is the "
+            f"header, give {option('header', 'yes')}; if not, give no."
+        )
     skipped = max([skipped, *(row.line + row.raw.count("\n") for row in above)])
     decimal, thousands = options.decimal, True
     if not decimal:  # Semicolons go with decimal commas, and other delimiters with points.
@@ -91,6 +98,7 @@ def _later(rows: list[Any]) -> list[Any]:
 
 def _delimiter(lines: list[str], options: Options, name: str) -> str:
     """The one that leaves the least text outside numbers and dates. One column gets a tab."""
+    has_two_headings = not options.decimal and any(map(_TWO_HEADINGS.fullmatch, lines[:_LOOKED_AT]))
     lines = [line for line in lines if re.search(r"\w", line) and not decoding.is_comment(line)]
     tabs = {line.count("\t") for line in lines}
     if not lines or (len(tabs) == 1 and tabs != {0} and any(map(_FLAGGED.search, lines))):
@@ -111,6 +119,7 @@ def _delimiter(lines: list[str], options: Options, name: str) -> str:
         del unread[" "]
     best = min(unread, key=lambda mark: (unread[mark], widths[mark] == 1))
     could_be_one_column = widths["\t"] == 1 and unread["\t"] == unread[best]
+    could_be_one_column &= not has_two_headings
     if best == "," and could_be_one_column and _commas_are_in_numbers(lines, options, name):
         return "\t"
     return best if widths[best] > 1 else "\t"
@@ -197,6 +206,47 @@ def _first_data_row(rows: list[Row], header: bool | None, name: str) -> int:
         f"{name} has no rows of numbers near its top. Check that it is the right file and was "
         f"written to the end, or give {option('delimiter', 'CHAR')}."
     )
+
+
+def _has_header_in_comment(filled: list[Row], rows: list[Row], delimiter: str) -> bool:
+    """Whether a comment has a heading for each of the numbers below it, as NumPy writes them."""
+    if not rows or "word" in map(cells.kind, rows[0].cells[:_LOOKED_AT]):
+        return False
+    comments = (row.raw.lstrip("# ") for row in filled if row.line < rows[0].line)
+    return any(len(decoding.split(x, delimiter)) == len(rows[0].cells) for x in comments)
+
+
+def _may_be_header(body: list[Row]) -> bool:
+    """Whether the first row's numbers are unlike those below, or its label is a usual heading."""
+    first, *below = (row.cells[:_LOOKED_AT] for row in body)
+    kinds = list(map(cells.kind, first))
+    pairs = zip(first, kinds, zip(*below, strict=False), strict=False)
+    numbers = [(x, column) for x, kind, column in pairs if kind == "number"]
+    if not numbers or "date" in kinds:
+        return False
+    are_whole = all(
+        x.isdecimal() and not any(map(_WHOLE.fullmatch, column)) for x, column in numbers
+    )
+    if "word" not in kinds:
+        rises = are_whole and all(0 < a < b for a, b in pairwise(float(x) for x, _ in numbers))
+        return rises and len(numbers) > 1
+    label, others = first[k := kinds.index("word")], [x for row in below for x in row[k:][:1]]
+    if label in others or headings.TOTAL_WORD.search(label):
+        return False
+    is_heading = headings.LABEL.fullmatch(headings.plain(label)) or headings.has_role(label)
+    is_numbered = any(map(str.isdigit, label))  # Such as job1 above job2
+    is_apart = not is_numbered and all(_stands_apart(*pair) for pair in numbers)
+    return bool(is_heading or are_whole or is_apart)
+
+
+def _stands_apart(cell: str, column: Sequence[str]) -> bool:
+    """Whether it is a year, or further from the others than they are from each other."""
+    own, *others = (cells.number(x.replace(",", "."), ".") for x in (cell, *column))
+    seen = [x for x in others if x is not None and x == x]
+    if own is None or not seen:
+        return False
+    is_year = bool(headings.NUMBERED_TIME.fullmatch(cell))
+    return is_year or not 2 * min(seen) - max(seen) <= own <= 2 * max(seen) - min(seen)
 
 
 def _is_numeric_header(rows: list[Row], below_text: bool, name: str) -> bool:

@@ -185,6 +185,7 @@ class _Body:
         for k in sorted(k for k in self.words if k >= margin):
             words[k - margin] = np.full(len(values), "", object)
             words[k - margin][: len(self.words[k])] = self.words[k]
+            words[k - margin] = cells.among_labels(words[k - margin], values[:, k])
         names, values = (self.dialect.names or [""] * width)[margin:], values[:, margin:]
         return Table(self.name, names, values, words, self.lines, self.gaps, self.titles)
 

@@ -27,7 +27,7 @@ _DAY = 86_400  # Seconds.
 def hint_of(table: Table, columns: Sequence[int]) -> str | None:
     said = " ".join(table.plain[k] for k in columns)
     if re.search(headings.UNITS["week"], said):
-        return "cdc-week" if "mmwr" in said else "iso-week" if "iso" in said else "week"
+        return headings.week_calendar(said) or "week"
     if columns[1:] and table.having(headings.PARTS["day"], columns):
         return "day"
     return next((x for x in ("quarter", "month") if re.search(headings.UNITS[x], said)), None)
@@ -35,6 +35,10 @@ def hint_of(table: Table, columns: Sequence[int]) -> str | None:
 
 def readings(table: Table, columns: list[int], form: str | None = None) -> dict[str, np.ndarray]:
     """Each way of reading those columns as dates or as numbers. There is at least one."""
+    is_epidemiological = any(headings.EPIWEEK.search(table.plain[k]) for k in columns)
+    if not form and is_epidemiological and hint_of(table, columns) == "week":
+        with contextlib.suppress(ValueError):  # A week 53 may show that they are ISO's.
+            return readings(table, columns, "cdc-week")
     # The year comes first.
     columns = sorted(
         columns, key=lambda k: not table.values[0, k] > 1000 or time_of_day.is_of_day(table, k)
@@ -66,6 +70,13 @@ def readings(table: Table, columns: list[int], form: str | None = None) -> dict[
     if "week" in (hint or "") and row and _ODD_WEEK.search(cells[row]):
         problem += ". If it is the odd days at the turn of a year, add them to the week beside it"
     raise ValueError(f"{table.place(row)}: {cells[row][:40]!r} in column {names} {problem}")
+
+
+def zone_of(table: Table, columns: list[int], rows: np.ndarray, line: Timeline) -> Timeline:
+    """`line`, which was made of these `rows`, with any zone that their dates state."""
+    if columns[1:] or columns[0] not in table.words:
+        return line
+    return line.in_zone(table.text(columns[0])[rows])
 
 
 def _unreadable(table: Table, k: int, row: int, what: str) -> ValueError:

@@ -8,7 +8,6 @@ from sbi_meta.times.table import headings
 from sbi_meta.times.table.table import Table
 
 _STEPS = set(range(1, 54))
-_EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 
 
 def from_numbers(table: Table, k: int, hint: str | None) -> dict[str, np.ndarray]:
@@ -53,7 +52,8 @@ def _from_numbers(table: Table, k: int, hint: str | None) -> dict[str, np.ndarra
     if found:
         return found
     if 30_000 < values.min() <= values.max() < 70_000 and is_headed:
-        return {"serial": _EXCEL_EPOCH + np.rint(values * 86_400).astype("timedelta64[s]")}
+        seconds = np.rint(values * 86_400).astype("timedelta64[s]")
+        return {"serial": np.datetime64(table.epoch, "us") + seconds}
     for per_second in (1, 1e3, 1e6, 1e9):
         if 1e8 * per_second < values.min() <= values.max() < 5e9 * per_second:
             return {"unix": np.rint(values / per_second * 1e6).astype(np.int64).view("M8[us]")}

@@ -1,6 +1,6 @@
 """Finds the times among the columns of a frame in memory, by the rules for a file."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +22,8 @@ class FrameTimes:
     counts: list[int]  # Without a clock: they count as a time does, but not steadily upwards.
     readings: dict[str, np.ndarray] = field(default_factory=dict)
     fault: str = ""  # Why the clock has no readings.
+    reason: str = ""  # Why it was taken for the time.
+    doubt: str | None = None  # Why it may be a measurement.
 
 
 def is_part_of_date(name: str) -> bool:
@@ -33,13 +35,20 @@ def _heading(name: str, values: Any) -> str:
     return "time" if getattr(getattr(values, "dtype", None), "kind", "") == "m" else name
 
 
-def times_among(names: list[str], columns: Sequence[Any]) -> FrameTimes:
+def times_among(
+    names: list[str], columns: Sequence[Any], dates: Mapping[str, np.ndarray]
+) -> FrameTimes:
+    """With readings of the rows' `dates`, the columns can only repeat those."""
     cells = list(map(column_cells, columns))
     rows = np.arange(len(cells[0]))
     names = [_heading(name, x) for name, x in zip(names, columns, strict=True)]
     # The rules expect a table to end in an observation.
     table = Table.of_columns("data", [*names, ""], [*cells, np.full(len(rows), np.nan)])
     date_parts.spell_out(table, observed := [len(names)])
+    if dates:
+        return FrameTimes(
+            [], time_columns.repeating(table, observed, dates.values()), [], False, []
+        )
     table.fill_down()
     when, aside = time_columns.find(table, observed)
     free = without(table.columns, aside, observed)
@@ -52,4 +61,6 @@ def times_among(names: list[str], columns: Sequence[Any]) -> FrameTimes:
         found.readings = clock.readings(table, when)
     except ValueError as error:
         found.fault = str(error)
+    found.doubt = time_columns.doubt(table, when)
+    found.reason = time_columns.reason(table, when, found.readings)
     return found

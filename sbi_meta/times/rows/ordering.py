@@ -19,7 +19,7 @@ from sbi_meta.times.table.options import (
     warn,
 )
 from sbi_meta.times.table.table import Table, distinct, often_repeat
-from sbi_meta.times.timeline import Timeline, is_monotone
+from sbi_meta.times.timeline import Kind, Timeline, is_monotone
 
 
 class Ordering:
@@ -29,6 +29,7 @@ class Ordering:
         self, table: Table, columns: list[int], rows: np.ndarray, options: Options, of_runs: bool
     ) -> None:
         self.table, self.columns, self.rows, self.of_runs = table, columns, rows, of_runs
+        self.kind: Kind = None
         self.gaps, self.row_order = options.gaps, options.row_order
         # The format "year" selects rows, and does not say how times are written.
         self.form = None if options.time_format == "year" else options.time_format
@@ -44,8 +45,9 @@ class Ordering:
 
     def of_panel(self, parts: dict[str, np.ndarray]) -> dict[str, Timeline]:
         lines = dict(self._on_one_clock(parts))
-        for name, line in lines.items():
-            self._note_gaps(line, f"{name} in {self.table.source}")
+        if gappy := [name for name, line in lines.items() if line.describe_gaps()]:
+            others = f", like {len(gappy) - 1} other unit(s)," * bool(gappy[1:])
+            self._note_gaps(lines[gappy[0]], f"{gappy[0]} in {self.table.source}{others}")
         return lines
 
     @functools.cached_property
@@ -103,7 +105,8 @@ class Ordering:
 
     def _chosen_reading(self, rows: np.ndarray, gaps: str | None) -> Timeline:
         try:
-            line = Timeline.choose({x: times[rows] for x, times in self.readings.items()}, gaps)
+            own = {name: times[rows] for name, times in self.readings.items()}
+            line = Timeline.choose(own, gaps, self.kind)
         except ValueError as error:
             remedy = f"If no date is mistyped, give {option('gaps', 'close')}"
             raise ValueError(f"{self.where} are far apart: {error}. {remedy}.") from None
@@ -112,7 +115,7 @@ class Ordering:
                 f"{self.where} have several readings, which differ in their order or gaps. "
                 f"Give {option('time_format', ' or '.join(self.readings))}, or {KEEP_ORDER}."
             )
-        return line.within(rows)
+        return clock.zone_of(self.table, self.columns, rows, line).within(rows)
 
     def _timeline(self, rows: np.ndarray, gaps: str | None) -> Timeline:
         readings = [times[rows] for times in self.readings.values()]

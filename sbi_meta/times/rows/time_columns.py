@@ -1,15 +1,15 @@
 """Finds the columns that say when each row was observed."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
 
 from sbi_meta.times import dates
-from sbi_meta.times.rows import clock, digits, time_of_day
+from sbi_meta.times.rows import agreement, clock, digits, time_of_day
 from sbi_meta.times.table import headings
-from sbi_meta.times.table.table import Table, distinct, without
+from sbi_meta.times.table.table import Table, distinct, groups, often_repeat, without
 from sbi_meta.times.timeline import Timeline, is_monotone
 
 _YEAR = re.compile(r"(?<![\d.])(19|20)\d\d(?!\d)")
@@ -18,56 +18,210 @@ _QUARTER = re.compile(r"(?<![a-z])q ?\d|\dq", re.IGNORECASE)
 _LEADING = 4  # Columns. A time comes before the observations.
 
 
-def find(table: Table, observed: Sequence[int], guess: bool = True) -> tuple[list[int], set[int]]:
-    """The columns that give the time, and those that only repeat it in another form.
+def find(
+    table: Table, observed: Sequence[int], guess: bool = True, named: Sequence[int] = ()
+) -> tuple[list[int], set[int]]:
+    """The columns that give the time, unless they are `named`; and with them, those that repeat it.
 
     Failing others, the `guess` is labels that each hold a year, a run of years, or a count whose
     heading mentions a time.
     """
+    free, headed, dated = _candidates(table, observed)
+    cycles = _cycles(table, free)
+    found = list(named) or _clock(table, free, headed, dated, cycles, observed, guess)
+    if not (others := without(_time_like(table, free, headed, dated), found)):
+        return found, set(found)
+    twins = [
+        k for k in dated if found and table.names[k].removesuffix(".1") == table.names[found[0]]
+    ]
+    aside = {*found, *twins, *filter(table.is_label, others)}
+    if found and (numeric := without(others, aside)):
+        try:
+            readings = list(clock.readings(table, found).values())
+        except ValueError:
+            readings = [groups(*map(table.codes, found))]
+        aside |= _agreeing(table, numeric, readings, aside)
+    return found, aside
+
+
+def repeating(table: Table, observed: Sequence[int], readings: Iterable[np.ndarray]) -> set[int]:
+    """The columns that only repeat times which are known from elsewhere."""
+    others = _time_like(table, *_candidates(table, observed))
+    labels = set(filter(table.is_label, others))
+    return labels | _agreeing(table, without(others, labels), list(readings), labels)
+
+
+def _candidates(table: Table, observed: Sequence[int]) -> tuple[list[int], list[int], list[int]]:
+    """The columns that may give the time, those headed as if they did, and those with dates."""
     free = [k for k in table.columns if k not in observed or is_monotone(table.values[:, k])]
     free = free if len(table.names) > 1 else []
     headed = [k for k in free if _is_headed_as_time(table, k)]
     n = table.second_header  # A second table may start again, or have other kinds of time.
     first = table.part(np.arange(n)) if 3 < n < len(table.values) else table
-    dated = [k for k in free if _holds_dates(first, k, k in headed)]
-    decimal = [k for k in table.having(headings.DATE, headed) if not table.is_whole(k)]
-    cycles = [k for k in table.having(headings.CYCLE, free) if counts_on(table, k, 0, 366)]
-    cycles = [k for k in cycles if np.ptp(table.values[:, k])]
-    parted, parts = _parts(table, free, cycles)
-    hour = [k for k in free if time_of_day.holds_hours(table, k)][:1]
-    hour += table.having(headings.MINUTE, free if hour else ())[:1]
+    return free, headed, [k for k in free if _holds_dates(first, k, k in headed)]
 
+
+def _cycles(table: Table, free: list[int]) -> list[int]:
+    cycles = [k for k in table.having(headings.CYCLE, free) if counts_on(table, k, 0, 366)]
+    return [k for k in cycles if np.ptp(table.values[:, k])]
+
+
+def _time_like(table: Table, free: list[int], headed: list[int], dated: list[int]) -> list[int]:
+    """The columns that are worth comparing with the time."""
+    decimal = [k for k in table.having(headings.DATE, headed) if not table.is_whole(k)]
+    counters = filter(table.counts_rows, table.having(headings.CLOCK, free))
+    hours = [*table.having(headings.HOUR, free), *table.having(headings.MINUTE, free)]
+    hours += [k for k in free if time_of_day.holds_hours(table, k)]
+    cycles = _cycles(table, free)
+    return sorted({*dated, *decimal, *counters, *hours, *cycles, *_parts(table, free, cycles)[1]})
+
+
+def _agreeing(
+    table: Table, numeric: list[int], readings: list[np.ndarray], aside: set[int]
+) -> set[int]:
+    found = {k for k in numeric if any(agreement.agrees(table, k, x) for x in readings)}
+    if all(map(table.is_text, without(table.columns, aside, found))):  # One is left to be observed.
+        return set(sorted(found)[:-1])
+    return found
+
+
+def _clock(
+    table: Table,
+    free: list[int],
+    headed: list[int],
+    dated: list[int],
+    cycles: list[int],
+    observed: Sequence[int],
+    guess: bool,
+) -> list[int]:
     def variety(columns: list[int]) -> int:
         return distinct(*map(table.codes, columns))
 
+    parted, parts = _parts(table, free, cycles)
+    of_day = [k for k in free if agreement.gives_time_of_day(table, k)]
+    hour = [k for k in of_day if time_of_day.holds_hours(table, k)][:1]
+    hour += table.having(headings.MINUTE, of_day if hour else ())[:1]
+    labels = without(free, parts, of_day, cycles, dated)
+
+    def finer(coarse: list[int], others: list[int]) -> list[int]:
+        """Numbers refine a time only where it leaves the rows of a unit together."""
+        is_spelled = not others or others[0] in table.words
+        return others * (is_spelled or not _tells_apart(table, coarse, others, labels))
+
     timed = [k for k in dated if ":" in table.text(k)[0] or table.values[0, k] > 1e8]
     timed = [k for k in timed if hour and variety([k]) == variety([k, *hour])]
-    options = [[k] + hour * (k not in timed + hour) for k in dated]
-    # Prefer the column that varies most, which a date of export does not.
-    options.sort(key=variety, reverse=True)
+    options = [[k] + finer([k], hour) * (k not in timed + hour) for k in dated]
+    # Prefer the column that varies most, which a date of export does not; and text to numbers.
+    options.sort(key=lambda x: (variety(x), x[0] in table.words), reverse=True)
+    spelled = [x for x in options if x[0] in table.words and not table.having(headings.STAMP, x)]
+    if spelled and _tells_apart(table, spelled[0], [], labels):
+        return spelled[0]
+    if len(parted) == 2 and variety(parted[:1]) > 2 and variety(parted[1:]) > 1:
+        parted = parted if finer(parted[:1], parted[1:]) else []  # Such as each year's peak week.
     if parted:  # They come after a date, unless that only names the season or the like.
         is_finest = not options or variety(parted) > 2 * variety(options[0])
         has_day = table.having(headings.PARTS["day"], parted)
-        options.insert(0 if is_finest else len(options), parted + (has_day and hour))
+        options.insert(0 if is_finest else len(options), parted + (has_day and finer(parted, hour)))
     days = [k for k in table.having(headings.PARTS["day"], headed) if table.is_whole(k)]
-    counted = [[k, *hour] for k in days[:1] if hour and variety([k, *hour]) > variety([k]) > 1]
+    counted = [[k, *hour] for k in days[:1] if variety([k, *finer([k], hour)]) > variety([k]) > 1]
     options += sorted(counted + [[k] for k in headed], key=variety, reverse=True)
     others = [x for x in options if not table.having(headings.STAMP, x)]
     if others and others[0] != options[0] and variety(others[0]) >= variety(options[0]):
         options = others
     texts = [k for k in free if all(map(_holds_year, table.text(k)[:4])) and variety([k]) > 3]
     spare = without(free, observed or free[-1:])  # One column is left to be observed.
-    guesses = [[k] for k in texts] + [[k] for k in spare if holds_years(table, k, 4)]
+    guesses = [[k] for k in texts] + [[k] for k in spare if _may_be_years(table, k)]
     worded = (k for k in spare if headings.TIME_WORD.search(table.names[k]))
     guesses += [[k] for k in worded if counts(table, k)]
     found = next(chain(filter(lambda x: variety(x) > 1, options), guesses * guess, options), [])
     for k in cycles if found else ():
-        found = found + [k] * (variety([*found, k]) > variety(found))
-    aside = {*dated, *decimal, *parts, *found, *(cycles if found else ())}
-    counters = {k for k in table.having(headings.CLOCK, free) if found and table.counts_rows(k)}
-    if counters and not all(map(table.is_text, without(table.columns, aside, counters))):
-        aside |= counters  # Another column is left to be observed.
-    return found, aside
+        found = found + finer(found, [k]) * (variety([*found, k]) > variety(found))
+    return found
+
+
+def _tells_apart(table: Table, times: list[int], finer: list[int], labels: list[int]) -> bool:
+    """Whether no two rows have the same time, or none of the same unit.
+
+    A label that settles the `finer` columns, as a shift does its hour, names no unit.
+    """
+    when, size = groups(*map(table.codes, times)), len(table.values)
+    if (span := distinct(when)) in (1, size):
+        return span == size
+    named = [k for k in labels if table.is_label(k) or table.having(headings.UNIT, [k])]
+    named = [k for k in named if distinct(table.codes(k)) <= size / 2]
+    most = np.bincount(when).max()
+    codes = [[k] for k in labels[:-1] if table.is_whole(k) and distinct(table.codes(k)) == most]
+    for key in filter(None, [named, *codes]):
+        unit = groups(*map(table.codes, key))
+        is_unit = not finer or distinct(unit, *map(table.codes, finer)) > distinct(unit)
+        if is_unit and distinct(unit) <= size / 2 and distinct(when, unit) == size:
+            return True
+    return False
+
+
+def doubt(table: Table, columns: list[int]) -> str | None:
+    """Why the last of these columns of the time may be a measurement, if it may."""
+    k = columns[-1]
+    values, heading = table.values[:, k], table.names[k]
+    if k in table.words or k in table.row_names() or not heading or not np.isfinite(values).all():
+        return None
+    if columns[1:]:
+        is_hour = time_of_day.is_of_day(table, k) and columns[0] in table.words
+        is_rare = is_hour and not often_repeat(table.codes(columns[0]))
+        return "few of the dates repeat" if is_rare and len(values) > 5 else None
+    is_named, levels = _names_a_time(table, k), np.unique(values)
+    if spelled := digits.from_numbers(table, k, clock.hint_of(table, [k])):
+        is_sure = is_named or set(spelled) != {"serial"}
+        return None if is_sure else "its heading may mean something else"
+    is_even = Timeline.of(levels, "close").spacing != "irregular"
+    has_heading = headings.is_telling(heading) or table.plain[k] != headings.plain(heading)
+    is_part = any(table.having(form, [k]) for form in headings.PARTS.values())
+    are_years = 1000 < levels[0] <= levels[-1] < 2200
+    is_named |= are_years and _mentions_years(table, k)
+    if not is_named and not (are_years and is_even and not table.is_whole(k)):
+        steps_by_one = len(levels) > 1 and np.median(np.diff(levels)) == 1
+        is_count = is_even and (levels[0] in (0, 1) or (steps_by_one and (is_part or are_years)))
+        return None if has_heading and is_count else "its heading may mean something else"
+    if is_even or are_years or often_repeat(values):
+        return None
+    # Survival times come with a column that says which were censored. Failing that, t is a time.
+    if heading == "t" and all(
+        distinct(table.codes(j)) > 2 for j in table.columns if table.names[j]
+    ):
+        return None
+    return "its steps are uneven, as those of sorted durations are"
+
+
+def reason(table: Table, columns: list[int], readings: Iterable[str]) -> str:
+    """Why these columns were taken for the time, given the names of their `readings`."""
+    if why := doubt(table, columns):
+        return f"a guess: {why}"
+    if columns[1:]:
+        return f"{table.listed(columns)} give it between them"
+    return "it holds dates" if set(readings) - {"number"} else "it counts as a time does"
+
+
+def _names_a_time(table: Table, k: int) -> bool:
+    """Whether its heading mentions a time and can hardly mean anything else."""
+    heading = table.names[k]
+    if headings.AMBIGUOUS.fullmatch(heading):
+        return False
+    if table.having(headings.DATE, [k]):
+        return bool(headings.DATE_WORD.search(heading))
+    return headings.is_telling(table.plain[k]) or bool(headings.TIME_WORD.search(heading))
+
+
+def _mentions_years(table: Table, k: int) -> bool:
+    return "year" in table.plain[k] or bool(headings.TIME_WORD.search(table.names[k]))
+
+
+def _may_be_years(table: Table, k: int) -> bool:
+    """Under a heading that mentions no time, only where that moves no row: S may start at 2,000."""
+    if not holds_years(table, k, 4):
+        return False
+    if k in table.row_names() or not table.names[k] or _mentions_years(table, k):
+        return True
+    return not table.is_whole(k) or bool((np.diff(table.values[:, k]) == 1).all())
 
 
 def _holds_year(label: str) -> bool:
@@ -194,6 +348,10 @@ def _is_headed_as_time(table: Table, k: int) -> bool:
     if table.is_text(k):
         has_digit = any(map(str.isdigit, table.text(k)[0]))
         return bool(is_part or (is_date and has_digit) or heading in ("date", "day", "time"))
+    if (is_part or is_date) and k not in table.words and not _names_a_time(table, k):
+        spelled = digits.from_numbers(table, k, clock.hint_of(table, [k]))
+        if not (set(spelled) - {"serial", "unix"} or counts_on(table, k, 0, 10**13)):
+            return bool((np.diff(values) >= 0).all())  # Such as kW, or votes for a candidate.
     if is_part or (is_date and (k in table.words or table.is_whole(k))):
         return True
     if not (is_date or is_clock) or np.isnan(values).mean() > 0.2:

@@ -87,17 +87,30 @@ def most_at_once(times: np.ndarray) -> int:
     return int(np.unique(times, return_counts=True)[1].max())
 
 
-def split(table: Table, rows: np.ndarray, columns: Sequence[int]) -> dict[str, np.ndarray]:
-    """The rows of each unit, in order of appearance."""
+def split(
+    table: Table, rows: np.ndarray, columns: Sequence[int], times: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    """The rows of each unit, in order of appearance.
+
+    Labels that differ only in letter case or the like are different units, unless the rows'
+    `times` show a slip: one has only times that the other lacks, and is rare or completes it.
+    """
     keys = groups(*(table.codes(k)[rows] for k in columns))
     found: dict[str, np.ndarray] = {}
-    first_spelling: dict[str, str] = {}
     for part in np.split(rows[np.argsort(keys, kind="stable")], np.cumsum(np.bincount(keys))[:-1]):
         # Namibia, NA, was read as missing.
         name = "/".join(table.cells(k, part[:1])[0] or "NA" for k in columns)
-        name = first_spelling.setdefault(_folded(name), name)
         found[name] = np.union1d(found[name], part) if name in found else part
-    return found
+    if times is None:
+        return found
+    usual: dict[str, str] = {}
+    longest = max(map(len, found.values()))
+    for name in sorted(found, key=lambda x: -len(found[x])):
+        own, other = found[name], found[twin := usual.setdefault(_folded(name), name)]
+        is_slip = len(own) <= max(1, len(other) / 2) or len(own) + len(other) <= longest
+        if is_slip and not np.isin(times[own], times[other]).any():
+            found[twin] = np.union1d(other, found.pop(name))
+    return dict(sorted(found.items(), key=lambda unit: unit[1].min()))
 
 
 def _folded(label: str) -> str:
@@ -105,16 +118,37 @@ def _folded(label: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".").lstrip("0")
 
 
+def clearest_first(table: Table, labels: list[str]) -> list[str]:
+    """A label that several columns hold may be clear among the rows that the others leave."""
+    columns = table.words.values() if labels[1:] else ()
+    return sorted(labels, key=lambda label: sum(label in words for words in columns) > 1)
+
+
 def select(
-    table: Table, rows: np.ndarray, wanted: str, options: Sequence[Sequence[int]]
+    table: Table,
+    rows: np.ndarray,
+    wanted: str,
+    options: Sequence[Sequence[int]],
+    times: np.ndarray | None = None,
 ) -> tuple[str, dict[str, np.ndarray], Sequence[int]]:
     """One unit's name, the rows of each, and their columns: the first of `options` that name it."""
-    known: list[str] = []
-    for columns in filter(None, options):
-        units = split(table, rows, columns)
-        if found := [name for name in units if _folded(name) == _folded(wanted)]:
-            return found[0], units, columns
-        known = known or list(units)
+    splits = [(split(table, rows, columns, times), columns) for columns in filter(None, options)]
+    for spell in str, _folded:
+        found = [(x, *each) for each in splits for x in each[0] if spell(x) == spell(wanted)]
+        if not found:
+            continue
+        name, units, columns = found[0]
+        for other, its_units, its_columns in found[1:]:
+            # A small code recurs in any column of numbers. A city may lie in a state of its name.
+            is_label = all(k in table.words for k in its_columns)
+            if is_label and not np.isin(units[name], its_units[other]).all():
+                raise ValueError(
+                    f"{table.source}: the unit {wanted!r} could be {name!r} in column "
+                    f"{table.listed(columns)} or {other!r} in column {table.listed(its_columns)}. "
+                    f"Give its exact label, and its column with {UNIT_COLUMN}."
+                )
+        return found[0]
+    known = list(splits[0][0]) if splits else []
     remedy = f"Choose from {checks.some(known, 20)}, or name" if known else "Name"
     raise ValueError(
         f"{table.source} has no unit {wanted!r}{checks.suggestion(wanted, known)}. "
@@ -211,7 +245,7 @@ def lengthened(
     def telling() -> list[int]:
         return named or telling_apart(table, rows, when[rows], labels, False) or labels
 
-    for label in wanted:
+    for label in clearest_first(table, wanted):
         name, units, _ = select(table, rows, label, [telling(), *([k] for k in labels)])
         rows = units[name]
     places = [k for k in headed_as_units(table, labels) if distinct(table.codes(k)[rows]) > 1]

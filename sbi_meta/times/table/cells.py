@@ -9,6 +9,8 @@ import numpy as np
 from sbi_meta.times.dates import looks_like_date
 
 MISSING = {"", ".", ":", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none", "missing"}
+# Spellings that programs write for a missing label too. Any other, such as None, may be a label.
+_NO_LABEL = {"", ".", ":", "NA", "NaN", "nan", "-nan", "#N/A", "<NA>"}
 
 _SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{INFINITY}": "inf"})
 _SIGNS |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # Full-width forms.
@@ -48,10 +50,24 @@ def number(cell: str, decimal: str, thousands: bool = False) -> float | None:
 def numbers(
     texts: Sequence[str], decimal: str, thousands: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values, with NaN for words, and the words, with "" for values."""
+    """The values, with NaN for words, and the words, with "" for values. See `among_labels`."""
     found = [number(text.strip(), decimal, thousands) for text in texts]
-    words = [text if value is None else "" for text, value in zip(texts, found, strict=True)]
+    words = [
+        text if value is None or (math.isnan(value) and text.strip() not in _NO_LABEL) else ""
+        for text, value in zip(texts, found, strict=True)
+    ]
     return np.array(found, float), np.array(words, object)
+
+
+def among_labels(words: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A column's words. One such as None marks a missing value, unless the others are labels."""
+    spelled = dict.fromkeys(filter(None, words))
+    if not (missing := [x for x in spelled if x.strip().lower() in MISSING]):
+        return words
+    other = next((x for x in spelled if x not in missing), "")
+    if kind(other) == "word" and not np.isfinite(values).any():
+        return words
+    return np.where(np.isin(words, missing), "", words)
 
 
 def marks(cell: str) -> str:

@@ -32,6 +32,7 @@ _AFTER = (
     "|of(year|death|onset|diagnosis|notification|occurrence|registration|report))?"
 )
 PARTS = {x: re.compile(f"{_OF}({y}){_AFTER}") for x, y in UNITS.items()}
+EPIWEEK = re.compile(r"epi(?!d)")  # The US CDC's name. Europe's epidemiological weeks are ISO's.
 FISCAL = re.compile(r"(fiscal|financial)(year|yr)")
 SEASON = re.compile(r"(flu|influenza)?(season|saison|temporada)")
 HOUR = re.compile(r"hour|hr|stunde|heure|hora")
@@ -56,6 +57,10 @@ DATE = re.compile(
     r"(?!.*todate)(.*(date|datum|fecha)|(date|datum|fecha).*)|timestamp.*|unix.*"
     r"|week(of|(end|start|beginn?|commenc)(ing|ed)?)"
 )
+# As they stand: headings of a time that also name a temperature, a power or the like; and "date" as
+# a word of its own, which it is not in "candidate".
+AMBIGUOUS = re.compile(r"T|kW|(?i:ts|epoch|period|data|tag)")
+DATE_WORD = re.compile(r"(?i:(?<![a-z])date|datum|fecha|timestamp|unix|week)|Date")
 # Within a heading as it stands, such as study_day or "Time (weeks)".
 TIME_WORD = re.compile(
     rf"(?<![^\W\d_])({'|'.join(UNITS.values())}|time|hour|step|period)s?(?![^\W\d_])", re.IGNORECASE
@@ -75,6 +80,11 @@ NUMBERED_TIME = re.compile(
 UNIT = re.compile(
     r"(unit|town|city|country|county|state|province|region|district|area|location|site|geo|fips"
     r"|place|borough|municipality|jurisdiction|station|patient|subject|ticker|symbol|id)(id|code|name|no)?"
+)
+LABEL = re.compile(rf"{UNIT.pattern}|sample|name|label|group")
+# Headings of a column that numbers the rows
+NUMBERING = re.compile(
+    rf"{LABEL.pattern}|[xij#]?|\d|.*(id|no|nr|num|number)|row|record|trial|pair|person|individual"
 )
 # Labels, as they stand: of a row that sums up the others, and of one that may.
 TOTAL = re.compile(r"(grand )?(total|sum|summe|(ins)?gesamt|mean|average)s?:?", re.IGNORECASE)
@@ -97,6 +107,13 @@ _LABEL = re.compile(r"(none|log(?:it)?(?:\[[^][]+,[^][]+\])?)\((.+)\)", re.IGNOR
 def plain(heading: str) -> str:
     """Without letter case or punctuation, so that ``Log.Lik`` and ``log_lik`` are the same."""
     return re.sub(r"[\s_.:<>\[\]-]", "", heading.casefold())
+
+
+def week_calendar(heading: str) -> str | None:
+    """The calendar that a plain heading of weeks names."""
+    if "mmwr" in heading or "cdc" in heading:
+        return "cdc-week"
+    return "iso-week" if "iso" in heading else None
 
 
 def has_role(heading: str) -> bool:

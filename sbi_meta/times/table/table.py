@@ -35,6 +35,7 @@ class Table:
     # The title above each header, by how many rows of data precede it.
     titles: dict[int, str] = field(default_factory=dict)
     may_name_rows: bool = True  # An R matrix keeps them apart from its values.
+    epoch: str = "1899-12-30"  # The day that a spreadsheet's serial numbers count from.
 
     def __post_init__(self) -> None:
         if not self.values.size:
@@ -62,6 +63,7 @@ class Table:
             if isinstance(column, list):
                 texts, which = factorise(column)
                 columns[k], words[k] = (x[which] for x in cells.numbers(texts, "."))
+                words[k] = cells.among_labels(words[k], columns[k])
         return cls(source, names, np.column_stack(columns), words)
 
     def name(self, column: int) -> str:
@@ -107,7 +109,8 @@ class Table:
         """Whether it is text, but perhaps for a stray number."""
         words = self.words_in(column)
         is_most = bool(words and len(words) > np.isfinite(self.values[:, column]).sum())
-        return is_most and cells.kind(words[0]) != "number"
+        first = next((x for x in words if x.strip().lower() not in cells.MISSING), "")
+        return is_most and cells.kind(first) != "number"
 
     def is_whole(self, column: int) -> bool:
         values = self.values[:, column]
@@ -120,6 +123,11 @@ class Table:
             return False
         restarts = (values[1:] == values[0]) & bool(self.second_header)
         return bool(((np.diff(values) == 1) | restarts).all())
+
+    def numbers_rows(self, column: int) -> bool:
+        """Whether it holds the rows' numbers, perhaps from before they were sorted."""
+        values = np.sort(self.values[:, column])
+        return self.counts_rows(column) or (self.is_whole(column) and (np.diff(values) == 1).all())
 
     def row_names(self) -> list[int]:
         """The columns that R, pandas or a spreadsheet added to label the rows."""
@@ -173,6 +181,8 @@ class Table:
     def fill_down(self) -> None:
         """A spreadsheet saves a merged cell, such as a year or a town, in its first row only."""
         years, merged = self.having(headings.PARTS["year"], self.columns), 0
+        if any(map(self._has_a_date_a_row, self.words)):  # Empty cells are then missing values.
+            years = []
         for k in (k for k in self.columns if k in years or (k == merged and self.is_text(k))):
             column = self.words.get(k, self.values[:, k])
             tops = np.flatnonzero(is_top := (self.text(k) != "") | ~np.isnan(self.values[:, k]))
@@ -182,6 +192,12 @@ class Table:
             if k in years or distinct(*(self.codes(j)[tops] for j in range(k + 1))) == len(tops):
                 column[:], merged = column[tops][np.cumsum(is_top) - 1], merged + 1
                 self._codes, self.dates = {}, {}
+
+    def _has_a_date_a_row(self, k: int) -> bool:
+        is_dated = (
+            bool(re.search(r"\d{4}", first := self.text(k)[0])) and cells.kind(first) == "date"
+        )
+        return is_dated and distinct(self.codes(k)) == len(self.values)
 
     def blank(self, codes: list[str]) -> None:
         """Make a missing value of each cell that holds one of these words."""
