@@ -74,6 +74,7 @@ def one_data_set(job):
     table, errors = result.natural_interval, getattr(result, "simulation_error", None)
     transforms = ParameterSpace.of(simulator, cell.truth).transforms
     outcome = {"doubts": [doubt.kind for doubt in result.doubts], "parameters": []}
+    outcome["is_noisy"] = any("has a variance of" in str(doubt) for doubt in result.doubts)
     outcome["simulations"] = getattr(result, "budget", cell.budget)
     for k, (parameter, truth) in enumerate(cell.truth.items()):
         assert table["parameter"][k] == parameter
@@ -145,6 +146,7 @@ def figures(runs, k):
         median(found["width"]),
         median(found["over_exact"]) if "over_exact" in found else "",
         f"{100 * np.mean([bool(run['doubts']) for run in runs]):.1f}",
+        f"{100 * np.mean([run.get('is_noisy', False) for run in runs]):.1f}",
     )
 
 
@@ -173,6 +175,7 @@ def main():
         "Median width",
         "Over exact",
         "Doubted, %",
+        "Filter too noisy, %",
     )
     with (
         contextlib.nullcontext() if args.workers == 1 else ProcessPoolExecutor(args.workers) as pool
