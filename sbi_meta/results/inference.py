@@ -29,6 +29,8 @@ class Resumable(Protocol):
 
     def save(self, path: str | os.PathLike[str]) -> None: ...
 
+    def joint_pvalues(self, names: Sequence[str], nulls: np.ndarray) -> np.ndarray | None: ...
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class InferResult(IntervalResult):
@@ -122,8 +124,8 @@ class InferResult(IntervalResult):
     def test(self, null_value: Mapping[str, ArrayLike]) -> TestResult:
         """Test natural-scale values by name, with any other parameters profiled out.
 
-        For a null past the fit's points, this first simulates further along the profile, unless the
-        fit had a budget or was read from a file.
+        For a null past the fit's points, or of several profiled parameters, this first simulates,
+        unless the fit had a budget or was read from a file.
         """
         is_estimate = isinstance(null_value, NaturalValues)
         known = self.simll.space.transforms if is_estimate else self._transforms
@@ -131,6 +133,8 @@ class InferResult(IntervalResult):
         if len(tested) == 1:
             name = self._named(tested[0])
             pvalues, new = tail_pvalues(self._answers[name], name, nulls[:, 0], self._levels.max())
+        elif (by_ratio := self._search.joint_pvalues(tested, nulls)) is not None:
+            pvalues, new = by_ratio, []
         else:
             pvalues, new = self._pvalues(nulls, tested), []
         doubts.warn(new := new + check_peaks(self._next_drop, pvalues.min()))

@@ -44,7 +44,8 @@ def _check_filter(search: Search) -> list[doubts.Doubt]:
     Where that is several times the cut-off, the interval follows the filter's noise as much as the
     data. One-draw simulators are exempt, since that proxy is what their user asked for.
     """
-    if not search.precision.is_unbiased or not (noises := _noises(search)):
+    is_filter = search.precision.is_unbiased or search.precision.is_adjustable
+    if not is_filter or not (noises := _noises(search)):
         return []
     variance, multiple = max(noises)
     is_capped = multiple >= effort.MOST_MULTIPLE and variance > effort.TOLERABLE_NOISE

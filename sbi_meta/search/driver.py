@@ -8,6 +8,7 @@
 """
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -426,6 +427,14 @@ class Search:
         other = self.continued(None, checkpoint=None)
         with other.ledger.runner:
             return other._profiler(is_open=True).follow_tail(other.peaks[0], name, sign)
+
+    def joint_drops(self, names: Sequence[str], nulls: np.ndarray) -> np.ndarray:
+        """Of several coordinates' profile, at each row of `nulls`. The search stays as it is."""
+        other = self.continued(None, checkpoint=None)
+        held = [self.problem.coordinates.names.index(name) for name in names]
+        with other.ledger.runner:
+            profiler = other._profiler(is_open=True)
+            return np.array([profiler.joint_drop(other.peaks[0], held, row) for row in nulls])
 
     @property
     def maximum(self) -> np.ndarray:

@@ -5,10 +5,12 @@ import functools
 import numbers
 import os
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 
 from sbi_meta.core import checks, doubts
 from sbi_meta.core.space import NaturalValues
@@ -32,6 +34,7 @@ from sbi_meta.search.profile.point import Point
 from sbi_meta.search.window.fitted import Fitted
 
 _ERRORS = 1.959964  # From the middle of a 95% interval to its end.
+_MOST_JOINT_NULLS = 25  # Each is a climb of its own.
 
 
 def deadline_of(time_limit: float | None) -> float:
@@ -173,6 +176,18 @@ class Outcome:
             _search=self,
             doubts=tuple(found),
         )
+
+    def joint_pvalues(self, names: Sequence[str], nulls: np.ndarray) -> np.ndarray | None:
+        """By the likelihood ratio, for profiled parameters. None if it cannot be simulated."""
+        search = self.search
+        peak = search.peaks[0] if search.peaks else None
+        if not (self.is_open and peak and peak.is_settled and len(nulls) <= _MOST_JOINT_NULLS):
+            return None
+        if not all(x in peak.curves and search.problem.coordinates.is_own(x) for x in names):
+            return None
+        # The mean robust factor is Rao and Scott's first-order correction.
+        factor = np.mean([peak.curves[name].cutoff.factor for name in names])
+        return chdtrc(len(names), 2 * search.joint_drops(names, nulls) / factor)
 
     def _fitted(self, name: str) -> Fitted:
         answer = self.search.window.answer(name)

@@ -159,3 +159,18 @@ def test_heights_that_keep_their_jensen_bias_say_so(method):
     profile = infer(f, {"a": 0.5}, method=method).profile()
     assert [doubt.kind for doubt in profile.doubts] == ["jensen_bias"]
     assert not infer(two_means(1, 0), START, method=method).profile("a").doubts
+
+
+@pytest.mark.usefixtures("either_noise")
+@pytest.mark.parametrize("null", [{"a": 1 + 2 * SE, "b": SE}, {"a": 1.0, "b": 2 * SE, "c": 0.1}])
+def test_a_joint_test_of_profiled_parameters_is_the_likelihood_ratio_s(null):
+    def pieces(a, b, c):
+        return -((Z + 1 - a) ** 2 + (Y - b) ** 2 + (Z[::-1] - c - (a - 1) ** 2 - b) ** 2) / 2
+
+    fit = infer(
+        with_noise(pieces, 0.3), {**START, "c": 1}, transform={"a": "log"}, method="profile"
+    )
+    best = {"c": -((null["a"] - 1) ** 2) - null["b"]} | null
+    drop = pieces(1, 0, 0).sum() - pieces(**best).sum()
+    # The drop has an error of about 0.25.
+    assert abs(stats.chi2.isf(fit.test(null).pvalue[0], len(null)) / 2 - drop) < 4 * 0.25

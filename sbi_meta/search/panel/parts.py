@@ -68,6 +68,10 @@ class Parts:
         doubts.warn(result.doubts)
         return result
 
+    def joint_pvalues(self, names: Sequence[str], nulls: np.ndarray) -> np.ndarray | None:
+        is_shared = SHARED in self.fits and not any(self.stages.home.get(x, x) for x in names)
+        return self.fits[SHARED]._search.joint_pvalues(names, nulls) if is_shared else None
+
     def leave_on(self, error: KeyboardInterrupt) -> None:
         """Give it the fit so far, with the intervals of the searches that have begun."""
         stages, problem = copy.copy(self.stages), self.stages.problem

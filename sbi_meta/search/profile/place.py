@@ -142,6 +142,16 @@ class Place:
         axes = self.axes * np.where(is_beyond, -1, 1)[:, None]
         return replace(self, point=self.to_points(np.where(self.is_folded, inside, w)), axes=axes)
 
+    def holding(self, held: list[int], values: np.ndarray) -> "Place":
+        """Where the other coordinates should be best, if those `held` keep these `values`."""
+        point, rows = self.point.copy(), self.axes[held]
+        point[held] = np.clip(values, -self.limits[held], self.limits[held])
+        steps = np.linalg.lstsq(rows, (fold(point, self.middle) - self.w)[held], rcond=None)[0]
+        is_held = np.isin(np.arange(len(point)), held)
+        axes = ~is_held[:, None] * self.axes @ np.linalg.svd(rows)[2][len(held) :].T
+        point = np.where(is_held, point, self.ahead(self.axes @ steps).point)
+        return replace(self, point=point, axes=axes, middle=np.where(is_held, np.nan, self.middle))
+
     def prepared(self, spread: float) -> "Place":
         """Folded and narrowed for simulations at about `spread` standard errors on each axis."""
         conditional = self.conditional_errors * max(1.0, spread)

@@ -142,6 +142,19 @@ class Profiler:
                 continue
         return peak.curves[name]
 
+    def joint_drop(self, peak: Peak, held: list[int], values: np.ndarray) -> float:
+        """Of the highest log-likelihood at which the `held` coordinates have those `values`."""
+        assert peak.maximum is not None
+        place = peak.place.holding(held, values)
+        climber = Climber(place, self._effort(3), self.maximum_error)
+        if place.axes.size:
+            self.ledger.run(climber.climb(), "joint test")
+        step, error = climber.step, 2 * self.maximum_error
+        task = self._gauge(peak).measure(step.model.place if step else place, error, 0, self.effort)
+        if (found := self.ledger.run(task, "joint test")) is None or found.loglik == -np.inf:
+            return np.inf
+        return max(peak.maximum.loglik - (found.after(step) if step else found).loglik, 0.0)
+
     def climb(self, peak: Peak, place: Place, known: Peak) -> None:
         """Move the `peak` to the maximum near `place`, measured as a `known` one was."""
         climber = Climber(place, self._effort(3), self.maximum_error)
