@@ -29,9 +29,15 @@ def exact_interval(profile, grid, bounds=(0.0, np.inf)):
     )
 
 
+def uncoupled(rng, params):
+    """A generator for these values alone, so that a shared seed cannot cancel the noise."""
+    digits = np.array(list(params.values()), dtype=float).view(np.uint32)
+    return np.random.default_rng([int(rng.integers(2**32)), *digits.tolist()])
+
+
 def with_noise(pieces, sd):
-    """A simulator whose total has this standard deviation."""
-    return lambda params, rng: pieces(**params) + sd / np.sqrt(N) * rng.standard_normal(N)
+    """A simulator whose total has this standard deviation, and which cannot be coupled."""
+    return lambda params, rng: pieces(**params) + uncoupled(rng, params).normal(0, sd / N**0.5, N)
 
 
 def positive_mean(truth):
@@ -135,7 +141,7 @@ def logistic_regression(dim, rng, n=1000, sd=1.0):
 
     def simulator(params, rng):
         odds = X @ [params[name] for name in names]
-        return y * odds - np.logaddexp(0, odds) + sd / np.sqrt(n) * rng.standard_normal(n)
+        return y * odds - np.logaddexp(0, odds) + uncoupled(rng, params).normal(0, sd / n**0.5, n)
 
     return simulator, X, y, dict(zip(names, truth, strict=True))
 

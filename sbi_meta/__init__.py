@@ -18,7 +18,7 @@ from sbi_meta.running.simulate import simulate_loglik
 from sbi_meta.scl import pscl, qscl, rscl
 from sbi_meta.simll import simll
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 optDesign = opt_design
 
