@@ -85,10 +85,10 @@ class GivenData:
             return Column(name, "known", "named by known")
         if name in self.columns:
             return Column(name, "observed", "named by observed" if self._is_named else "numbers")
+        if name == self._times_name:
+            return Column(name, "time", "named by times")
         if name not in self._aside:
-            return Column(
-                name, "time", "named by times" if name == self._times_name else "it holds dates"
-            )
+            return Column(name, "time" if self.times is None else "set aside", "it holds dates")
         if self.found and name in self.found.clock and self.times is None:
             return Column(name, "time", self.found.found.reason)
         reason = "not named by observed" if self._is_named else "it agrees with the time"
@@ -136,7 +136,7 @@ class GivenData:
             raise ModelError(f"data has {n} rows, but not as many dates. Make them agree.")
         kind = kind_of(self.columns.values())
         if readings:
-            line = line or dated.timeline_of(readings, kind)
+            line = line or dated.timeline_of(readings, kind, unit is not None)
         elif found:
             line = found.timeline(may_move, is_sample or bool(self.used & {*found.labels}), kind)
         if line is None:

@@ -87,7 +87,7 @@ def split_dates(data: Any) -> tuple[Any, Readings]:
     return data, Readings({})
 
 
-def timeline_of(readings: Readings, kind: Kind = None) -> Timeline:
+def timeline_of(readings: Readings, kind: Kind = None, has_unit: bool = False) -> Timeline:
     """The dates' order and gaps, with a note of whatever that changes."""
     values, counts = np.unique(first := next(iter(readings.values())), return_counts=True)
     if counts.max() > 1:
@@ -105,6 +105,8 @@ def timeline_of(readings: Readings, kind: Kind = None) -> Timeline:
             f"data's dates could be read as {' or '.join(readings)}. Convert them with "
             "pandas.to_datetime, giving their format."
         )
+    if has_unit:  # A clock that counts days or hours runs through weekends too.
+        line = replace(line, closed="")
     notes = [f"The data have gaps: {gaps}. {_GAPS}" for gaps in [line.describe_gaps()] if gaps]
     if not line.keeps_order:
         notes.append(f"The {len(first):,} rows were put in order of date, oldest first.")

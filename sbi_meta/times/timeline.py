@@ -229,7 +229,7 @@ class Timeline:
         if self.dates is not None:
             step += f", time unit: {self.unit}"
         found = [f"{len(self.times)} times from {self.label(0)} to {self.label(-1)}, in {step}."]
-        if self.spelling and self.dates is not None:
+        if self.spelling not in ("", "dates") and self.dates is not None:
             zone = ", in the zone of the first" * bool(self.zone)
             found.append(f"Dates were read as {self.spelling}{zone}.")
         if not self.keeps_order:

@@ -170,6 +170,19 @@ def test_years_under_a_heading_that_mentions_them_order_the_rows():
         assert_holds(read("AYear,n\n2004,5\n2003,3\n2002,8\n2001,4\n"), {"n": [4, 8, 3, 5]})
 
 
+@pytest.mark.parametrize(
+    "times",
+    [
+        {"date": pd.date_range("2021-03-01", periods=6, freq="7D")},
+        {"year": 2021, "month": range(1, 7)},
+        {"t": range(1, 7)},
+    ],
+)
+def test_a_power_that_rises_with_the_time_is_no_week(times):
+    columns = {"kW": [30, 31, 32, 33, 34, 35], "y": Y[:6]}
+    assert_holds(read(pd.DataFrame(columns | times)), columns)
+
+
 def test_a_built_in_model_points_out_a_doubtful_time_too():
     frame = pd.DataFrame({"T": [280, 290, 300, 310], "V": [2.3, 2.4, 2.5, 2.6]})
     with pytest.warns(pm.DataWarning, match="Column T was taken for the time.*time_column"):
@@ -202,7 +215,15 @@ def test_a_header_in_a_comment_leaves_all_rows(header, mark):
 
 
 @pytest.mark.parametrize(
-    "labels", [["AA", "Aa", "aa"], ["None", "Low", "NA"], ["Nan", "null", "Tak"], ["0A", "A", "A."]]
+    "labels",
+    [
+        ["AA", "Aa", "aa"],
+        ["None", "Low", "NA"],
+        ["Nan", "null", "Tak"],
+        ["0A", "A", "A."],
+        ["None", "NA"],
+        ["None", "10"],
+    ],
 )
 def test_exact_labels_win(labels):
     rows = [(x, week, 10 * k + week**2) for k, x in enumerate(labels) for week in (1, 2, 3)]

@@ -17,7 +17,7 @@ from sbi_meta.io import sources
 from sbi_meta.io.text import decoding
 from sbi_meta.io.text.decoding import Row
 from sbi_meta.io.text.dialect import Dialect, detect
-from sbi_meta.times.table import cells
+from sbi_meta.times.table import cells, headings
 from sbi_meta.times.table.options import DELIMITERS, Options, option, warn
 from sbi_meta.times.table.table import Table
 
@@ -185,8 +185,9 @@ class _Body:
         for k in sorted(k for k in self.words if k >= margin):
             words[k - margin] = np.full(len(values), "", object)
             words[k - margin][: len(self.words[k])] = self.words[k]
-            words[k - margin] = cells.among_labels(words[k - margin], values[:, k])
         names, values = (self.dialect.names or [""] * width)[margin:], values[:, margin:]
+        for k, column in words.items():
+            words[k] = cells.among_labels(column, values[:, k], headings.names_units(names[k]))
         return Table(self.name, names, values, words, self.lines, self.gaps, self.titles)
 
 

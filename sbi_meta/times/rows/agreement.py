@@ -36,9 +36,12 @@ def agrees(table: Table, k: int, times: np.ndarray) -> bool:
     part = next((x for x, form in _FORMS.items() if form.fullmatch(table.plain[k])), None)
     part = part or _CYCLES.get(table.plain[k])
     spelled = digits.from_numbers(table, k, clock.hint_of(table, [k])) if seen.all() else {}
+    # A measurement under a heading such as kW may happen to rise with the time, but not from 1.
+    may_count = own.min() <= 1 or not headings.AMBIGUOUS.fullmatch(table.names[k])
     if times.dtype.kind != "M":
         is_year = bool(spelled) or (part == "year" and 1500 < own.min() <= own.max() < 2100)
-        return (is_year and is_monotone(own)) or _counts_round(own) or _is_linear(own, times)
+        counts = may_count and (_counts_round(own) or _is_linear(own, times))
+        return counts or (is_year and is_monotone(own))
     # Serial numbers and Unix times fill a range, so that measurements can pass for them.
     for name, dates in spelled.items():
         is_loose = name in ("serial", "unix")
@@ -48,12 +51,14 @@ def agrees(table: Table, k: int, times: np.ndarray) -> bool:
     if part is None:
         if table.having(headings.DATE, [k]) and is_monotone(own) and _is_year(own // 1, times):
             return True  # A decimal year
-        return _is_linear(own, (times - times[0]) / _DAY) or _counts_round(own, strictly=True)
+        days = (times - times[0]) / _DAY
+        return may_count and (_is_linear(own, days) or _counts_round(own, strictly=True))
     if part == "year" and _is_year(own, times):
         return True
     # A week may be dated by any of its days.
     shifts = [0] if part in ("day", "hour", "minute") else range(-6, 7)
-    return any(_is_part(own, times + shift * _DAY, part) for shift in shifts)
+    each = (times + shift * _DAY for shift in shifts)
+    return any(_is_part(own, x, part) or (may_count and _counts_parts(own, x, part)) for x in each)
 
 
 def gives_time_of_day(table: Table, k: int) -> bool:
@@ -73,21 +78,31 @@ def _is_year(own: np.ndarray, dates: np.ndarray) -> bool:
 
 
 def _is_part(own: np.ndarray, dates: np.ndarray, part: str) -> bool:
-    """Whether it is that part of the dates, or counts such parts from a start of its own."""
+    """Whether it is the calendar's own number of that part of the dates."""
+    unit, span, cycles = _COUNTS[part]
+    if part in ("week", "day"):
+        start = dates.astype("M8[Y]" if part == "week" else "M8[M]")
+        lags = (dates - start) // _DAY // span + 1 - own
+        if part == "week" and np.ptp(own) and _counts_parts(own, dates, part):
+            return bool(
+                np.median(np.abs(lags)) <= 1
+            )  # Calendars differ on which week is the first.
+        return not lags.any()
+    counts = dates.astype(f"M8[{unit}]").astype(np.int64) // span
+    first = {"year": 70, "hour": 0, "minute": 0}.get(part, 1)
+    return bool(((counts + first - own) % cycles[0] == 0).all() and np.abs(own).max() <= cycles[0])
+
+
+def _counts_parts(own: np.ndarray, dates: np.ndarray, part: str) -> bool:
+    """Whether it counts such parts from a start of its own. Any constant would keep step."""
     unit, span, cycles = _COUNTS[part]
     counts = dates.astype(f"M8[{unit}]").astype(np.int64) // span
-    if not np.ptp(own):  # Any constant would keep step, so it must be the calendar's own number.
-        if part in ("week", "day"):
-            start = dates.astype("M8[Y]" if part == "week" else "M8[M]")
-            return bool(((dates - start) // _DAY // span + 1 == own).all())
-        first = {"year": 70, "hour": 0, "minute": 0}.get(part, 1)
-        return bool(((counts + first - own) % cycles[0] == 0).all() and 0 <= own[0] <= cycles[0])
     behind = np.diff(counts) - np.diff(own)
     fits = behind == 0
     for cycle in cycles if own.min() >= 0 else ():
         if own.max() <= cycle + 3:
             fits |= (behind > 0) & (behind % cycle == 0)
-    return bool(fits.all())
+    return bool(fits.all() and np.ptp(own))
 
 
 def _counts_round(own: np.ndarray, strictly: bool = False) -> bool:

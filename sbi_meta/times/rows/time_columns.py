@@ -124,7 +124,8 @@ def _clock(
         options.insert(0 if is_finest else len(options), parted + (has_day and finer(parted, hour)))
     days = [k for k in table.having(headings.PARTS["day"], headed) if table.is_whole(k)]
     counted = [[k, *hour] for k in days[:1] if variety([k, *finer([k], hour)]) > variety([k]) > 1]
-    options += sorted(counted + [[k] for k in headed], key=variety, reverse=True)
+    plain = sorted(headed, key=lambda k: k not in table.words and not _names_a_time(table, k))
+    options += sorted(counted + [[k] for k in plain], key=variety, reverse=True)
     others = [x for x in options if not table.having(headings.STAMP, x)]
     if others and others[0] != options[0] and variety(others[0]) >= variety(options[0]):
         options = others
@@ -175,12 +176,11 @@ def doubt(table: Table, columns: list[int]) -> str | None:
         return None if is_sure else "its heading may mean something else"
     is_even = Timeline.of(levels, "close").spacing != "irregular"
     has_heading = headings.is_telling(heading) or table.plain[k] != headings.plain(heading)
-    is_part = any(table.having(form, [k]) for form in headings.PARTS.values())
     are_years = 1000 < levels[0] <= levels[-1] < 2200
     is_named |= are_years and _mentions_years(table, k)
     if not is_named and not (are_years and is_even and not table.is_whole(k)):
         steps_by_one = len(levels) > 1 and np.median(np.diff(levels)) == 1
-        is_count = is_even and (levels[0] in (0, 1) or (steps_by_one and (is_part or are_years)))
+        is_count = is_even and (levels[0] in (0, 1) or (steps_by_one and are_years))
         return None if has_heading and is_count else "its heading may mean something else"
     if is_even or are_years or often_repeat(values):
         return None
@@ -241,6 +241,8 @@ def _parts(table: Table, free: list[int], cycles: list[int]) -> tuple[list[int],
     if not (month and (year or counts_on(table, (day or month)[0], 1, 31))):
         parts["day"] = []
     week = [k for k in week if not _runs_past(table.values[:, k], 53)]
+    if week and year and (month or quarter) and not _names_a_time(table, week[0]):
+        week = []  # Beside a year and a month, kW is a power.
     month = [k for k in month if not _runs_past(table.values[:, k], 12)]
     labels = [k for k in table.having(headings.CLOCK, free) if k in table.words]
     years = list(map(table.codes, year))
@@ -348,10 +350,12 @@ def _is_headed_as_time(table: Table, k: int) -> bool:
     if table.is_text(k):
         has_digit = any(map(str.isdigit, table.text(k)[0]))
         return bool(is_part or (is_date and has_digit) or heading in ("date", "day", "time"))
-    if (is_part or is_date) and k not in table.words and not _names_a_time(table, k):
-        spelled = digits.from_numbers(table, k, clock.hint_of(table, [k]))
-        if not (set(spelled) - {"serial", "unix"} or counts_on(table, k, 0, 10**13)):
-            return bool((np.diff(values) >= 0).all())  # Such as kW, or votes for a candidate.
+    if (is_part or is_date or is_clock) and not (k in table.words or _names_a_time(table, k)):
+        spelled = set(digits.from_numbers(table, k, clock.hint_of(table, [k])))
+        spelled -= {"serial", "unix"} if is_date else set()
+        # Such as kW, or the votes for a candidate.
+        if not (spelled or counts_on(table, k, 0, 10**13) or (np.diff(values) >= 0).all()):
+            return False
     if is_part or (is_date and (k in table.words or table.is_whole(k))):
         return True
     if not (is_date or is_clock) or np.isnan(values).mean() > 0.2:

@@ -59,13 +59,13 @@ def numbers(
     return np.array(found, float), np.array(words, object)
 
 
-def among_labels(words: np.ndarray, values: np.ndarray) -> np.ndarray:
+def among_labels(words: np.ndarray, values: np.ndarray, are_units: bool) -> np.ndarray:
     """A column's words. One such as None marks a missing value, unless the others are labels."""
     spelled = dict.fromkeys(filter(None, words))
     if not (missing := [x for x in spelled if x.strip().lower() in MISSING]):
         return words
     other = next((x for x in spelled if x not in missing), "")
-    if kind(other) == "word" and not np.isfinite(values).any():
+    if are_units or (kind(other) == "word" and not np.isfinite(values).any()):
         return words
     return np.where(np.isin(words, missing), "", words)
 

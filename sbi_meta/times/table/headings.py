@@ -59,7 +59,7 @@ DATE = re.compile(
 )
 # As they stand: headings of a time that also name a temperature, a power or the like; and "date" as
 # a word of its own, which it is not in "candidate".
-AMBIGUOUS = re.compile(r"T|kW|(?i:ts|epoch|period|data|tag)")
+AMBIGUOUS = re.compile(r"T|kW|HR|tag|(?i:ts|epoch|period|data)")
 DATE_WORD = re.compile(r"(?i:(?<![a-z])date|datum|fecha|timestamp|unix|week)|Date")
 # Within a heading as it stands, such as study_day or "Time (weeks)".
 TIME_WORD = re.compile(
@@ -114,6 +114,11 @@ def week_calendar(heading: str) -> str | None:
     if "mmwr" in heading or "cdc" in heading:
         return "cdc-week"
     return "iso-week" if "iso" in heading else None
+
+
+def names_units(heading: str) -> bool:
+    """Whether its cells are surely labels, even if they are spelled as missing values are."""
+    return plain(heading) in ("unit", "group", "label")
 
 
 def has_role(heading: str) -> bool:

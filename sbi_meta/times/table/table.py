@@ -63,7 +63,7 @@ class Table:
             if isinstance(column, list):
                 texts, which = factorise(column)
                 columns[k], words[k] = (x[which] for x in cells.numbers(texts, "."))
-                words[k] = cells.among_labels(words[k], columns[k])
+                words[k] = cells.among_labels(words[k], columns[k], headings.names_units(names[k]))
         return cls(source, names, np.column_stack(columns), words)
 
     def name(self, column: int) -> str:
