@@ -69,6 +69,7 @@ if __name__ == "__main__":
     parser.add_argument("--data-sets", type=int, default=10)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--particles", type=int, default=20, help="infer may raise them 64 times")
+    parser.add_argument("--skip", type=int, default=0, help="cells, to resume a run")
     args = parser.parse_args()
     warnings.simplefilter("ignore", sbi.doubts.Doubt)
     heading(
@@ -81,7 +82,7 @@ if __name__ == "__main__":
         "Neither",
         "Of those, exact misses too",
     )
-    for k, (dim, tau, name) in enumerate(CELLS):
+    for k, (dim, tau, name) in list(enumerate(CELLS))[args.skip :]:
         for is_fixed in (False, True):
             particles = args.particles * (15 if is_fixed else 1)
             rngs = np.random.default_rng([args.seed, k, is_fixed]).spawn(args.data_sets)

@@ -6,7 +6,7 @@ import numpy as np
 
 from sbi_meta.search.ledger import Task
 from sbi_meta.search.profile.local_model import least_frames
-from sbi_meta.search.profile.newton import Step, newton_step, slope_variance_for
+from sbi_meta.search.profile.newton import SMALL_GAIN, Step, newton_step, slope_variance_for
 from sbi_meta.search.profile.noise import NEGLIGIBLE, Effort, under_each, without_outliers
 from sbi_meta.search.profile.place import Place
 
@@ -70,6 +70,7 @@ class Climber:
                 self.place,
                 self._slope_variance,
                 self.effort,
+                enough=SMALL_GAIN / 10 if self._is_near else SMALL_GAIN,
                 is_full=self._is_near and self._idle > 0,
                 behind=self._path[-2] if len(self._path) > 1 else None,
             )
