@@ -25,8 +25,9 @@ from sbi_meta.search.problem import Problem
 from sbi_meta.search.profile.curve import Curve
 from sbi_meta.search.profile.maximum import Climber
 from sbi_meta.search.profile.noise import USABLE_VARIANCE, Effort, Noise, average, without_outliers
+from sbi_meta.search.profile.peak import Peak
 from sbi_meta.search.profile.place import Place
-from sbi_meta.search.profile.profiler import Peak, Profiler, request_size
+from sbi_meta.search.profile.profiler import Profiler, request_size
 from sbi_meta.search.window import choice
 from sbi_meta.search.window.explorer import Explorer, least_budget, nothing_worked
 from sbi_meta.search.window.fitted import WindowFit
@@ -364,6 +365,8 @@ class Search:
         self.peaks += [Peak(x.place, x.starts) for x in self._rivals()]
         if ledger.runner.coupling is None:
             ledger.couple(place.point)
+        if not is_open and self.explorer is not None and self.explorer.is_near_maximum:
+            return place
         climber = Climber(place, self._effort(is_open))
         try:
             with ledger.at_most(_CLIMB_SHARE):

@@ -32,9 +32,9 @@ from sbi_meta.search.multistart.starts import LocalMaximum
 from sbi_meta.search.problem import Problem
 from sbi_meta.search.profile.curve import Curve, Cutoff
 from sbi_meta.search.profile.noise import Noise
+from sbi_meta.search.profile.peak import Peak
 from sbi_meta.search.profile.place import Place
 from sbi_meta.search.profile.point import Point
-from sbi_meta.search.profile.profiler import Peak
 from sbi_meta.search.targets import Target, choose_targets
 from sbi_meta.search.window.explorer import Explorer
 from sbi_meta.search.window.window import Window

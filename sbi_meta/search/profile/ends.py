@@ -24,7 +24,7 @@ from sbi_meta.search.profile.side import Side
 from sbi_meta.search.targets import Target
 
 _BEYOND = 1.15  # Times the cut-off's root, so that the end is interpolated.
-_STRIDE = 0.6  # Of that, in one step. With many parameters a point is dear, and it takes the whole.
+_STRIDE = 0.6  # Of that, in one step. Where points are dear, a step takes the whole.
 _ERROR = 0.3  # Of a profile point. It moves the end of a quadratic profile by 4% of the width.
 _GROWTH = (0.3, 4.0)  # The range of one step over the last.
 _SHARES = np.array([16, 3, 1, 1 / 2, 1 / 4, 1 / 16])  # Of a step, for a line search.
@@ -131,7 +131,8 @@ class EndSolver:
             self.curve.limits[self.sign] = limit
             return
         goal = max(_BEYOND * root, np.sqrt(root**2 + 3 * min(self._margin(side), root**2)))
-        stride = _STRIDE if len(self.start) <= MOST_FOR_WINDOW else 1.0
+        dim = len(self.start)
+        stride = 1.0 if dim > MOST_FOR_WINDOW or self.effort.is_short(dim) else _STRIDE
         last, aim = side.points[-1], min(side.roots[-1] + stride * goal, goal)
         covered = side.x[-1] - side.x[0]
         least = (self.target.index is None) * _STALLED * (covered or self._units.max())
@@ -238,12 +239,8 @@ class EndSolver:
 
     def _limit(self, side: Side) -> float | None:
         """The edge of the quantity's range, if the points have as good as reached it."""
-        transform, sign, k, last = (
-            self.curve.transform,
-            self.sign,
-            self.target.index,
-            side.points[-1],
-        )
+        transform, sign, k = self.curve.transform, self.sign, self.target.index
+        last = side.points[-1]
         start = float(self.target(self.start))
         if transform.name == "none":
             reach = np.clip(

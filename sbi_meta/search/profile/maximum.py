@@ -63,7 +63,8 @@ class Climber:
             if self.has_arrived:
                 return
             noise, may_adjust = self.place.noise, self.effort.precision.is_adjustable
-            is_rough = noise.df < _NOISE_DF and noise.of_difference > NEGLIGIBLE
+            enough = _NOISE_DF / (3 if self.effort.is_short(self.dim) else 1)
+            is_rough = noise.df < enough and noise.of_difference > NEGLIGIBLE
             if not noise.df or (self._idle and (is_rough or (may_adjust and self._idle < 3))):
                 yield from self._measure_noise()
             step = yield from newton_step(
@@ -92,7 +93,8 @@ class Climber:
     def _measure_noise(self) -> Task[None]:
         """And where the climb has slowed, choose the particles by it."""
         place, step = self.place.prepared(1.0), self.effort.rng.standard_normal(self.dim)
-        count = _NOISE_SEEDS * (1 + (self._is_near and place.noise.of_difference > NEGLIGIBLE))
+        is_noisy = place.noise.of_difference > NEGLIGIBLE and not self.effort.is_short(self.dim)
+        count = _NOISE_SEEDS * (2 if self._is_near and is_noisy else 1)
         points = place.around(np.outer([0, 1.5], step / np.linalg.norm(step)))
         here, there = (yield from under_each(self.effort.seeds(count), points, place.noise)).T
         # After a rise, the earlier estimate says little about the noise here.

@@ -86,6 +86,10 @@ class Effort:
     most: float = np.inf
     least_multiple: float | None = None
 
+    def is_short(self, dim: int) -> bool:
+        """Whether so few simulations are left that only what an end needs most can be done."""
+        return self.most < 12 * dim
+
     def seeds(self, count: int) -> np.ndarray:
         return self.rng.integers(2**40, size=count)
 

@@ -1,21 +1,21 @@
 """All the profiles of a maximum and of its rivals, side by side."""
 
-import copy
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from sbi_meta.search.ledger import Ledger, Task
-from sbi_meta.search.profile.constraint import across, furthest
 from sbi_meta.search.profile.curve import FINEST_ERROR, SIGNS, Curve
 from sbi_meta.search.profile.cutoff import robust_cutoff
 from sbi_meta.search.profile.ends import EndSolver
 from sbi_meta.search.profile.maximum import Climber
 from sbi_meta.search.profile.noise import NEGLIGIBLE, USABLE_VARIANCE, Effort
+from sbi_meta.search.profile.peak import Peak
 from sbi_meta.search.profile.place import Place
 from sbi_meta.search.profile.point import Gauge, Point
+from sbi_meta.search.profile.slices import restarts
 from sbi_meta.search.targets import Target
 
 _MAXIMUM_ERROR = 0.12  # Of its log-likelihood, from its slopes and from its replicates alike.
@@ -23,7 +23,6 @@ _FINEST = 0.005  # In widths. A given budget is spent until the ends are this st
 _REQUESTS_PER_END = 6  # About what an end takes.
 _LOST = 1.0  # Points that set out from a maximum so much too low were probably off the ridge too.
 _MOST_RESTARTS = 6
-_MOST_TRIES = 3  # Restarts on weak evidence: of the climb, or of one end from other profiles.
 _NARROW = 3.0  # A standard error over that with the other parameters known.
 _MOST_ROUNDS = 30
 _TAIL_LEVELS = (0.999, 0.99999)  # In two stages, so that the steps start short.
@@ -32,66 +31,6 @@ _TAIL_LEVELS = (0.999, 0.99999)  # In two stages, so that the steps start short.
 def request_size(left: int, n_targets: int) -> float:
     """The simulations for each request, if all the profiles are to be finished with `left`."""
     return left / (2 * _REQUESTS_PER_END * n_targets + 4)
-
-
-@dataclass
-class Peak:
-    """A local maximum, and the profiles that start from it.
-
-    Attributes
-    ----------
-    place : Place
-        The estimate, or the best place so far if there is no `maximum` yet.
-    starts : int
-        How many starts of a global search reached it.
-    is_unbiased : bool
-        Whether its log-likelihoods are free of Jensen bias.
-    is_coupled : bool
-        Whether they are measured as differences from the maximum, under shared seeds.
-    is_settled : bool
-        False if the search ended while a profile still lay far above the maximum.
-    estimate_variance : float
-        The Monte Carlo variance of `place`, along each of its axes.
-    """
-
-    place: Place
-    starts: int = 1
-    maximum: Point | None = None
-    curves: dict[str, Curve] = field(default_factory=dict)
-    is_unbiased: bool = False
-    is_coupled: bool = False
-    is_settled: bool = True
-    estimate_variance: float = 1.0
-
-    def copy(self, lift: float = 0.0) -> Self:
-        """An independent copy, with a constant added to every log-likelihood."""
-
-        def lifted(point: Point) -> Point:
-            return replace(point, loglik=point.loglik + lift)
-
-        other = copy.copy(self)
-        other.maximum = self.maximum and lifted(self.maximum)
-        other.curves = {
-            name: replace(
-                x, maximum=lifted(x.maximum), points=[*map(lifted, x.points)], limits=dict(x.limits)
-            )
-            for name, x in self.curves.items()
-        }
-        return other
-
-    @property
-    def points(self) -> list[Point]:
-        return [x for curve in self.curves.values() for x in curve.points if x.loglik > -np.inf]
-
-    def higher_point(self, tried: Collection[Point]) -> Point | None:
-        """The likeliest to lie above the maximum. After a few are `tried`, only a clear one.
-
-        On a ridge that bends, a local model cannot see a gentle rise along it.
-        """
-        assert self.maximum is not None
-        errors = 0.5 if len(tried) < _MOST_TRIES else 2.2
-        higher = [x for x in self.points if x.is_above(self.maximum, errors) and x not in tried]
-        return max(higher, key=lambda x: x.loglik - np.sqrt(x.variance), default=None)
 
 
 @dataclass
@@ -118,6 +57,8 @@ class Profiler:
 
     def profile(self, peaks: list[Peak]) -> None:
         """Profile each of them that reaches the cut-off, and sort them with the highest first."""
+        if self._effort().is_short(len(self.start)):
+            self.maximum_error *= 2
         for peak in peaks:
             if peak.maximum is None:
                 with self.ledger.at_most(0.6 / len(peaks)):  # The profiles may yet find it.
@@ -167,12 +108,10 @@ class Profiler:
             return
         centre = replace(step.model.place, noise=climber.place.noise)
         if known.maximum is None:
-            is_usable = centre.noise.least_variance() <= USABLE_VARIANCE
-            known.is_unbiased = self.effort.precision.is_unbiased and (
-                is_usable
-                if self.effort.precision.is_adjustable
-                else centre.noise.variance <= USABLE_VARIANCE
-            )
+            # Particles that may still be raised get the benefit of the doubt.
+            precision, noise = self.effort.precision, centre.noise
+            variance = noise.least_variance() if precision.is_adjustable else noise.variance
+            known.is_unbiased = precision.is_unbiased and variance <= USABLE_VARIANCE
             known.is_coupled = centre.noise.is_coupled
         found: Point | None = Point(np.nan, climber.loglik, 0.0, centre, 0.0 * self.sizes)
         if not known.is_coupled or known.maximum is not None:
@@ -180,12 +119,11 @@ class Profiler:
             found = self.ledger.run(task, "maximum")
         if found is None or found.loglik == -np.inf:
             return
-        if (
-            step.model.maximum()[1] < _LOST
-        ):  # Else the climb was cut short, and its gain is a guess.
+        gain = step.model.maximum()[1]
+        if gain < _LOST:  # Else the climb was cut short, and its gain is a guess.
             found = found.after(step)
         if not step.is_level:
-            found = replace(found, variance=found.variance + min(step.model.maximum()[1], 3.0) ** 2)
+            found = replace(found, variance=found.variance + min(gain, 3.0) ** 2)
         if peak.maximum is None or found.loglik > peak.maximum.loglik or place is peak.place:
             peak.is_settled = True
             peak.is_unbiased, peak.is_coupled = known.is_unbiased, known.is_coupled
@@ -196,16 +134,13 @@ class Profiler:
             peak.curves = {}
         peak.maximum, peak.place = found, found.place
         peak.estimate_variance = min(estimate_variance, 1.0)
+        shifts = np.sqrt(peak.estimate_variance) * np.eye(len(self.start))
         for name, target in self._profiled(peak).items():
             maximum = replace(found, value=float(target(peak.place.point)))
             curve = peak.curves.setdefault(name, Curve(target.transform, maximum))
-            moved = target(
-                peak.place.around(np.sqrt(peak.estimate_variance) * np.eye(len(self.start)))
-            )
-            curve.maximum, curve.estimate_error = (
-                maximum,
-                float(np.linalg.norm(moved - maximum.value)),
-            )
+            moved = target(peak.place.around(shifts))
+            curve.maximum = maximum
+            curve.estimate_error = float(np.linalg.norm(moved - maximum.value))
 
     def _effort(self, times: float = 1.0) -> Effort:
         return replace(self.effort, most=times * request_size(self.ledger.left, len(self.targets)))
@@ -226,7 +161,8 @@ class Profiler:
         that parameter's own profile is sure to follow it.
         """
         places = [peak.place, *(x.place for x in peak.points)]
-        if not self.parameters or peak.place.noise.of_difference < NEGLIGIBLE:
+        is_short = self._effort().is_short(len(self.start))
+        if is_short or not self.parameters or peak.place.noise.of_difference < NEGLIGIBLE:
             return dict(self.targets)
         is_along = (
             np.max([x.errors / x.conditional_errors.clip(1e-300) for x in places], 0) > _NARROW
@@ -256,7 +192,7 @@ class Profiler:
                 self._restart(peak, higher, may_climb=len(climbed) <= _MOST_RESTARTS)
                 continue
             has_moved = peak is highest and self.is_robust and self._calibrate(peak)
-            self.ledger.together(self._restarts(peak, solvers, tried), "profile")
+            self.ledger.together(restarts(peak, solvers, tried), "profile")
             if self.ledger.count == before and not has_moved and peak is highest:
                 self._sharpen(peak)
             if self.ledger.count == before and not has_moved:
@@ -325,55 +261,3 @@ class Profiler:
             )
             has_moved |= abs(curve.root(self.level) / before - 1) > 0.05
         return has_moved
-
-    def _restarts(
-        self, peak: Peak, solvers: list[EndSolver], tried: set[tuple[Any, Point]]
-    ) -> Iterator[Task[None]]:
-        """Each point of a profile has a slice of the confidence region about it.
-
-        Where that reaches past another quantity's end, its profile has missed a higher ridge.
-        """
-        assert peak.maximum is not None
-        for solver in solvers:
-            target, curve, sign = solver.target, solver.curve, solver.sign
-            end = curve.end(sign, self.level)
-            if end.kind not in ("cutoff", "wall"):
-                continue
-            floor = curve.maximum.loglik - curve.root(self.level) ** 2 / 2
-            reach = sign * end.value + end.error / 2 + abs(end.value - curve.maximum.value) / 20
-            beyond = [
-                (share, -x, other, point, edge)
-                for other in peak.curves.values()
-                for point in ([peak.maximum] if other is curve else other.points)
-                if (solver.key, point) not in tried
-                for share, x, edge in _slice(target, sign, point, floor)
-                if x > reach
-            ]
-            if beyond and sum(key == solver.key for key, _ in tried) < _MOST_TRIES:
-                other, point, edge = min(beyond, key=lambda x: x[:2])[2:]
-                tried.add((solver.key, point))
-                place = point.place if other is curve else other.surroundings(point)
-                yield _restart_at(solver, replace(place, point=edge), floor)
-
-
-def _slice(target: Target, sign: int, point: Point, floor: float) -> Iterator[tuple[Any, ...]]:
-    """Shares of the way from a point to where its slice takes the quantity furthest.
-
-    Each comes with `sign` times the quantity there, and the place. The smaller ones are surer.
-    """
-    room, place = point.loglik - np.sqrt(point.variance) / 2 - floor, point.place
-    if room > 0 and place.axes.size:
-        move = place.axes @ furthest(target, sign, place, np.sqrt(2 * room))
-        edges = np.array([place.ahead(share * move).point for share in (0, 0.5, 1)])
-        yield from zip((0, 0.5, 1), sign * target(edges), edges, strict=True)
-
-
-def _restart_at(solver: EndSolver, place: Place, floor: float) -> Task[None]:
-    found = yield from solver.measure(place, solver.usual_error)
-    if found.loglik > floor - solver.usual_error:
-        curve, sign = solver.curve, solver.sign
-        yield from solver.add(across(solver.target, place), solver.usual_error)
-        lower = [x for x in curve.points if sign * (x.value - curve.maximum.value) > 0]
-        lower = [x for x in lower if curve.points[-1].is_above(x)]
-        curve.points[:] = [x for x in curve.points if x not in lower]
-        curve.limits.pop(sign, None)
