@@ -1,6 +1,7 @@
 """Sorts a table's columns into times, labels and observations, and takes out the series."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from sbi_meta.times.table.table import Table, distinct, groups, with_missing, wi
 from sbi_meta.times.timeline import Kind, Observations, Timeline, is_monotone, kind_of
 
 _COLUMN = "--column (columns= in Python)"
+_COLUMNS = "--column (columns=)"
 _CHOOSE = f"one with {option('unit', 'NAME')}, or read all with --panel (read_panel in Python)"
 
 
@@ -42,7 +44,10 @@ class ObservedTable:
         if absent := set(given.missing_words).difference(*table.words.values()):
             raise ValueError(f"missing is {min(absent)!r}, which {table.source} lacks. Omit it.")
         table.blank(given.missing_words)
-        self.wanted = table.find("--column (columns=)", given.columns)
+        # A wide table's observations have this name only once its times have become rows.
+        is_wide = several(given.columns) == ["value"] and "value" not in table.plain
+        self.wanted = table.find(_COLUMNS, None if is_wide else given.columns)
+        self._left_out = list[str]()
         self._is_timeless = several(given.time_column) == ["none"] and "none" not in table.names
         named = None if self._is_timeless else given.time_column
         times = table.find("--time-column (time_column=)", named)
@@ -50,14 +55,17 @@ class ObservedTable:
         self.labels = table.find("--unit-column (unit_column=)", given.unit_column)
         self.options, self.of_runs, self._as_it_stands = given, of_runs, None
         if is_series and not (self.wanted or times) and (across := units.times_across(table)):
-            if across[0] in ("day", "week") and not (chosen or self.labels):
+            if across[0] in ("day", "week") and not (chosen or self.labels or is_wide):
                 self._as_it_stands = table  # It may hold repeated measures, a row for each subject.
             self._notes.append(
                 f"The {len(across[1])} columns headed by times became rows, as the column value. "
                 "Other numeric columns were left out."
             )
+            self._left_out = [] if is_wide else units.left_out(table, *across, self.labels)
             table, self.labels, times = units.lengthened(table, *across, chosen, self.labels)
             chosen = []
+        elif is_wide:
+            self.wanted = table.find(_COLUMNS, given.columns)
         elif is_series:
             for k in without(date_parts.spell_out(table, self.wanted + self.labels), times):
                 warn(
@@ -78,12 +86,14 @@ class ObservedTable:
         table.refuse_total(untimed=not self.clock)
         self.free = without(table.columns, spare, self.clock, self.wanted)
         self.rows, self.named_by = np.arange(len(table.values)), list(self.labels)
+        self._settled = list[int]()  # These name the chosen unit, perhaps in several spellings.
         for label in units.clearest_first(table, chosen):
             places = [self._telling(), *([k] for k in self.labels or self._may_label())]
             name, parts, columns = units.select(table, self.rows, label, places, self._any_times())
-            self._note_strays(parts, name)
+            self._note_labels(parts, columns, name)
             self.rows = parts[name]
             self.named_by += columns
+            self._settled += columns
         if len(self.clock) == 1:
             self._keep_one_frequency()
         self.ordering = Ordering(table, self.clock, self.rows, self.options, self.of_runs)
@@ -129,7 +139,8 @@ class ObservedTable:
         """The columns that tell apart the units among `rows`."""
         table, rows = self.table, self.rows
         if self.labels:
-            return [k for k in self.labels if distinct(table.codes(k)[rows]) > 1]
+            labels = (k for k in self.labels if k not in self._settled)
+            return [k for k in labels if distinct(table.codes(k)[rows]) > 1]
         if not self.clock:
             return []
         return units.telling_apart(table, rows, self._times()[rows], self.free, not self.wanted)
@@ -141,12 +152,17 @@ class ObservedTable:
     def _any_times(self) -> np.ndarray | None:
         return self._times() if self.clock else None
 
-    def _note_strays(self, parts: dict[str, np.ndarray], chosen: str | None = None) -> None:
+    def _note_labels(
+        self, parts: dict[str, np.ndarray], columns: Sequence[int], chosen: str | None = None
+    ) -> None:
+        if not self.options.unit_column:
+            units.note_merged(self.table, {chosen: parts[chosen]} if chosen else parts, columns)
         if self.clock and not (self.of_runs or self._has_titles):
             warn(*dict.fromkeys(units.strays(self.table, parts, self._times(), chosen)))
 
     def _stacked(self) -> list[int]:
-        return units.stacked(self.table, self.rows, self.free, bool(self.clock))
+        free = without(self.free, self._settled)
+        return units.stacked(self.table, self.rows, free, bool(self.clock))
 
     def series(self) -> Observations:
         if self._as_it_stands is not None and self._telling():
@@ -154,7 +170,7 @@ class ObservedTable:
                 f"{self.table.source}: each row was read as one observation of several columns. If "
                 f"each is a unit's series, choose {_CHOOSE}."
             )
-            self.labels, self._notes = [], []
+            self.labels, self._notes, self._left_out = [], [], []
             self._sort_columns(self._as_it_stands, [], [])
         if not self.of_runs and self._is_sample():
             if not self.options.row_order:
@@ -232,7 +248,8 @@ class ObservedTable:
         if labels:
             self.named_by += labels
             columns = self._observed()
-            self._note_strays(parts := units.split(table, self.rows, labels, self._any_times()))
+            parts = units.split(table, self.rows, labels, self._any_times())
+            self._note_labels(parts, labels)
             self._before_ordering()
             lines = self.ordering.of_panel(parts)
             found = {name: self._taken(columns, line) for name, line in lines.items()}
@@ -271,6 +288,7 @@ class ObservedTable:
         if is_long and 0 in without(self.free, found, self.named_by) and table.counts_rows(0):
             name = table.names[0]
             is_known = headings.NUMBERING.fullmatch(table.plain[0]) or headings.has_role(name)
+            is_known = is_known and not headings.WEIGHT.fullmatch(table.plain[0])
             found[0] = "it counts the rows"
             doubtful += [0] * (not (is_known or headings.TIME_WORD.search(name)))
         if without(self.free, found, doubtful):
@@ -284,6 +302,13 @@ class ObservedTable:
 
     def _observed(self) -> dict[str, np.ndarray]:
         table, chosen = self.table, self.wanted
+        if self._left_out:
+            warn(
+                f"{table.source}: the columns headed by times became rows, and column(s) "
+                f"{checks.some(self._left_out)} were left out. To confirm that, give "
+                "--column value (columns= in Python); to read the table "
+                "as it stands, name its own columns instead."
+            )
         self._aside = {} if chosen else self._set_aside()
         if not chosen:
             chosen = without(self.free, self._aside, self.named_by)

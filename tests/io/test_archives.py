@@ -230,7 +230,8 @@ def test_numbered_columns_before_the_dates():
 def test_a_heading_that_only_starts_as_a_month_does():
     body = [",".join(map(str, [2015 + k, *Y[12 * k :][:12], 7, 8])) for k in range(4)]
     header = ",".join(["Year", *MONTHS[:12].strftime("%b"), "avrain", "marriages"])
-    assert_series(read([header, *body]), MONTHS)
+    with pytest.warns(ReadingWarning, match="avrain, marriages were left out"):
+        assert_series(read([header, *body]), MONTHS)
 
 
 def test_years_with_footnotes_are_no_finer_series():

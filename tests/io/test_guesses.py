@@ -269,3 +269,72 @@ def test_the_layout_says_what_was_taken_for_what():
     assert [(x.name, x.role) for x in layout.columns] == list(zip(frame, roles, strict=True))
     for said in "agrees with the time", "put in order", "put in, from 2021-03-05", "unit: day":
         assert said in str(layout)
+
+
+@pytest.mark.parametrize("heading", ["time", "Time", "t", "day", "hour"])
+def test_uneven_times_beside_a_measurement_give_no_warning(heading):
+    frame = pd.DataFrame({heading: [0.25, 0.5, 1, 2, 3.5, 7, 12], "conc": Y[:7]})
+    for table in frame, frame.assign(drug="A"):
+        assert_holds(found := read(table), {"conc": Y[:7]})
+        assert found.times.tolist() == frame[heading].tolist()
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"time": [5, 8, 23, 27, 61], "status": [1, 1, 1, 1, 1]},
+        {"time": [5, 8, 23, 27, 61], "status": [2, 1, 2, 2, 1], "age": Y[:5]},
+        {"time": [5, 8, 23, 27, 61], "fate": list("ddada"), "age": Y[:5]},
+        {"time": [5, 8, 8, 27, 61], "age": Y[:5]},
+    ],
+)
+def test_ties_or_an_indicator_suggest_sorted_durations(columns):
+    with pytest.warns(ReadingWarning) as notes:
+        read(pd.DataFrame(columns))
+    assert re.search("sorted durations.*--time-column", str(notes[0].message))
+
+
+@pytest.mark.parametrize("heading", ["dose", "weight"])
+def test_a_count_of_the_rows_gives_a_warning_only_if_it_is_left_out(heading):
+    frame = pd.DataFrame({heading: range(1, 13), "date": DAYS, "y": Y})
+    with pytest.warns(ReadingWarning, match=f"column {heading} was taken to number the rows"):
+        assert list(read(frame)) == ["y"]
+    assert list(read(frame, columns=[heading, "y"])) == [heading, "y"]
+    assert list(read(frame.drop(columns="y"))) == [heading]
+
+
+WIDE = "town,Lat,Long,1/22/20,1/23/20,1/24/20\nBath,51.4,-2.4,3,5,4\nEly,52.4,0.3,7,9,8\n"
+
+
+def test_a_wide_table_names_the_columns_that_it_leaves_out():
+    with pytest.warns(ReadingWarning, match="Lat.*Long were left out.*--column value") as notes:
+        assert_holds(sbi.read_panel(stream(WIDE))["Ely"], {"value": [7, 9, 8]})
+    assert len(notes) == 1
+    assert_holds(read(WIDE, unit="Ely", columns="value"), {"value": [7, 9, 8]})
+    assert_holds(read(WIDE, columns="Lat"), {"Lat": [51.4, 52.4]})
+    with pytest.raises(ValueError, match="is 'value'"):
+        read("t,y\n1,5\n2,3\n", columns="value")
+
+
+def test_similar_labels_are_merged_only_with_a_warning():
+    table = "town,week,y\nMalmö,1,5\nLund,1,1\nMalmö,2,7\nLund,2,2\nmalmö,3,6\nLund,3,4\n"
+    with pytest.warns(ReadingWarning, match="'malmö' as 'Malmö'.*--unit-column"):
+        assert_holds(sbi.read_panel(stream(table))["Malmö"], {"y": [5, 7, 6]})
+    assert_holds(read(table, unit="Malmö", unit_column="town"), {"y": [5, 7, 6]})
+    assert_holds(read(table, unit="Lund"), {"y": [1, 2, 4]})
+
+
+@pytest.mark.parametrize(("heading", "options"), [("site", {}), ("plot", {"unit_column": "plot"})])
+def test_numeric_labels_keep_their_spelling(heading, options):
+    labels = ["1.1", "1.10", "2"]
+    rows = [(x, week, 10 * k + week**2) for k, x in enumerate(labels) for week in (1, 2, 3)]
+    frame = pd.DataFrame(rows, columns=[heading, "week", "y"])
+    wide = frame.pivot(index=heading, columns="week", values="y").add_prefix("Week ").reset_index()
+    for source in [stream(frame)] + [stream(wide), frame] * (not options):
+        panel = sbi.read_panel(source, **options)
+        assert list(panel) == labels and next(iter(panel["1.10"].values())).tolist() == [11, 14, 19]
+    assert_holds(read(frame, unit="1.10", **options), {"y": [11, 14, 19]})
+
+
+def test_a_measurement_may_be_written_in_two_ways():
+    assert_holds(read("t,area\n1,1.1\n2,1.10\n3,2.5\n"), {"area": [1.1, 1.1, 2.5]})

@@ -86,9 +86,11 @@ def test_a_column_for_each_time(spelling, first):
     for table in content, with_totals:
         with pytest.raises((ValueError, ReadingWarning), match="hoose one with --unit"):
             read(table)
-        found = read(table, unit="Ely")
+        found = read(table, unit="Ely", columns="value" if table is with_totals else None)
         assert found["value"].tolist() == Y
         assert found.times.tolist() == list(range(first, first + 8))
+    with pytest.warns(ReadingWarning, match="Total were left out"):
+        assert read(with_totals, unit="Ely")["value"].tolist() == Y
 
 
 def test_repeated_measures_keep_a_row_for_each_subject():
@@ -118,10 +120,12 @@ def test_a_place_is_chosen_by_any_of_its_labels():
         {"unit": ["US", "Adams", "Iowa"]},
         {"unit": "Adams/Iowa", "unit_column": ["County", "State"]},
     ):
-        assert [y.tolist() for y in read(content, **options).values()] == [[7, 8, 9]]
+        with pytest.warns(ReadingWarning, match="Lat were left out"):
+            assert [y.tolist() for y in read(content, **options).values()] == [[7, 8, 9]]
     with pytest.raises(ValueError, match="several units"):
         read(content, unit="Adams")
-    panel = sbi.read_panel(io.StringIO(content), unit="Ohio", unit_column=["State", "County"])
+    with pytest.warns(ReadingWarning, match="Lat were left out"):
+        panel = sbi.read_panel(io.StringIO(content), unit="Ohio", unit_column=["State", "County"])
     assert [y["value"].tolist() for y in panel.values()] == [[1, 2, 3], [4, 5, 6]]
     unlabelled = "1/22/20,1/23/20,1/24/20\n1,2,3\n4,5,6\n"
     assert read(unlabelled, unit=2)["value"].tolist() == [4, 5, 6]
@@ -130,7 +134,8 @@ def test_a_place_is_chosen_by_any_of_its_labels():
 def test_a_row_for_each_year_and_a_column_for_each_month():
     months = pd.date_range("2019", periods=12, freq="MS").strftime("%b")
     frame = pd.DataFrame(np.arange(24.0).reshape(2, 12), [2019, 2020], months)
-    found = read(frame.assign(Annual=1.5).to_csv(index_label="Year"))
+    with pytest.warns(ReadingWarning, match="Annual were left out"):
+        found = read(frame.assign(Annual=1.5).to_csv(index_label="Year"))
     assert found["value"].tolist() == list(range(24))
     np.testing.assert_array_equal(found.dates, pd.date_range("2019", periods=24, freq="MS"))
     with pytest.raises(ValueError, match="several units"):

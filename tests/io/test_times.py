@@ -425,7 +425,9 @@ def test_a_timeline_goes_on_as_the_calendar_does(step, start, size):
 
 def test_a_label_typed_another_way_is_the_same_unit():
     rows = ["Malmö,1,5", "Lund,1,1", "MALMO\u0308.,2,7", "Lund,2,2", "malmö,3,6"]
-    assert read("town,week,y\n" + "\n".join(rows) + "\n", unit="Malmö")["y"].tolist() == [5, 7, 6]
+    with pytest.warns(ReadingWarning, match="read as one unit"):
+        found = read("town,week,y\n" + "\n".join(rows) + "\n", unit="Malmö")
+    assert found["y"].tolist() == [5, 7, 6]
 
 
 def test_times_alone_are_no_observations():

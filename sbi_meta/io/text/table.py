@@ -6,6 +6,7 @@ if not. Either way `float` or pyarrow converts the plain numbers, and `cells.num
 
 import array
 import re
+from collections.abc import Sequence
 from itertools import zip_longest
 from typing import IO, NamedTuple
 
@@ -18,7 +19,7 @@ from sbi_meta.io.text import decoding
 from sbi_meta.io.text.decoding import Row
 from sbi_meta.io.text.dialect import Dialect, detect
 from sbi_meta.times.table import cells, headings
-from sbi_meta.times.table.options import DELIMITERS, Options, option, warn
+from sbi_meta.times.table.options import DELIMITERS, Options, option, several, warn
 from sbi_meta.times.table.table import Table
 
 ARROW_FROM = 200_000  # Cells, in one file or many. Fewer do not repay pyarrow's import.
@@ -41,7 +42,7 @@ def read_table(file: IO[bytes], name: str, options: Options) -> Table:
     # may get fresh pages, and reading takes about 50% longer.
     np.empty(10 * decoding.BLOCK, np.uint8)
     with decoding.Text(file, name, options.encoding) as source:
-        body = _Body(name, dialect := detect(source, options))
+        body = _Body(name, dialect := detect(source, options), several(options.unit_column))
         source.restart(dialect.lines_above)
         line = dialect.lines_above + 1
         while block := source.lines():
@@ -67,8 +68,15 @@ def read_table(file: IO[bytes], name: str, options: Options) -> Table:
 class _Body:
     """Collects the rows below the header."""
 
-    def __init__(self, name: str, dialect: Dialect) -> None:
+    def __init__(self, name: str, dialect: Dialect, unit_columns: Sequence[str | int] = ()) -> None:
         self.name, self.dialect = name, dialect
+        named = {str(x).casefold() for x in unit_columns}
+        # Of columns that may hold labels: the text of decimal numbers, as 1.10 is not 1.1.
+        self.spelled: _Words = {
+            k: []
+            for k, x in enumerate(dialect.names or [""] * dialect.width)
+            if headings.may_label(x) or named & {x.casefold(), str(k + 1)}
+        }
         self.values = array.array("d")  # Grows in place, so the table is never held twice.
         self.lines = array.array("q")
         self.words: _Words = {}  # By column, as far as its last block with a word.
@@ -98,7 +106,7 @@ class _Body:
         has_no_number = np.isnan(rows[np.isnan(rows[:, -1])]).all(axis=1).any()
         if has_no_number and (width > 1 or words or "" in others):
             return 0  # Perhaps an empty row, a title or a header.
-        self._store(rows, words)
+        self._store(rows, words, block, mark)
         self.lines.frombytes(np.arange(line, line + len(rows), dtype=np.int64).tobytes())
         self.follows_header = False
         return len(rows)
@@ -140,8 +148,8 @@ class _Body:
 
     def _store_rows(self, rows: list[Row]) -> None:
         lines = ("\0".join(x.cells[: self.dialect.width]).replace("\n", " ") + "\n" for x in rows)
-        if rows and (found := _numbers("".join(lines), "\0", self.dialect)):
-            self._store(found[0], self._complete(*found))
+        if rows and (found := _numbers(block := "".join(lines), "\0", self.dialect)):
+            self._store(found[0], self._complete(*found), block, "\0")
 
     def _complete(self, rows: np.ndarray, others: list[str], which: np.ndarray) -> _Words:
         """Fill in numbers of other spellings, and return the columns that hold words."""
@@ -155,10 +163,17 @@ class _Body:
         columns = np.flatnonzero(places.max(axis=0) >= 0).tolist()
         return {k: words[places[:, k]].tolist() for k in columns}
 
-    def _store(self, rows: np.ndarray, words: _Words) -> None:
-        for k, new in words.items():
-            column = self.words.setdefault(k, [])
-            column += [""] * (len(self.values) // self.dialect.width - len(column)) + new
+    def _store(self, rows: np.ndarray, words: _Words, block: str, mark: str) -> None:
+        width = self.dialect.width
+        decimal = [k for k in self.spelled if (rows[:, k] > np.floor(rows[:, k])).any()]
+        texts = block[:-1].replace("\n", mark).split(mark) if decimal else []
+        for kept, more in (
+            (self.words, words),
+            (self.spelled, {k: texts[k::width] for k in decimal}),
+        ):
+            for k, new in more.items():
+                column = kept.setdefault(k, [])
+                column += [""] * (len(self.values) // width - len(column)) + new
         self.values.frombytes(rows.data.cast("B"))
         if len(self.values) > limits.MAX_VALUES:
             raise ValueError(
@@ -181,14 +196,21 @@ class _Body:
         width, margin = self.dialect.width, self.dialect.margin
         values = np.frombuffer(self.values).reshape(-1, width)
         margin *= bool(np.isnan(values[:, :margin]).all())
-        words = {}
-        for k in sorted(k for k in self.words if k >= margin):
-            words[k - margin] = np.full(len(values), "", object)
-            words[k - margin][: len(self.words[k])] = self.words[k]
+        words = _padded(self.words, len(values), margin)
         names, values = (self.dialect.names or [""] * width)[margin:], values[:, margin:]
         for k, column in words.items():
             words[k] = cells.among_labels(column, values[:, k], headings.names_units(names[k]))
-        return Table(self.name, names, values, words, self.lines, self.gaps, self.titles)
+        table = Table(self.name, names, values, words, self.lines, self.gaps, self.titles)
+        table.spell(_padded(self.spelled, len(values), margin))
+        return table
+
+
+def _padded(words: _Words, size: int, margin: int) -> dict[int, np.ndarray]:
+    found = {}
+    for k in sorted(k for k in words if k >= margin and words[k]):
+        found[k - margin] = np.full(size, "", object)
+        found[k - margin][: len(words[k])] = words[k]
+    return found
 
 
 def _title(above: list[Row]) -> str:

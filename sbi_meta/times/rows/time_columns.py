@@ -184,12 +184,23 @@ def doubt(table: Table, columns: list[int]) -> str | None:
         return None if has_heading and is_count else "its heading may mean something else"
     if is_even or are_years or often_repeat(values):
         return None
-    # Survival times come with a column that says which were censored. Failing that, t is a time.
-    if heading == "t" and all(
-        distinct(table.codes(j)) > 2 for j in table.columns if table.names[j]
-    ):
+    has_ties = len(levels) < len(values) and is_monotone(values)
+    if headings.is_telling(heading) and not (has_ties or _may_mark_censoring(table, k)):
         return None
     return "its steps are uneven, as those of sorted durations are"
+
+
+def _may_mark_censoring(table: Table, k: int) -> bool:
+    """Whether another column is an indicator that varies, or all the others are indicators."""
+    others = without(
+        table.columns, [k], table.row_names(), table.having(headings.UNIT, table.columns)
+    )
+    varies, is_indicator = [], []
+    for j in (j for j in others if table.names[j]):
+        levels = np.unique((codes := table.codes(j))[~np.isnan(codes)])
+        varies.append(len(levels) > 1)
+        is_indicator.append(len(levels) < 3 if j in table.words else set(levels[:4]) <= {0, 1, 2})
+    return all(is_indicator) or bool(np.logical_and(varies, is_indicator).any())
 
 
 def reason(table: Table, columns: list[int], readings: Iterable[str]) -> str:

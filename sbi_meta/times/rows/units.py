@@ -24,7 +24,7 @@ from sbi_meta.times.timeline import Observations
 
 def headed_as_units(table: Table, free: Sequence[int]) -> list[int]:
     found = table.having(headings.UNIT, free)
-    return [k for k in found if k in table.words or table.is_whole(k)]
+    return [k for k in found if k in table.words or k in table.spelled or table.is_whole(k)]
 
 
 def labelling(table: Table, free: Sequence[int]) -> list[int]:
@@ -111,6 +111,23 @@ def split(
         if is_slip and not np.isin(times[own], times[other]).any():
             found[twin] = np.union1d(other, found.pop(name))
     return dict(sorted(found.items(), key=lambda unit: unit[1].min()))
+
+
+def note_merged(table: Table, units: dict[str, np.ndarray], columns: Sequence[int]) -> None:
+    """Point out the labels that `split` took for slips, in one warning."""
+    merged = [
+        f"{other!r} as {name!r}"
+        for name, rows in units.items()
+        if any(np.ptp(table.codes(k)[rows]) > 0 for k in columns)
+        for other in split(table, rows, columns)
+        if other != name
+    ]
+    if merged:
+        warn(
+            f"{table.source}: similar labels that share no time were read as one unit: "
+            f"{checks.some(merged)}. To confirm that, give {UNIT_COLUMN}; if they are different "
+            "units, rename one."
+        )
 
 
 def _folded(label: str) -> str:
@@ -221,6 +238,20 @@ def _years_and_labels(table: Table, kind: str, times: dict[int, str]) -> tuple[l
     return years, without(labelling(table, rest), years)
 
 
+def left_out(table: Table, kind: str, times: dict[int, str], named: list[int]) -> list[str]:
+    """The numeric columns of a wide table that its long form has no place for."""
+    years, labels = _years_and_labels(table, kind, times)
+    kept = named + labels + years or [0]
+    others = without(table.columns, times, kept, table.row_names(), _unlike(table, times, labels))
+    return [table.name(k) for k in others if np.isfinite(table.values[:, k]).any()]
+
+
+def _unlike(table: Table, times: dict[int, str], labels: list[int]) -> list[int]:
+    """Columns that may be times with a mistyped heading."""
+    others = without(table.columns[min(times) :], times, labels)
+    return [k for k in others if any(map(str.isdigit, table.names[k]))]
+
+
 def lengthened(
     table: Table, kind: str, times: dict[int, str], wanted: list[str], named: list[int]
 ) -> tuple[Table, list[int], list[int]]:
@@ -229,11 +260,10 @@ def lengthened(
     Choosing first keeps a table of thousands of places by a thousand days small.
     """
     years, labels = _years_and_labels(table, kind, times)
-    others = [table.names[k] for k in table.columns[min(times) :] if k not in {*times, *labels}]
-    if unlike := [name for name in others if any(map(str.isdigit, name))]:
+    if unlike := [repr(table.names[k]) for k in _unlike(table, times, labels)]:
         warn(
-            f"{table.source}: column {unlike[0]!r} was left out, as its heading is unlike the "
-            "other times. If it is one of them, mend the heading."
+            f"{table.source}: column {checks.some(unlike)} was left out, as its heading is unlike "
+            "the other times. If it is one of them, mend the heading."
         )
     labels, rows = named or labels, np.arange(len(table.values))
     if not labels and not years:
@@ -265,6 +295,7 @@ def lengthened(
     words = [*(table.text(k)[rows] for k in columns), spelled[which], faults]
     lines = None if table.lines is None else np.array(table.lines)[rows]
     long = Table(table.source, [*names, kind, "value"], values, dict(enumerate(words)), lines)
+    long.spell({j: table.spelled[k][rows] for j, k in enumerate(kept) if k in table.spelled})
     return long, list(long.columns[: len(kept)]), list(long.columns[len(kept) : -1])
 
 

@@ -121,6 +121,10 @@ def names_units(heading: str) -> bool:
     return plain(heading) in ("unit", "group", "label")
 
 
+def may_label(heading: str) -> bool:
+    return bool(LABEL.fullmatch(plain(heading)))
+
+
 def has_role(heading: str) -> bool:
     return any(role.fullmatch(plain(heading)) for role in _ROLES)
 

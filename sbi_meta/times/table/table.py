@@ -36,6 +36,8 @@ class Table:
     titles: dict[int, str] = field(default_factory=dict)
     may_name_rows: bool = True  # An R matrix keeps them apart from its values.
     epoch: str = "1899-12-30"  # The day that a spreadsheet's serial numbers count from.
+    # By column: the text of numeric labels, where it tells apart such as 1.1 and 1.10.
+    spelled: dict[int, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.values.size:
@@ -58,13 +60,27 @@ class Table:
     @classmethod
     def of_columns(cls, source: str, names: list[str], columns: list[Any]) -> Self:
         """Each column is an array of floats, or a list of strings."""
-        words = {}
+        words, spelled = {}, {}
         for k, column in enumerate(columns):
             if isinstance(column, list):
                 texts, which = factorise(column)
                 columns[k], words[k] = (x[which] for x in cells.numbers(texts, "."))
                 words[k] = cells.among_labels(words[k], columns[k], headings.names_units(names[k]))
-        return cls(source, names, np.column_stack(columns), words)
+                if headings.may_label(names[k]):
+                    spelled[k] = np.array(column, object)
+        table = cls(source, names, np.column_stack(columns), words)
+        table.spell(spelled)
+        return table
+
+    def spell(self, texts: dict[int, np.ndarray]) -> None:
+        """Keep the text of columns in which one decimal number is written in several ways."""
+        for k, column in texts.items():
+            values = self.values[:, k]
+            is_decimal = np.isfinite(values) & (values != np.floor(values))
+            own = [x.strip(' "') for x in column[is_decimal]]
+            if len(set(own)) > len(np.unique(values[is_decimal])):
+                self.spelled[k] = np.full(len(values), "", object)
+                self.spelled[k][is_decimal] = own
 
     def name(self, column: int) -> str:
         return self.names[column] or f"V{column + 1}"
@@ -163,7 +179,7 @@ class Table:
         words = {k: column[rows] for k, column in self.words.items()}
         lines = None if self.lines is None else np.asarray(self.lines)[rows]
         part = replace(self, values=self.values[rows], words=words, lines=lines, titles={})
-        part.plain = self.plain
+        part.plain, part.spelled = self.plain, {k: x[rows] for k, x in self.spelled.items()}
         return part
 
     def with_titles(self) -> Self:
@@ -250,11 +266,13 @@ class Table:
         """Every cell, or those of `rows`, as text: empty where it is missing."""
         texts, values = self.text(column)[rows].copy(), self.values[rows, column]
         texts[~np.isnan(values)] = [f"{x:.16g}" for x in values[~np.isnan(values)].tolist()]
+        if column in self.spelled:
+            texts = np.where((own := self.spelled[column][rows]) != "", own, texts)
         return texts.tolist()
 
     def codes(self, column: int) -> np.ndarray:
         """A number for each row, equal where the cells are, with labels in order of appearance."""
-        if column not in self.words:
+        if column not in self.words and column not in self.spelled:
             return self.values[:, column]
         if column not in self._codes:
             self._codes[column] = factorise(self.cells(column))[1].astype(float)
