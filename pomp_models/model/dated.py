@@ -10,10 +10,12 @@ from pomp_models.errors import DataWarning, ModelError
 from pomp_models.model.row_times import RowTimes
 from sbi_meta.core import doubts
 from sbi_meta.times import dates
+from sbi_meta.times.rows import ordering
 from sbi_meta.times.table import headings
 from sbi_meta.times.timeline import Kind, Observations, Timeline, kind_of
 
 _AS_THEY_STAND = "To take the rows as they stand, give plain arrays."
+_CONVERT = "Convert them with pandas.to_datetime, giving their format."
 _GAPS = "To choose, give sbi_meta.read_observations(data, gaps='missing'), or 'close'."
 
 
@@ -89,22 +91,19 @@ def split_dates(data: Any) -> tuple[Any, Readings]:
 
 def timeline_of(readings: Readings, kind: Kind = None, has_unit: bool = False) -> Timeline:
     """The dates' order and gaps, with a note of whatever that changes."""
-    values, counts = np.unique(first := next(iter(readings.values())), return_counts=True)
-    if counts.max() > 1:
+    first = next(iter(readings.values()))
+    try:
+        line = ordering.by_time("data's dates", readings, kind=kind)
+    except ordering.Repeated:
+        values, counts = np.unique(first, return_counts=True)
         date = np.datetime_as_string(values[counts.argmax()], "auto")
         raise ModelError(
             f"data has {counts.max()} rows for {date}. If they are different units, select one, "
             f"or build a Panel. {_AS_THEY_STAND}"
-        )
-    try:
-        line = Timeline.choose(readings, kind=kind)
-    except ValueError as error:
-        raise ModelError(f"data's dates are far apart: {error}. {_AS_THEY_STAND}") from None
-    if line is None:
-        raise ModelError(
-            f"data's dates could be read as {' or '.join(readings)}. Convert them with "
-            "pandas.to_datetime, giving their format."
-        )
+        ) from None
+    except ordering.NoOrder as fault:
+        remedy = _CONVERT if isinstance(fault, ordering.Ambiguous) else _AS_THEY_STAND
+        raise ModelError(f"{fault}. {remedy}") from None
     if has_unit:  # A clock that counts days or hours runs through weekends too.
         line = replace(line, closed="")
     notes = [f"The data have gaps: {gaps}. {_GAPS}" for gaps in [line.describe_gaps()] if gaps]

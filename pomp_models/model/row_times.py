@@ -13,6 +13,7 @@ import numpy as np
 from pomp_models.errors import DataWarning, ModelError
 from sbi_meta.core import doubts
 from sbi_meta.times.rows.frame_times import FrameTimes, is_part_of_date, times_among
+from sbi_meta.times.rows.ordering import NoOrder, Repeated, by_time, runs_backwards
 from sbi_meta.times.timeline import Kind, Observations, Timeline, is_monotone
 
 _INDEX = "the index"
@@ -92,11 +93,11 @@ class RowTimes:
             changes = list(self._changes(line))
             is_falling = line.rows[0] > line.rows[-1]
             if changes and (not may_move or (self.is_row_count and is_falling)):
-                raise _Unusable(f"{self._where} {' and '.join(changes)}")
+                raise NoOrder(f"{self._where} {' and '.join(changes)}")
             if not may_move and line.dates is not None and line.spacing == "irregular":
                 # Uneven dates are counted in days, and no longer match rows 1, 2, ...
-                raise _Unusable(f"{self._where} are uneven")
-        except _Unusable as fault:
+                raise NoOrder(f"{self._where} are uneven")
+        except NoOrder as fault:
             if not quiet and self.found.clock and self._has_units() and may_move:
                 raise ModelError(
                     f"data holds several units, by {' and '.join(self.labels)}. Select one, or "
@@ -142,7 +143,7 @@ class RowTimes:
     def check_direction(self) -> None:
         """For rows that the user gave times of their own, which increase."""
         readings = self.found.readings.values()
-        if not self.is_row_count and any(is_monotone(x) and x[0] > x[-1] for x in readings):
+        if not self.is_row_count and any(map(runs_backwards, readings)):
             doubts.warn([DataWarning(f"{self._where} run backwards, but times increase.")])
 
     @property
@@ -157,28 +158,25 @@ class RowTimes:
     def _sorted(self, kind: Kind) -> Timeline:
         found = self.found
         if found.labels:
-            raise _Unusable(f"{' and '.join(self.labels)} may tell several units apart")
+            raise NoOrder(f"{' and '.join(self.labels)} may tell several units apart")
         if found.counts:
             name = self.names[found.counts[0]]
-            raise _Unusable(f"{name} counts as a time does, yet runs backwards, skips or restarts")
+            raise NoOrder(f"{name} counts as a time does, yet runs backwards, skips or restarts")
         if not found.readings:
-            raise _Unusable(found.fault)
-        first = next(iter(found.readings.values()))
-        if (distinct := len(np.unique(first))) < len(first):
-            # Years may label rows that are months. A few repeats are rows that were entered twice.
-            if 2 * distinct > len(first) or not is_monotone(first):
-                raise _Unusable(f"{self._where} have {len(first) - distinct} repeat(s)")
-            raise _Unusable(f"{self._where} run backwards" if first[0] > first[-1] else "")
+            raise NoOrder(found.fault)
         try:
-            line = Timeline.choose(found.readings, kind=kind)
-        except ValueError as error:
-            raise _Unusable(f"{self._where} are far apart: {error}") from None
-        if line is None:
-            raise _Unusable(f"{self._where} could be read as {' or '.join(found.readings)}")
+            line = by_time(self._where, found.readings, kind=kind)
+        except Repeated:
+            # Years may label rows that are months. A few repeats are rows that were entered twice.
+            first = next(iter(found.readings.values()))
+            if 2 * len(np.unique(first)) > len(first) or not is_monotone(first):
+                raise
+            # Without a message, there is nothing to doubt either.
+            raise NoOrder(f"{self._where} run backwards" * runs_backwards(first)) from None
         # Days of the month would sort wrongly, and so would a week under the wrong year.
         is_sortable = line.dates is not None and line.rows.min() >= 0
         if not (is_sortable or is_monotone(line.order)):
-            raise _Unusable(f"{self._where} are out of order")
+            raise NoOrder(f"{self._where} are out of order")
         return line
 
     @staticmethod
@@ -187,10 +185,6 @@ class RowTimes:
             yield "run backwards" if is_monotone(line.order) else "are out of order"
         if line.describe_gaps():
             yield "have gaps"
-
-
-class _Unusable(Exception):
-    """The times cannot order the rows. Without a message, there is nothing to doubt either."""
 
 
 def _shape(values: Any) -> tuple[int, ...]:

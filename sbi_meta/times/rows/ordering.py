@@ -1,8 +1,8 @@
-"""Puts a table's rows in order of time, and says what that changed."""
+"""Puts rows in order of time, for files and for models' data, and says what that changed."""
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,38 @@ from sbi_meta.times.table.options import (
 )
 from sbi_meta.times.table.table import Table, distinct, often_repeat
 from sbi_meta.times.timeline import Kind, Timeline, is_monotone
+
+
+class NoOrder(ValueError):
+    """Times cannot order their rows. The message says why, and the caller adds a remedy."""
+
+
+class Repeated(NoOrder):
+    """Several rows have one time."""
+
+
+class Ambiguous(NoOrder):
+    """The times have several readings, which differ in their order or gaps."""
+
+
+def by_time(
+    where: str, readings: Mapping[str, np.ndarray], gaps: str | None = None, kind: Kind = None
+) -> Timeline:
+    """The rows' order and gaps, under the simplest reading. `where` names the times."""
+    first = next(iter(readings.values()))
+    if repeats := len(first) - distinct(first):
+        raise Repeated(f"{where} have {repeats} repeat(s)")
+    try:
+        line = Timeline.choose(readings, gaps, kind)
+    except ValueError as error:
+        raise NoOrder(f"{where} are far apart: {error}") from None
+    if line is None:
+        raise Ambiguous(f"{where} could be read as {' or '.join(readings)}")
+    return line
+
+
+def runs_backwards(times: np.ndarray) -> bool:
+    return is_monotone(times) and bool(times[0] > times[-1])
 
 
 class Ordering:
@@ -104,17 +136,16 @@ class Ordering:
             yield name, line.part(kept)
 
     def _chosen_reading(self, rows: np.ndarray, gaps: str | None) -> Timeline:
+        own = {name: times[rows] for name, times in self.readings.items()}
         try:
-            own = {name: times[rows] for name, times in self.readings.items()}
-            line = Timeline.choose(own, gaps, self.kind)
-        except ValueError as error:
+            line = by_time(self.where, own, gaps, self.kind)
+        except Repeated:
+            raise
+        except NoOrder as fault:
             remedy = f"If no date is mistyped, give {option('gaps', 'close')}"
-            raise ValueError(f"{self.where} are far apart: {error}. {remedy}.") from None
-        if line is None:
-            raise ValueError(
-                f"{self.where} have several readings, which differ in their order or gaps. "
-                f"Give {option('time_format', ' or '.join(self.readings))}, or {KEEP_ORDER}."
-            )
+            if isinstance(fault, Ambiguous):
+                remedy = f"Give {option('time_format', ' or '.join(own))}, or {KEEP_ORDER}"
+            raise ValueError(f"{fault}. {remedy}.") from None
         return clock.zone_of(self.table, self.columns, rows, line).within(rows)
 
     def _timeline(self, rows: np.ndarray, gaps: str | None) -> Timeline:
@@ -128,23 +159,21 @@ class Ordering:
                 if all((times[1:] > times[:-1]).all() for times in readings):
                     return self._chosen_reading(rows, gaps)
             return Timeline.as_given(rows)
-        if repeats := len(rows) - distinct(readings[0]):
+        try:
+            line = self._chosen_reading(rows, gaps)
+        except Repeated as fault:
             other = " and no second table follows" * bool(self.table.second_header)
-            message = (
-                f"{self.where} have {repeats} repeat(s). If no row is there twice{other}, give"
-            )
+            message = f"{fault}. If no row is there twice{other}, give"
             if not often_repeat(readings[0]):
                 warn(f"{message} {KEEP_ORDER}.")
             elif not self.of_runs:
                 raise ValueError(
                     f"{message} {UNIT_COLUMN} or {TIME_COLUMN} for what tells them "
                     f"apart, or {NO_TIME} if the rows are a sample."
-                )
+                ) from None
             times = next(filter(is_monotone, readings), readings[0])
-            falls = is_monotone(times) and times[0] > times[-1]
+            falls = runs_backwards(times)
             line = Timeline.as_given(rows[::-1] if falls else rows[times.argsort(kind="stable")])
-        else:
-            line = self._chosen_reading(rows, gaps)
         order = line.order
         if not self.row_order and not is_monotone(order):
             steps = np.diff(np.argsort(order))
