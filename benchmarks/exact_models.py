@@ -192,7 +192,9 @@ def exact_intervals(case, model):
         return np.nan_to_num(-case.loglik(model.data["y"], **params), nan=1e10, posinf=1e10)
 
     minimize = functools.partial(optimize.minimize, method="L-BFGS-B", options={"eps": 1e-6})
-    top = minimize(loss, truth, bounds=box)
+    # A variance can have a second, higher maximum at zero.
+    starts = [truth, *(truth - REACH / 2 * np.eye(len(truth)))]
+    top = min((minimize(loss, x, bounds=box) for x in starts), key=lambda fit: fit.fun)
 
     def end(k, sign):
         def ridge(x, last):
@@ -234,6 +236,7 @@ def study(name, seeds, data_seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=list(CASES))
     parser.add_argument("--data-sets", type=int, nargs=2, default=[101, 108])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--workers", type=int)
@@ -250,7 +253,7 @@ if __name__ == "__main__":
         "Median CPU seconds",
     )
     with ProcessPoolExecutor(args.workers) as pool:
-        for name in CASES:
+        for name in args.models:
             runs = pool.map(functools.partial(study, name, args.seeds), data_seeds)
             misses, is_fitted, cautions, seconds = map(np.array, zip(*runs, strict=True))
             is_mixed = is_fitted.any(axis=1) & ~is_fitted.all(axis=1)

@@ -167,7 +167,9 @@ class Search:
         window = Window(problem.centre, np.diag(problem.reach))
         if problem.box:
             allowance = (
-                effort.for_starts(problem.coordinates.dim)
+                effort.for_starts(
+                    problem.coordinates.dim, self.ledger.runner.abilities.has_coupling
+                )
                 if is_open
                 else int(_STARTS_SHARE * ledger.left)
             )

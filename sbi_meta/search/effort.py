@@ -29,9 +29,9 @@ def ceiling(dim: int, n_intervals: int, *, is_global: bool) -> int:
     return 20 * USUAL_BUDGET * max(dim, n_intervals, dim * dim // 10) + is_global * for_starts(dim)
 
 
-def for_starts(dim: int) -> int:
+def for_starts(dim: int, is_coupled: bool = False) -> int:
     """What a global search may spend before it settles on its peaks."""
-    return 3 * USUAL_BUDGET * (dim + 1)
+    return USUAL_BUDGET * (dim + 1) * (1 if is_coupled else 3)
 
 
 def least_for_profiles(dim: int) -> int:
