@@ -205,6 +205,8 @@ def _curvature(
         weight = np.clip(x @ residuals / (x @ x + unexplained / _PRIOR_VARIANCE), 0, 1)
         matrix, residuals = matrix + weight * guide, residuals - weight * x
     ridge = noise / max(residuals.var() - noise, 2 * _PRIOR_VARIANCE / (dim + 2))
-    kernel = LinearOperator((count, count), lambda a: _along(u.T * a @ u, u) + ridge * a, float)
+    kernel = LinearOperator(
+        (count, count), lambda a: _along(u.T * a @ u, u) + ridge * a, dtype=float
+    )
     alpha = cg(kernel, residuals, rtol=1e-6, maxiter=200)[0]
     return matrix + u.T * alpha @ u, float(np.sqrt(error + noise * dim * (dim + 2) / (4 * count)))
