@@ -517,3 +517,10 @@ def test_a_bound_where_the_noise_soars_is_not_chased(seed):
     assert with_errors(0).sum() > top - 1.9207 and fit.interval()[0] == 0
     assert_ends(fit, "tau", (0, upper))
     assert max(done["particles"] for done in fit.rounds) <= 8000
+
+
+def test_an_end_between_a_plateau_and_a_far_point_is_found_by_bisection():
+    """A scale that is not declared, so that the search starts deep on its plateau."""
+    f = with_noise(lambda z: -0.5 * (Z - SE - np.exp(min(z, 50))) ** 2, 0.1)
+    upper = np.exp(infer(f, {"z": -100.0}, method="profile").interval()[1])
+    assert abs(upper / (SE * (np.hypot(1.959964, 1) - 1)) - 1) < 4 * 0.04

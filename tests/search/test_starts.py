@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from examples import assert_ends, exact_interval, random_walk, with_noise
+from examples import Noise, assert_ends, exact_interval, random_walk, with_noise
 from scipy import special, stats
 
 import pomp_models as pm
@@ -58,9 +58,10 @@ def test_a_rival_peak_splits_the_set():
             [lower, upper], [centre - half, centre + half], atol=0.32 * half * 1.92 / fall
         )
     assert fit.interval() == (fit.confidence_set()[0][0], fit.confidence_set()[1][1])
-    assert (
-        fit.test({"a": [-2, 0, 2]}).pvalue.round(1).tolist()[1:] == [0, 1] and len(fit.peaks) == 2
-    )
+    between, at_maximum = fit.test({"a": [0, 2]}).pvalue
+    # Noise that stays moves the estimate by about 0.12 standard errors.
+    assert at_maximum >= (0.95 if Noise.is_coupled else 2 * stats.norm.sf(4 * 0.12))
+    assert between < 0.05 and len(fit.peaks) == 2
 
 
 @pytest.mark.usefixtures("either_noise")

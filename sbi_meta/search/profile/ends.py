@@ -71,6 +71,8 @@ class EndSolver:
             return False
         if sign not in curve.limits and not self._is_past(side, root):
             yield from self._go_outwards(side, root)
+        elif self._is_wide(side, root):
+            yield from self._bisect(side, root)
         elif (error := self._error_wanted(side, root)) is not None:
             yield from self._go_to_end(side, error)
         else:
@@ -185,6 +187,22 @@ class EndSolver:
             return tried[drops.argmin()]
         is_fine = np.maximum.accumulate(drops[::-1])[::-1] <= allowed
         return tried[is_fine.argmax() if is_fine.any() else -1]
+
+    def _is_wide(self, side: Side, root: float) -> bool:
+        """Whether the points on either side of the end are too far apart to interpolate."""
+        inner = side.last_within(root)
+        if inner + 1 == len(side.x) or not root < np.ptp(side.roots[inner : inner + 2]) < np.inf:
+            return False
+        if np.abs(side.roots - root).min() < root / 4:
+            return False
+        ends = self.sign * side.x[[0, inner, inner + 1]]
+        centre, near, far = self.curve.transform.to_natural(ends)
+        return bool(abs(far - near) > _CLIFF * abs(near - centre))
+
+    def _bisect(self, side: Side, root: float) -> Task[None]:
+        inner, outer = (x.place for x in side.points[side.last_within(root) :][:2])
+        middle = (outer.w + fold(inner.point, outer.middle)) / 2
+        yield from self.add(outer.at(middle), self.usual_error)
 
     def _go_to_end(self, side: Side, error: float) -> Task[None]:
         """From the nearest point, along the chord to the nearest on the end's other side."""

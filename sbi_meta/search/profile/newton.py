@@ -11,7 +11,7 @@ from sbi_meta.search.ledger import Task
 from sbi_meta.search.profile.constraint import Constraint
 from sbi_meta.search.profile.local_model import LocalModel, local_model
 from sbi_meta.search.profile.noise import Effort, under_each
-from sbi_meta.search.profile.place import Place, fold
+from sbi_meta.search.profile.place import LONGEST_MOVE, Place, fold
 
 SMALL_GAIN = 0.03  # Not worth another step.
 _MULTIPLES = (2.0, 8.0)  # Of Newton's step, for axes that are too short.
@@ -54,7 +54,8 @@ def newton_step(
     place, slopes, (step, gain, _) = model.place, model.slopes, model.maximum()
 
     def reached(moves: list[np.ndarray]) -> list[Place]:
-        w = place.w + np.array([place.allowed_share(move) * move for move in moves])
+        lengths = np.abs(np.array(moves) / place.widest).max(axis=1, keepdims=True)
+        w = place.w + moves / np.maximum(lengths / LONGEST_MOVE, 1.0)
         w = w if constraint is None else constraint.project(place, w)
         return [place.at(x if np.isfinite(x).all() else place.w) for x in w]
 
@@ -78,11 +79,10 @@ def newton_step(
         # Going far on no evidence would let the search drift off along a flat ridge.
         is_short = np.linalg.norm(steps, axis=1) <= max(np.sqrt(len(slopes)), 1.5)
         return Step(model, tried[np.where(is_short, rises[: len(steps)], -np.inf).argmax()], False)
-    # A long move may end on the plateau by a bound, so the fold is put where it began.
+    # A long move may end on the plateau by a bound, so the fold is put well behind it.
     best = tried[rises.argmax()]
     is_long = (
         ~place.is_folded & np.isfinite(place.limits) & (np.abs(best.point - place.point) > 0.5)
     )
-    return Step(
-        model, replace(best, middle=np.where(is_long, place.point, best.middle)), False, rise
-    )
+    middle = place.point + 1.5 * np.sign(place.point - best.point)
+    return Step(model, replace(best, middle=np.where(is_long, middle, best.middle)), False, rise)

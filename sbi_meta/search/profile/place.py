@@ -21,7 +21,7 @@ from sbi_meta.search.profile.noise import Noise
 # it is unfolded. They differ so that it does not switch at every step.
 _FOLD_AT, _UNFOLD_AT = 0.5, 0.3
 _WIDEST_TRANSFORMED = 1.0  # For an axis: a third of the way to a bound.
-_LONGEST_MOVE = 3.0  # Of a transformed coordinate in one step: a factor of 20.
+LONGEST_MOVE = 3.0  # In one step, in a coordinate's longest axes: under a log, a factor of 20.
 _TOWARDS_BOUND = 0.85  # The share of the distance to a bound that a prediction may cover.
 _OFF_BOUND = 0.02  # Standard errors. On the bound itself nothing has a slope.
 
@@ -125,7 +125,7 @@ class Place:
     def allowed_share(self, move: np.ndarray) -> float:
         """Of a move in w, so that no transformed coordinate goes too far at once."""
         longest = np.abs(move[np.isfinite(self.limits)]).max(initial=0.0)
-        return 1 / max(1.0, longest / _LONGEST_MOVE)
+        return 1 / max(1.0, longest / LONGEST_MOVE)
 
     def ahead(self, move: np.ndarray) -> "Place":
         """The place that a prediction leads to. It stops short of the bounds."""

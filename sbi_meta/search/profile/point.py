@@ -15,7 +15,7 @@ from sbi_meta.search.profile.noise import (
 from sbi_meta.search.profile.place import Place
 
 _LEAST_SEEDS = 6
-_GAIN_ERROR = ((0.0, 3.0), (0.3, 1.0))  # A gain, and its relative error: a large one is a guess.
+_GAIN_ERROR = ((0.0, 3.0), (0.15, 1.0))  # A gain, and its relative error: a large one is a guess.
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from sbi_meta.search.profile.point import Point
 # quadratic term, and of what a parabola misses. Where the root bends, it misses as much again.
 _BEND, _TWIST = 0.45, 0.1
 _FAR = 100.0  # Such distances. A point further off has no weight.
+_WILD = 5.0  # Times the end's root.
 _CLEARLY = 3.0  # Standard errors.
 _POOLED = 0.3  # Of the end's root: points within it count as measuring the end.
 _BASELINE = 0.25  # Of the end's root: points nearer than this say little about the slope.
@@ -93,7 +94,8 @@ class Side:
             return End(
                 self.sign * self.x[inner], "wall", 0.0, (self.x[inner + 1] - self.x[inner]) / 2
             )
-        usable = np.isfinite(roots)
+        # Beside a point that is nearer, one far down a steep slope says nothing about the end.
+        usable = roots <= max(_WILD * max(root, 2.0), roots[inner + (not is_open)])
         first = self.last_within(
             min((1 - _BASELINE) * root, max(roots[inner] - _BASELINE * root, 1e-9))
             if is_open
