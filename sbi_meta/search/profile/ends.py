@@ -17,7 +17,7 @@ from sbi_meta.search.problem import MOST_FOR_WINDOW
 from sbi_meta.search.profile.constraint import Constraint, across, furthest, gradient
 from sbi_meta.search.profile.curve import FINEST_ERROR, Curve
 from sbi_meta.search.profile.newton import newton_step, slope_variance_for
-from sbi_meta.search.profile.noise import Effort, under_each
+from sbi_meta.search.profile.noise import Effort, median_rises
 from sbi_meta.search.profile.place import Place, fold
 from sbi_meta.search.profile.point import Gauge, Point
 from sbi_meta.search.profile.side import Side
@@ -180,9 +180,7 @@ class EndSolver:
         needed = 2 * base.noise.of_difference / (_OFF_RIDGE * self.curve.cutoff.factor) ** 2
         count, noise = self.effort.allocate(base.noise, needed, 1, 2 * len(tried))
         points = np.array([x.point for x in (base, *tried)])
-        totals = yield from under_each(self.effort.seeds(count), points, noise)
-        totals = np.nan_to_num(totals, nan=-1e100)
-        drops = np.median(totals[:, :1] - totals[:, 1:], axis=0)
+        drops = -(yield from median_rises(self.effort.seeds(count), points, noise))[1:]
         if drops.min() < -_OFF_RIDGE * self.curve.cutoff.factor:  # A hill, not to be stepped over.
             return tried[drops.argmin()]
         is_fine = np.maximum.accumulate(drops[::-1])[::-1] <= allowed

@@ -10,7 +10,7 @@ import numpy as np
 from sbi_meta.search.ledger import Task
 from sbi_meta.search.profile.constraint import Constraint
 from sbi_meta.search.profile.local_model import LocalModel, local_model
-from sbi_meta.search.profile.noise import Effort, under_each
+from sbi_meta.search.profile.noise import Effort, median_rises
 from sbi_meta.search.profile.place import LONGEST_MOVE, Place, fold
 
 SMALL_GAIN = 0.03  # Not worth another step.
@@ -72,9 +72,7 @@ def newton_step(
     tried = reached(moves)
     needed = place.noise.of_difference / max(gain / 2, 2 * slope_variance**0.5) ** 2
     count, noise = effort.allocate(place.noise, needed, 1, len(tried))
-    totals = yield from under_each(effort.seeds(count), np.array([x.point for x in tried]), noise)
-    totals = np.nan_to_num(totals, nan=-1e100)
-    rises = np.median(totals - totals[:, :1], axis=0)
+    rises = yield from median_rises(effort.seeds(count), np.array([x.point for x in tried]), noise)
     if (rise := rises.max()) < SMALL_GAIN + 2.5 * np.sqrt(noise.of_difference / count):
         # Going far on no evidence would let the search drift off along a flat ridge.
         is_short = np.linalg.norm(steps, axis=1) <= max(np.sqrt(len(slopes)), 1.5)

@@ -174,3 +174,10 @@ def estimate(
     changes = np.subtract(*np.log1p(-shares))
     value = whole[0] - whole[1] - (count - 1) * changes.mean()
     return Estimate(float(value), max(float((count - 1) * changes.var()), variance), noise)
+
+
+def median_rises(seeds: np.ndarray, points: np.ndarray, noise: Noise) -> Task[np.ndarray]:
+    """How much higher each point is than the first: the median over the seeds."""
+    totals = yield from under_each(seeds, points, noise)
+    totals = np.nan_to_num(totals, nan=-1e100)  # A failed simulation counts as the lowest.
+    return np.median(totals - totals[:, :1], axis=0)
