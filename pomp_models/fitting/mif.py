@@ -8,7 +8,7 @@ maximum of the likelihood. The estimate is its mean on the estimation scale.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -40,7 +40,8 @@ class MifResult(Estimated):
     estimate : dict
         Every parameter's final value, on the natural scale.
     loglik, loglik_se : float
-        The log-likelihood at `estimate`, from fresh filters without perturbation.
+        The log-likelihood at `estimate`, from fresh filters without perturbation. NaN if Ctrl-C
+        came before those.
     names : tuple of str
         The parameters that moved.
     trace : ndarray, shape (iterations + 1, len(names))
@@ -99,6 +100,8 @@ def mif(
 ) -> MifResult:
     """Search for the maximum likelihood by filtering with parameters that take a random walk.
 
+    Ctrl-C leaves the result of the finished iterations in the exception's ``fit``.
+
     Parameters
     ----------
     start
@@ -135,37 +138,50 @@ def mif(
     evaluations, threads = whole_number("evaluations", evaluations), thread_count(workers)
     particles, rng = max(model.particles, 1000) if particles is None else particles, generator(rng)
     rw_sd = as_dict("rw_sd", rw_sd)
-    with stopping.on_sigterm():
-        swarm = new_swarm(model, start, rw_sd, particles, cooling, listed(initial_values), threads)
-        model.space.check_walk(swarm.names)
-        trace, perturbed = [[swarm.params[name] for name in swarm.names]], []
-        for _ in progress_bar(range(whole_number("iterations", iterations)), progress):
-            perturbed.append(swarm.iterate(rng))
-            trace.append([swarm.estimate[name] for name in swarm.names])
-        runs = [
-            pfilter(model, swarm.estimate, particles=particles, rng=rng, workers=threads)
-            for _ in range(evaluations)
-        ]
-    doubts: list[Doubt] = list(model.doubts)
-    if failed := perturbed.count(-np.inf):
-        message = (
-            f"In {failed} of {len(perturbed)} iterations every particle had zero weight at some "
-            "time. Use more particles, or a better start."
+    iterations = whole_number("iterations", iterations)
+    swarm = new_swarm(model, start, rw_sd, particles, cooling, listed(initial_values), threads)
+    model.space.check_walk(swarm.names)
+    steps, runs = [(np.nan, swarm.params)], list[Any]()
+
+    def result() -> MifResult:
+        perturbed, estimates = zip(*steps, strict=True)
+        of_filters = [doubt for run in runs for doubt in run.doubts][:1]
+        return MifResult(
+            estimates[-1],
+            *_loglik(runs),
+            swarm.names,
+            np.array([[estimate[name] for name in swarm.names] for estimate in estimates]),
+            np.array(perturbed[1:]),
+            doubts=(*_doubts(model, steps), *of_filters),
+            _particles=particles,
         )
-        doubts.append(FilterFailureWarning(message))
-    warn(doubts)
-    doubts += [doubt for run in runs for doubt in run.doubts][:1]
+
+    with stopping.on_sigterm(), stopping.keeping(lambda: result() if steps[1:] else None):
+        for _ in progress_bar(range(iterations), progress):
+            steps.append((swarm.iterate(rng), swarm.estimate))
+        for _ in range(evaluations):
+            runs.append(
+                pfilter(model, swarm.estimate, particles=particles, rng=rng, workers=threads)
+            )
+    warn(_doubts(model, steps))  # The filters have given their own warnings.
+    return result()
+
+
+def _doubts(model: Model | Panel, steps: Sequence[tuple[float, Any]]) -> list[Doubt]:
+    if not (failed := sum(loglik == -np.inf for loglik, _ in steps)):
+        return [*model.doubts]
+    message = (
+        f"In {failed} of {len(steps) - 1} iterations every particle had zero weight at some "
+        "time. Use more particles, or a better start."
+    )
+    return [*model.doubts, FilterFailureWarning(message)]
+
+
+def _loglik(runs: Sequence[Any]) -> tuple[float, float]:
+    """From replicated filters, with its standard error."""
+    if not runs:
+        return np.nan, np.nan
     # Independent units are averaged one by one, which has far less bias and noise.
     logliks = [[x.loglik for x in getattr(run, "units", {"": run}).values()] for run in runs]
     means, errors = np.transpose([logmeanexp(unit) for unit in zip(*logliks, strict=True)])
-    loglik, se = float(means.sum()), float(np.hypot.reduce(errors))
-    return MifResult(
-        swarm.estimate,
-        loglik,
-        se,
-        swarm.names,
-        np.array(trace),
-        np.array(perturbed),
-        doubts=(*doubts,),
-        _particles=particles,
-    )
+    return float(means.sum()), float(np.hypot.reduce(errors))

@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
@@ -44,6 +44,18 @@ def on_sigterm() -> Iterator[None]:
                     stack.callback(signal.signal, number, default)
                     signal.signal(number, interrupt)
         yield
+
+
+@contextlib.contextmanager
+def keeping(so_far: Callable[[], Any]) -> Iterator[None]:
+    """On Ctrl-C, leave the result `so_far` in the exception's ``fit``, unless it is None."""
+    try:
+        yield
+    except KeyboardInterrupt as error:
+        if (fit := so_far()) is not None:
+            error.fit = fit  # type: ignore[attr-defined]
+            error.add_note("The work so far is in this error's `fit`.")
+        raise
 
 
 @contextlib.contextmanager

@@ -121,3 +121,21 @@ def test_logmeanexp_is_finite_far_below_underflow_with_the_jackknifes_error():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         pm.mif(random_walk(), **options)
+
+
+def test_ctrl_c_keeps_the_finished_iterations(monkeypatch):
+    model, options = pm.linear_gaussian(Y[:20]), {"rw_sd": {"theta": 0.02}, "rng": 1}
+    whole, iterate, calls = pm.mif(model, iterations=3, **options), Swarm.iterate, iter(range(3))
+
+    def interrupted(swarm, rng):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return iterate(swarm, rng)
+
+    monkeypatch.setattr(Swarm, "iterate", interrupted)
+    with pytest.raises(KeyboardInterrupt) as stopped:
+        pm.mif(model, iterations=50, **options)
+    kept = stopped.value.fit
+    np.testing.assert_array_equal(kept.trace, whole.trace)
+    assert kept.estimate == whole.estimate and math.isnan(kept.loglik)
+    assert "after 3 iterations" in str(kept)
