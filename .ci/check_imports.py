@@ -36,6 +36,8 @@ def is_allowed(source, target):
         return package == "pomp_models" or library not in ("numba", "llvmlite")
     if library != package:
         shared = ("sbi_meta.core.", "sbi_meta.times.")
+        if source.startswith("pomp_models.fitting."):  # Its samplers use workers and files.
+            shared += ("sbi_meta.running.", "sbi_meta.storage.")
         return source.startswith("sbi_meta.cli") or target.startswith(shared)
     return layer(target)[1] <= rank or source in (f"{package}.__init__", f"{package}.__main__")
 

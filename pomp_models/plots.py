@@ -8,12 +8,14 @@ from matplotlib import pyplot
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from sbi_meta.core.axes import given_axes, legend
+
 _STYLES = (("#123c69", "-"), ("#d9822b", "--"), ("0.45", ":"), ("#6fb1d9", "-."))
 
 
-def against(x: np.ndarray, label: str, series: Mapping[str, np.ndarray]) -> Figure:
+def against(x: np.ndarray, label: str, series: Mapping[str, np.ndarray], ax: Any = None) -> Figure:
     """One panel for each series, above one another. A 2-D series is a line for each column."""
-    figure, panels = _stacked(list(series), label)
+    figure, panels = _stacked(list(series), label, ax)
     for axes, values in zip(panels, series.values(), strict=True):
         for k, column in enumerate(values.reshape(len(x), -1).T):
             colour, dashes = _STYLES[k % len(_STYLES)]
@@ -31,10 +33,12 @@ def bands(
     data: tuple[np.ndarray, Mapping[str, np.ndarray]] | None = None,
     below: Mapping[str, np.ndarray] | None = None,
     marked: np.ndarray | None = None,
+    title: str = "",
+    ax: Any = None,
 ) -> Figure:
     """Five quantiles of each variable with any `data`, then a panel for each line `below`."""
     figure, panels = _stacked(
-        [*quantiles, *(below or {})], "date" if x.dtype.kind == "M" else "time"
+        [*quantiles, *(below or {})], "date" if x.dtype.kind == "M" else "time", ax
     )
     colour = _STYLES[0][0]
     for axes, (name, rows) in zip(panels, quantiles.items(), strict=False):
@@ -52,22 +56,20 @@ def bands(
     for axes, values in zip(panels[len(quantiles) :], (below or {}).values(), strict=True):
         axes.plot(x, values, color=colour, lw=0.9)
         axes.axhline(0, color="0.45", lw=0.6)
-    labelled = {
-        y: z for axes in panels for z, y in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=5, frameon=False)
+    panels[0].set_title(title, fontsize="medium")
+    legend(figure, ax, columns=5)
     return figure
 
 
-def _stacked(names: list[str], label: str) -> tuple[Figure, list[Any]]:
-    size = (7.0, 0.9 + 1.6 * len(names))
-    figure, panels = pyplot.subplots(
-        len(names), sharex=True, squeeze=False, figsize=size, layout="constrained"
-    )
-    for axes, name in zip(panels[:, 0], names, strict=True):
+def _stacked(names: list[str], label: str, ax: Any) -> tuple[Figure, list[Any]]:
+    if ax is None:
+        size = (7.0, 0.9 + 1.6 * len(names))
+        ax = pyplot.subplots(len(names), sharex=True, figsize=size, layout="constrained")[1]
+    figure, panels = given_axes(ax, len(names))
+    for axes, name in zip(panels, names, strict=True):
         axes.set_ylabel(name.replace(" ", "\n", len(name) > 16), parse_math=False)
     axes.set_xlabel(label)
     if label == "date":
         axes.xaxis.set_major_locator(locator := AutoDateLocator())
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    return figure, list(panels[:, 0])
+    return figure, panels

@@ -87,7 +87,7 @@ class McapResult(Result):
             f"{self.se_mc:.3g} Monte Carlo. The cutoff is {self.delta:.3g} below the maximum.",
         ]
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """The profile points, their smooth, the cutoff and the interval."""
         from sbi_meta.plots.curves import Curve, draw
 
@@ -101,7 +101,7 @@ class McapResult(Result):
             marks={f"{100 * self.level:g}% interval": [self.lb, self.ub]},
             cutoffs={"cut-off": self.smoothed.max() - self.delta},
         )
-        return draw([curve])
+        return draw([curve], ax)
 
 
 def _tricube(x: np.ndarray, centres: Any, neighbours: int) -> np.ndarray:

@@ -64,9 +64,9 @@ class DesignResult(Result):
             + (weighting if np.isfinite(self["refgap"]) else "No point is weighted down."),
         ]
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """The simulations so far, with the proposed points marked."""
-        return simulations_plot(self.simll, proposed=self.points)
+        return simulations_plot(self.simll, proposed=self.points, ax=ax)
 
 
 class _Variation:

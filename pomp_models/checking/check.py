@@ -110,7 +110,7 @@ class CheckResult(Result):
             )
         return sections
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """The data in the simulations' bands, and where the model gains on the benchmark."""
         from pomp_models.plots import bands
 
@@ -119,7 +119,7 @@ class CheckResult(Result):
         if "benchmark" in rows:
             below["log-likelihood above benchmark"] = rows["cond_loglik"] - rows["benchmark"]
         shown = {name: quantiles(self.simulations[name]) for name in list(self._data)[:6]}
-        return bands(x, shown, (x, self._data), below, rows.get("outlier"))
+        return bands(x, shown, (x, self._data), below, rows.get("outlier"), ax=ax)
 
 
 def check(

@@ -53,12 +53,12 @@ class KalmanResult(Result):
             columns |= {f"{kind}_x{k + 1}": mean for k, mean in enumerate(means.T)}
         return columns
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """The pieces and the filtered means, against time."""
         from pomp_models.plots import against
 
         series = {"conditional log-likelihood": self.cond_loglik, "filtered x": self.filter_mean}
-        return against(self._table()["time"], "time", series)
+        return against(self._table()["time"], "time", series, ax)
 
 
 def kalman(model: LinearGaussian, params: Mapping[str, float] | None = None) -> KalmanResult:

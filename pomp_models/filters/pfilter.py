@@ -88,7 +88,7 @@ class FilterResult(Result):
                 columns |= {f"{kind}_{x}": means[:, k] for k, x in enumerate(self.state_names)}
         return columns
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """The pieces, and any effective sample sizes and means, against time."""
         from pomp_models.plots import against
 
@@ -99,8 +99,8 @@ class FilterResult(Result):
             if means is not None:
                 series |= {f"{kind} {x}": means[:, k] for k, x in enumerate(self.state_names)}
         if self._dates is not None:
-            return against(self._dates, "date", series)
-        return against(self.times, "time", series)
+            return against(self._dates, "date", series, ax)
+        return against(self.times, "time", series, ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,12 +133,14 @@ class PanelFilterResult(Result):
         units = np.repeat(list(self.units), [len(table["time"]) for table in tables])
         return {"unit": units} | {x: np.concatenate([t[x] for t in tables]) for x in shared}
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """The pieces of each unit in turn."""
         from pomp_models.plots import against
 
         pieces = {"conditional log-likelihood": self.cond_loglik}
-        return against(np.arange(1, len(self.cond_loglik) + 1), "observation, unit by unit", pieces)
+        return against(
+            np.arange(1, len(self.cond_loglik) + 1), "observation, unit by unit", pieces, ax
+        )
 
 
 @overload

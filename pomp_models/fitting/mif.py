@@ -75,13 +75,13 @@ class MifResult(Estimated):
             **dict(zip(self.names, self.trace[1:].T, strict=True)),
         }
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """The perturbed log-likelihood and each parameter, by iteration."""
         from pomp_models.plots import against
 
         series = {"perturbed log-likelihood": self.perturbed_loglik}
         series |= dict(zip(self.names, self.trace[1:].T, strict=True))
-        return against(np.arange(1, len(self.trace)), "iteration", series)
+        return against(np.arange(1, len(self.trace)), "iteration", series, ax)
 
 
 def mif(

@@ -130,13 +130,13 @@ class PmcmcResult(Estimated):
             else arviz.from_dict(groups)
         )
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """Each chain's path."""
         from pomp_models.plots import against
 
         series = {"log-likelihood estimate": self.loglik.T}
         series |= {name: draws.T for name, draws in self.samples.items()}
-        return against(np.arange(self.loglik.shape[1]), "draw", series)
+        return against(np.arange(self.loglik.shape[1]), "draw", series, ax)
 
 
 class _Posterior:

@@ -1,11 +1,12 @@
 """States and observations after the data, p(x_n+1.., y_n+1.. | y_1:n).
 
 Each path starts from one of a filter's last particles and is simulated onwards. Given a fit, each
-also has its own parameters, drawn with that particle as `pomp_models.fits` describes.
+also has its own parameters, and a filter that was run with those.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,12 @@ from pomp_models.engine.engine import Engine, affordable_particles, check_paths,
 from pomp_models.errors import FewPathsWarning, ModelError
 from pomp_models.estimates import estimate_of, least_particles
 from pomp_models.filters.diagnostics import failure_doubts
-from pomp_models.fitting.parameter_draws import draws_from, last_states
+from pomp_models.fitting.parameter_draws import FEW, MOST_DRAWS, draws_from, has_uncertainty
 from pomp_models.model.covariates import Covariates, CovariatesAt, check_covariates
 from pomp_models.model.dated import as_times
 from pomp_models.model.model import Model, check_model
 from pomp_models.model.schedule import increasing_times
-from pomp_models.prediction.paths import PathsResult, by_name, observed_columns
+from pomp_models.prediction.paths import PathsResult, by_name, observed_data
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, finite, generator, known_names, whole_number
 from sbi_meta.core.doubts import Doubt, warn
@@ -30,8 +31,6 @@ from sbi_meta.core.space import ParameterSpace, as_dict
 
 _WORK = 4e8  # Particles times steps times states, which take some seconds
 _PARTICLES_A_PATH, _USUAL_PARTICLES = 25, 50_000
-# With fewer distinct starts, a 90% band's ends err by over a third of a standard deviation.
-_FEW = 50
 
 Scenario = Mapping[str, float] | Callable[[dict[str, float]], Mapping[str, float]]
 
@@ -44,21 +43,14 @@ class ForecastResult(PathsResult):
     ----------
     params : dict of ndarray, shape (paths,)
         The parameters that each path ran with.
-    includes_parameter_uncertainty : bool
     """
 
     params: dict[str, np.ndarray]
-    includes_parameter_uncertainty: bool
-    _data: tuple[np.ndarray, dict[str, np.ndarray]]
-
-    def _observed(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        return self._data
 
     def _report(self) -> list[str | Table]:
-        how = "with" if self.includes_parameter_uncertainty else "without"
         return [
             f"{len(self.paths[self.names[0]]):,} forecast paths at {len(self.times):,} time(s), "
-            f"{how} the uncertainty of the parameters.",
+            f"{self._uncertainty}.",
             self._ends(),
         ]
 
@@ -75,14 +67,15 @@ def forecast(
     scenario: Scenario | None = None,
     particles: int | None = None,
     rng: Seed = None,
+    workers: int | None = None,
 ) -> ForecastResult:
     """Simulate onwards from the states that the data imply.
 
     Parameters
     ----------
     params
-        Natural-scale values; or a fit from `infer` or `pmcmc`, whose uncertainty is included at
-        the cost of one to two thousand filters.
+        Natural-scale values; or a fit from `infer`, `posterior` or `pmcmc`, whose uncertainty is
+        included. For one from `infer`, that costs a few thousand filters.
     times, horizon
         Times or dates after the last observation; or how many more of its usual steps to take.
         An accumulator counts from one of these times to the next.
@@ -95,6 +88,8 @@ def forecast(
         parameters to those that change, such as ``lambda p: {"beta": p["beta"] / 2}``.
     particles
         In each filter; by default, chosen.
+    workers
+        For the filters that draw the parameters; by default, every core.
 
     Returns
     -------
@@ -119,10 +114,10 @@ def forecast(
         _future_covariates(model, covariates),
     )
     _changed(model, model.space.resolve(estimate_of(params)), scenario)  # Fails before the work.
-    is_uncertain = hasattr(params, "approximation") or hasattr(params, "samples")
+    is_uncertain = has_uncertainty(params)
     with stopping.on_sigterm():
-        start = _from_fit if is_uncertain else _from_values
-        points, states, distinct = start(model, params, paths, particles, rng)
+        start = partial(_from_fit, workers=workers) if is_uncertain else _from_values
+        points, states, doubts = start(model, params, paths, particles, rng)
         points = [_changed(model, point, scenario) for point in points]
         each = {name: np.resize([point[name] for point in points], paths) for name in model.params}
         swarm = {name: x for name, x in each.items() if np.ptp(x) > 0}
@@ -139,29 +134,21 @@ def forecast(
     lengths = {**variables.states, **(variables.observed if measure else {})}
     names = variables.spelt_out(lengths)
     check_paths(values, names, future, "a forecast")
-    doubts: list[Doubt] = []
-    if distinct < min(_FEW, paths / 2):
-        message = (
-            f"The paths start from only about {distinct:.0f} different "
-            f"{'parameter values' if is_uncertain else 'particles'}, so the bands are rough and "
-            "may be too narrow. Use more particles, or check the model."
-        )
-        doubts.append(FewPathsWarning(message))
     warn(doubts)
     return ForecastResult(
         by_name(model, lengths, values),
         future,
         model.timeline.dates_at(future),
         names,
-        each,
         is_uncertain,
-        (model.times if model.dates is None else model.dates, observed_columns(model)),
+        observed_data(model),
+        each,
         doubts=(*getattr(params, "doubts", ()), *doubts),
     )
 
 
-Starts = tuple[list[dict[str, float]], np.ndarray, float]
-"""Parameters to repeat in turn, a state for each path, and how many of these differ."""
+Starts = tuple[list[dict[str, float]], np.ndarray, list[Doubt]]
+"""Parameters to repeat in turn, a state for each path, and the doubts about them."""
 
 
 def _from_values(
@@ -172,20 +159,44 @@ def _from_values(
         wanted = max(_USUAL_PARTICLES, _PARTICLES_A_PATH * paths)
         particles = int(max(least_particles(model, params), paths, min(wanted, affordable)))
     engine = Engine(model, particles)
-    loglik, states = last_states(engine, estimate_of(params), paths, rng)
-    if loglik == -np.inf:
-        raise ModelError(str(failure_doubts(model.times[engine.pieces == -np.inf])[0]))
+    states = _last_states(engine, [estimate_of(params)], paths, rng)[1]
     weights = engine.weights
-    return [engine.params], states, weights.sum() ** 2 / (weights @ weights)
+    size = weights.sum() ** 2 / (weights @ weights)
+    message = (
+        f"The paths start from only about {size:.0f} different particles, so the bands are rough "
+        "and may be too narrow. Use more particles, or check the model."
+    )
+    return [engine.params], states, [FewPathsWarning(message)] * bool(size < min(FEW, paths / 2))
 
 
 def _from_fit(
-    model: Model, fit: Any, paths: int, particles: int | None, rng: np.random.Generator
+    model: Model,
+    fit: Any,
+    paths: int,
+    particles: int | None,
+    rng: np.random.Generator,
+    workers: int | None,
 ) -> Starts:
-    params, states, distinct = draws_from(model, fit, paths, particles, rng)
-    order = rng.permutation(len(params))
-    in_turn = states[order].swapaxes(0, 1).reshape(-1, states.shape[2])
-    return [params[k] for k in order], np.resize(in_turn, (paths, in_turn.shape[1])), distinct
+    drawn = draws_from(model, fit, min(paths, MOST_DRAWS), paths, particles, rng, workers=workers)
+    return *_last_states(Engine(model, drawn.particles), drawn.params, paths, rng), drawn.doubts
+
+
+def _last_states(
+    engine: Engine, points: list[Any], paths: int, rng: np.random.Generator
+) -> tuple[list[Any], np.ndarray]:
+    """The points at which a filter worked, and for each path in turn a last particle of one."""
+    model, count, kept, states = engine.model, -(-paths // len(points)), [], []
+    for point in points:
+        engine.start(point, rng)
+        engine.filter(0, n := len(model.times))
+        if engine.pieces.sum() > -np.inf:
+            chosen = rng.choice(engine.particles, count, replace=count > engine.particles)
+            kept.append(point)
+            states.append(engine.predicted(n - 1)[:, engine.ancestors[chosen]].T)
+    if not kept:
+        raise ModelError(str(failure_doubts(model.times[engine.pieces == -np.inf])[0]))
+    in_turn = np.concatenate(np.swapaxes(states, 0, 1))
+    return kept, np.resize(in_turn, (paths, in_turn.shape[1]))
 
 
 def _changed(model: Model, params: dict[str, float], scenario: Scenario | None) -> dict[str, float]:

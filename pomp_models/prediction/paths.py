@@ -31,12 +31,16 @@ class PathsResult(Result):
         `dates` is None unless the data had them.
     names : tuple of str
         The variables, with vectors spelt out.
+    includes_parameter_uncertainty : bool
+        Whether each path has its own draw of the parameters.
     """
 
     paths: dict[str, np.ndarray]
     times: np.ndarray
     dates: np.ndarray | None
     names: tuple[str, ...]
+    includes_parameter_uncertainty: bool
+    _data: tuple[np.ndarray, dict[str, np.ndarray]]
 
     def band(self, name: str, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """The quantiles between which that share of the paths lies, at each time."""
@@ -68,17 +72,24 @@ class PathsResult(Result):
         dates = None if self.dates is None else date_labels(self.dates)
         return super()._fields() | {"paths": {x: self.paths[x] for x in self.names}, "dates": dates}
 
-    def _observed(self) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
-        return None
+    @property
+    def _uncertainty(self) -> str:
+        how = "with" if self.includes_parameter_uncertainty else "without"
+        return f"{how} the uncertainty of the parameters"
 
-    def plot(self, names: Any = None) -> "Figure":
-        """The median, and the 50% and 90% bands, of those variables; by default the last 12."""
+    def plot(self, names: Any = None, *, ax: Any = None) -> "Figure":
+        """The median, and the 50% and 90% bands, of those variables.
+
+        By default they are the first 12, with the observed variables before the states.
+        """
         from pomp_models.plots import bands
 
-        shown = self.names[-_MOST_PANELS:] if names is None else np.atleast_1d(names).tolist()
+        usual = sorted(self.names, key=lambda name: name not in self._data[1])[:_MOST_PANELS]
+        shown = usual if names is None else np.atleast_1d(names).tolist()
         known_names("names", shown, self.names)
         x = self.times if self.dates is None else self.dates
-        return bands(x, {name: quantiles(self.paths[name]) for name in shown}, self._observed())
+        rows = {name: quantiles(self.paths[name]) for name in shown}
+        return bands(x, rows, self._data, title=f"Bands {self._uncertainty}", ax=ax)
 
 
 def quantiles(paths: np.ndarray, shares: Sequence[float] = _SHARES) -> np.ndarray:
@@ -108,3 +119,8 @@ def observed_columns(model: Model) -> dict[str, np.ndarray]:
     """The data, by `Model.observed_names`."""
     columns = np.column_stack([model.data[name] for name in model.variables.observed])
     return dict(zip(model.observed_names, columns.T, strict=True))
+
+
+def observed_data(model: Model) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Their times or dates, and their columns."""
+    return model.times if model.dates is None else model.dates, observed_columns(model)

@@ -6,6 +6,8 @@ ancestral lines of one filter merge, so that its paths share their early part. S
 from as many independent filters as it takes to keep them apart: if two paths of one filter have
 the same first particle with chance q, then m of them are worth at least
 m / (1 + (m - 1) q).
+
+Given a fit, each filter runs with its own draw of the parameters.
 """
 
 from dataclasses import dataclass
@@ -18,8 +20,9 @@ from pomp_models.engine.engine import Engine, affordable_particles
 from pomp_models.errors import FewPathsWarning, ModelError
 from pomp_models.estimates import estimate_of, least_particles
 from pomp_models.filters.diagnostics import failure_doubts
+from pomp_models.fitting.parameter_draws import MOST_DRAWS, draws_from, has_uncertainty, wider_data
 from pomp_models.model.model import Model, check_model
-from pomp_models.prediction.paths import PathsResult, by_name
+from pomp_models.prediction.paths import PathsResult, by_name, observed_data
 from pomp_models.progress import progress_bar
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, generator, some, whole_number
@@ -44,18 +47,23 @@ class SmoothResult(PathsResult):
         How many independent paths they are worth at each time.
     particles, filters : int
         The effort that was spent.
+    params : dict
+        The values that were given, or the fit's estimate.
+    path_params : dict of ndarray, shape (paths,)
+        The parameters that each path ran with.
     """
 
     effective_paths: np.ndarray
     particles: int
     filters: int
     params: dict[str, float]
+    path_params: dict[str, np.ndarray]
 
     def _report(self) -> list[str | Table]:
         return [
             f"{len(self.paths[self.names[0]]):,} smoothed paths at {len(self.times):,} times, from "
             f"{self.filters:,} filter(s) of {self.particles:,} particles. They are worth at least "
-            f"{self.effective_paths.min():.0f} independent ones, at fixed parameters.",
+            f"{self.effective_paths.min():.0f} independent ones, {self._uncertainty}.",
             self._ends(),
         ]
 
@@ -68,6 +76,7 @@ def smooth(
     particles: int | None = None,
     filters: int | None = None,
     rng: Seed = None,
+    workers: int | None = None,
     progress: bool | None = None,
 ) -> SmoothResult:
     """Draw trajectories of the hidden states, given all the data.
@@ -75,10 +84,13 @@ def smooth(
     Parameters
     ----------
     params
-        Natural-scale values, or a fit, whose estimate is used.
+        Natural-scale values; or a fit from `infer`, `posterior` or `pmcmc`, whose uncertainty is
+        included. For one from `infer`, that costs a few thousand filters.
     particles, filters
         The size and number of the filters. By default a first filter shows what is needed, within
         about a minute's work. With as many filters as paths, the paths are independent.
+    workers
+        For the filters that draw the parameters; by default, every core.
 
     Returns
     -------
@@ -94,16 +106,26 @@ def smooth(
     check_model(model)
     values, paths = model.space.resolve(estimate_of(params)), particle_count(paths, "paths")
     rng, affordable = generator(rng), affordable_particles(model, _WORK)
-    least = least_particles(model, params)
+    filters = None if filters is None else min(whole_number("filters", filters), paths)
+    is_uncertain, doubts = has_uncertainty(params), list[Doubt]()
+    if is_uncertain and (reason := wider_data(model, params)):
+        is_uncertain = False
+        doubts.append(FewPathsWarning(f"The paths are at the estimate alone. {reason}"))
     with stopping.on_sigterm():
-        engine, pilot = _pilot(model, values, particles, least, affordable, rng)
-        if filters is None:
+        if is_uncertain:
+            filters = filters or min(paths, MOST_DRAWS)
+            points, least, doubts = draws_from(
+                model, params, filters, paths, particles, rng, workers=workers, progress=progress
+            )
+            engine = _pilot(model, values, particles, least, least, affordable / filters, rng)[0]
+        else:
+            sizes = least_particles(model, params), _USUAL_PARTICLES, affordable / _LEAST_FILTERS
+            engine, pilot = _pilot(model, values, particles, *sizes, rng)
             needed = np.ceil(paths / min(1 + _SHARING / pilot.sharing, engine.particles))
-            filters = int(min(needed, max(_LEAST_FILTERS, affordable / engine.particles)))
-        counts = np.bincount(np.arange(paths) % whole_number("filters", filters))
-        runs = [
-            _trace(engine, values, count, rng) for count in progress_bar(counts.tolist(), progress)
-        ]
+            most = max(_LEAST_FILTERS, affordable / engine.particles)
+            points = [values] * (filters or int(min(needed, most)))
+        jobs = zip(points, np.bincount(np.arange(paths) % len(points)).tolist(), strict=True)
+        runs = [_trace(engine, *job, rng) for job in progress_bar(list(jobs), progress)]
     good = [run for run in runs if run.ess.all()]
     if not good:
         raise ModelError(str(failure_doubts(model.times[runs[0].ess == 0])[0]))
@@ -114,18 +136,22 @@ def smooth(
     effective = np.array(
         [paths**2 / (np.unique(x, return_counts=True)[1] ** 2).sum() for x in lines.T]
     )
-    doubts = _doubts(model, paths, effective, np.median([run.ess for run in runs], axis=0), engine)
+    each = [run.params for run in good for _ in run.states]
+    doubts += _doubts(model, paths, effective, np.median([run.ess for run in runs], axis=0), engine)
     warn(doubts)
     return SmoothResult(
         by_name(model, model.variables.states, states),
         model.times,
         model.dates,
         model.state_names,
+        is_uncertain,
+        observed_data(model),
         effective,
         engine.particles,
         len(runs),
         values,
-        doubts=doubts,
+        {name: np.array([each[k][name] for k in kept]) for name in values},
+        doubts=(*(params.doubts if is_uncertain else ()), *doubts),
     )
 
 
@@ -134,6 +160,7 @@ class _Traced(NamedTuple):
     lines: np.ndarray  # (paths, times): equal where two paths are in the same particle.
     ess: np.ndarray  # (times,), zero where the filter failed.
     sharing: float  # q
+    params: dict[str, float]
 
 
 def _pilot(
@@ -141,12 +168,13 @@ def _pilot(
     params: dict[str, float],
     particles: int | None,
     least: int,
+    usual: int,
     affordable: float,
     rng: np.random.Generator,
 ) -> tuple[Engine, _Traced]:
-    """An engine with enough particles, and a run of it."""
-    most = max(least, min(affordable / _LEAST_FILTERS, _MOST_PARTICLES))
-    size = int(np.clip(_USUAL_PARTICLES, least, most)) if particles is None else particles
+    """An engine with enough particles, and a run of it. One filter has `affordable` at most."""
+    most = max(least, min(affordable, _MOST_PARTICLES))
+    size = int(np.clip(usual, least, most)) if particles is None else particles
     pilot = _trace(engine := Engine(model, size), params, 1, rng)
     wanted = int(min(size * _WANTED_ESS / max(pilot.ess.min(), 1), most))
     if particles is None and wanted > 1.5 * size:
@@ -180,7 +208,7 @@ def _trace(
         lines[:, i] = line = parents[i][line]
         shares = np.bincount(parents[i], shares)
     paths = np.stack([x[:, line].T for x, line in zip(states, lines.T, strict=True)], axis=1)
-    return _Traced(paths, lines, ess, float(shares @ shares))
+    return _Traced(paths, lines, ess, float(shares @ shares), params)
 
 
 def _prune(states: list[np.ndarray], parents: list[np.ndarray]) -> None:
@@ -194,7 +222,7 @@ def _prune(states: list[np.ndarray], parents: list[np.ndarray]) -> None:
 
 def _doubts(
     model: Model, paths: int, effective: np.ndarray, ess: np.ndarray, engine: Engine
-) -> tuple[Doubt, ...]:
+) -> list[Doubt]:
     messages = []
     if effective.min() < paths / 2:
         until = model.timeline.label(np.flatnonzero(effective < paths / 2)[-1])
@@ -208,4 +236,4 @@ def _doubts(
             f"{some([model.timeline.label(i) for i in hard])}, so the paths there lean towards "
             "the model and away from the data. Use more particles, or check the model."
         )
-    return tuple(map(FewPathsWarning, messages))
+    return list(map(FewPathsWarning, messages))

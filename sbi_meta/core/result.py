@@ -112,8 +112,8 @@ class Result:
     def _table(self) -> Table:
         raise NotImplementedError
 
-    def plot(self) -> "Figure":
-        """Draw the result."""
+    def plot(self, *, ax: Any = None) -> "Figure":
+        """Draw the result: in a new figure, or on `ax`, which has axes for each panel."""
         raise NotImplementedError
 
     def _all_fields(self) -> dict[str, Any]:

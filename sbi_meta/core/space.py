@@ -355,11 +355,22 @@ class Coordinates:
                 columns[name] = self.transforms[name].forward(inside)
         return {name: columns[name] for name in self.transforms}
 
-    def log_jacobian(self, natural: Mapping[str, float]) -> float:
-        """log |d natural / d coordinates|, up to a constant."""
+    def log_jacobian(self, natural: Mapping[str, Any]) -> Any:
+        """log |d natural / d coordinates|, at one point or at a column of each."""
         own = [x for x in self.transforms if self.is_own(x)]
         total = sum(self.transforms[name].log_slope(natural[name]) for name in own)
         for group in self._shares:
             shares = [natural[name] for name in group.names]
-            total += np.log(shares + [group.total - sum(shares)] * group.has_remainder).sum()
-        return float(total)
+            shares += [1 - sum(shares) / group.total] * group.has_remainder
+            total = total + np.log(shares).sum(axis=0)
+        return total
+
+    def to_json(self) -> dict[str, Any]:
+        kinds = {name: kind.to_json() for name, kind in self.transforms.items()}
+        return {"names": self.names, "transforms": kinds, "shares": self._shares, "held": self.held}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        kinds = {name: as_transform(name, kind) for name, kind in stored["transforms"].items()}
+        shares = [_Shares(tuple(names), *rest) for names, *rest in stored["shares"]]
+        return cls(stored["names"], kinds, shares, stored["held"])

@@ -13,6 +13,7 @@ Declared as             Estimation scale
 ======================  ====================================
 """
 
+import math
 import numbers
 import re
 from collections.abc import Callable, Sequence
@@ -78,14 +79,14 @@ class Transform:
         """What belongs to the lower and the upper end, which a decreasing transform swaps."""
         return pair[::-1] if self.to_natural(-np.inf) > self.to_natural(np.inf) else pair
 
-    def log_slope(self, natural: float) -> float:
-        """log |d natural / d estimation|, up to a constant."""
+    def log_slope(self, natural: Any) -> Any:
+        """log |d natural / d estimation|, at one value or many."""
         if self.name == "custom":
             z = self.forward(natural)
-            h = 1e-6 * max(1.0, abs(z))
-            return float(np.log(abs(self.inverse(z + h) - self.inverse(z - h)) / h))
-        gaps = [gap for gap in (natural - self.low, self.high - natural) if gap < np.inf]
-        return float(np.log(np.prod(gaps)))
+            h = 1e-6 * np.maximum(1.0, np.abs(z))
+            return np.log(np.abs(self.inverse(z + h) - self.inverse(z - h)) / (2 * h))
+        gaps = [np.abs(natural - end) for end in (self.low, self.high) if abs(end) < np.inf]
+        return np.log(math.prod(gaps) / (self.high - self.low if len(gaps) == 2 else 1.0))
 
     def label(self, parameter: str) -> str:
         return parameter if self.name == "none" else f"{self.name}({parameter})"

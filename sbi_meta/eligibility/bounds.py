@@ -69,12 +69,12 @@ class SimulatedBounds(Result):
         )
         return [title, {name: np.asarray(column)[ends] for name, column in self._table().items()}]
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """The target against each parameter, over the eligible points."""
         from sbi_meta.plots.eligibility import target_panels
 
         return target_panels(
-            self.points, self.values, (self.lower, self.upper), self.level, self._transforms
+            self.points, self.values, (self.lower, self.upper), self.level, self._transforms, ax
         )
 
 

@@ -199,7 +199,9 @@ class EligibilitySet(Result):
         nearest = {x: np.asarray(c)[shown] for x, c in self._table().items() if x not in hidden}
         return [*report, "Nearest to the observations:", nearest]
 
-    def plot(self, kind: str | None = None, *, names: Sequence[str] | None = None) -> "Figure":
+    def plot(
+        self, kind: str | None = None, *, names: Sequence[str] | None = None, ax: Any = None
+    ) -> "Figure":
         """Draw the set.
 
         Parameters
@@ -231,9 +233,9 @@ class EligibilitySet(Result):
             by_permutation=self.pvalue is not None,
         )
         if kind == "progress":
-            return eligibility.search_progress(verdicts)
+            return eligibility.search_progress(verdicts, ax)
         draw = eligibility.pair_panels if kind == "pairs" else eligibility.distance_panels
-        return draw(verdicts, self._transforms(shown))
+        return draw(verdicts, self._transforms(shown), ax)
 
     def _transforms(self, names: Sequence[str]) -> dict[str, str]:
         return {name: "log" if name in self._log else "none" for name in names}

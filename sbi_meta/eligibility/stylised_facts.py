@@ -67,11 +67,13 @@ class StylisedFacts(Result):
             **{key: np.concatenate([t[key] for t in tables.values()]) for key in _COLUMNS},
         }
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """Draw the tails, their thinning, the autocorrelation and the clustering."""
         from sbi_meta.plots.stylised_facts import plot_stylised_facts
 
-        return plot_stylised_facts(self.tails, self.kurtosis, self.autocorrelation, self.clustering)
+        return plot_stylised_facts(
+            self.tails, self.kurtosis, self.autocorrelation, self.clustering, ax
+        )
 
 
 def _jackknife(statistic: Callable[..., np.ndarray], *daily: np.ndarray) -> tuple[float, float]:

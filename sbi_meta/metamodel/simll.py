@@ -112,9 +112,9 @@ class SimLL:
         columns = [*self.design.values(), self.weights, self.loglik]
         return pd.DataFrame(np.column_stack(columns), columns=[*self.names, "weight", "loglik"])
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """The log-likelihoods against each parameter."""
-        return simulations_plot(self)
+        return simulations_plot(self, ax=ax)
 
     def __repr__(self) -> str:
         n, size = self.ll.shape
@@ -123,7 +123,7 @@ class SimLL:
         return f"<SimLL: {size} simulations of {n} pieces, over {at}{failed}>"
 
 
-def simulations_plot(s: SimLL, proposed: np.ndarray | None = None) -> "Figure":
+def simulations_plot(s: SimLL, proposed: np.ndarray | None = None, ax: Any = None) -> "Figure":
     from sbi_meta.plots.curves import Curve, draw
 
     totals, failed = s.loglik, s.failed
@@ -140,7 +140,8 @@ def simulations_plot(s: SimLL, proposed: np.ndarray | None = None) -> "Figure":
             for k, (name, transform) in enumerate(
                 s.space.transforms.items() or [("simulation", TRANSFORMS["none"])]
             )
-        ]
+        ],
+        ax,
     )
 
 

@@ -11,6 +11,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from sbi_meta.core.atomic import check_writable, replacing
+from sbi_meta.core.axes import given_axes
 from sbi_meta.core.transforms import Transform, as_transform
 
 POINTS: dict[str, Any] = {"s": 9, "color": "0.6", "linewidths": 0}
@@ -23,27 +24,16 @@ def as_text(label: str) -> str:
     return label.replace("$", r"\$")
 
 
-def panels(count: int, columns: int = 3) -> tuple[Figure, list[Any]]:
-    columns = 2 if count == 4 else min(count, columns)
+def panels(count: int, ax: Any = None) -> tuple[Figure, list[Any]]:
+    if ax is not None:
+        return given_axes(ax, count)
+    columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
     size = (6.0, 4.0) if count == 1 else (3.9 * columns, 3.3 * rows)
     figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     for spare in axes.ravel()[count:]:
         spare.remove()
     return figure, list(axes.ravel()[:count])
-
-
-def legend(figure: Figure) -> None:
-    """One legend for all panels, beneath them, where it hides nothing."""
-    entries = {
-        label: handle
-        for axes in figure.axes
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    columns = 3 if figure.get_figwidth() < 9 else 5
-    figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
-    )
 
 
 class _NaturalTicks(ticker.Locator):

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from sbi_meta.core.axes import legend
 from sbi_meta.core.transforms import Transform
-from sbi_meta.plots.canvas import CURVE, DASHES, POINTS, label_parameter, legend, panels
+from sbi_meta.plots.canvas import CURVE, DASHES, POINTS, label_parameter, panels
 
 SIMULATED = "simulated log-likelihood"
 
@@ -55,17 +56,17 @@ def _draw(axes: Any, curve: Curve) -> None:
     label_parameter(axes.xaxis, curve.name, curve.transform)
 
 
-def draw(curves: Sequence[Curve]) -> Figure:
-    figure, all_axes = panels(len(curves))
+def draw(curves: Sequence[Curve], ax: Any = None) -> Figure:
+    figure, all_axes = panels(len(curves), ax)
     for axes, curve in zip(all_axes, curves, strict=True):
         _draw(axes, curve)
-    legend(figure)
+    legend(figure, ax)
     return figure
 
 
-def ascents(heights: Sequence[np.ndarray], peaks: Sequence[float]) -> Figure:
+def ascents(heights: Sequence[np.ndarray], peaks: Sequence[float], ax: Any = None) -> Figure:
     """How far below the highest peak each start lay, step by step."""
-    figure, (axes,) = panels(1)
+    figure, (axes,) = panels(1, ax)
     for ascent in heights:
         (line,) = axes.plot(ascent - peaks[0], color="0.45", linewidth=0.9, label="a start")
         axes.plot(len(ascent) - 1, ascent[-1] - peaks[0], "o", ms=3, color=line.get_color())
@@ -76,19 +77,19 @@ def ascents(heights: Sequence[np.ndarray], peaks: Sequence[float]) -> Figure:
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set_ylim(top=max(axes.dataLim.y1, 0.0) + 0.5)
     axes.set(xlabel="step", ylabel="log-likelihood, less the highest")
-    legend(figure)
+    legend(figure, ax)
     return figure
 
 
 def with_path(
-    curve: Curve, x: np.ndarray, path: Mapping[str, tuple[Transform, np.ndarray]]
+    curve: Curve, x: np.ndarray, path: Mapping[str, tuple[Transform, np.ndarray]], ax: Any = None
 ) -> Figure:
     """A profile, then each other parameter's best value along it."""
-    figure, (first, *others) = panels(1 + len(path))
+    figure, (first, *others) = panels(1 + len(path), ax)
     _draw(first, curve)
     for axes, (name, (transform, values)) in zip(others, path.items(), strict=True):
         axes.plot(x, values, label="the ridge's path", color=CURVE["color"], linewidth=1)
         label_parameter(axes.xaxis, curve.name, curve.transform)
         label_parameter(axes.yaxis, name, transform)
-    legend(figure)
+    legend(figure, ax)
     return figure

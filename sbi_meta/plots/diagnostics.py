@@ -2,14 +2,15 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
+from sbi_meta.core.axes import legend
 from sbi_meta.core.transforms import Transform
-from sbi_meta.plots.canvas import CURVE, DASHES, POINTS, as_text, label_parameter, legend, panels
+from sbi_meta.plots.canvas import CURVE, DASHES, POINTS, as_text, label_parameter, panels
 
 
 class Axis(NamedTuple):
@@ -24,8 +25,9 @@ def regions(
     grids: Sequence[tuple[Axis, Axis, np.ndarray]],
     estimate: Mapping[str, float],
     levels: np.ndarray,
+    ax: Any = None,
 ) -> Figure:
-    figure, all_axes = panels(len(grids))
+    figure, all_axes = panels(len(grids), ax)
     for (x, y, pvalues), axes in zip(grids, all_axes, strict=True):
         grid = (x.values, y.values, pvalues)
         for style, level in zip(itertools.cycle(DASHES), levels):
@@ -36,12 +38,12 @@ def regions(
         axes.plot(estimate[x.name], estimate[y.name], "k+", markersize=10, label="estimate")
         label_parameter(axes.xaxis, x.name, x.transform)
         label_parameter(axes.yaxis, y.name, y.transform)
-    legend(figure)
+    legend(figure, ax)
     return figure
 
 
-def residuals(against: Sequence[Axis], errors: np.ndarray) -> Figure:
-    figure, (*scatters, quantiles) = panels(1 + len(against))
+def residuals(against: Sequence[Axis], errors: np.ndarray, ax: Any = None) -> Figure:
+    figure, (*scatters, quantiles) = panels(1 + len(against), ax)
     scaled = errors / (errors.std() or 1.0)
     for axes, x in zip(scatters, against, strict=True):
         axes.scatter(x.values, scaled, **POINTS)
@@ -56,14 +58,14 @@ def residuals(against: Sequence[Axis], errors: np.ndarray) -> Figure:
     return figure
 
 
-def acf(names: Sequence[str], slopes: np.ndarray) -> Figure:
+def acf(names: Sequence[str], slopes: np.ndarray, ax: Any = None) -> Figure:
     from statsmodels.tsa.stattools import acf as autocorrelation
 
     if len(slopes) < 3:
         raise ValueError(
             f"ll has {len(slopes)} piece(s), too few for an autocorrelation. Give 3 or more."
         )
-    figure, all_axes = panels(slopes.shape[1])
+    figure, all_axes = panels(slopes.shape[1], ax)
     for name, series, axes in zip(names, slopes.T, all_axes, strict=True):
         values = autocorrelation(series)[1:]
         band = 2 / np.sqrt(len(series))
@@ -71,5 +73,5 @@ def acf(names: Sequence[str], slopes: np.ndarray) -> Figure:
         axes.vlines(np.arange(1, len(values) + 1), 0, values, **CURVE)
         axes.axhline(0, color="black", linewidth=0.8)
         axes.set(xlabel="lag", ylabel=as_text(f"autocorrelation of slopes in {name}"))
-    legend(figure)
+    legend(figure, ax)
     return figure

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import pyplot, ticker
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
+from sbi_meta.core.axes import legend, triangle
 from sbi_meta.core.transforms import TRANSFORMS
-from sbi_meta.plots.canvas import CURVE, POINTS, label_parameter, legend, panels
+from sbi_meta.plots.canvas import CURVE, POINTS, label_parameter, panels
 
 _MOST_REJECTED = 4000  # More would hide each other, and swell the file.
 _REJECTED: dict[str, Any] = POINTS | {"color": "0.72", "label": "rejected"}
@@ -68,23 +69,23 @@ def _against_threshold(axes: Any, found: Verdicts, x: np.ndarray) -> np.ndarray:
     return heights
 
 
-def distance_panels(found: Verdicts, transforms: Mapping[str, str]) -> Figure:
-    figure, all_axes = panels(len(transforms))
+def distance_panels(found: Verdicts, transforms: Mapping[str, str], ax: Any = None) -> Figure:
+    figure, all_axes = panels(len(transforms), ax)
     columns = _scaled(found.candidates, transforms)
     for axes, x, (name, kind) in zip(all_axes, columns, transforms.items(), strict=True):
         _against_threshold(axes, found, x)
         _label(axes.xaxis, x, name, kind)
-    legend(figure)
+    legend(figure, ax)
     return figure
 
 
-def search_progress(found: Verdicts) -> Figure:
-    figure, (axes,) = panels(1)
+def search_progress(found: Verdicts, ax: Any = None) -> Figure:
+    figure, (axes,) = panels(1, ax)
     order = np.arange(1, len(found.distance) + 1)
     heights = _against_threshold(axes, found, order)
     axes.step(order, np.fmin.accumulate(heights), "k", where="post", lw=1, label="least so far")
     axes.set_xlabel("Candidates tried")
-    legend(figure)
+    legend(figure, ax)
     return figure
 
 
@@ -94,19 +95,17 @@ def _pair(axes: Any, found: Verdicts, x: np.ndarray, y: np.ndarray) -> None:
         axes.scatter(x[refused], y[refused], s=12, c="0.45", marker="x", lw=0.6, label="refused")
 
 
-def pair_panels(found: Verdicts, transforms: Mapping[str, str]) -> Figure:
+def pair_panels(found: Verdicts, transforms: Mapping[str, str], ax: Any = None) -> Figure:
     """One panel for two parameters. For more, a triangle with histograms on its diagonal."""
     columns, labels = _scaled(found.candidates, transforms), list(transforms.items())
     if (count := len(columns)) == 2:
-        figure, (axes,) = panels(1)
+        figure, (axes,) = panels(1, ax)
         _pair(axes, found, *columns)
         _label(axes.xaxis, columns[0], *labels[0])
         _label(axes.yaxis, columns[1], *labels[1])
     else:
-        side = min(2.3 * count, 24)
-        figure = pyplot.figure(figsize=(side, side), layout="constrained")
-        for row, column in ((i, j) for i in range(count) for j in range(i + 1)):
-            axes = figure.add_subplot(count, count, row * count + column + 1)
+        figure, cells = triangle(count, ax)
+        for (row, column), axes in cells.items():
             x = columns[column]
             if row == column:
                 _histogram(axes, x[found.eligible], x)
@@ -117,7 +116,7 @@ def pair_panels(found: Verdicts, transforms: Mapping[str, str]) -> Figure:
             axes.tick_params("x", labelrotation=45)
             if margin := 0.04 * np.ptp(x):
                 axes.set_xlim(x.min() - margin, x.max() + margin)
-    legend(figure)
+    legend(figure, ax)
     return figure
 
 
@@ -137,8 +136,9 @@ def target_panels(
     ends: tuple[float, float],
     level: float,
     transforms: Mapping[str, str],
+    ax: Any = None,
 ) -> Figure:
-    figure, all_axes = panels(len(transforms))
+    figure, all_axes = panels(len(transforms), ax)
     columns = _scaled(points, transforms)
     for axes, x, (name, kind) in zip(all_axes, columns, transforms.items(), strict=True):
         axes.scatter(x, values, **_ELIGIBLE)
@@ -146,5 +146,5 @@ def target_panels(
             axes.axhline(end, label=f"{100 * level:g}% bounds", **_LIMIT)
         _label(axes.xaxis, x, name, kind)
         axes.set_ylabel("Target")
-    legend(figure)
+    legend(figure, ax)
     return figure

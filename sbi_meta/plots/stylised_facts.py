@@ -7,7 +7,8 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from scipy.special import ndtr
 
-from sbi_meta.plots.canvas import CURVE, legend, panels
+from sbi_meta.core.axes import legend
+from sbi_meta.plots.canvas import CURVE, panels
 
 Columns = dict[str, np.ndarray]
 
@@ -19,14 +20,14 @@ _NORMAL: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": ":"}
 
 
 def plot_stylised_facts(
-    tails: Columns, kurtosis: Columns, autocorrelation: Columns, clustering: Columns
+    tails: Columns, kurtosis: Columns, autocorrelation: Columns, clustering: Columns, ax: Any = None
 ) -> Figure:
-    figure, axes = panels(4)
+    figure, axes = panels(4, ax)
     _draw_tails(axes[0], tails)
     _draw(axes[1], kurtosis, "horizon", "Excess kurtosis", "Tails under aggregation")
     _draw(axes[2], autocorrelation, "lag", "Correlation of returns", "Autocorrelation")
     _draw(axes[3], clustering, "lag", "Correlation of squares", "Volatility clustering")
-    legend(figure)
+    legend(figure, ax)
     return figure
 
 

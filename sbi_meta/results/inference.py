@@ -180,7 +180,7 @@ class InferResult(IntervalResult):
         parts = answer.parts(level)
         return sorted(tuple(answer.transform.natural_ends(*part).tolist()) for part in parts)  # type: ignore[misc]
 
-    def plot(self, kind: str = "fit", *, level: ArrayLike | None = None) -> Any:
+    def plot(self, kind: str = "fit", *, level: ArrayLike | None = None, ax: Any = None) -> Any:
         """Draw the result.
 
         ``"fit"`` shows each profile with its cut-off and interval, and ``"starts"`` how the starts
@@ -188,12 +188,12 @@ class InferResult(IntervalResult):
         metamodel's, as for `ci`.
         """
         if checks.choice("kind", kind, ("fit", "starts", "region", "residuals", "acf")) != "starts":
-            return super().plot(kind, level=level)
+            return super().plot(kind, level=level, ax=ax)
         if not self._ascents:
             raise ValueError("There was one start. Give ranges in `start` for a global search.")
         from sbi_meta.plots.curves import ascents
 
-        return ascents(self._ascents, [peak["loglik"] for peak in self.peaks])
+        return ascents(self._ascents, [peak["loglik"] for peak in self.peaks], ax)
 
     @functools.cached_property
     def simulation_error(self) -> dict[str, Any]:

@@ -105,7 +105,9 @@ class MetamodelResult(Result):
         natural = {x: self._transforms[x].to_natural(z) for x, z in zip(pair, grid, strict=True)}
         return {**natural, "pvalue": pvalues.reshape(size, size)}
 
-    def plot(self, kind: str = "fit", *, level: ArrayLike | None = None) -> "Figure":
+    def plot(
+        self, kind: str = "fit", *, level: ArrayLike | None = None, ax: Any = None
+    ) -> "Figure":
         """Draw the result.
 
         ``"fit"`` shows each profile with its interval, ``"region"`` the joint region of each pair
@@ -116,11 +118,11 @@ class MetamodelResult(Result):
 
         kind = checks.choice("kind", kind, ("fit", "region", "residuals", "acf"))
         if kind == "fit":
-            return curves.draw([self.profile(name, level)._curve() for name in self._drawn])
+            return curves.draw([self.profile(name, level)._curve() for name in self._drawn], ax)
         if kind == "acf":
-            return diagnostics.acf(self._analysis.names, self._analysis.piece_slopes())
+            return diagnostics.acf(self._analysis.names, self._analysis.piece_slopes(), ax)
         if kind == "residuals":
-            return residual_plot(self._analysis.sample, self._analysis.fit.weighted_residuals)
+            return residual_plot(self._analysis.sample, self._analysis.fit.weighted_residuals, ax)
         if len(self.simll.names) < 2:
             raise ValueError("A region needs two parameters, and there is one. Use kind='fit'.")
         axes = [
@@ -130,7 +132,7 @@ class MetamodelResult(Result):
         pairs = itertools.combinations(axes, 2)
         grids = [(x, y, self.region(x.name, y.name)["pvalue"]) for x, y in pairs]
         levels = self._levels if level is None else checks.levels(level)
-        return diagnostics.regions(grids, self._estimate, levels)
+        return diagnostics.regions(grids, self._estimate, levels, ax)
 
     @property
     def _analysis(self) -> Analysis:

@@ -54,19 +54,19 @@ class MomentsResult(Result):
         )
         return [title, f"Estimates: {estimates}.", self._table()]
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """The residuals, beside the normal law that the test assumes."""
         from sbi_meta.plots.diagnostics import residuals
 
         if self._fit is not None:
-            return residual_plot(self._fit[0], self._fit[1].weighted_residuals)
+            return residual_plot(self._fit[0], self._fit[1].weighted_residuals, ax)
         kept = self.simll.weights > 0
         errors = self.simll.loglik[kept] - self._estimates["mu"]
-        return residuals([], errors * np.sqrt(self.simll.weights[kept]))
+        return residuals([], errors * np.sqrt(self.simll.weights[kept]), ax)
 
 
-def residual_plot(sample: Sample, errors: np.ndarray) -> "Figure":
+def residual_plot(sample: Sample, errors: np.ndarray, ax: Any) -> "Figure":
     from sbi_meta.plots.diagnostics import Axis, residuals
 
     columns = zip(sample.simll.space.transforms.items(), sample.points.T, strict=True)
-    return residuals([Axis(name, transform, x) for (name, transform), x in columns], errors)
+    return residuals([Axis(name, transform, x) for (name, transform), x in columns], errors, ax)

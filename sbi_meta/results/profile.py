@@ -80,13 +80,13 @@ class ProfileResult(Result):
             **self._drawn,
         )
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """The profile with its cut-off, and the other parameters along the ridge."""
         from sbi_meta.plots.curves import with_path
 
         others = [name for name in self.path if name != self.parameter]
         path = {x: (self._transforms[x], self._scaled(x, self.path[x])) for x in others}
-        return with_path(self._curve(), self._scaled(self.parameter, self.value), path)
+        return with_path(self._curve(), self._scaled(self.parameter, self.value), path, ax)
 
 
 def interval_marks(levels: np.ndarray, ends: tuple[np.ndarray, ...]) -> dict[str, list[float]]:

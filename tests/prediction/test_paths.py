@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from scipy import stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
@@ -189,6 +190,42 @@ def test_a_fit_brings_its_uncertainty_and_its_fixed_values():
     # 400 paths share 200 parameter values, which are themselves a little related.
     assert_matches(np.hstack([found.paths["x"], found.paths["y"]]), *exact, inflation=2.5)
     assert "with the uncertainty" in str(found) and pm.smooth(model, fit).params == fit.params
+
+
+def test_smoothed_bands_include_the_uncertainty_of_a_fit_and_say_so():
+    # x_t = level + N(0, 1) is seen with noise N(0, 1), so given the level its mean is half-way to
+    # y_t, with variance 1/2. Under a flat prior the level is N(mean y, 2 / n).
+    model = pm.Model(
+        {"y": Y[:2]},
+        states=["x"],
+        params={"level": 0.0},
+        rinit=lambda: 0.0,
+        rprocess=lambda level, rng: level + rng.normal(),
+        dmeasure=lambda y, x: pm.normal_logpdf(y, x, 1.0),
+        rmeasure=lambda x, rng: rng.normal(x, 1.0),
+    )
+    fit = sbi.infer(pm.loglik_simulator(model), {"level": 0.0}, method="profile", rng=1, workers=1)
+    found, plain = (pm.smooth(model, x, rng=1, workers=1) for x in (fit, fit.params))
+    means = (Y[:2] + Y[:2].mean()) / 2
+    assert_matches(found.paths["x"], means, np.sqrt([0.75, 0.75]), inflation=2)
+    assert_matches(found.path_params["level"], Y[:2].mean(keepdims=True), np.ones(1), inflation=2)
+    residuals = found.paths["x"] - (Y[:2] + found.path_params["level"][:, None]) / 2
+    assert_matches(residuals, np.zeros(2), np.sqrt([0.5, 0.5]))
+    assert found.includes_parameter_uncertainty and not np.ptp(plain.path_params["level"])
+    assert "Bands with the" in found.plot().axes[0].get_title()
+    assert "without the" in str(plain) and "without the" in plain.plot().axes[0].get_title()
+    with pytest.warns(pm.FewPathsWarning, match="worth only about 3 .* more filters"):
+        pm.smooth(model, fit, filters=3, rng=1, workers=1)
+
+
+def test_a_plot_puts_the_observed_first_and_can_be_limited_and_drawn_on_given_axes():
+    found = pm.forecast(level_model(Y), horizon=2, particles=400, rng=1)
+    assert [axes.get_ylabel() for axes in found.plot().axes] == ["y", "x"]
+    figure, (left, right) = pyplot.subplots(1, 2)
+    assert found.plot("x", ax=right) is figure and right.get_ylabel() == "x"
+    assert right.get_legend() and not (left.has_data() or figure.legends)
+    with pytest.raises(ValueError, match=r"2 panel.*ax has 1"):
+        found.plot(ax=left)
 
 
 def test_a_fixed_share_stays_fixed_while_the_others_are_drawn():
