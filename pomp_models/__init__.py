@@ -44,6 +44,7 @@ from pomp_models.model.model import Model
 from pomp_models.model.panel import Panel
 from pomp_models.models.cholera import CHOLERA_BOX, cholera
 from pomp_models.models.consett import consett
+from pomp_models.models.coupled_measles import coupled_measles
 from pomp_models.models.gamma_poisson import gamma_poisson
 from pomp_models.models.linear_gaussian import linear_gaussian
 from pomp_models.models.measles import measles, measles_towns
@@ -84,6 +85,7 @@ __all__ = [
     "check",
     "cholera",
     "consett",
+    "coupled_measles",
     "data_path",
     "euler_multinomial_logpmf",
     "forecast",

@@ -11,6 +11,7 @@ recording     what is noted along one path through the function's branches
 raising       recognises the paths that end in an assertion or a `raise`
 tracing       calls the function once for each path
 graph         the record: a graph of operations
+units         finds which unit each operation serves, and gives units their own parameters
 planning      cuts the graph into instructions, and finds those that repeat
 codegen       compiles those instructions to vector code
 branches      checks the trace against the function, on every path

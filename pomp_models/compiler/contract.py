@@ -1,7 +1,9 @@
 """What a model function may read and must return, and where those values are kept."""
 
+import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+import operator
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,30 +54,47 @@ class Contract:
     returns: Mapping[str, Place]  # For dmeasure, the observations that it may score one by one.
     optional: frozenset[str]  # Names that it may leave out, which are then zero.
     output_rows: tuple[int, ...]
+    units: int = 0  # With units, dmeasure has an output row for each.
 
     @property
     def is_density(self) -> bool:
         return self.component in SIGNATURES and SIGNATURES[self.component].is_density
 
-    def flatten(self, result: Any, as_array: Callable[[Any], Any]) -> list[Any]:
-        """Check what the function returned, and give its numbers.
+    def flatten(
+        self, result: Any, as_array: Callable[[Any], Any], read: Callable[[Place], Any]
+    ) -> list[Any]:
+        """Check what the function returned, and give a number for each output row.
 
-        There is one for each output row, or for dmeasure perhaps one for each observed variable.
+        `read` gives the observed values, since the log densities of missing ones are left out.
         """
-        if not self.is_density or isinstance(result, Mapping):
+        if not self.is_density:
             return self._by_name(result, as_array)
-        terms = self._numbers("its log density", result, as_array)
+        if isinstance(result, Mapping):
+            terms = self._by_name(result, as_array)
+        else:
+            terms = self._terms(self._numbers("its log density", result, as_array))
+        if len(terms) == 1 and not self.units:
+            return terms
+        observed = [y for place in self.returns.values() for y in read(place).ravel()]
+        is_seen, n = [y == y for y in observed], self.units or 1
+        if len(terms) < len(observed):  # One for each unit, whatever it has of its variables
+            is_seen = [functools.reduce(operator.or_, is_seen[u::n]) for u in range(n)]
+        kept = [np.where(seen, x, 0.0) for seen, x in zip(is_seen, terms, strict=True)]
+        return [sum(kept[u::n]) for u in range(n)]
+
+    def _terms(self, terms: Any) -> list[Any]:
         observed = sum(len(place.indices) for place in self.returns.values())
-        if terms.size != 1 and terms.shape != (observed,):
+        if self.units and terms.shape != (self.units,):
+            raise ModelError(
+                f"dmeasure returned values of shape {terms.shape}. Return a log density for each "
+                f"of the {self.units} units, without summing them; or a dict of such vectors."
+            )
+        if not self.units and terms.size != 1 and terms.shape != (observed,):
             raise ModelError(
                 f"dmeasure returned values of shape {terms.shape}. Return one log density, or one "
                 f"for each of the {observed} observed variables."
             )
         return list(terms.ravel())
-
-    def total(self, terms: Sequence[Any], observed: Sequence[Any]) -> Any:
-        """The sum of the log densities of the variables that are not missing."""
-        return sum(np.where(y == y, term, 0.0) for y, term in zip(observed, terms, strict=True))
 
     def _by_name(self, result: Any, as_array: Callable[[Any], Any]) -> list[Any]:
         if not isinstance(result, Mapping):

@@ -77,13 +77,10 @@ def call_plainly(
         values = block.read(place, lane)
         arguments[name] = number(values[0]) if place.length is None else values
     try:
-        terms = contract.flatten(function(**arguments), lambda x: np.asarray(x, dtype=object))
+        result, as_array = function(**arguments), functools.partial(np.asarray, dtype=object)
+        return contract.flatten(result, as_array, lambda place: block.read(place, lane))
     except Exception as error:
         raise ParticleError(lane, error) from error
-    if len(terms) == len(contract.output_rows):
-        return terms
-    observed = [y for place in contract.returns.values() for y in block.read(place, lane)]
-    return [contract.total(terms, observed)]
 
 
 def on_arrays(function: Callable[..., Any], contract: Contract) -> Way | None:
@@ -95,11 +92,13 @@ def on_arrays(function: Callable[..., Any], contract: Contract) -> Way | None:
 
     def way(block: Block, rng: Draws) -> None:
         rules = [valid for valid, _ in traced.checks.values()]
-        (density,) = traced.outputs
-        values = graph.evaluate_all([density, *rules], lambda x: block.value(x, slice(None)))
+        values = graph.evaluate_all(
+            [*traced.outputs, *rules], lambda x: block.value(x, slice(None))
+        )
         if not all(np.all(values[valid]) for valid in rules):
             raise ParticleError(0, ValueError("a rule is broken"))  # Python then takes the block.
-        block.rows[contract.output_rows[0]] = values[density]
+        for row, density in zip(contract.output_rows, traced.outputs, strict=True):
+            block.rows[row] = values[density]
 
     return way
 

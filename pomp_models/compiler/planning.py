@@ -5,6 +5,9 @@ step; and once for all particles if they share it. Samplers and long functions a
 the library. The arithmetic between them is fused into *pieces*, which `codegen` compiles. A long
 stretch is cut into small pieces, and as a piece holds no offsets or constants, those that a loop or
 a vector repeats are compiled only once.
+
+With coupled units, what is common to them comes first, and then each unit's own work in turn. Its
+rows then stay in the cache, and its pieces are those of the other units, however many there are.
 """
 
 import functools
@@ -16,6 +19,7 @@ from typing import Any, NamedTuple
 from pomp_models.compiler import graph
 from pomp_models.compiler.graph import Node
 from pomp_models.compiler.tracing import Trace
+from pomp_models.compiler.units import served
 from pomp_models.components.runge_kutta import UNSTABLE
 from pomp_models.kernels import library
 from pomp_models.kernels.jit import LANES
@@ -42,6 +46,7 @@ class Instruction(NamedTuple):
     operands: tuple[int, ...]
     lanes: int = LANES  # 1 if the particles share its result
     draw: Node | None = None
+    turn: int = 0  # 0 for common work, and then each unit's number from 1
 
 
 @dataclass
@@ -59,10 +64,11 @@ class _Stage(NamedTuple):
 
     how_often: int
     per_particle: bool
+    turn: int
     depth: int
 
 
-_EACH_PARTICLE_STEP = _Stage(EACH_STEP, True, 0)
+_EACH_PARTICLE_STEP = _Stage(EACH_STEP, True, 0, 0)
 
 
 @dataclass
@@ -77,23 +83,35 @@ class _Task:
 
 
 @functools.cache
-def _first_stage(changes: int) -> _Stage:
+def _first_stage(changes: int, turn: int = 0) -> _Stage:
     """The earliest at which a value that `changes` so can be computed."""
     seldom = EACH_INTERVAL if changes & graph.INTERVAL else ONCE
-    return _Stage(EACH_STEP if changes & graph.STEP else seldom, bool(changes & graph.PARTICLE), 0)
+    how_often = EACH_STEP if changes & graph.STEP else seldom
+    return _Stage(how_often, bool(changes & graph.PARTICLE), turn, 0)
 
 
-def plan(trace: Trace, outputs: Sequence[int], starts: Mapping[str, int], free: int) -> Plan:
+def plan(
+    trace: Trace,
+    outputs: Sequence[int],
+    starts: Mapping[str, int],
+    free: int,
+    units: Sequence[int] | None = None,
+) -> Plan:
     """Plan a routine that writes to the offsets `outputs`, and may use `work` from `free` on.
 
-    `starts` gives the offset of each array of inputs.
+    `starts` gives the offset of each array of inputs, and `units` the unit of each output.
     """
-    return _Planner(trace, outputs, starts, free).plan
+    return _Planner(trace, outputs, starts, free, units).plan
 
 
 class _Planner:
     def __init__(
-        self, trace: Trace, outputs: Sequence[int], starts: Mapping[str, int], free: int
+        self,
+        trace: Trace,
+        outputs: Sequence[int],
+        starts: Mapping[str, int],
+        free: int,
+        units: Sequence[int] | None,
     ) -> None:
         self.trace, self.starts, self.plan = trace, starts, Plan(free)
         self.plan.rules = list(dict.fromkeys(rule for _, rule in trace.checks))
@@ -108,13 +126,19 @@ class _Planner:
             if node.op != "work" or self._input(node) != offset
         ]
         self.needs: dict[Node, Sequence[Node]] = {}
+        spans = served(trace.outputs, units, self._needs) if units else {}
+        self.turns = {node: span.stop for node, span in spans.items() if len(span) == 1}
+        self.last_turn = (
+            max(units) + 2 if units else 0
+        )  # Outputs wait until all have read the states.
         self.places: dict[Node, int] = {}
         self.spare_rows: list[int] = []
         tasks = self._tasks()
         reads = [self._reads(task) for task in tasks]
         self.last_read = {node: k for k, nodes in enumerate(reads) for node in nodes}
         for k, task in enumerate(tasks):
-            self.plan.instructions[task.stage.how_often].append(self._instruction(task))
+            instruction = self._instruction(task)._replace(turn=task.stage.turn)
+            self.plan.instructions[task.stage.how_often].append(instruction)
             self.spare_rows += [
                 self.places[node]
                 for node in reads[k]
@@ -150,7 +174,8 @@ class _Planner:
         stage: dict[Node, _Stage] = {}
         for node in nodes:
             needs = self._needs(node)
-            at = max([_first_stage(node.changes), *map(stage.__getitem__, needs)])
+            first = _first_stage(node.changes, self.turns.get(node, 0))
+            at = max([first, *map(stage.__getitem__, needs)])
             is_later = needs and node.op in _FROM_LIBRARY
             stage[node] = at._replace(depth=at.depth + 1) if is_later else at
 
@@ -160,10 +185,10 @@ class _Planner:
         def stretch(at: _Stage) -> _Task:
             return stretches.get(at) or stretches.setdefault(at, _Task(at, []))
 
-        last = max([*stage.values(), _EACH_PARTICLE_STEP])
+        last = max([*stage.values(), _EACH_PARTICLE_STEP._replace(turn=self.last_turn)])
         for check in self.checks:
             # A rule is broken only if its routine runs, and the states must then be intact.
-            at = max(stage[check[0]], stage[check[1]], _Stage(EACH_INTERVAL, False, 0))
+            at = max(stage[check[0]], stage[check[1]], _Stage(EACH_INTERVAL, False, 0, 0))
             last = max(last, at._replace(depth=at.depth + (not self._is_caution(check))))
             stretch(at).checks.append(check)
             for node in check:
@@ -171,12 +196,15 @@ class _Planner:
         stretch(last).outputs = self.outputs
         for node, _ in self.outputs:
             wanted[node].append(last)
+        ends = {at[:3]: at for at in sorted(stage.values())}
         for node in reversed(nodes):
             at = stage[node]
             if node.op in _FROM_LIBRARY:
                 at = at._replace(depth=at.depth - 1)
-            elif (soonest := min(wanted[node]))[:2] == at[:2]:
+            elif (soonest := min(wanted[node]))[:3] == at[:3]:
                 at = stage[node] = soonest
+            elif node in self.turns and soonest[:2] == at[:2]:  # An output: the unit's last piece
+                at = stage[node] = ends[at[:3]]
             for needed in self._needs(node):
                 wanted[needed].append(at)
 

@@ -104,10 +104,7 @@ class _Tracer:
             arguments["rng"] = self.rng
         result = self.function(**arguments)
         self.vet.check_unchanged()
-        outputs = contract.flatten(result, _as_array)
-        if len(outputs) > len(contract.output_rows):
-            observed = [y for place in contract.returns.values() for y in _read(place).ravel()]
-            outputs = [contract.total(outputs, observed)]
+        outputs = contract.flatten(result, _as_array, _read)
         path = tuple(noted.decided.items())
         return Trace(tuple(np.ravel(nodes_of(outputs))), self.rng.draws, noted.checks, (path,))
 

@@ -107,11 +107,14 @@ class CoupledEngine(Engine):
         self.coupling, sizes = coupling, coupling.sizes(particles)
         self._most = int(sizes.max())
         super().__init__(model, particles)
-        width, dim = len(self._cloud.weights), len(model.state_names)
-        self.history = np.empty((history, FIRST_STATE + dim, self._most), np.float32)
+        keys = self._keys()
+        width, dim = self._cloud.weights.shape[-1], keys.shape[-1]
+        self.history = np.empty(
+            (*keys.shape[:-2], history, FIRST_STATE + dim, self._most), np.float32
+        )
         sorter = Sorter(
             sizes=np.r_[sizes, sizes[-1]].astype(np.int64),
-            keys=np.ascontiguousarray(coupling.keys).reshape(-1, dim),
+            keys=keys,
             strip=float(coupling.strip),
             tilts=np.column_stack([np.exp(coupling.shift), coupling.sharpness]),
             carried=aligned(width),
@@ -123,8 +126,11 @@ class CoupledEngine(Engine):
         )
         self._sorter = tuple(sorter)
 
+    def _keys(self) -> np.ndarray:
+        return np.ascontiguousarray(self.coupling.keys).reshape(-1, self._n_states)
+
     def _new_cloud(self) -> Cloud:
-        streams = new_streams(1, coupled_draws.LENGTH)
+        streams = new_streams(1, coupled_draws.stream_length(len(self.model.units)))
         return new_cloud(self._most, self.program.carried_rows, streams)
 
     def _workbench(self, components: list[str]) -> Workbench:

@@ -23,7 +23,8 @@ from pomp_models.kernels.jit import LANES, aligned, compiling
 from pomp_models.kernels.signatures import SIGNATURES
 from pomp_models.kernels.streams import draw_seeds, new_streams, seeded_streams
 from pomp_models.model.model import Model
-from pomp_models.model.program import FILTER, Program, size_of
+from pomp_models.model.program import FILTER, Program
+from pomp_models.model.variables import size_of
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import named_values
 
@@ -72,17 +73,18 @@ class Engine:
         ess_below: float = 0.0,
     ) -> None:
         self.model, self.program = model, program or model.program()
-        _require(self.program, "dmeasure", "filter")
+        require(self.program, "dmeasure", "filter")
         self.particles = particle_count(model.particles if particles is None else particles)
         self._cloud = self._new_cloud()
         if ess_below:
-            ess = np.full(len(model.times), float(self.particles))
+            shape = (len(model.times), *self._cloud.weights.shape[:-1])
+            ess = np.full(shape, float(self.particles))
             self._cloud = self._cloud._replace(ess=ess, ess_exact_below=float(ess_below))
         self.ess = self._cloud.ess
         self._sorter: tuple[Any, ...] | None = None
         self._threads = thread_count(threads, len(self._cloud.streams))
         self._signals = new_signals()
-        self._claims = aligned(len(self._cloud.streams), 8).view(np.int64)
+        self._claims = aligned(len(self._cloud.streams) + len(model.units), 8).view(np.int64)
         self._benches: list[Workbench] = []
         self._schedule = tuple(model.schedule)
         self._n_states = size_of(model.variables.states)
@@ -102,7 +104,19 @@ class Engine:
 
     def predicted(self, i: int) -> np.ndarray:
         """The particles that observation i has just weighed, a row a state. Copy it to keep it."""
-        return self._cloud.states[1 - i % 2, : self._n_states, : self.particles]
+        return self._carried(i)[: self._n_states, : self.particles]
+
+    @property
+    def is_weighed(self) -> np.ndarray:
+        """Whether there is anything to learn at each time."""
+        return ~self.model.schedule.missing
+
+    def filtered(self, i: int) -> np.ndarray:
+        """Equally weighted particles given observation i, a row a state."""
+        return self.predicted(i)[:, self.ancestors]
+
+    def filter_mean(self, i: int) -> np.ndarray:
+        return weighted_mean(self.predicted(i), self.weights)
 
     @property
     def weights(self) -> np.ndarray:
@@ -118,7 +132,7 @@ class Engine:
     @property
     def ancestors(self) -> np.ndarray:
         """Which of them each particle of the next step continues. Copy it to keep it."""
-        return self._cloud.ancestors[: self.particles]
+        return self._cloud.ancestors[..., : self.particles]
 
     def filter_many(
         self, points: Sequence[Mapping[str, float]], rngs: Sequence[np.random.Generator]
@@ -154,18 +168,27 @@ class Engine:
         ndarray
             The positions after the last observation, resampled.
         """
-        n, rows = len(self.model.times), slice(-len(positions), None)
+        n, rows = len(self.model.times), self._position_rows
         self._prepare(self.model.space.resolve(params), positions[:, 0])
         self.start(params, rng)
-        self._cloud = self._cloud._replace(walk=np.array(step_sizes, dtype=float, order="C"))
+        shifts = [np.zeros_like(step_sizes)] * bool(self.program.copies)
+        self._cloud = self._cloud._replace(walk=np.hstack([step_sizes, *shifts]).astype(float, "C"))
         self._cloud.states[0, rows, : self.particles] = positions
         self.ancestors[:] = np.arange(self.particles)
         self.filter(0, n)
-        return self._cloud.states[n % 2, rows][:, self.ancestors]
+        return self._resampled(self._cloud.states[n % 2], rows)
+
+    @property
+    def _position_rows(self) -> np.ndarray:
+        return np.arange(self._n_states, self.program.carried_rows)
+
+    def _resampled(self, states: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return states[rows][:, self.ancestors]
 
     def _new_cloud(self) -> Cloud:
-        groups = min(8 * -(-self.particles // (8 * _GROUP)), _MOST_GROUPS)
-        streams = new_streams(1 if self.particles <= ONE_GROUP else groups)
+        size = self.particles * self.program.terms
+        groups = min(8 * -(-size // (8 * _GROUP)), _MOST_GROUPS, -(-self.particles // LANES))
+        streams = new_streams(1 if size <= ONE_GROUP else groups)
         return new_cloud(self.particles, self.program.carried_rows, streams)
 
     def _workbench(self, components: list[str]) -> Workbench:
@@ -187,8 +210,15 @@ class Engine:
             first_group = k * len(self._cloud.streams) // len(self._benches)
             each_bench.turn[scheduling.FIRST_TASK] = first_group
         # Nanoseconds for a whole filter, and for its longest interval.
-        first_step, step = self.model.schedule.first_step, bench.cost("rprocess")
-        each = _FILTER_COST + step + sum(map(bench.cost, ("dmeasure", "perturb", "rinit")))
+        first_step, step = (
+            self.model.schedule.first_step,
+            max(map(bench.cost, ("rprocess", "proposal"))),
+        )
+        each = (
+            _FILTER_COST * program.terms
+            + step
+            + sum(map(bench.cost, ("dmeasure", "perturb", "rinit")))
+        )
         n, longest = len(first_step) - 1, int(np.diff(first_step).max())
         # A slow routine's cost is infinite, and must not be multiplied by no steps.
         self._whole_cost = self.particles * (max(int(first_step[-1]), 1) * step + n * each)
@@ -211,26 +241,42 @@ class Engine:
         if is_batch and benches[0].routines["across"]:
             loop, shared = filtering.assimilate_independent, (*shared, pieces)
         else:
-            loop, shared = filtering.assimilate, (*shared, begin, end, pieces, self._sorter)
+            loop, own = self._loop()
+            shared = (*shared, begin, end, pieces, *own, self._sorter)
         self._claims[:] = 0
-        status, bench = _run(loop, benches, shared, signals, cost)
+        status, bench = run_loop(loop, benches, shared, signals, cost)
         if status != filtering.DONE:
             params = points[bench.position[filtering.RUN]]
             if status == filtering.ILLEGAL_DENSITY:
                 raise self._illegal_density(bench, params)
-            raise _fault(self.model, bench, params)
+            raise explained_fault(self.model, bench, params)
+
+    def _loop(self) -> tuple[Any, tuple[Any, ...]]:
+        """The compiled loop, and the arguments that are its own."""
+        return filtering.assimilate, ()
+
+    def _carried(self, i: int) -> np.ndarray:
+        """The states at observation i, and then any position of the walk."""
+        return self._cloud.states[1 - i % 2]
 
     def _illegal_density(self, bench: Workbench, params: dict[str, float]) -> ModelError:
         i, log_weights = bench.position[filtering.OBSERVATION], self._cloud.log_weights
         now, rows = self.model.schedule.observations[i], bench.block.rows
-        culprit = np.flatnonzero(~(log_weights < np.inf))[0]
+        culprit = tuple(np.argwhere(~(log_weights[..., : self._cloud.bounds[-1]] < np.inf))[0])
         bench.block.now[: len(now)] = now
-        rows[: self.program.carried_rows, 0] = self._cloud.states[1 - i % 2, :, culprit]
+        rows[: self.program.carried_rows, 0] = self._carried(i)[:, culprit[-1]]
         if walk := self.program.walk:
             natural = walk.to_natural(rows[self.program.carried_rows - walk.dim :, 0])
-            rows[self.program.carried_rows :][: walk.dim, 0] = list(natural.values())
+            for name, row in self.program.swarm_rows.items():
+                rows[row, 0] = natural.get(name, params[name])
         remedy = "A log density must be finite or -inf: check the values below."
-        if np.isnan(now).any():
+        if "proposal" in self.program.contracts:
+            remedy = (
+                "That includes the proposal's log_weight, which must be finite or -inf too. Where "
+                "an observation is partly missing, the proposal gets NaN: use np.where and "
+                "np.isnan to take rprocess's step there, with a log_weight of 0."
+            )
+        elif np.isnan(now).any():
             remedy = (
                 "This observation is partly missing: return one log density for each observed "
                 "variable, as a dict or a vector, and the missing ones are left out." + KNOWN_REMEDY
@@ -241,6 +287,11 @@ class Engine:
 
 _compiled: set[tuple[Any, bool]] = set()  # Each loop, and whether it was for a plain filter
 _NO_SEEDS = np.empty((0, 0, 0), np.uint64)
+
+
+def weighted_mean(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    alive = weights > 0  # A particle of no weight may be infinite.
+    return states[:, alive] @ weights[alive] / weights.sum()
 
 
 def new_cloud(particles: int, rows: int, streams: np.ndarray) -> Cloud:
@@ -295,14 +346,15 @@ def sample_paths(
     swarm = dict(sorted((swarm or {}).items()))
     program, schedule = model.program(tuple(swarm)), schedule or model.schedule
     if measure:
-        _require(program, "rmeasure", "simulate data")
+        require(program, "rmeasure", "simulate data")
     first_path = {name: float(each[0]) for name, each in swarm.items()}
     values = model.space.resolve({**first_path, **(params or {})} if swarm else params)
     components = ["rinit", "rprocess", *["rmeasure"] * measure]
     bench = checked_workbench(program, components, model.schedule, values)
     n_states = program.carried_rows
     given = np.zeros((count, n_states if swarm else 0)) if states is None else states
-    initial = np.column_stack([given, *swarm.values()]).astype(float, order="C")
+    own = [swarm.get(name, np.full(count, values[name])) for name in program.swarm_rows]
+    initial = np.column_stack([given, *own]).astype(float, order="C")
     rows = np.r_[:n_states, program.result_row : program.rows if measure else 0].astype(np.int64)
     paths = np.empty((count, len(schedule.observations), len(rows)))
     recording = len(rows) + (bench.cost("rmeasure") if measure else 0)
@@ -312,8 +364,8 @@ def sample_paths(
     vector = np.array([*values.values()], dtype=float)
     inputs = (tuple(schedule), stream, signals, vector, initial, states is None)
     shared = (*inputs, measure, rows, paths)
-    if _run(filtering.sample_paths, [bench], shared, signals, cost)[0] != filtering.DONE:
-        raise _fault(model, bench, values)
+    if run_loop(filtering.sample_paths, [bench], shared, signals, cost)[0] != filtering.DONE:
+        raise explained_fault(model, bench, values)
     return paths
 
 
@@ -333,12 +385,15 @@ def affordable_particles(model: Model, work: float) -> float:
     return work / cost / (1 if model.program().is_compiled else _SLOWER)
 
 
-def _require(program: Program, component: str, purpose: str) -> None:
+def require(program: Program, component: str, purpose: str) -> None:
     if component not in program.contracts:
-        raise ModelError(f"The model has no {component}. Give it one in order to {purpose}.")
+        other = ", or use method='ensemble'" * (
+            component == "dmeasure" and "rmeasure" in program.contracts
+        )
+        raise ModelError(f"The model has no {component}. Give it one in order to {purpose}{other}.")
 
 
-def _run(
+def run_loop(
     loop: Any, benches: list[Workbench], shared: tuple[Any, ...], signals: np.ndarray, cost: float
 ) -> tuple[int, Workbench]:
     """Run a compiled loop on each bench. Return how it ended, and on which bench it failed."""
@@ -363,7 +418,7 @@ def _job(loop: Any, bench: Workbench, shared: tuple[Any, ...]) -> int:
     return status
 
 
-def _fault(model: Model, bench: Workbench, params: dict[str, float]) -> BaseException:
+def explained_fault(model: Model, bench: Workbench, params: dict[str, float]) -> BaseException:
     routine = machine.ROUTINES[bench.position[filtering.ROUTINE]]
     component = "rprocess" if routine == "interval" else routine
     if not bench.errors:
@@ -382,11 +437,12 @@ def _error(
     reads = SIGNATURES[component].reads if component in SIGNATURES else ("states",)
     data = {"known": variables.known, "observed": variables.observed}
     columns = variables.spelt_out({x: n for k in data if k in reads for x, n in data[k].items()})
-    swarm = {name: column[place.start] for name, place in bench.program.swarm.items()}
+    swarm = {name: column[row] for name, row in bench.program.swarm_rows.items()}
+    covariates = variables.spelt_out(variables.covariates)
     context = {
-        "observation": dict(zip(columns, now[2 + len(variables.covariates) :], strict=False)),
+        "observation": dict(zip(columns, now[2 + len(covariates) :], strict=False)),
         "state": dict(zip(model.state_names if "states" in reads else (), column, strict=False)),
-        "covariates": dict(zip(variables.covariates, now[2:], strict=False)),
+        "covariates": dict(zip(covariates, now[2:], strict=False)),
         "parameters": params | swarm,
     }
     lines = [f"  {title}: {named_values(values)}" for title, values in context.items() if values]

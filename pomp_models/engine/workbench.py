@@ -65,7 +65,12 @@ class Workbench:
         self.work[list(plan.constants)] = list(plan.constants.values())
         interval = "interval" if name == "rprocess" else name
         for routine, how_often in (("setup", ONCE), (interval, EACH_INTERVAL), (name, EACH_STEP)):
-            self.routines[routine] += [(address(x), x) for x in plan.instructions[how_often]]
+            turn = 0
+            for x in plan.instructions[how_often]:
+                if self.is_coupled and x.draw is not None and x.turn != turn:
+                    marker = Instruction("turn", (turn := x.turn,))
+                    self.routines[routine].append((address(marker), marker))
+                self.routines[routine].append((address(x), x))
 
     def _add_slow(self, name: str) -> None:
         block = self.block._replace(
@@ -79,11 +84,22 @@ class Workbench:
         ]
 
     def _code(self) -> np.ndarray:
-        starts, result = self.program.starts, machine.STATES + self.program.result_row * LANES
-        code = [*[0] * len(self.routines), starts["params"], starts["now"], result]
+        program, starts = self.program, self.program.starts
+        result, guide = (
+            machine.STATES + row * LANES for row in (program.result_row, program.guide_row)
+        )
+        guide *= "proposal" in self.components
+        code = [
+            *[0] * len(self.routines),
+            starts["params"],
+            starts["now"],
+            result,
+            guide,
+            program.terms,
+        ]
         for k, routine in enumerate(self.routines.values()):
             code[k] = len(code)
-            for address, (_, operands, lanes, _) in routine:
+            for address, (_, operands, lanes, *_) in routine:
                 code += [address, lanes, len(operands), *operands]
             code.append(0)
         return np.array(code, dtype=np.int64)
@@ -92,7 +108,7 @@ class Workbench:
         """Run a routine on `n` lanes, and note its draws. Returns whether it met no fault."""
         work = self.work
         pointers = work.ctypes.data, self._trial_stream.ctypes.data
-        for address, (_, operands, lanes, draw) in self.routines[routine]:
+        for address, (_, operands, lanes, draw, _) in self.routines[routine]:
             table = (ctypes.c_int64 * len(operands))(*operands)
             if _C_FUNCTION(address)(pointers[0], table, min(n, lanes), pointers[1]):
                 return False
@@ -183,8 +199,8 @@ class _Trial:
         self.block = bench.block._replace(rows=bench.block.rows[:, :_TRIAL_PARTICLES])
         self.seen = Counter[str]()
         self.block.params[:] = list(params.values())
-        for name, place in self.program.swarm.items():
-            self.block.rows[place.start] = params[name]
+        for name, row in self.program.swarm_rows.items():
+            self.block.rows[row] = params[name]
         if position is not None:
             self.block.rows[self.program.carried_rows - len(position) :][: len(position)].T[:] = (
                 position
@@ -192,12 +208,18 @@ class _Trial:
         self.bench.execute("setup", LANES)
 
     def run(self, schedule: Schedule) -> None:
-        self._try("perturb", np.full(len(self.program.swarm), _TRIAL_STEP))
+        self._try("perturb", np.full(len(self.block.now), _TRIAL_STEP))
+        for row, copies in self.program.copies.items():  # Python knows of one value alone.
+            self.block.rows[copies] = self.block.rows[row]
         is_sound = False
         for i in _trial_times(schedule):
             is_sound = is_sound or self._try("rinit", schedule.start)
             steps = schedule.steps[schedule.first_step[i] : schedule.first_step[i + 1]]
             for step in steps[:: max(len(steps) - 1, 1)]:  # The first and the last
+                if is_sound and not schedule.missing[i] and "proposal" in self.bench.components:
+                    before = self.block.rows.copy()
+                    self._try("proposal", np.r_[step, schedule.observations[i, len(step) :]])
+                    self.block.rows[:] = before
                 is_sound = is_sound and self._try("rprocess", step)
             if is_sound:
                 self._try("rmeasure", schedule.observations[i])

@@ -4,6 +4,7 @@ import numpy as np
 
 from pomp_models.components.draws import is_count
 from pomp_models.errors import FilterFailureWarning, LogDensityWarning, NoisyFilterWarning
+from pomp_models.filters.method import Method
 from pomp_models.model.model import Model
 from sbi_meta.core.checks import some
 
@@ -25,19 +26,47 @@ def failure_doubts(failed_times: np.ndarray) -> tuple[FilterFailureWarning, ...]
     )
 
 
-def collapse_doubts(ess: np.ndarray, particles: int) -> tuple[NoisyFilterWarning, ...]:
-    """The doubt, if a few particles hold the weight at most times. `ess` is 0 where all failed."""
-    ess = ess[ess > 0]
-    if not len(ess) or (median := np.median(ess)) >= min(LEAST_ESS, _LEAST_SHARE * particles):
+def collapse_doubts(ess: np.ndarray, particles: int, remedy: str) -> tuple[NoisyFilterWarning, ...]:
+    """The doubt, if a few particles hold the weight at most times.
+
+    `ess` is 0 where all failed or nothing was observed. It may have a column for each block.
+    """
+    columns = [x[x > 0] for x in ess.reshape(len(ess), -1).T]
+    median = min((np.median(x) for x in columns if len(x)), default=np.inf)
+    if median >= min(LEAST_ESS, _LEAST_SHARE * particles):
         return ()
     return (
         NoisyFilterWarning(
             f"The filter has collapsed: its median effective sample size is {median:.1f} of "
             f"{particles:,} particles, so the log-likelihood is noisy and may be far too low. Use "
             "many more particles, try other parameter values, or allow more measurement error. "
-            "If the series are independent of each other, make each a unit of a Panel."
+            + remedy
         ),
     )
+
+
+def collapse_remedy(model: Model, method: Method) -> str:
+    """What may save this model's filter, other than more particles."""
+    if method.name == "ensemble":
+        return "The ensemble needs many more members than there are observed variables."
+    series, remedies = len(model.observed_names), []
+    if method.blocks:
+        series = series * max(map(len, method.blocks)) // len(model.units)
+    if series > 1:
+        if not model.units:
+            remedies += [
+                "If the series are independent of each other, make each a unit of a Panel; if they "
+                "are coupled, give the model units=, which brings the block filter."
+            ]
+        elif not method.blocks:
+            remedies += ["Filter the units apart, with method='block'."]
+        elif max(map(len, method.blocks)) > 1:
+            remedies += ["Smaller blocks need fewer particles."]
+    if "proposal" not in model.program().contracts:
+        remedies += ["For precise observations, give the model a proposal= that aims at them."]
+    if not has_counts(model):
+        remedies += ["If the model is close to linear and Gaussian, use method='ensemble'."]
+    return " ".join(remedies)
 
 
 def has_counts(model: Model) -> bool:

@@ -12,9 +12,11 @@ from typing import Any, Self
 import numpy as np
 
 from pomp_models.checks import particle_count
-from pomp_models.engine.coupled import CoupledEngine, Coupling
+from pomp_models.engine.coupled import Coupling
 from pomp_models.engine.engine import ONE_GROUP, Engine
-from pomp_models.filters.diagnostics import density_doubts, has_counts
+from pomp_models.filters.diagnostics import collapse_remedy, density_doubts, has_counts
+from pomp_models.filters.larger_blocks import larger_blocks
+from pomp_models.filters.method import AnyEngine, Blocks, Method
 from pomp_models.filters.pilot import tune
 from pomp_models.filters.swarm import new_swarm
 from pomp_models.model.model import Model, check_model, with_transforms
@@ -26,23 +28,23 @@ from sbi_meta.core.transforms import TRANSFORMS
 
 _MOST_IDLE = 16  # Engines kept for later calls
 _PROBE_PARTICLES, _PROBE_TIMES = 8, 50
+_USUAL = Method()
 _lock = threading.Lock()
 
 
 class FilterSimulator:
     """``f(params, rng)`` runs one filter and returns its per-observation pieces."""
 
-    is_unbiased = True
-    """The exponential of the pieces' sum estimates the likelihood without bias."""
-
-    def __init__(self, model: Any, particles: int | None, fixed: Mapping[str, float]) -> None:
+    def __init__(
+        self, model: Any, particles: int | None, fixed: Mapping[str, float], method: Method = _USUAL
+    ) -> None:
         self.is_adjustable = particles is None
         particles = model.particles if particles is None else particles
-        self.model, self.fixed = model, dict(fixed)
+        self.model, self.fixed, self.method = model, model.space.expand(fixed), method
         self.particles = particle_count(particles)
         self._coupling: Coupling | None = None
         self._noticed: list[Doubt] = []  # Shared with all copies, so that they warn once
-        self._idle: list[Engine] = []  # Shared with the copies that `with_precision` makes
+        self._idle: list[AnyEngine] = []  # Shared with the copies that `with_precision` makes
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_idle": []}
@@ -55,40 +57,73 @@ class FilterSimulator:
     ) -> np.ndarray:
         """The same as one call for each point, a row each, but sooner."""
         engine = self._take_engine()
-        pieces = engine.filter_many([{**self.fixed, **p} for p in points], rngs)
+        pieces = engine.filter_many([self._with_fixed(p) for p in points], rngs)
         if engine.particles <= ONE_GROUP:  # A larger one takes far longer to run than to build.
             with _lock:
                 self._idle[:] = [*self._idle[1 - _MOST_IDLE :], engine]
-        if len(pieces) and pieces[0, 0] >= 0 and not self._noticed:
+        if len(pieces) and pieces[0, 0] >= 0 and not self._noticed and isinstance(engine, Engine):
             self._noticed += density_doubts(self.model, pieces[0])
             warn(self._noticed)
         return pieces
 
-    def _take_engine(self) -> Engine:
+    def _with_fixed(self, params: Mapping[str, float]) -> dict[str, float]:
+        return self.fixed | self.model.space.expand(params)
+
+    def _take_engine(self) -> AnyEngine:
         particles = 1 if self.is_deterministic else self.particles
         with _lock:
             for k, engine in enumerate(self._idle):
                 if engine.particles == particles and engine.model is self.model:
                     return self._idle.pop(k)
-        if self._coupling is None or self.is_deterministic:
-            return Engine(self.model, particles)
-        return CoupledEngine(self.model, particles, self._coupling)
+        if self._coupling is None or self.is_deterministic or self.method.name == "ensemble":
+            return self.method.engine(self.model, particles)
+        return self.method.coupled_engine(self.model, particles, self._coupling)
+
+    @property
+    def approximation(self) -> str:
+        """What the likelihood rests on, in words, if it is not the model's own."""
+        return "" if self.is_deterministic else self.method.approximation
+
+    @property
+    def is_unbiased(self) -> bool:
+        """Whether the exponential of the pieces' sum estimates the likelihood without bias."""
+        return not self.approximation
+
+    @property
+    def remedy(self) -> str:
+        """What may save the filter from collapse, other than more particles."""
+        return collapse_remedy(self.model, self.method)
+
+    @property
+    def blocks(self) -> list[list[str]] | None:
+        """The units of each block, for the block filter."""
+        return self.method.named_blocks(self.model)
+
+    def with_larger_blocks(self, params: Mapping[str, float], rng: Seed = None) -> Self:
+        """The same simulator, with the blocks joined in pairs, the most dependent first."""
+        params = self.model.space.resolve(self._with_fixed(params))
+        other, blocks = copy.copy(self), self.method.blocks
+        other.method = Method("block", larger_blocks(self.model, blocks, params, generator(rng)))
+        other._coupling, other._idle = None, []
+        return other
 
     def coupled(self, params: Mapping[str, float], rng: Seed = None) -> tuple[dict[str, Any], int]:
         """Settings for `with_coupling` from a pilot run at `params`, and its trajectories.
 
         The settings are JSON values, and suit any number of particles.
         """
-        params = self.model.space.resolve({**self.fixed, **params})
-        if self.is_deterministic or self.particles == 1:
+        params = self.model.space.resolve(self._with_fixed(params))
+        if self.is_deterministic or self.particles == 1 or self.method.name == "ensemble":
             return Coupling.untuned(self.model).to_json(), 0
-        coupling, trajectories = tune(self.model, params, self.particles, generator(rng))
+        coupling, trajectories = tune(
+            self.model, self.method, params, self.particles, generator(rng)
+        )
         return coupling.to_json(), trajectories
 
     def with_coupling(self, settings: Mapping[str, Any]) -> Self:
         """The same simulator, whose error under one seed changes slowly with the parameters.
 
-        It is still unbiased. Its particles vary over time, and `precision` is their mean.
+        It estimates the same likelihood. `precision` is then its mean particles over time.
         """
         other = copy.copy(self)
         other._coupling, other._idle = Coupling.from_json(settings, self.model), []
@@ -97,7 +132,7 @@ class FilterSimulator:
     @functools.cached_property
     def is_deterministic(self) -> bool:
         """Whether `rinit` and `rprocess` are known to draw nothing. One particle is then run."""
-        return self.model.program().is_deterministic
+        return self.method.name != "ensemble" and self.model.program().is_deterministic
 
     def iterated_filter(
         self,
@@ -112,8 +147,8 @@ class FilterSimulator:
 
         Parameters that only `rinit` takes are treated as initial values.
         """
-        start, rng = {**self.fixed, **start}, generator(rng)
-        swarm = new_swarm(self.model, start, rw_sd, particles, cooling, self.initial_values)
+        start, rng, first = self._with_fixed(start), generator(rng), self.initial_values
+        swarm = new_swarm(self.model, start, rw_sd, particles, cooling, first, 1, self.method)
         for _ in range(whole_number("iterations", iterations)):
             swarm.iterate(rng)
         return swarm.estimate
@@ -125,7 +160,7 @@ class FilterSimulator:
         if own | given == own:
             return self
         other = FilterSimulator(
-            with_transforms(self.model, own | given), self.particles, self.fixed
+            with_transforms(self.model, own | given), self.particles, self.fixed, self.method
         )
         other._coupling = self._coupling
         return other
@@ -142,7 +177,7 @@ class FilterSimulator:
 
     def _density_doubts(self) -> tuple[Doubt, ...]:
         """From the filters so far, or else from the start of a small one at the defaults."""
-        if not self._noticed and has_counts(self.model):
+        if not self._noticed and has_counts(self.model) and self.method.name != "ensemble":
             # The defaults may be incomplete or invalid. The real filters then report what matters.
             with contextlib.suppress(ValueError):
                 engine, n = (
@@ -187,7 +222,7 @@ class FilterSimulator:
     @property
     def releases_gil(self) -> bool:
         """Whether threads can run it side by side."""
-        return self.model.program().is_compiled
+        return self.method.name != "ensemble" and self.model.program().is_compiled
 
     @property
     def fingerprint(self) -> str | None:
@@ -197,10 +232,14 @@ class FilterSimulator:
 
     @property
     def _tuning(self) -> str:
-        """The coupling's part of the fingerprint."""
+        """The method's and the coupling's part of the fingerprint."""
+        method = "" if self.method == _USUAL else f" {self.method.name} {self.method.blocks}"
+        if self.method.name == "ensemble":
+            method += f" {self.model.program().fingerprint_of('rmeasure')}"
         if self._coupling is None:
-            return ""
-        return f" coupled {hashlib.sha256(repr(self._coupling.to_json()).encode()).hexdigest()}"
+            return method
+        digest = hashlib.sha256(repr(self._coupling.to_json()).encode()).hexdigest()
+        return f"{method} coupled {digest}"
 
     @property
     def former_fingerprint(self) -> tuple[str, bool] | None:
@@ -212,20 +251,31 @@ class FilterSimulator:
 class PanelSimulator(FilterSimulator):
     """Filters each unit of a panel, and returns the pieces of one after another."""
 
-    def __init__(self, panel: Panel, particles: int | None, fixed: Mapping[str, float]) -> None:
-        super().__init__(panel, particles, panel.expand(fixed))
-        self._filters = {u: FilterSimulator(x, particles, {}) for u, x in panel.units.items()}
+    def __init__(
+        self, panel: Panel, particles: int | None, fixed: Mapping[str, float], method: Method
+    ) -> None:
+        super().__init__(panel, particles, panel.expand(fixed), method)
+        self._filters = {
+            u: FilterSimulator(x, particles, {}, method) for u, x in panel.units.items()
+        }
+
+    def _with_fixed(self, params: Mapping[str, float]) -> dict[str, float]:
+        return self.fixed | self.model.expand(params)
+
+    @property
+    def remedy(self) -> str:
+        return next(iter(self._filters.values())).remedy
 
     def batch(
         self, points: Sequence[Mapping[str, float]], rngs: Sequence[np.random.Generator]
     ) -> np.ndarray:
-        own = [self.model.split({**self.fixed, **self.model.expand(p)}) for p in points]
+        own = [self.model.split(self._with_fixed(p)) for p in points]
         filters = ((u, f.with_precision(self.particles)) for u, f in self._filters.items())
         return np.hstack([f.batch([point[unit] for point in own], rngs) for unit, f in filters])
 
     def coupled(self, params: Mapping[str, float], rng: Seed = None) -> tuple[dict[str, Any], int]:
         """Each unit has its own pilot. A trajectory goes through all the units."""
-        own, rng = self.model.split({**self.fixed, **self.model.expand(params)}), generator(rng)
+        own, rng = self.model.split(self._with_fixed(params)), generator(rng)
         pilots = {unit: f.coupled(own[unit], rng) for unit, (f, _) in self.units.items()}
         settings = {"units": {unit: pilot[0] for unit, pilot in pilots.items()}}
         return settings, max(pilot[1] for pilot in pilots.values())
@@ -270,7 +320,9 @@ class PanelSimulator(FilterSimulator):
             units[unit] = with_transforms(
                 panel.units[unit], dict.fromkeys(groups, "simplex") | kinds
             )
-        other = PanelSimulator(Panel(units, panel.specific), self.particles, self.fixed)
+        other = PanelSimulator(
+            Panel(units, panel.specific), self.particles, self.fixed, self.method
+        )
         for unit, f in other._filters.items():
             f._coupling = self._filters[unit]._coupling
         return other
@@ -289,9 +341,14 @@ class PanelSimulator(FilterSimulator):
 
 
 def loglik_simulator(
-    model: Model | Panel, particles: int | None = None, *, fixed: Mapping[str, float] | None = None
+    model: Model | Panel,
+    particles: int | None = None,
+    *,
+    fixed: Mapping[str, float] | None = None,
+    method: str | None = None,
+    blocks: Blocks = None,
 ) -> FilterSimulator:
-    """Make ``f(params, rng)``, which returns the pieces of one particle-filter run.
+    """Make ``f(params, rng)``, which returns the pieces of one run of a filter.
 
     Parameters
     ----------
@@ -299,6 +356,8 @@ def loglik_simulator(
         By default the model's own number, which `infer` raises where that is too few.
     fixed
         Values that replace the model's defaults.
+    method, blocks
+        As in `pfilter`.
 
     Returns
     -------
@@ -311,7 +370,7 @@ def loglik_simulator(
     >>> f({"kappa": 0.9}, rng=1).shape
     (3,)
     """
-    if isinstance(model, Panel):
-        return PanelSimulator(model, particles, as_dict("fixed", fixed))
-    check_model(model)
-    return FilterSimulator(model, particles, as_dict("fixed", fixed))
+    if not isinstance(model, Panel):
+        check_model(model)
+    kind = PanelSimulator if isinstance(model, Panel) else FilterSimulator
+    return kind(model, particles, as_dict("fixed", fixed), Method.of(model, method, blocks))

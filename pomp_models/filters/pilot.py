@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pomp_models.engine.coupled import MOST_SHIFT, CoupledEngine, Coupling
+from pomp_models.engine.coupled import MOST_SHIFT, Coupling
+from pomp_models.filters.method import Method
 from pomp_models.kernels.jit import compiling
 from pomp_models.kernels.sorted_resampling import (
     CHANCE,
@@ -56,15 +57,21 @@ class _Survey(NamedTuple):
 
 
 def tune(
-    model: Model, params: Mapping[str, float], particles: int, rng: np.random.Generator
+    model: Model,
+    method: Method,
+    params: Mapping[str, float],
+    particles: int,
+    rng: np.random.Generator,
 ) -> tuple[Coupling, int]:
     """The settings for a filter of about that many particles, and the trajectories they took."""
     particles = int(np.clip(particles, *_PARTICLES))
     particles -= particles % WIDTH
+    if method.blocks:
+        return _tune_blocks(model, method, params, particles, rng)
     rounds: list[_Survey] = []
 
     def survey(coupling: Coupling) -> _Survey:
-        rounds.append(_survey(model, params, particles, coupling, rng))
+        rounds.extend(_surveys(model, method, params, particles, coupling, rng))
         return rounds[-1]
 
     coupling = Coupling.untuned(model)
@@ -81,34 +88,77 @@ def tune(
     return replace(coupling, allocation=allocation), len(rounds) * _RUNS * particles
 
 
-def _survey(
+def _tune_blocks(
     model: Model,
+    method: Method,
+    params: Mapping[str, float],
+    particles: int,
+    rng: np.random.Generator,
+) -> tuple[Coupling, int]:
+    """Each block gets keys from its own states. All share one allocation, and none looks ahead."""
+    untuned, rows = Coupling.untuned(model), _state_rows(model, method)
+    keys = np.zeros((1 + (max(map(len, rows)) > 1), len(model.state_names)))
+    for own in rows:
+        keys[0, own] = len(own) ** -0.5
+    surveys = _surveys(model, method, params, particles, replace(untuned, keys=keys[:1]), rng)
+    strips = []
+    for own, survey in zip(rows, surveys, strict=True):
+        if len(own) > 1:
+            found = _with_keys(replace(untuned, keys=keys[:1, own]), survey)
+            keys[: len(found.keys), own] = found.keys
+            strips.append(found.strip)
+    allocation = _allocation(np.mean([x.variances for x in surveys], axis=(0, 1)), True)
+    strip = float(np.mean(strips or 0.0))
+    return replace(untuned, keys=keys, strip=strip, allocation=allocation), _RUNS * particles
+
+
+def _state_rows(model: Model, method: Method) -> list[np.ndarray]:
+    """The states of each block, or of the whole model."""
+    units = model.program().row_units[: len(model.state_names)]
+    return [np.flatnonzero(np.isin(units, x)) for x in method.blocks] or [np.arange(len(units))]
+
+
+def _surveys(
+    model: Model,
+    method: Method,
     params: Mapping[str, float],
     particles: int,
     coupling: Coupling,
     rng: np.random.Generator,
-) -> _Survey:
-    n, dim = len(model.times), len(model.state_names)
-    length = min(n, max(_HISTORY // ((FIRST_STATE + dim) * particles), 8 * _LAG))
-    engine = CoupledEngine(model, particles, coupling, length)
-    found = _Survey(*(np.zeros((_RUNS, *shape)) for shape in ((n, dim), (dim, dim), (3, n), (n,))))
-    for changes, spread, moments, variances in zip(*found, strict=True):
+) -> list[_Survey]:
+    """One for each block, or for the whole model."""
+    n, dims = len(model.times), [len(rows) for rows in _state_rows(model, method)]
+    length = min(n, max(_HISTORY // (sum(FIRST_STATE + dim for dim in dims) * particles), 8 * _LAG))
+    engine = method.coupled_engine(model, particles, coupling, length)
+    histories = engine.history.reshape(len(dims), *engine.history.shape[-3:])
+    found = [
+        _Survey(*(np.zeros((_RUNS, *shape)) for shape in ((n, dim), (dim, dim), (3, n), (n,))))
+        for dim in dims
+    ]
+    for run in range(_RUNS):
         engine.start(params, rng)
         for begin in range(0, n, length):
             times = slice(begin, min(begin + length, n))
             engine.filter(begin, times.stop)
-            history = engine.history[: times.stop - begin]
-            weights, chances = history[:, WEIGHT], history[:, CHANCE]
-            smoothed = np.empty(weights.shape, weights.dtype)
-            with compiling():
-                smoothing_weights(smoothed, history, _LAG)
-            variances[times] = particles * _dot(chances, chances) - 1
-            moments[:, times] = _rank_moments(history[:, RANK], weights, smoothed)
-            if dim > 1:
-                centred = history[:, FIRST_STATE:] - history[:, FIRST_STATE:] @ weights[:, :, None]
-                changes[times] = (centred @ smoothed[:, :, None])[:, :, 0]
-                spread += np.tensordot(centred * weights[:, None], centred, ((0, 2), (0, 2))) / n
+            for survey, history in zip(found, histories, strict=True):
+                _note(_Survey(*(x[run] for x in survey)), history[: times.stop - begin], times)
     return found
+
+
+def _note(run: _Survey, history: np.ndarray, times: slice) -> None:
+    """Fill in what one run shows at those `times`."""
+    (changes, spread, moments, variances), (n, dim) = run, run.changes.shape
+    weights, chances = history[:, WEIGHT], history[:, CHANCE]
+    smoothed = np.empty(weights.shape, weights.dtype)
+    with compiling():
+        smoothing_weights(smoothed, history, _LAG)
+    variances[times] = weights.shape[1] * _dot(chances, chances) - 1
+    moments[:, times] = _rank_moments(history[:, RANK], weights, smoothed)
+    if dim > 1:
+        states = history[:, FIRST_STATE : FIRST_STATE + dim]
+        centred = states - states @ weights[:, :, None]
+        changes[times] = (centred @ smoothed[:, :, None])[:, :, 0]
+        spread += np.tensordot(centred * weights[:, None], centred, ((0, 2), (0, 2))) / n
 
 
 def _rank_moments(ranks: np.ndarray, weights: np.ndarray, smoothed: np.ndarray) -> np.ndarray:

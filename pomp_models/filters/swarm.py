@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pomp_models.engine.engine import Engine
+from pomp_models.filters.method import Method
 from pomp_models.filters.pfilter import pfilter
 from pomp_models.model.model import Model
 from pomp_models.model.panel import Panel
@@ -26,8 +26,10 @@ class Swarm:
         cooling: float,
         initial_values: Collection[str],
         threads: int = 1,
+        method: Method | None = None,
     ) -> None:
         self.params = self.estimate = params = model.space.resolve(start)
+        rw_sd, initial_values = model.space.expand(rw_sd), model.space.entries(initial_values)
         known_names("rw_sd", rw_sd, params)
         known_names("initial_values", initial_values, params)
         if not all(0 <= sd < np.inf for sd in rw_sd.values()) or not any(rw_sd.values()):
@@ -39,9 +41,16 @@ class Swarm:
         self.names = names = tuple(name for name in params if rw_sd.get(name))
         model.space.check(params, interior=names)
         self.coordinates = model.space.walking_coordinates(names, params)
-        program = model.program(names, params)
-        self.engine = Engine(model, particles, threads=threads, program=program)
-        start_position = self.coordinates.to_estimation(params)
+        if (method := method or Method.of(model)).name == "ensemble":
+            raise ValueError("mif needs a particle filter. To fit by the ensemble's, use infer.")
+        if len(method.blocks) == 1:
+            method = Method()
+        program = model.program(names, params, by_unit=bool(method.blocks))
+        self.engine = method.particle_engine(model, particles, threads=threads, program=program)
+        # The block filter has a copy of a shared parameter for each unit.
+        copies = [len(model.units) if program.swarm_rows[x] in program.copies else 1 for x in names]
+        self._copied = np.repeat(np.arange(len(names)), copies)
+        start_position = self.coordinates.to_estimation(params)[self._copied]
         self.positions = np.repeat(start_position[:, None], self.engine.particles, axis=1)
         n, self.cooling = len(model.times), cooling ** (1 / _COOLING_ITERATIONS)
         self.step_sizes = np.outer(self.cooling ** (np.arange(n) / n), [rw_sd[x] for x in names])
@@ -49,9 +58,12 @@ class Swarm:
 
     def iterate(self, rng: np.random.Generator) -> float:
         """Filter once more, and return the log-likelihood of the perturbed model."""
-        self.positions = self.engine.iterate(self.params, self.positions, self.step_sizes, rng)
+        self.positions = self.engine.iterate(
+            self.params, self.positions, self.step_sizes[:, self._copied], rng
+        )
         self.step_sizes *= self.cooling
-        centre = self.coordinates.to_natural(self.positions.mean(axis=1))
+        means = np.bincount(self._copied, self.positions.mean(axis=1)) / np.bincount(self._copied)
+        centre = self.coordinates.to_natural(means)
         self.estimate = self.params | {name: float(value) for name, value in centre.items()}
         return float(self.engine.pieces.sum())
 
@@ -72,6 +84,7 @@ class PanelSwarm:
         cooling: float,
         initial_values: Collection[str],
         threads: int = 1,
+        method: Method | None = None,
     ) -> None:
         self.params = self.estimate = panel.resolve(start)
         sizes, initial = panel.expand(rw_sd), panel.expand(dict.fromkeys(initial_values))
@@ -85,7 +98,7 @@ class PanelSwarm:
             model, names = panel.units[unit], panel.names[unit]
             if steps := {x: sizes[name] for x, name in names.items() if sizes.get(name)}:
                 first = [x for x, name in names.items() if name in initial]
-                swarm = Swarm(model, own, steps, particles, cooling, first, threads)
+                swarm = Swarm(model, own, steps, particles, cooling, first, threads, method)
                 self.swarms.append((swarm, [names[x] for x in swarm.names]))
             else:
                 self.resting.append((model, own))

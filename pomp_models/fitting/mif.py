@@ -16,6 +16,7 @@ from pomp_models.engine.threads import thread_count
 from pomp_models.errors import FilterFailureWarning
 from pomp_models.estimates import Estimated
 from pomp_models.filters.logmeanexp import logmeanexp
+from pomp_models.filters.method import Blocks, Method
 from pomp_models.filters.pfilter import pfilter
 from pomp_models.filters.swarm import new_swarm
 from pomp_models.model.model import Model, check_model
@@ -57,6 +58,7 @@ class MifResult(Estimated):
     names: tuple[str, ...]
     trace: np.ndarray
     perturbed_loglik: np.ndarray
+    _approximation: str = ""
 
     def _values(self) -> dict[str, float]:
         return self.estimate
@@ -66,6 +68,11 @@ class MifResult(Estimated):
             f"Iterated filtering: log-likelihood {self.loglik:.2f} (se {self.loglik_se:.2g}), "
             f"after {len(self.perturbed_loglik):,} iterations",
             {"parameter": self.names, "start": self.trace[0], "estimate": self.trace[-1]},
+            *[
+                f"The likelihood is approximate: it comes from {x}."
+                for x in [self._approximation]
+                if x
+            ],
         ]
 
     def _table(self) -> Table:
@@ -89,6 +96,8 @@ def mif(
     start: Mapping[str, float] | None = None,
     *,
     rw_sd: Mapping[str, float],
+    method: str | None = None,
+    blocks: Blocks = None,
     iterations: int = 50,
     particles: int | None = None,
     cooling: float = 0.5,
@@ -110,6 +119,9 @@ def mif(
         The standard deviation of each parameter's step before each observation, on its
         estimation scale (log or logit, as the model declares). One that is left out or 0 stays
         fixed.
+    method, blocks
+        As in `pfilter`, but not the ensemble filter. A model with units gets the iterated block
+        filter (Ionides, Ning and Wheeler), in which each unit has a copy of the shared parameters.
     particles
         By default the model's own number, and at least 1,000.
     cooling
@@ -139,7 +151,9 @@ def mif(
     particles, rng = max(model.particles, 1000) if particles is None else particles, generator(rng)
     rw_sd = as_dict("rw_sd", rw_sd)
     iterations = whole_number("iterations", iterations)
-    swarm = new_swarm(model, start, rw_sd, particles, cooling, listed(initial_values), threads)
+    chosen = Method.of(model, method, blocks)
+    first = listed(initial_values)
+    swarm = new_swarm(model, start, rw_sd, particles, cooling, first, threads, chosen)
     model.space.check_walk(swarm.names)
     steps, runs = [(np.nan, swarm.params)], list[Any]()
 
@@ -154,15 +168,15 @@ def mif(
             np.array(perturbed[1:]),
             doubts=(*_doubts(model, steps), *of_filters),
             _particles=particles,
+            _approximation=chosen.approximation,
         )
 
     with stopping.on_sigterm(), stopping.keeping(lambda: result() if steps[1:] else None):
         for _ in progress_bar(range(iterations), progress):
             steps.append((swarm.iterate(rng), swarm.estimate))
         for _ in range(evaluations):
-            runs.append(
-                pfilter(model, swarm.estimate, particles=particles, rng=rng, workers=threads)
-            )
+            options = {"method": method, "blocks": blocks, "rng": rng, "workers": threads}
+            runs.append(pfilter(model, swarm.estimate, particles=particles, **options))
     warn(_doubts(model, steps))  # The filters have given their own warnings.
     return result()
 

@@ -43,15 +43,16 @@ from pomp_models.kernels.vectors import (
 )
 
 STRATIFIED_SITES = 4
-"""For each of rinit and rprocess. Further sites draw independent scores: with more of them, each
-holds too little of the noise to repay the cost."""
+"""For each of rinit and rprocess, and each coupled unit. Further sites draw independent scores:
+with more of them, each holds too little of the noise to repay the cost."""
 UNSORTED = -1
 """The first slot of a block whose lanes must be independent."""
 _FIRST_SLOT, _STEP, _STEPS, _SITE, _LAST_SITE = range(streams.SPARE, streams.SPARE + 5)
 # After the usual stream come two rows of scores, and for each site its shuffle and remaining sums.
 _SCORES, _LISTED, _SITES = range(streams.LENGTH, streams.LENGTH + 3 * LANES, LANES)
 _SUMS, _SITE_LENGTH = 8, 8 + LANES
-LENGTH = _SITES + 2 * STRATIFIED_SITES * _SITE_LENGTH
+_TURN = 2 * STRATIFIED_SITES
+LENGTH = _SITES + _TURN * _SITE_LENGTH
 _LANE_NUMBERS = np.arange(WIDTH)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -62,6 +63,18 @@ def locate(stream: np.ndarray, first_slot: int, step: int, steps: int, is_initia
     stream[_FIRST_SLOT], stream[_STEP], stream[_STEPS] = first_slot, step, steps
     stream[_SITE] = STRATIFIED_SITES * is_initial
     stream[_LAST_SITE] = STRATIFIED_SITES * (1 + is_initial)
+
+
+def stream_length(units: int) -> int:
+    """With room for the sites of that many units, besides the common ones."""
+    return LENGTH + units * _TURN * _SITE_LENGTH
+
+
+@inlined
+def begin_turn(stream: np.ndarray, turn: int) -> None:
+    """Within a routine, go on to the sites of a unit, which are counted from 1."""
+    last = turn * _TURN + (np.int64(stream[_LAST_SITE]) - 1) % _TURN + 1
+    stream[_SITE], stream[_LAST_SITE] = last - STRATIFIED_SITES, last
 
 
 @inlined

@@ -14,7 +14,7 @@ from pomp_models.kernels import machine
 from pomp_models.kernels.coupled_draws import UNSORTED, locate
 from pomp_models.kernels.intrinsics import read_shared
 from pomp_models.kernels.jit import LANES, inlined, kernel, template
-from pomp_models.kernels.machine import NOW, PARAMS, RESULT, STATES, execute, put
+from pomp_models.kernels.machine import GUIDE, NOW, PARAMS, RESULT, STATES, TERMS, execute, put
 from pomp_models.kernels.resampling import (
     add_squares,
     combine,
@@ -84,13 +84,13 @@ def _gather(states: np.ndarray, ancestors: np.ndarray, n: int, work: np.ndarray)
 
 
 @inlined
-def _copy(work: np.ndarray, row: int, target: np.ndarray, first: int, n: int) -> None:
+def copy_row(work: np.ndarray, row: int, target: np.ndarray, first: int, n: int) -> None:
     for j in range(0, n, WIDTH):
         store(target, first + j, load(work, row + j))
 
 
 @inlined
-def _fails(bench: Bench, routine: int, now: np.ndarray, n: int, stream: np.ndarray) -> bool:
+def fails(bench: Bench, routine: int, now: np.ndarray, n: int, stream: np.ndarray) -> bool:
     code, work, position, _ = bench
     position[ROUTINE] = routine
     put(code, NOW, work, now)
@@ -98,7 +98,7 @@ def _fails(bench: Bench, routine: int, now: np.ndarray, n: int, stream: np.ndarr
 
 
 @inlined
-def _advance(
+def advance(
     bench: Bench,
     schedule: Schedule,
     i: int,
@@ -116,11 +116,80 @@ def _advance(
     for step in range(first_step[i], first_step[i + 1]):
         if read_shared(signals, STOP):
             return STOPPED
-        if step == first_step[i] and _fails(bench, machine.INTERVAL, steps[step], n, stream):
+        if step == first_step[i] and fails(bench, machine.INTERVAL, steps[step], n, stream):
             return FAULT
         locate(stream, slot, step - first_step[i], first_step[i + 1] - first_step[i], False)
-        if _fails(bench, machine.RPROCESS, steps[step], n, stream):
+        if fails(bench, machine.RPROCESS, steps[step], n, stream):
             return FAULT
+    return DONE
+
+
+@inlined
+def add_row(work: np.ndarray, row: int, target: np.ndarray, first: int, n: int) -> None:
+    for j in range(0, n, WIDTH):
+        store(target, first + j, load(target, first + j) + load(work, row + j))
+
+
+@kernel
+def _propose(
+    bench: Bench,
+    schedule: Schedule,
+    i: int,
+    slot: int,
+    n: int,
+    stream: np.ndarray,
+    signals: np.ndarray,
+) -> int:
+    """As `advance`, by the proposal, whose log weights it sums."""
+    _, steps, first_step, observations, _, accumulators = schedule
+    code, work = bench[:2]
+    for j in range(0, n, WIDTH):
+        for row in accumulators:
+            store(work, STATES + row * LANES + j, 0.0)
+        for term in range(code[TERMS]):
+            store(work, code[GUIDE] + term * LANES + j, 0.0)
+    put(code, NOW, work, observations[i])  # A step replaces the clock, and leaves the data.
+    for step in range(first_step[i], first_step[i + 1]):
+        if read_shared(signals, STOP):
+            return STOPPED
+        locate(stream, slot, step - first_step[i], first_step[i + 1] - first_step[i], False)
+        if fails(bench, machine.PROPOSAL, steps[step], n, stream):
+            return FAULT
+        for term in range(code[TERMS]):
+            add_row(work, code[RESULT] + term * LANES, work, code[GUIDE] + term * LANES, n)
+    return DONE
+
+
+@inlined
+def move_and_score(
+    bench: Bench,
+    schedule: Schedule,
+    walk: np.ndarray,
+    i: int,
+    slot: int,
+    n: int,
+    stream: np.ndarray,
+    signals: np.ndarray,
+) -> int:
+    """Take a block to observation i. Unless that is missing, its results are its log weights."""
+    start, _, _, observations, missing, _ = schedule
+    code, work = bench[:2]
+    if len(walk) and fails(bench, machine.PERTURB, walk[i], n, stream):
+        return FAULT
+    if i == 0:
+        locate(stream, slot, 0, 1, True)
+        if fails(bench, machine.RINIT, start, n, stream):
+            return FAULT
+    if code[GUIDE] and not missing[i]:
+        status = _propose(bench, schedule, i, slot, n, stream, signals)
+    else:
+        status = advance(bench, schedule, i, slot, n, stream, signals)
+    if status != DONE or missing[i]:
+        return status
+    if fails(bench, machine.DMEASURE, observations[i], n, stream):
+        return FAULT
+    for term in range(code[TERMS] if code[GUIDE] else 0):
+        add_row(work, code[GUIDE] + term * LANES, work, code[RESULT] + term * LANES, n)
     return DONE
 
 
@@ -129,7 +198,6 @@ def _move(
     bench: Bench, schedule: Schedule, cloud: Cloud, signals: np.ndarray, i: int, g: int
 ) -> int:
     """Take group g to observation i, and find its log weights."""
-    start, _, _, observations, missing, _ = schedule
     states, ancestors, log_weights, _, _, bounds, _, streams, walk = cloud[:9]
     code, work = bench[:2]
     begin, end, stream = bounds[g], bounds[g + 1], streams[g]
@@ -138,21 +206,15 @@ def _move(
             return STOPPED
         n = min(LANES, end - first)
         _gather(states[i & 1], ancestors[first:], n, work)
-        if len(walk) and _fails(bench, machine.PERTURB, walk[i], n, stream):
-            return FAULT
-        if i == 0:
-            locate(stream, first, 0, 1, True)
-            if _fails(bench, machine.RINIT, start, n, stream):
-                return FAULT
-        status = _advance(bench, schedule, i, first, n, stream, signals)
+        status = move_and_score(bench, schedule, walk, i, first, n, stream, signals)
         if status != DONE:
             return status
         for row in range(states.shape[1]):
-            _copy(work, STATES + row * LANES, states[1 - (i & 1), row], first, n)
-        if not missing[i]:
-            if _fails(bench, machine.DMEASURE, observations[i], n, stream):
-                return FAULT
-            _copy(work, code[RESULT], log_weights, first, n)
+            copy_row(work, STATES + row * LANES, states[1 - (i & 1), row], first, n)
+        if not schedule[4][i]:
+            copy_row(work, code[RESULT], log_weights, first, n)
+            for term in range(1, code[TERMS]):
+                add_row(work, code[RESULT] + term * LANES, log_weights, first, n)
     return DONE
 
 
@@ -241,7 +303,7 @@ def _task(
 
 
 @inlined
-def _set_up(bench: Bench, params: np.ndarray, stream: np.ndarray) -> None:
+def set_up(bench: Bench, params: np.ndarray, stream: np.ndarray) -> None:
     code, work = bench[:2]
     put(code, PARAMS, work, params)
     execute(code, machine.SETUP, work, LANES, stream)
@@ -271,7 +333,7 @@ def assimilate(
         position[RUN] = k
         for g in range(len(streams) if len(seeds) else 0):
             restart(streams[g], seeds[k, g])
-        _set_up(bench, params[k], streams[0])
+        set_up(bench, params[k], streams[0])
         for i in range(begin, end):
             position[OBSERVATION] = i
             for stage in range(_STAGES):
@@ -309,10 +371,10 @@ def assimilate_independent(
     for k in range(len(params)):
         position[RUN] = k
         restart(stream, seeds[k, 0])
-        _set_up(bench, params[k], stream)
+        set_up(bench, params[k], stream)
         for first in range(0, len(missing), LANES):
             n = min(LANES, len(missing) - first)
-            status = _advance(bench, schedule, first, UNSORTED, n, stream, signals)
+            status = advance(bench, schedule, first, UNSORTED, n, stream, signals)
             if status != DONE:
                 return status
             for column in range(observations.shape[1] - len(start)):
@@ -348,21 +410,61 @@ def sample_paths(
     """
     start, _, _, observations, _, _ = schedule
     work = bench[1]
-    _set_up(bench, params, stream)
+    set_up(bench, params, stream)
     for first in range(0, len(paths), LANES):
         n = min(LANES, len(paths) - first)
         for row in range(initial.shape[1]):
             for j in range(n):
                 work[STATES + row * LANES + j] = initial[first + j, row]
-        if is_fresh and _fails(bench, machine.RINIT, start, n, stream):
+        if is_fresh and fails(bench, machine.RINIT, start, n, stream):
             return FAULT
         for i in range(len(observations)):
-            status = _advance(bench, schedule, i, UNSORTED, n, stream, signals)
+            status = advance(bench, schedule, i, UNSORTED, n, stream, signals)
             if status != DONE:
                 return status
-            if measure and _fails(bench, machine.RMEASURE, observations[i], n, stream):
+            if measure and fails(bench, machine.RMEASURE, observations[i], n, stream):
                 return FAULT
             for j in range(n):
                 for k, row in enumerate(rows):
                     paths[first + j, i, k] = work[STATES + row * LANES + j]
+    return DONE
+
+
+@kernel
+def move_ensemble(
+    bench: Bench,
+    schedule: Schedule,
+    stream: np.ndarray,
+    signals: np.ndarray,
+    params: np.ndarray,
+    i: int,
+    members: int,
+    states: np.ndarray,
+    observed: np.ndarray,
+) -> int:
+    """Take `states`, a row each, to observation i, and fill `observed` with draws of `rmeasure`.
+
+    Its shape is (observed variables, draws, members).
+    """
+    start, _, _, observations, missing, _ = schedule
+    code, work = bench[:2]
+    if i == 0:
+        set_up(bench, params, stream)
+    for first in range(0, members, LANES):
+        n = min(LANES, members - first)
+        for row in range(len(states)):
+            copy_row(states[row], first, work, STATES + row * LANES, n)
+        locate(stream, UNSORTED, 0, 1, True)
+        if i == 0 and fails(bench, machine.RINIT, start, n, stream):
+            return FAULT
+        status = advance(bench, schedule, i, UNSORTED, n, stream, signals)
+        if status != DONE:
+            return status
+        for row in range(len(states)):
+            copy_row(work, STATES + row * LANES, states[row], first, n)
+        for k in range(0 if missing[i] else observed.shape[1]):
+            if fails(bench, machine.RMEASURE, observations[i], n, stream):
+                return FAULT
+            for row in range(len(observed)):
+                copy_row(work, code[RESULT] + row * LANES, observed[row, k], first, n)
     return DONE

@@ -20,7 +20,7 @@ from pomp_models.kernels.vectors import WIDTH, from_bits, load, store
 
 _POINTERS = [types.CPointer(kind) for kind in (types.float64, types.int64, types.uint64)]
 SIGNATURE = types.int64(_POINTERS[0], _POINTERS[1], types.int64, _POINTERS[2])
-_ROW, _SCRATCH, _STREAM = (LANES,), (SCRATCH_ROWS, LANES), (coupled_draws.LENGTH,)
+_ROW, _SCRATCH, _STREAM = (LANES,), (SCRATCH_ROWS, LANES), (2**40,)  # A stream's length varies.
 DOT_TERMS = 4
 """The terms of a "dot" come in groups of this many, which pass through the rows together."""
 Instruction = Callable[..., int]
@@ -92,6 +92,11 @@ def _seed(work: Any, operands: Any, n: int, stream: Any) -> int:
     return 0
 
 
+def _turn(work: Any, operands: Any, n: int, stream: Any) -> int:
+    coupled_draws.begin_turn(array_at(stream, 0, _STREAM), operands[0])
+    return 0
+
+
 _FROM_C = ("sin", "cos", "tan", "erf", "erfc", "sinh", "cosh", "tanh", "log2", "log10")
 FUNCTIONS: dict[str, Instruction] = {
     **{x: _of_vectors(getattr(elementary, x), 1) for x in ("exp", "expm1", "log", "log1p")},
@@ -110,6 +115,7 @@ SAMPLERS: dict[str, Instruction] = {
     "poisson": _sampler(counts.poisson, 1),
     "binomial": _sampler(counts.binomial, 2),
     "seed": _seed,
+    "turn": _turn,
     "coupled_uniform": _noise(coupled_draws.uniform),
     "coupled_normal": _noise(coupled_draws.normal),
     "coupled_gamma": _sampler(coupled_draws.gamma, 1),

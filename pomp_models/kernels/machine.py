@@ -5,7 +5,7 @@ LANES entries there, and one that they share takes a single entry. A *routine* i
 *instructions*, each a C function ``f(work, operands, n, stream)`` whose operands are offsets into
 `work`. It returns 0, or 1 for a fault. So the loops over time are compiled once for all models.
 
-`code` holds where each routine starts, then three offsets into `work`, then the routines: for
+`code` holds where each routine starts, then the layout of `work`, then the routines: for
 each instruction its address, the most lanes that it may take, its number of operands and the
 operands; and 0 after the last.
 """
@@ -21,10 +21,12 @@ ROUTINES = ("setup", "perturb", "interval", "across", *SIGNATURES)
 """`setup` computes what depends on the parameters alone, and `interval` what stays the same from
 one observation to the next. `across` is `dmeasure` with a different observation in each lane."""
 SETUP, PERTURB, INTERVAL, ACROSS = range(4)
-RINIT, RPROCESS, DMEASURE, RMEASURE = map(
-    ROUTINES.index, ("rinit", "rprocess", "dmeasure", "rmeasure")
+RINIT, RPROCESS, DMEASURE, RMEASURE, PROPOSAL = map(
+    ROUTINES.index, ("rinit", "rprocess", "dmeasure", "rmeasure", "proposal")
 )
-PARAMS, NOW, RESULT = range(len(ROUTINES), len(ROUTINES) + 3)
+# A log weight has TERMS rows from RESULT on: one for each unit, or just one. A proposal's are
+# summed over its steps in as many rows from GUIDE on, which is 0 if there is no proposal.
+PARAMS, NOW, RESULT, GUIDE, TERMS = range(len(ROUTINES), len(ROUTINES) + 5)
 
 # The start of `work`. A fault is described for one vector of lanes, from FAULT_LANE on.
 FAULT_RULES, FAULT_VALUES, FAULT_LANE, SEED, SCRATCH = 0, 8, 16, 17, 24

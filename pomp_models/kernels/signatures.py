@@ -15,6 +15,7 @@ class Signature(NamedTuple):
     is_density: bool = False  # It returns their log density instead, and draws nothing.
     is_required: bool = False
     is_filtered: bool = False  # Whether the particle filter calls it
+    is_weighted: bool = False  # It also returns a "log_weight".
 
 
 SIGNATURES = {
@@ -29,4 +30,10 @@ SIGNATURES = {
         is_filtered=True,
     ),
     "rmeasure": Signature(("known", "states", "params", "clock"), "observed"),
+    "proposal": Signature(
+        ("observed", "known", "states", "params", "clock", "dt"),
+        "states",
+        is_filtered=True,
+        is_weighted=True,
+    ),
 }

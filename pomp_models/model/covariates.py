@@ -1,15 +1,17 @@
 """Known quantities that vary with time."""
 
 import copy
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pomp_models.errors import ModelError
-from pomp_models.model.dated import as_times, date_readings
+from pomp_models.model.dated import as_numbers, as_times, date_readings
 from pomp_models.model.schedule import increasing_times
+from pomp_models.model.units import unit_columns
 from sbi_meta.times.timeline import Timeline
 
 CovariatesAt = Callable[[np.ndarray], dict[str, np.ndarray]]
@@ -23,7 +25,8 @@ class Covariates:
     times
         Increasing times or dates that cover the model's `t0` through its last observation.
     values
-        One series for each name; a dict or a DataFrame.
+        One series for each name; a dict or a DataFrame. A table with a row for each time is a
+        vector covariate. In a model with units, a DataFrame's columns are matched by name.
     interpolation
         ``"linear"``, or ``"step"`` to hold each value until the next time.
 
@@ -31,6 +34,8 @@ class Covariates:
     --------
     >>> Covariates([1990, 2000], {"rain": [4.0, 6.0]}).at([1995])
     {'rain': array([5.])}
+    >>> Covariates([1990, 2000], {"weather": [[4.0, 10.0], [6.0, 20.0]]}).at([1995])
+    {'weather': array([[ 5., 15.]])}
     """
 
     def __init__(
@@ -51,12 +56,14 @@ class Covariates:
         if readings:  # Count in days until a model gives its own time unit.
             times = next(iter(readings.values())).astype(float) / 86_400e6
         self.times = increasing_times("The covariates' times", times)
-        self.values = {name: np.array(series, dtype=float) for name, series in values.items()}
+        self.values = {x: as_numbers(y, f"Covariate {x!r}", "numbers") for x, y in values.items()}
+        self._headings = {name: getattr(x, "columns", None) for name, x in values.items()}
         for name, series in self.values.items():
-            if series.shape != self.times.shape or not np.isfinite(series).all():
+            has_rows = series.ndim in (1, 2) and series.size and len(series) == len(self.times)
+            if not has_rows or not np.isfinite(series).all():
                 raise ModelError(
                     f"Covariate {name!r} has {np.isfinite(series).sum()} finite values in shape "
-                    f"{series.shape}. Give one for each of the {len(self.times)} times."
+                    f"{series.shape}. Give one, or a row, for each of the {len(self.times)} times."
                 )
 
     @property
@@ -64,11 +71,20 @@ class Covariates:
         """Whether its times were given as dates."""
         return self._dates is not None
 
-    def on(self, timeline: Timeline) -> "Covariates":
-        """A copy, with any dates turned into a model's times."""
+    @property
+    def lengths(self) -> dict[str, int | None]:
+        """The length of each vector by name, with None for a number."""
+        return {name: x.shape[1] if x.ndim == 2 else None for name, x in self.values.items()}
+
+    def on(self, timeline: Timeline, units: Sequence[str] = ()) -> "Covariates":
+        """A copy, with any dates turned into a model's times, and columns in its units' order."""
         times = self.times if self._dates is None else self._dates
         times = as_times("The covariates' table", times, timeline)
-        return Covariates(times, self.values, interpolation=self.interpolation)
+        values = {
+            name: x[..., unit_columns(f"Covariate {name!r}", self._headings[name], units)]
+            for name, x in self.values.items()
+        }
+        return Covariates(times, values, interpolation=self.interpolation)
 
     def at(self, times: ArrayLike) -> dict[str, np.ndarray]:
         """Each covariate at `times`, which must lie within the table."""
@@ -82,7 +98,8 @@ class Covariates:
                 "or for a forecast give their future values in its covariates."
             )
         if self.interpolation == "linear":
-            return {name: np.interp(times, self.times, v) for name, v in self.values.items()}
+            between = functools.partial(np.interp, times, self.times)
+            return {name: np.apply_along_axis(between, 0, v) for name, v in self.values.items()}
         rows = np.searchsorted(self.times - slack, times, side="right") - 1
         return {name: series[rows] for name, series in self.values.items()}
 

@@ -22,9 +22,12 @@ from pomp_models.kernels.signatures import SIGNATURES
 from pomp_models.model import dated
 from pomp_models.model.covariates import Covariates, CovariatesAt, check_covariates
 from pomp_models.model.data import GivenData, checked, compare_times
-from pomp_models.model.program import Program, Variables
+from pomp_models.model.program import Program
 from pomp_models.model.row_times import RowTimes
 from pomp_models.model.schedule import plan_steps
+from pomp_models.model.units import check_lengths, unit_names, with_unit_columns
+from pomp_models.model.variables import Variables
+from pomp_models.model.walk import new_walk
 from sbi_meta.core.checks import known_names, listed, whole_number
 from sbi_meta.core.doubts import Doubt
 from sbi_meta.core.space import Declared, ParameterSpace
@@ -49,7 +52,8 @@ class Model:
     states
         The names of the states, or a dict from name to length for vectors (None for a number).
     params
-        A dict of default values, with None where there is no default, or just the names.
+        A dict of default values, with None where there is no default, or just the names. A list
+        is a vector: functions get it whole, and elsewhere its entries are ``b[1]``, ``b[2]``, ...
     rinit
         Returns the states at `t0`, as a dict.
     rprocess
@@ -58,7 +62,18 @@ class Model:
         Also takes the observed variables, and returns their log density. If it returns one for
         each variable, as a dict or a vector, the missing ones are left out.
     rmeasure
-        Returns simulated values of the observed variables. Only `simulate` needs it.
+        Returns simulated values of the observed variables, for `simulate` and the ensemble filter.
+    proposal
+        A step that particle filters take in place of `rprocess`, unless the next observation is
+        missing. It may also take that observation. It returns the states and ``"log_weight"``: the
+        log of the step's density under `rprocess`, less that under the proposal.
+    units
+        The names of coupled units, such as towns. Each state and observed variable is then a
+        vector with an entry for each, and so are `dmeasure`'s result and any ``"log_weight"``.
+        `data` may be what `sbi_meta.read_panel` returns.
+    specific
+        The parameters of which each unit has its own, called ``rho[a]``, ``rho[b]`` and so on.
+        Functions get them as vectors. A default is one value, a list, or a dict by unit.
     times
         The observation times, as numbers or dates, or the name of their column in `data`. By
         default 1, 2, ...
@@ -99,6 +114,8 @@ class Model:
         Print it to see what each column of the data was taken for, and why.
     doubts : tuple
         Reasons to think that the data do not suit the model. A fit repeats them.
+    units : tuple of str
+        The coupled units' names, if it has any.
     variables, schedule
         With `program` and `schedule_for`, all that `pomp_models.engine` needs of a model.
 
@@ -123,11 +140,14 @@ class Model:
         data: Mapping[str, ArrayLike],
         *,
         states: Sequence[str] | Mapping[str, int | None],
-        params: Mapping[str, float | None] | Sequence[str],
+        params: Mapping[str, Any] | Sequence[str],
         rinit: Callable[..., Any],
         rprocess: Callable[..., Any],
         dmeasure: Callable[..., Any] | None = None,
         rmeasure: Callable[..., Any] | None = None,
+        proposal: Callable[..., Any] | None = None,
+        units: Sequence[str] | None = None,
+        specific: Sequence[str] | str = (),
         times: ArrayLike | None = None,
         t0: Any = None,
         time_unit: str | None = None,
@@ -142,18 +162,26 @@ class Model:
     ) -> None:
         known = tuple(_by_name("known", known))
         named = None if observed is None else tuple(_by_name("observed", observed))
-        table = GivenData(data, times, named, known, dmeasure, rmeasure)
+        self.units = unit_names(units)
+        table = GivenData(
+            with_unit_columns(data, self.units), times, named, known, dmeasure, rmeasure
+        )
         self.doubts: tuple[Doubt, ...] = ()
         self.particles = particle_count(particles)
         state_lengths = {
-            name: None if length is None else whole_number(f"The length of {name!r}", length)
+            name: (len(self.units) or None)
+            if length is None
+            else whole_number(f"The length of {name!r}", length)
             for name, length in _by_name("states", states).items()
         }
         # Sorted, so that the order in which they were written cannot change a seeded result.
-        self._defaults = dict(sorted(_by_name("params", params).items()))
+        defaults = dict(sorted(_by_name("params", params).items()))
         check_covariates(covariates)
-        covariate_names = tuple(sorted(covariates.values)) if covariates else ()
-        _check_names([*table.columns, *state_lengths, *self._defaults, *covariate_names])
+        covariate_lengths = (
+            {x: covariates.lengths[x] for x in sorted(covariates.values)} if covariates else {}
+        )
+        names = [*state_lengths, *defaults, *covariate_lengths]
+        _check_names([*table.columns, *names, *["log_weight"] * (proposal is not None)])
         accumulators = tuple(_by_name("accumulators", accumulators))
         known_names("accumulators", accumulators, state_lengths, ModelError)
         known_names("known", known, table.columns, ModelError)
@@ -164,17 +192,24 @@ class Model:
             states=state_lengths,
             observed={name: length for name, length in lengths.items() if name not in known},
             known={name: length for name, length in lengths.items() if name in known},
-            params=tuple(self._defaults),
-            covariates=covariate_names,
+            params=_entries(defaults, listed(specific), self.units),
+            covariates=covariate_lengths,
             accumulators=accumulators,
+            units=self.units,
+            specific=tuple(listed(specific)),
         )
+        check_lengths("state", state_lengths, self.units)
+        check_lengths("observed variable", self.variables.observed, self.units)
         self._declared = dict(transforms or {})
         try:
+            bare = ParameterSpace(self.variables.param_names)
+            self._defaults = bare.defaults | bare.expand(defaults)
             self.space = ParameterSpace(self._defaults, self._declared)
         except ValueError as error:
             raise ModelError(str(error)) from None
-        rprocess = in_model(rprocess, {*state_lengths, *self._defaults, *covariate_names, "t"})
+        rprocess = in_model(rprocess, {*names, "t"})
         given = {"rinit": rinit, "rprocess": rprocess, "dmeasure": dmeasure, "rmeasure": rmeasure}
+        given["proposal"] = proposal
         self._functions = freeze(
             {name: f for name, f in given.items() if f is not None or SIGNATURES[name].is_required}
         )
@@ -192,7 +227,9 @@ class Model:
         self.layout = Layout(table.roles(), line)
         self._data = checked({name: line.take(y) for name, y in table.columns.items()})
         self._of_time = {name: line.take(x) for name, x in table.of_time.items()}
-        self.covariates = covariates and covariates.on(line)
+        self.covariates = covariates and covariates.on(line, self.units)
+        if self.covariates and self.covariates.lengths != covariate_lengths:
+            raise ModelError("A covariate has columns for other units too. Leave those out.")
         self._stepping = (
             1.0 if dt is None else dt,
             stepping or ("discrete" if dt is None else "euler"),
@@ -216,7 +253,7 @@ class Model:
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        """The states, with a vector ``x`` spelt out as ``x1``, ``x2``, ..."""
+        """The states, with a vector ``x`` spelt out as ``x1``, ``x2``, ..., or ``x[unit]``."""
         return self.variables.spelt_out(self.variables.states)
 
     @property
@@ -250,6 +287,7 @@ class Model:
         Known columns that are left out keep their values.
         """
         variables, columns = self.variables, dict[str, Any](self._data)
+        data = with_unit_columns(data, self.units)
         for name, length in {**variables.observed, **variables.known}.items():
             parts = variables.spelt_out({name: length})
             absent = [part for part in parts if part not in data]
@@ -286,16 +324,23 @@ class Model:
         return other
 
     def program(
-        self, swarm: Sequence[str] = (), resting: Mapping[str, float] | None = None
+        self,
+        swarm: Sequence[str] = (),
+        resting: Mapping[str, float] | None = None,
+        *,
+        by_unit: bool = False,
     ) -> Program:
         """The model's routines, with the parameters in `swarm` differing between particles.
 
-        Given the `resting` values of the others, those take a random walk, as in `mif`.
+        Given the `resting` values of the others, those take a random walk, as in `mif`. If that is
+        `by_unit`, each unit has its own copy of the shared ones.
         """
         shares = [name for group in self.space.simplexes for name in group if name not in swarm]
-        key = (tuple(swarm), resting and tuple(resting[name] for name in shares))
+        key = (tuple(swarm), resting and tuple(resting[name] for name in shares), by_unit)
         if key not in self._programs:
-            walk = self.space.walking_coordinates(swarm, resting) if resting else None
+            walk = (
+                new_walk(self.space, self.variables, swarm, resting, by_unit) if resting else None
+            )
             self._programs[key] = Program(self._functions, self.variables, tuple(swarm), walk)
         return self._programs[key]
 
@@ -341,12 +386,13 @@ class Model:
         return {"observations": np.ascontiguousarray(table), "missing": np.isnan(observed).all(1)}
 
     def __repr__(self) -> str:
-        what, line = ", ".join(self.variables.observed), self.timeline
+        variables, line = self.variables, self.timeline
+        what = ", ".join(variables.observed) + f" in {len(self.units)} units" * bool(self.units)
         if self.dates is not None:
             what += f" from {line.label(0)}, time unit: {line.unit}"
         return (
             f"<Model: {len(self.times)} observations of {what}; "
-            f"states {', '.join(self.variables.states)}; parameters {', '.join(self._defaults)}>"
+            f"states {', '.join(variables.states)}; parameters {', '.join(variables.params)}>"
         )
 
     def __copy__(self) -> Self:
@@ -393,6 +439,26 @@ def _by_name(argument: str, given: Any) -> dict[str, Any]:
     if len(set(names)) < len(names):
         raise ModelError(f"{argument} is {names}, with a name twice. List each once.")
     return dict.fromkeys(names)
+
+
+def _entries(
+    defaults: Mapping[str, Any], specific: list[str], units: Sequence[str]
+) -> dict[str, tuple[str, ...] | None]:
+    """The names of each vector parameter's entries, with None for a number."""
+    if specific and not units:
+        raise ModelError("specific goes with units. Name the units, or leave it out.")
+    known_names("specific", specific, defaults, ModelError)
+    entries: dict[str, tuple[str, ...] | None] = {}
+    for name, value in defaults.items():
+        shape = np.shape(np.array(value, dtype=object))
+        if len(shape) > 1 or shape == (0,) or (isinstance(value, Mapping) and name not in specific):
+            raise ModelError(
+                f"The default of {name} is {value!r}. Give a number or a list of them; for a value "
+                "in each unit, name it in specific."
+            )
+        indices = units if name in specific else range(1, sum(shape) + 1)
+        entries[name] = tuple(f"{name}[{index}]" for index in indices) or None
+    return entries
 
 
 def _check_names(names: list[str]) -> None:

@@ -47,8 +47,13 @@ class Panel:
         self.units = {str(name): model for name, model in units.items()}
         for model in self.units.values():
             check_model(model)
-        self.specific = tuple(listed(specific))
+            if model.units:
+                raise ModelError(
+                    "A panel's models cannot have units. Put all the units in one model."
+                )
         every = dict.fromkeys(name for model in self.units.values() for name in model.params)
+        self._own = ParameterSpace(every)
+        self.specific = tuple(self._own.entries(listed(specific)))
         known_names("specific", self.specific, every, ModelError)
         self.names = {
             unit: {x: f"{x}[{unit}]" if x in self.specific else x for x in model.params}
@@ -73,7 +78,7 @@ class Panel:
                 transform = space.transforms[own]
                 if declared.setdefault(name, transform).name != transform.name:
                     raise ModelError(f"The units transform {name} differently. Make them agree.")
-        order = sorted(defaults, key=lambda name: "[" in name)
+        order = sorted(defaults, key=lambda name: name not in self._own.defaults)
         return ParameterSpace({name: defaults[name] for name in order}, declared)
 
     @property
@@ -113,7 +118,7 @@ class Panel:
     def expand(self, values: Mapping[str, Any] | None) -> dict[str, Any]:
         """`values`, with an entry such as ``rho`` given to each unit that has none of its own."""
         spread: dict[Any, Any] = {}
-        given = as_dict("params", values)
+        given = self._own.expand(as_dict("params", values), has_ranges=True)
         bare = {key: _names_in(key) for key in given if {*self.specific} & {*_names_in(key)}}
         for key, group in bare.items():
             for names in self.names.values():
@@ -143,7 +148,7 @@ class Panel:
         return {u: {x: values[name] for x, name in own.items()} for u, own in self.names.items()}
 
     def __repr__(self) -> str:
-        shared = [name for name in self.params if "[" not in name]
+        shared = [name for name in self.params if name in self._own.defaults]
         return (
             f"<Panel: {len(self.units)} units ({some(list(self.units))}); shared "
             f"{', '.join(shared) or 'none'}; specific {', '.join(self.specific) or 'none'}>"

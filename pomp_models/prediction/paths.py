@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pomp_models.model.model import Model
-from pomp_models.model.program import Lengths
+from pomp_models.model.variables import Lengths
 from sbi_meta.core.checks import known_names, one_level
 from sbi_meta.core.result import Result, Table
 

@@ -68,15 +68,38 @@ class ParticleFilter(Protocol):
         Whether the exponential of the pieces' sum estimates the likelihood without bias.
     is_deterministic
         Whether it draws nothing, so that one particle is enough.
+    remedy
+        What may save it from collapse, other than more particles, in sentences.
     """
 
     precision: int
     is_adjustable: bool
     is_unbiased: bool
     is_deterministic: bool
+    remedy: str
 
     def with_precision(self, particles: int) -> Self:
         """The same simulator with that many particles."""
+
+
+class ApproximateFilter(Protocol):
+    """A filter that tends to another likelihood than the model's as its particles rise.
+
+    It is not `is_unbiased`, but a search takes its noise to be that of an unbiased filter.
+
+    Attributes
+    ----------
+    approximation
+        What that likelihood comes from, in words that follow "it comes from".
+    blocks
+        For a block filter, the units in each block.
+    """
+
+    approximation: str
+    blocks: Sequence[Sequence[str]] | None
+
+    def with_larger_blocks(self, params: Params, rng: np.random.Generator) -> Self:
+        """A closer approximation near `params`, by which a fit judges this one."""
 
 
 class Coupled(Protocol):
@@ -138,6 +161,8 @@ class Abilities:
     precision, has_precision = _offered("precision", None), _has("with_precision")
     is_adjustable, is_unbiased = _offered("is_adjustable", False), _offered("is_unbiased", False)
     is_deterministic = _offered("is_deterministic", False)
+    remedy, approximation = _offered("remedy", ""), _offered("approximation", "")
+    blocks = _offered("blocks", None)
     has_coupling = _has("with_coupling")
     has_iterated_filter, initial_values = _has("in_space"), _offered("initial_values", ())
     units = _offered("units", {})

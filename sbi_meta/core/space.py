@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -56,6 +56,8 @@ class ParameterSpace:
         By name. A share of a simplex, taken alone, has the logit.
     simplexes : tuple of tuples
         The groups of names that sum to one.
+    vectors : dict of tuples
+        The entries of each vector, such as ``b[1]`` and ``b[2]`` for ``b``.
     """
 
     def __init__(
@@ -68,6 +70,10 @@ class ParameterSpace:
             dict(defaults) if isinstance(defaults, Mapping) else dict.fromkeys(defaults)
         )
         self.fixed = tuple(fixed)
+        self.vectors: dict[str, tuple[str, ...]] = {}
+        for name in self.defaults:
+            if (vector := str(name).partition("[")[0]) != name and vector not in self.defaults:
+                self.vectors[vector] = (*self.vectors.get(vector, ()), name)
         if declared is not None and not isinstance(declared, Mapping):
             example = next(iter(self.defaults), "kappa")
             raise ValueError(
@@ -76,7 +82,15 @@ class ParameterSpace:
         self.transforms: dict[str, Transform] = dict.fromkeys(self.defaults, TRANSFORMS["none"])
         self.simplexes: tuple[tuple[str, ...], ...] = ()
         for key, kind in (declared or {}).items():
-            self._declare(tuple(key) if isinstance(key, tuple) else (key,), kind)
+            for group in self._groups(key if isinstance(key, tuple) else (key,)):
+                self._declare(group, kind)
+
+    def _groups(self, names: tuple[str, ...]) -> list[tuple[str, ...]]:
+        """One vector is the group of its entries. Several that match make a group at each index."""
+        entries = [self.vectors.get(name, (name,)) for name in names]
+        if len(names) > 1 and len({*map(len, entries)}) == 1:
+            return list(zip(*entries, strict=True))
+        return [sum(entries, ())]
 
     def _declare(self, group: tuple[str, ...], kind: Any) -> None:
         checks.known_names("transform", group, self.names)
@@ -99,7 +113,7 @@ class ParameterSpace:
             own = cls(dict.fromkeys(mentioned) | dict(offered.defaults), kinds)
         if declared is not None and not isinstance(declared, Mapping):
             return cls(names, declared)  # The constructor then raises an error that explains it.
-        defaults = dict.fromkeys(names) | own.defaults
+        defaults = dict.fromkeys(own.entries(names)) | own.defaults
         kept = {key: kind for key, kind in own.declared.items() if key not in (declared or {})}
         return cls(defaults, kept | dict(declared or {}), own.fixed)
 
@@ -114,12 +128,44 @@ class ParameterSpace:
 
     def with_fixed(self, values: Mapping[str, float]) -> Self:
         """The same space, with `values` in place of those defaults."""
-        checks.known_names("fixed", values, self.names)
+        checks.known_names("fixed", values := self.expand(values), self.names)
         return type(self)(self.defaults | dict(values), self.declared, {*self.fixed, *values})
+
+    def expand(self, values: Mapping[str, Any], *, has_ranges: bool = False) -> dict[str, Any]:
+        """`values`, with each vector spelt out. An entry that is given by its own name stands.
+
+        A vector takes one value for all its entries, a list in their order, or a dict by index.
+        If `has_ranges`, a tuple is one value: a range.
+        """
+        spread: dict[str, Any] = {}
+        for name, value in values.items():
+            if (entries := self.vectors.get(name)) is None:
+                continue
+            if hasattr(value, "keys") and list(value.keys()) != list(range(len(entries))):
+                own = {f"{name}[{index}]": x for index, x in dict(value).items()}
+                checks.known_names(name, own, entries)
+                spread |= own
+            elif isinstance(value, Mapping):
+                raise ValueError(f"{name} counts from 0. Its entries are {checks.some(entries)}.")
+            elif not isinstance(value, Sized) or isinstance(value, (str, tuple)[: 1 + has_ranges]):
+                spread |= dict.fromkeys(entries, value)
+            elif len(value) == len(entries):
+                spread |= dict(zip(entries, value, strict=True))  # type: ignore[call-overload]
+            else:
+                raise ValueError(
+                    f"{name} has {len(value)} values. Give one, or one for each of "
+                    f"{checks.some(entries)}."
+                )
+        return spread | {name: x for name, x in values.items() if name not in self.vectors}
+
+    def entries(self, names: Iterable[str]) -> list[str]:
+        """`names`, with each vector spelt out."""
+        return [entry for name in names for entry in self.vectors.get(name, (name,))]
 
     def resolve(self, params: Mapping[str, float] | None) -> dict[str, float]:
         """Every parameter's checked value, in the order of `names`."""
         given = as_dict("params", params)
+        given = self.expand(given) if self.vectors else given
         values = self.defaults | given
         unknown = [name for name in given if name not in self.defaults]
         absent = [name for name, value in values.items() if value is None]

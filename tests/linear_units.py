@@ -1,0 +1,92 @@
+"""Linear Gaussian models of coupled units, with their exact likelihoods."""
+
+import numpy as np
+from scipy import linalg
+
+import pomp_models as pm
+
+
+def kalman(y, transition, noise, error, blocks=None):
+    """The pieces and filtered means of x' = transition x + N(0, noise), y = x + N(0, error^2).
+
+    x starts at 0. Given `blocks` as a 0-1 matrix, it is the block filter with unlimited particles.
+    """
+    mean, spread = np.zeros(y.shape[1]), np.zeros((y.shape[1],) * 2)
+    pieces, means = [], []
+    for row in y:
+        mean, spread = transition @ mean, transition @ spread @ transition.T + noise
+        spread = spread if blocks is None else spread * blocks
+        seen = ~np.isnan(row)
+        total = spread[np.ix_(seen, seen)] + error**2 * np.eye(seen.sum())
+        residual = row[seen] - mean[seen]
+        solved = np.linalg.solve(total, np.column_stack([residual, spread[seen]]))
+        pieces.append(-0.5 * (residual @ solved[:, 0] + np.linalg.slogdet(2 * np.pi * total)[1]))
+        mean, spread = mean + solved[:, 1:].T @ residual, spread - spread[:, seen] @ solved[:, 1:]
+        means.append(mean)
+    return np.array(pieces), np.array(means)
+
+
+def in_blocks(units, size):
+    block = np.arange(units) // size
+    return block[:, None] == block
+
+
+def _model(y, params, transforms, rprocess, **options):
+    units = y.shape[1]
+    return pm.Model(
+        {"y": y},
+        units=[f"u{k}" for k in range(units)],
+        states=["x"],
+        params=params,
+        transforms=transforms,
+        rinit=lambda: np.zeros(units),
+        rprocess=rprocess,
+        dmeasure=lambda y, x, tau: pm.normal_logpdf(y, x, tau),
+        rmeasure=lambda x, tau, rng: rng.normal(x, tau),
+        **options,
+    )
+
+
+def ring(y, **options):
+    """Each unit drifts towards the mean of its two neighbours."""
+
+    def rprocess(x, a, c, sigma, rng):
+        return rng.normal(a * x + c * (np.roll(x, 1) + np.roll(x, -1)) / 2, sigma)
+
+    params = {"a": 0.6, "c": 0.2, "sigma": 1.0, "tau": 1.0}
+    return _model(y, params, {"sigma": "log", "tau": "log"}, rprocess, **options)
+
+
+def ring_matrices(units, a=0.6, c=0.2, sigma=1.0, tau=1.0):
+    eye = np.eye(units)
+    return a * eye + c * (np.roll(eye, 1, 0) + np.roll(eye, -1, 0)) / 2, sigma**2 * eye, tau
+
+
+def _distances(units):
+    return linalg.circulant(np.minimum(np.arange(units), units - np.arange(units)))
+
+
+def brownian(y, **options):
+    """Random walks on a circle, which share more of their noise the nearer they are."""
+    distances = _distances(y.shape[1])
+
+    def rprocess(x, rho, sigma, rng):
+        return x + sigma * (rho**distances @ rng.standard_normal(len(x)))
+
+    params = {"rho": 0.4, "sigma": 1.0, "tau": 1.0}
+    return _model(y, params, {"rho": "logit", "sigma": "log", "tau": "log"}, rprocess, **options)
+
+
+def brownian_matrices(units, rho=0.4, sigma=1.0, tau=1.0):
+    root = sigma * rho ** _distances(units)
+    return np.eye(units), root @ root.T, tau
+
+
+def simulated(matrices, times, seed):
+    """Data that owe nothing to the code under test."""
+    (transition, noise, error), rng = matrices, np.random.default_rng(seed)
+    x, rows, root = np.zeros(len(noise)), [], np.linalg.cholesky(noise)
+    for _ in range(times):
+        x = transition @ x + root @ rng.standard_normal(len(x))
+        rows.append(rng.normal(x, error))
+    return np.array(rows)
