@@ -6,47 +6,20 @@ Each takes some minutes on one core. Run k of a cell draws from the seed (S, k),
 study goes on where it stopped. A figure after +- is one Monte Carlo standard error.
 """
 
-import argparse
-import json
 import time
-import warnings
 from collections import Counter
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
 from scipy import stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
-from timing import hardware, heading, row
+from studies import args, chosen, main, repeats, share
+from timing import heading, row
 
 import pomp_models as pm
 import sbi_meta as sbi
 from pomp_models.engine.engine import Engine
-
-
-def repeats(cell, usual, run):
-    """The fields of what `run(rng)` returns, each as an array with a row for each run."""
-    path = args.log and args.log / f"{args.study} {cell} {args.seed}.jsonl"
-    done = [*map(json.loads, path.read_text().splitlines())] if path and path.exists() else []
-    count = args.runs or usual
-    for k in range(len(done), count):
-        found = run(np.random.default_rng([args.seed, k]))
-        done.append({name: np.asarray(x).tolist() for name, x in found.items()})
-        if path:
-            with path.open("a") as file:
-                print(json.dumps(done[-1]), file=file)
-    return {name: np.array([x[name] for x in done[:count]]) for name in done[0]}
-
-
-def chosen(cells):
-    return [(name, x) for name, x in cells.items() if str(name) in (args.cells or [str(name)])]
-
-
-def share(hits):
-    """Of the runs' own shares, since those within a run are not independent."""
-    hits = np.reshape(hits, (len(hits), -1)).mean(axis=1)
-    return f"{100 * hits.mean():.1f}% +- {100 * stats.sem(hits):.1f}"
 
 
 def smoothing():
@@ -338,16 +311,4 @@ def panel():
 
 
 if __name__ == "__main__":
-    studies = {f.__name__: f for f in (smoothing, forecasts, checks, ricker, panel)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=studies)
-    parser.add_argument("--cells", nargs="+", help="by default, all")
-    parser.add_argument("--runs", type=int)
-    parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--log", type=Path, help="a folder that keeps each finished run")
-    args = parser.parse_args()
-    if args.log:
-        args.log.mkdir(parents=True, exist_ok=True)
-    warnings.simplefilter("ignore", sbi.doubts.Doubt)
-    print(hardware())
-    studies[args.study]()
+    main(__doc__, smoothing, forecasts, checks, ricker, panel)

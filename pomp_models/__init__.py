@@ -25,10 +25,12 @@ from pomp_models.errors import (
     DataWarning,
     FewPathsWarning,
     FilterFailureWarning,
+    ImportanceWeightsWarning,
     LogDensityWarning,
     ModelCheckWarning,
     ModelError,
     NoisyFilterWarning,
+    PriorConflictWarning,
     SlowModelWarning,
     StuckChainWarning,
 )
@@ -38,6 +40,8 @@ from pomp_models.filters.logmeanexp import logmeanexp
 from pomp_models.filters.pfilter import FilterResult, PanelFilterResult, pfilter
 from pomp_models.fitting.mif import MifResult, mif
 from pomp_models.fitting.pmcmc import PmcmcResult, pmcmc
+from pomp_models.fitting.posterior import PosteriorResult, posterior
+from pomp_models.fitting.read_posterior import read_posterior
 from pomp_models.model import schedule
 from pomp_models.model.covariates import Covariates
 from pomp_models.model.model import Model
@@ -68,6 +72,7 @@ __all__ = [
     "FilterFailureWarning",
     "FilterResult",
     "ForecastResult",
+    "ImportanceWeightsWarning",
     "KalmanResult",
     "LogDensityWarning",
     "MifResult",
@@ -78,6 +83,8 @@ __all__ = [
     "Panel",
     "PanelFilterResult",
     "PmcmcResult",
+    "PosteriorResult",
+    "PriorConflictWarning",
     "SlowModelWarning",
     "SmoothResult",
     "StuckChainWarning",
@@ -114,7 +121,9 @@ __all__ = [
     "pfilter",
     "pmcmc",
     "poisson_logpmf",
+    "posterior",
     "probes",
+    "read_posterior",
     "runge_kutta",
     "simulate",
     "smooth",

@@ -31,6 +31,18 @@ class StuckChainWarning(Doubt):
     kind = "stuck_chain"
 
 
+class ImportanceWeightsWarning(Doubt):
+    """A few draws carry most of the weight, so they may not describe the posterior."""
+
+    kind = "importance_weights"
+
+
+class PriorConflictWarning(Doubt):
+    """The prior holds the posterior where the likelihood is far below its maximum."""
+
+    kind = "prior_conflict"
+
+
 class DataWarning(Doubt):
     """The data were rearranged, or do not look like what the model describes."""
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sbi_meta.core.result import Result
+from sbi_meta.core.space import ParameterSpace
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -16,6 +17,12 @@ class Estimated(Result):
         raise NotImplementedError
 
 
+def fixed_values(simulator: Any) -> dict[str, float]:
+    """Those that it was given in place of its model's defaults."""
+    space = ParameterSpace.of(simulator, ())
+    return {name: space.defaults[name] for name in space.fixed}
+
+
 def least_particles(model: Any, params: Any) -> int:
     """The model's own number of particles, or more if `params` is a fit that used more."""
     if isinstance(params, Estimated):
@@ -26,7 +33,7 @@ def least_particles(model: Any, params: Any) -> int:
 
 
 def estimate_of(params: Any) -> Any:
-    """Every parameter's value in a fit from `infer`, `mif` or `pmcmc`; else `params` itself."""
+    """Every parameter's value in a fit from `infer`, `mif` or a sampler; else `params` itself."""
     if not isinstance(params, Result):
         return params
     if isinstance(params, Estimated):
@@ -34,6 +41,6 @@ def estimate_of(params: Any) -> Any:
     if not hasattr(params, "approximation"):
         raise TypeError(
             f"params is a {type(params).__name__}, which does not know the values that were held "
-            "fixed. Give a dict of values, or a fit from infer, mif or pmcmc."
+            "fixed. Give a dict of values, or a fit from infer, mif, posterior or pmcmc."
         )
     return params.params  # type: ignore[attr-defined]

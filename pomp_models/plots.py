@@ -8,9 +8,10 @@ from matplotlib import pyplot
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from sbi_meta.core.axes import given_axes, legend
+from sbi_meta.core.axes import given_axes, legend, triangle
 
 _STYLES = (("#123c69", "-"), ("#d9822b", "--"), ("0.45", ":"), ("#6fb1d9", "-."))
+_DOTS = 2000
 
 
 def against(x: np.ndarray, label: str, series: Mapping[str, np.ndarray], ax: Any = None) -> Figure:
@@ -58,6 +59,30 @@ def bands(
         axes.axhline(0, color="0.45", lw=0.6)
     panels[0].set_title(title, fontsize="medium")
     legend(figure, ax, columns=5)
+    return figure
+
+
+def pairs(draws: Mapping[str, np.ndarray], priors: Mapping[str, np.ndarray], ax: Any) -> Figure:
+    """Histograms, with any prior's values and densities, and beneath them each pair."""
+    (figure, cells), names, colour = triangle(len(draws), ax), list(draws), _STYLES[0][0]
+    spans = {name: np.quantile(x, [0.002, 0.998]) for name, x in draws.items()}
+    limits = {name: span + np.ptp(span) * np.array([-0.06, 0.06]) for name, span in spans.items()}
+    for (row, column), axes in cells.items():
+        x, y = names[column], names[row]
+        if row == column:
+            style = {"density": True, "color": colour, "alpha": 0.55, "label": "posterior"}
+            top = axes.hist(draws[x], 25, range=spans[x], **style)[0].max()
+            if x in priors:
+                axes.plot(*priors[x], "--", color=_STYLES[1][0], label="prior")
+            axes.set(ylabel="density", ylim=(0, min(1.05 * axes.dataLim.y1, 1.5 * top)))
+        else:
+            axes.plot(draws[x][:_DOTS], draws[y][:_DOTS], ".", color=colour, ms=2, alpha=0.3)
+            axes.set_ylabel(y, parse_math=False)
+            axes.set_ylim(limits[y])
+        axes.set_xlabel(x, parse_math=False)
+        axes.set_xlim(limits[x])
+        axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
+    legend(figure, None if ax is None else list(cells.values()))
     return figure
 
 

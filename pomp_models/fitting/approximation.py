@@ -28,6 +28,7 @@ _PAST_END = 2.0
 _INSET = 0.05  # Of an interval's prior mass, left off at each end to keep the proposal off a bound.
 _NUGGET = 1e-10  # Gives a width to a profile point whose coordinate lies on a bound.
 _ON_PROFILES = 2.0  # Their weight, where the first part has 1
+_WITH_PRIOR = 0.25
 _PEAK_DROP = 10.0  # A lower peak has too little mass to matter.
 
 
@@ -60,6 +61,15 @@ class Approximation:
             parts.append(Mixture(masses, points, roots))
             shares.append(_ON_PROFILES)
         self.proposal = blend(parts, shares)
+
+    def proposal_with(self, means: np.ndarray, sds: np.ndarray) -> Mixture:
+        """The proposal with one more part: its first, times a normal prior."""
+        centre, root = self.proposal.centres[0], self.proposal.roots[0]
+        scaled = root / sds[:, None]
+        covariance = np.linalg.inv(np.eye(len(centre)) + scaled.T @ scaled)
+        shift = root @ covariance @ scaled.T @ ((means - centre) / sds)
+        both = one_part(centre + shift, root @ root_of(covariance))
+        return blend([self.proposal, both], [1 - _WITH_PRIOR, _WITH_PRIOR])
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
         """Up to a constant."""

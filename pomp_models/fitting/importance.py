@@ -11,9 +11,9 @@ Marin, Mira and Robert, 2012). While those weights are too uneven, they are rais
 ones, each weighted by its own proposal, which was fixed before they were drawn.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from pomp_models.fitting.mixture import Mixture
 from sbi_meta.core.space import Coordinates
 from sbi_meta.running.runner import Runner, describe_error
 
+LogPrior = Callable[[np.ndarray], np.ndarray]
+"""At rows of coordinates, with their Jacobian."""
+
 HEAVY_TAIL = 0.7
 _LEAST_SIZE = 100  # Effective draws to fit a proposal with
 _ROUND = 3  # Times that many draws
@@ -31,7 +34,7 @@ _MOST_EMPTY, _MOST_ROUNDS = 8, 100
 _PAIRS = 16  # Of simulations, to measure the noise
 # The variance of a log-likelihood. Near 1 the work is least, but the weights have a longer tail.
 _WANTED_NOISE, _TOLERABLE_NOISE, _COLLAPSED = 0.5, 0.8, 8.0
-_MOST_MULTIPLE, _FEW_PARTICLES = 32, 100
+_MOST_MULTIPLE, _FEW_PARTICLES = 64, 100
 
 
 class Round(NamedTuple):
@@ -54,7 +57,7 @@ class Draws(NamedTuple):
 
 @dataclass
 class Sampler:
-    """`log_prior` takes rows of `coordinates`, and includes their Jacobian.
+    """Draws points in `coordinates`, at first from `start`.
 
     Attributes
     ----------
@@ -66,7 +69,6 @@ class Sampler:
 
     runner: Runner
     coordinates: Coordinates
-    log_prior: Callable[[np.ndarray], np.ndarray]
     start: Mixture
     estimate: np.ndarray
     rounds: list[Round] = field(default_factory=list)
@@ -77,7 +79,7 @@ class Sampler:
     def least_size(self) -> int:
         return max(_LEAST_SIZE, 2 * mixture.terms(self.coordinates.dim))
 
-    def run(self, size: float, budget: int) -> None:
+    def run(self, log_prior: LogPrior, size: float, budget: int) -> None:
         """Draw until the effective `size` is reached, or `budget` more simulations are spent."""
         limit = self.runner.count + budget
         with self.runner:
@@ -86,7 +88,7 @@ class Sampler:
             for _ in range(_MOST_ROUNDS):
                 if not (count := self._draws_needed(size)):
                     break
-                self._add_round(count, limit)
+                self._add_round(log_prior, count, limit)
                 if self.runner.count >= limit:
                     break
         if not self.has_draws:
@@ -117,14 +119,14 @@ class Sampler:
             return int(np.clip(1.1 * short * len(found), usual / 3, max(usual, len(found))))
         return usual if weights.tail_shape(found) > HEAVY_TAIL else 0
 
-    def _add_round(self, count: int, limit: int) -> None:
+    def _add_round(self, prior: LogPrior, count: int, limit: int) -> None:
         rng = self.runner.generator(1 + len(self.rounds))
         proposal, is_warmup = self._next_proposal(rng)
         if not is_warmup and self.rounds[-1].is_warmup:  # The noise here may not be the fit's.
             self._choose_particles(self._some_draws(rng))
         points = proposal.draw(max(min(count, limit - self.runner.count), 2), rng)
         with np.errstate(all="ignore"):
-            log_prior = self.log_prior(points)
+            log_prior = prior(points)
         loglik, is_possible = np.full(len(points), -np.inf), log_prior > -np.inf
         if is_possible.any():
             loglik[is_possible] = self.simulate(points[is_possible])
@@ -178,10 +180,32 @@ class Sampler:
                 return float(np.logaddexp.reduce(totals) - np.log(len(totals)))
             self.particles = min(int(np.ceil(used * noise / _WANTED_NOISE)), most)
 
+    @property
+    def first_error(self) -> str:
+        """A sentence, or nothing."""
+        errors = self.runner.errors
+        return f" The first error was {describe_error(errors[min(errors)])}" if errors else ""
+
     def _nothing_worked(self) -> ModelError:
-        errors = [describe_error(x) for x in self.runner.errors.values()]
         return ModelError(
-            "At every draw about the fit, the prior was zero or the filter failed"
-            + (f" (first with {errors[0]})" if errors else "")
-            + ". Check that the fit is this model's, and that the prior allows values near it."
+            "At every draw about the fit, the prior was zero or the filter failed. Check that the "
+            f"fit is this model's, and that the prior allows values near it.{self.first_error}"
         )
+
+    def state(self) -> dict[str, Any]:
+        """What `restored` needs, as plain data."""
+        return vars(self) | {
+            "runner": self.runner.state(),
+            "coordinates": self.coordinates.to_json(),
+        }
+
+    @classmethod
+    def restored(cls, state: Mapping[str, Any]) -> Self:
+        """Its runner has a stand-in for the simulator."""
+        typed = {
+            "runner": Runner.restored(NotImplementedError, state["runner"]),
+            "coordinates": Coordinates.from_json(state["coordinates"]),
+            "start": Mixture(*state["start"]),
+            "rounds": [Round(Mixture(*first), *rest) for first, *rest in state["rounds"]],
+        }
+        return cls(**{**state, **typed})

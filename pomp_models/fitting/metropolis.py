@@ -36,12 +36,22 @@ class Chain:
     """The random walk's steps are ``root @ z``, for a standard normal vector z."""
 
     def __init__(
-        self, target: LogDensity, start: np.ndarray, root: np.ndarray, rng: np.random.Generator
+        self,
+        target: LogDensity,
+        position: np.ndarray,
+        root: np.ndarray,
+        rng: np.random.Generator,
+        value: float | None = None,
+        centre: np.ndarray | None = None,
     ) -> None:
         self.target, self.root, self.rng = target, root.copy(), rng
-        self.centre: np.ndarray | None = None  # Of the t distribution
+        self.centre = centre  # Of the t distribution
         self.evaluations = 0  # After that of the start
-        self.position, self.value = start, target(start)
+        self.position, self.value = position, target(position) if value is None else value
+
+    def state(self) -> dict[str, Any]:
+        """The arguments with which another chain would go on from here."""
+        return {name: getattr(self, name) for name in ("position", "root", "value", "centre")}
 
     def _evaluate(self, position: np.ndarray) -> float:
         self.evaluations += 1

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 
-_MOST_PARTS, _EM_STEPS = 16, 30
+_MOST_PARTS, _EM_STEPS = 16, 15
 _DRAWS_A_TERM = 3  # Effective draws for each number that a mixture is fitted with
 _WHOLE = 0.1  # The share of a fitted mixture that is one part, spanning all the draws
 _NUGGET = 1e-10  # Keeps a covariance invertible.
@@ -36,8 +36,9 @@ class Mixture(NamedTuple):
     def _by_part(self, points: np.ndarray) -> np.ndarray:
         """The log of each part's weight times its density, a row a part."""
         df, dim = self._degrees, points.shape[1]
-        parts = zip(self.centres, np.linalg.inv(self.roots), strict=True)
-        squares = np.array([(((points - c) @ inverse.T) ** 2).sum(axis=1) for c, inverse in parts])
+        columns = np.ascontiguousarray(points.T)
+        parts = zip(self.centres[:, :, None], np.linalg.inv(self.roots), strict=True)
+        squares = np.array([((inverse @ (columns - c)) ** 2).sum(axis=0) for c, inverse in parts])
         constant = gammaln((df + dim) / 2) - gammaln(df / 2) - dim / 2 * np.log(df * np.pi)
         with np.errstate(divide="ignore"):
             heights = np.log(self.weights) - np.linalg.slogdet(self.roots)[1] + constant
@@ -87,6 +88,9 @@ def fitted(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) ->
 def _from_shares(points: np.ndarray, shares: np.ndarray) -> Mixture:
     """One part for each row of weights."""
     masses = shares.sum(axis=1)
-    centres, dim = shares @ points / masses[:, None], points.shape[1]
-    covariances = [np.cov(points.T, aweights=row).reshape(dim, dim) for row in shares]
-    return Mixture(masses / masses.sum(), centres, root_of(np.array(covariances)))
+    shares = shares / masses[:, None]
+    centres = shares @ points
+    offsets = np.ascontiguousarray(points.T) - centres[:, :, None]
+    covariances = (offsets * shares[:, None]) @ offsets.transpose(0, 2, 1)
+    covariances /= 1 - (shares**2).sum(axis=1)[:, None, None]
+    return Mixture(masses / masses.sum(), centres, root_of(covariances))

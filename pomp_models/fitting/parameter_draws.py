@@ -61,8 +61,8 @@ def draws_from(
             raise ValueError(reason)
         simulator, near = simulator_for(model, fit, particles), Approximation(fit)
         runner = Runner(simulator, identity={}, total=0, rng=rng, tolerant=True, **running)
-        sampler = Sampler(runner, near.coordinates, near.log_prior, near.proposal, near.estimate)
-        sampler.run(max(count, 2 * FEW), _BUDGET)
+        sampler = Sampler(runner, near.coordinates, near.proposal, near.estimate)
+        sampler.run(near.log_prior, max(count, 2 * FEW), _BUDGET)
         points, log_weights, _ = sampler.draws()
         fixed, columns = simulator.fixed, near.coordinates.to_natural(points)
         # Bands from a few draws would be far too narrow, so flatter weights are the lesser evil.

@@ -6,24 +6,21 @@ likelihood, and L is the one with which z was accepted. If those estimates are u
 stationary law is the exact posterior.
 """
 
-import functools
-import threading
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pomp_models.engine.threads import thread_count
 from pomp_models.errors import StuckChainWarning
-from pomp_models.estimates import Estimated
+from pomp_models.estimates import Estimated, fixed_values
 from pomp_models.filters.loglik_simulator import loglik_simulator
-from pomp_models.fitting import convergence
-from pomp_models.fitting.metropolis import Chain
+from pomp_models.fitting import convergence, stored
+from pomp_models.fitting.chains import ChainsRun, Target
+from pomp_models.fitting.priors import Prior, check_prior
 from pomp_models.model.model import Model
 from pomp_models.model.panel import Panel
-from pomp_models.progress import progress_bar
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import (
     Seed,
@@ -33,18 +30,17 @@ from sbi_meta.core.checks import (
     named_values,
     some,
     whole_number,
-    with_suggestions,
 )
 from sbi_meta.core.doubts import warn
 from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.result import Table
 from sbi_meta.core.space import Declared, ParameterSpace, as_dict
+from sbi_meta.running.checkpoint import header_of
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-Prior = Mapping[str, Any] | Callable[[Mapping[str, float]], float]
 _LEAST_ACCEPTANCE = 0.02  # A tenth of what well-sized steps give
 _MOST_RHAT, _LEAST_ESS = 1.05, 100
 _FIRST_STEP = 0.1
@@ -74,6 +70,28 @@ class PmcmcResult(Estimated):
     fixed: dict[str, float] = field(default_factory=dict)
     rhat: dict[str, float] = field(default_factory=dict)
     ess: dict[str, float] = field(default_factory=dict)
+    _run: ChainsRun = field(kw_only=True)
+
+    def extend(
+        self,
+        draws: int = 1000,
+        *,
+        simulator: Any = None,
+        prior: Prior | None = None,
+        **running: Any,
+    ) -> "PmcmcResult":
+        """Add that many draws to each chain. The result is that of one unbroken run.
+
+        Chains that `read_posterior` gave need their `simulator` and `prior` again. `workers`,
+        `checkpoint` and `progress` are as for `pmcmc`.
+        """
+        known_names("The call", running, ("workers", "checkpoint", "progress"))
+        total = self.loglik.shape[1] + whole_number("draws", draws)
+        return _continued(self._run.with_functions(simulator, prior), total, **running)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the chains to an ``.npz`` file, which `read_posterior` opens."""
+        stored.save(self, self._run, path)
 
     @property
     def acceptance_rate(self) -> np.ndarray:
@@ -139,145 +157,68 @@ class PmcmcResult(Estimated):
         return against(np.arange(self.loglik.shape[1]), "draw", series, ax)
 
 
-class _Posterior:
-    """The target on the estimation scale, Jacobian included."""
-
-    def __init__(
-        self,
-        simulator: Any,
-        prior: Prior,
-        start: Mapping[str, float],
-        given: Declared,
-        held: set[str],
-    ) -> None:
-        self.simulator, self.prior, self.names = simulator, prior, sorted(set(start) - held)
-        self.held = {name: float(start[name]) for name in sorted(held)}
-        self.space = ParameterSpace.of(simulator, start, given)
-        self.fixed = {k: x for k, x in self.space.defaults.items() if x is not None} | dict(start)
-        self.coordinates = self.space.walking_coordinates(self.names, self.fixed)
-        # A simplex has one free coordinate fewer than members: hold one on the estimation scale.
-        groups = [[x for x in group if x in self.names] for group in self.space.simplexes]
-        self.moves = np.array([all(x not in group[-1:] for group in groups) for x in self.names])
-        self.space.check_walk(self.names)
-        if not self.names:
-            raise ValueError("Nothing can move, as proposal_sd holds every parameter. Free one.")
-        if not callable(prior) and not {*self.names} <= set(prior) <= set(start):
+def _target(
+    simulator: Any,
+    prior: Prior,
+    starts: Sequence[dict[str, float]],
+    given: Declared,
+    held: set[str],
+) -> Target:
+    start, names = starts[0], sorted(set(starts[0]) - held)
+    space = ParameterSpace.of(simulator, start, given)
+    rest = {name: x for name, x in space.defaults.items() if x is not None} | start
+    coordinates = space.walking_coordinates(names, rest)
+    # A simplex has one free coordinate fewer than members: hold one on the estimation scale.
+    groups = [[x for x in group if x in names] for group in space.simplexes]
+    moves = np.array([all(x not in group[-1:] for group in groups) for x in names])
+    space.check_walk(names)
+    if not names:
+        raise ValueError("Nothing can move, as proposal_sd holds every parameter. Free one.")
+    check_prior(prior, names, start, "start")
+    target = Target(
+        simulator, prior, coordinates, {x: float(start[x]) for x in sorted(held)}, moves
+    )
+    for point in starts:
+        space.check(rest | point, interior=names)
+        if target.log_prior(coordinates.to_estimation(point))[0] == -np.inf:
             raise ValueError(
-                f"prior is for {with_suggestions(prior, start)}, and start for {', '.join(start)}. "
-                "Give a distribution for each parameter in start."
+                f"The prior is zero at the start, {named_values(point)}. Start elsewhere."
             )
-        for name in () if callable(prior) else self.names:
-            _check_continuous(name, prior[name])  # type: ignore[index]
-
-    def natural(self, position: np.ndarray) -> dict[str, float]:
-        return {name: float(x) for name, x in self.coordinates.to_natural(position).items()}
-
-    def log_prior(self, position: np.ndarray) -> float:
-        """On the estimation scale."""
-        return self._prior_and_params(position)[0]
-
-    def _prior_and_params(self, position: np.ndarray) -> tuple[float, dict[str, float]]:
-        with np.errstate(divide="ignore", over="ignore"):
-            params = self.natural(position)
-            jacobian = self.coordinates.log_jacobian(params)
-        if not np.isfinite(jacobian):
-            return -np.inf, params
-        params |= self.held
-        if callable(self.prior):
-            prior = float(self.prior(params))
-        else:
-            prior = sum(float(self.prior[name].logpdf(params[name])) for name in self.names)
-        return _checked("prior", prior, params) + jacobian, params
-
-    def evaluate(self, position: np.ndarray, rng: np.random.Generator) -> float:
-        """The log prior plus a fresh estimate of the log-likelihood."""
-        prior, params = self._prior_and_params(position)
-        if prior == -np.inf:
-            return prior
-        return prior + _checked("simulator", float(np.sum(self.simulator(params, rng))), params)
+    return target
 
 
-def _checked(what: str, value: float, params: Mapping[str, float]) -> float:
-    if not value < np.inf:
-        raise ValueError(
-            f"The {what} gave {value} at {named_values(params)}. It must be finite or -inf."
-        )
-    return value
+def _continued(run: ChainsRun, draws: int, **running: Any) -> PmcmcResult:
+    with stopping.keeping(lambda: _result(run) if any(run.progress) else None):
+        run.advance(draws, **running)
+    result = _result(run)
+    warn(result.doubts)
+    return result
 
 
-def _check_continuous(name: str, prior: Any) -> None:
-    is_discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(prior).__mro__)
-    if is_discrete or not hasattr(prior, "logpdf"):
-        what = "discrete" if hasattr(prior, "logpmf") else repr(prior)
-        raise ValueError(
-            f"The prior of {name} is {what}, but the chain moves continuously. Give a continuous "
-            "SciPy distribution; for a whole number, round the parameter in the model."
-        )
-
-
-def _chain(
-    posterior: _Posterior,
-    root: np.ndarray,
-    steps: tuple[int, int],
-    adapt: bool,
-    progress: bool | None,
-    start: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """One row a kept draw: the parameters, the log-likelihood, and whether it was accepted."""
-    warmup, draws = steps
-    if posterior.log_prior(start) == -np.inf:
-        raise ValueError(
-            "The prior is zero at the start, "
-            f"{named_values(posterior.natural(start))}. Start elsewhere."
-        )
-    ticks = iter(progress_bar(range(1 + warmup + draws), progress))
-
-    def whole(moving: np.ndarray) -> np.ndarray:
-        position = start.copy()
-        position[posterior.moves] = moving
-        return position
-
-    def target(moving: np.ndarray) -> float:
-        stopping.check()
-        next(ticks, None)
-        return posterior.evaluate(whole(moving), rng)
-
-    chain = Chain(target, start[posterior.moves], root, rng)
-    if adapt:
-        chain.adapt(warmup)
-    while chain.evaluations < warmup:
-        chain.step()
-    kept = np.empty((draws, len(start) + 2))
-    for k in range(draws):
-        if (accepted := chain.step()[2]) or k == 0:
-            position = whole(chain.position)
-            loglik = chain.value - posterior.log_prior(position)
-            row = [*posterior.natural(position).values(), loglik]
-        kept[k] = [*row, accepted]
-    next(ticks, None)  # Closes the bar
-    return kept
-
-
-def _run_chains(
-    run: Callable[..., np.ndarray],
-    positions: Sequence[np.ndarray],
-    streams: Sequence[np.random.Generator],
-    threads: int,
-) -> list[np.ndarray]:
-    if threads == 1:
-        return list(map(run, positions, streams))
-    cancelled = threading.Event()
-
-    def run_until_cancelled(position: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        with stopping.watching(cancelled):
-            return run(position, rng)
-
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            return list(pool.map(run_until_cancelled, positions, streams))
-        finally:
-            cancelled.set()
+def _result(run: ChainsRun) -> PmcmcResult:
+    """Of the chains that have any draws, as far as they have all got."""
+    target, names, own = run.target, run.target.coordinates.names, Abilities(run.target.simulator)
+    begun = {k: x for k, x in enumerate(run.progress) if x}
+    draws = min(x.draws for x in begun.values())
+    kept = np.array([np.vstack(x.blocks)[:draws] for x in begun.values()])
+    samples = {name: kept[..., k].copy() for k, name in enumerate(names)}
+    samples |= {name: np.full(kept.shape[:2], value) for name, value in target.held.items()}
+    loglik, accepted = kept[..., -2].copy(), kept[..., -1] == 1
+    rhat = {name: convergence.rhat(x) for name, x in samples.items()}
+    ess = {name: convergence.bulk_ess(x) for name, x in samples.items()}
+    starts = [target.natural(run.starts[k]) | target.held for k in begun]
+    stuck = _doubts(loglik, accepted, starts, {name: (rhat[name], ess[name]) for name in names})
+    return PmcmcResult(
+        samples,
+        loglik,
+        accepted,
+        fixed_values(target.simulator),
+        rhat,
+        ess,
+        doubts=(*own.doubts, *stuck),
+        _particles=own.precision,
+        _run=run,
+    )
 
 
 def _doubts(
@@ -315,19 +256,19 @@ def _doubts(
     return (StuckChainWarning(message),)
 
 
-def _proposal_root(posterior: _Posterior, sd: Mapping[str, float] | None, cov: Any) -> np.ndarray:
-    names = posterior.names
+def _proposal_root(target: Target, sd: Mapping[str, float] | None, cov: Any) -> np.ndarray:
+    names = list(target.coordinates.names)
     if cov is None:
         given = as_dict("proposal_sd", sd)
         sizes = np.array([given.get(name, _FIRST_STEP) for name in names], dtype=float)
-        return np.diag(sizes[posterior.moves])
+        return np.diag(sizes[target.moves])
     if sd is not None or not hasattr(cov, "loc") or {*cov.index} != {*names}:
         raise ValueError(
             f"Give proposal_sd, or proposal_cov as a DataFrame whose rows and columns are {names}."
         )
     try:
         matrix = np.array(cov.loc[names, names], dtype=float)
-        return np.linalg.cholesky(matrix[np.ix_(posterior.moves, posterior.moves)])
+        return np.linalg.cholesky(matrix[np.ix_(target.moves, target.moves)])
     except np.linalg.LinAlgError:
         raise ValueError(
             "proposal_cov is not positive definite. Give a covariance matrix."
@@ -348,12 +289,14 @@ def pmcmc(
     transform: Declared | None = None,
     rng: Seed = None,
     workers: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> PmcmcResult:
     """Sample a posterior by a random walk, with a noisy likelihood in place of the true one.
 
     The chain is exact if the exponential of the summed pieces is unbiased for the likelihood, as
     a particle filter's is. It mixes well when their sum has a standard deviation of about 1.
+    Ctrl-C leaves the chains so far in the exception's ``fit``, once one is past its warm-up.
 
     Parameters
     ----------
@@ -378,6 +321,8 @@ def pmcmc(
         As for `Model`. The default is the simulator's own.
     workers
         Threads for the chains of a compiled model; by default, every core.
+    checkpoint
+        A file that keeps each simulation. The same call resumes from it, even with more `draws`.
 
     Returns
     -------
@@ -413,37 +358,11 @@ def pmcmc(
             f"proposal_sd holds {', '.join(differing)} fixed, but the starts give different "
             "values. Give every chain the same."
         )
-    posterior = _Posterior(simulator, prior, starts[0], transform or {}, held)
-    for point in starts:
-        posterior.space.check({**posterior.fixed, **point}, interior=posterior.names)
-    positions = [posterior.coordinates.to_estimation(x) for x in starts]
-    positions *= chains // len(starts)
-    steps = whole_number("warmup", warmup, 0), whole_number("draws", draws)
-    root = _proposal_root(posterior, proposal_sd, proposal_cov)
-    run = functools.partial(_chain, posterior, root, steps, adapt, progress)
-    seed = generator(rng).integers(2**63, size=2)
-    streams = np.random.default_rng(seed).spawn(chains)
-    workers = thread_count(workers)
-    threads = workers if getattr(simulator, "releases_gil", False) else 1
-    with stopping.on_sigterm():
-        kept = np.array(_run_chains(run, positions, streams, threads))
-    samples = {name: kept[..., k].copy() for k, name in enumerate(posterior.names)}
-    samples |= {name: np.full(kept.shape[:2], value) for name, value in posterior.held.items()}
-    loglik, accepted = kept[..., -2].copy(), kept[..., -1] == 1
-    rhat = {name: convergence.rhat(x) for name, x in samples.items()}
-    ess = {name: convergence.bulk_ess(x) for name, x in samples.items()}
-    mixing = {name: (rhat[name], ess[name]) for name in posterior.names}
-    stuck = _doubts(loglik, accepted, starts * (chains // len(starts)), mixing)
-    doubts = (*getattr(simulator, "doubts", ()), *stuck)
-    warn(doubts)
-    fixed = {name: posterior.space.defaults[name] for name in posterior.space.fixed}
-    return PmcmcResult(
-        samples,
-        loglik,
-        accepted,
-        fixed,
-        rhat,
-        ess,
-        doubts=doubts,
-        _particles=Abilities(simulator).precision,
-    )
+    target = _target(simulator, prior, starts, transform or {}, held)
+    positions = [target.coordinates.to_estimation(x) for x in starts] * (chains // len(starts))
+    warmup, draws = whole_number("warmup", warmup, 0), whole_number("draws", draws)
+    root = _proposal_root(target, proposal_sd, proposal_cov)
+    seed = generator(rng).integers(2**63, size=2).tolist()
+    seed = header_of(checkpoint).get("seed", seed) if rng is None else seed
+    run = ChainsRun(target, np.array(positions), root, warmup, bool(adapt), seed, [None] * chains)
+    return _continued(run, draws, workers=workers, checkpoint=checkpoint, progress=progress)

@@ -20,6 +20,16 @@ def log_mean_error(log_weights: np.ndarray) -> float:
     return float(np.sqrt(max(1 / size - 1 / len(log_weights), 0.0))) if size else np.inf
 
 
+def moments(values: np.ndarray, shares: np.ndarray) -> tuple[float, float, float, float]:
+    """The mean, its standard error, the standard deviation and its own, by the delta method."""
+    mean = float(shares @ values)
+    squares = (values - mean) ** 2
+    variance = float(shares @ squares)
+    of_variance = float(np.linalg.norm(shares * (squares - variance)))
+    sd_error = of_variance / (2 * variance**0.5) if variance else np.nan
+    return mean, float(np.sqrt(shares**2 @ squares)), variance**0.5, sd_error
+
+
 def tempered(log_weights: np.ndarray, size: float) -> np.ndarray:
     """The weights to the highest power, up to 1, that leaves that effective size. They sum to 1."""
     if effective_size(log_weights) >= size:

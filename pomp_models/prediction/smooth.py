@@ -124,8 +124,8 @@ def smooth(
             needed = np.ceil(paths / min(1 + _SHARING / pilot.sharing, engine.particles))
             most = max(_LEAST_FILTERS, affordable / engine.particles)
             points = [values] * (filters or int(min(needed, most)))
-        jobs = zip(points, np.bincount(np.arange(paths) % len(points)).tolist(), strict=True)
-        runs = [_trace(engine, *job, rng) for job in progress_bar(list(jobs), progress)]
+        jobs = [*zip(points, np.bincount(np.arange(paths) % len(points)).tolist(), strict=True)]
+        runs = [_trace(engine, point, count, rng) for point, count in progress_bar(jobs, progress)]
     good = [run for run in runs if run.ess.all()]
     if not good:
         raise ModelError(str(failure_doubts(model.times[runs[0].ess == 0])[0]))

@@ -14,7 +14,7 @@ from sbi_meta.core.protocols import Abilities
 from sbi_meta.core.space import ParameterSpace
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.basis import n_terms
-from sbi_meta.search.stored import check_fit_path
+from sbi_meta.storage.state import check_fit_path
 
 _SEARCH_METHODS = ("auto", "metamodel", "profile")
 

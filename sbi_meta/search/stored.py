@@ -7,18 +7,13 @@ fitted unit by unit has the key ``panel`` in its state, and all its searches in 
 """
 
 import copy
-import json
-import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import IO, Any, TypeVar
 
 import numpy as np
 
-from sbi_meta.core import doubts
-from sbi_meta.core.atomic import check_writable, replacing
-from sbi_meta.core.checks import damaged
 from sbi_meta.core.space import Derived, ParameterSpace
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.simll import SimLL
@@ -41,6 +36,7 @@ from sbi_meta.search.window.window import Window
 from sbi_meta.storage import npz
 from sbi_meta.storage.integrity import check_version
 from sbi_meta.storage.simulations import Simulations
+from sbi_meta.storage.state import doubts_state, read_state, restored_doubts, write_state
 
 T = TypeVar("T")
 
@@ -72,7 +68,6 @@ _SEARCH = (
     "stopped_by",
     "weighted",
 )
-_DOUBTS = {kind.kind: kind for kind in doubts.Doubt.__subclasses__()}
 
 
 def _absent(params: Any, rng: Any) -> Any:
@@ -90,10 +85,6 @@ def problem_state(problem: Problem) -> dict[str, Any]:
         "targets": list(problem.targets),
         "options": _picked(problem.options, ("case", "batch_size")),
     }
-
-
-def doubts_state(found: Iterable[doubts.Doubt]) -> list[tuple[str, str]]:
-    return [(doubt.kind, str(doubt)) for doubt in found]
 
 
 def search_state(search: Search) -> dict[str, Any]:
@@ -120,60 +111,22 @@ def _curve(curve: Curve) -> dict[str, Any]:
     return plain | {"limits": list(curve.limits.items())}
 
 
-def check_fit_path(path: str | os.PathLike[str]) -> None:
-    check_writable(os.path.expanduser(path))
-    if not os.fspath(path).lower().endswith(".npz"):
-        raise ValueError(f"A fit's file is {path}. End it in .npz; `simll.save` has other formats.")
-
-
 def save(search: Search, weights: np.ndarray, path: str | os.PathLike[str]) -> None:
     write(search_state(search), search.ledger.simll(weights), path)
 
 
 def write(state: dict[str, Any], s: SimLL, path: str | os.PathLike[str]) -> None:
-    check_fit_path(path)
-    arrays: list[np.ndarray] = [np.empty(0)]
-    size = 0
-
-    def encode(value: Any) -> Any:
-        nonlocal size
-        if isinstance(value, np.ndarray):
-            arrays.append(value.astype(float).ravel())
-            size += value.size
-            return {"$array": [size - value.size, value.shape, value.dtype.kind]}
-        return (
-            value.item()
-            if isinstance(value, np.generic)
-            else {f"${type(value).__name__}": vars(value)}
-        )
-
-    text = np.frombuffer(json.dumps(state, default=encode).encode(), np.uint8)
     assert s.params is not None
-    members: dict[str, Any] = npz.as_arrays(
-        Simulations(s.ll, s.params, s.weights, s.space.transforms, s.case)
-    )
-    with replacing(os.path.expanduser(path)) as file:
-        np.savez(file, **members, sbi_meta_fit=VERSION, state=text, numbers=np.concatenate(arrays))
+    members = npz.as_arrays(Simulations(s.ll, s.params, s.weights, s.space.transforms, s.case))
+    write_state(state, {**members, "sbi_meta_fit": VERSION}, path)
 
 
 def load(file: IO[bytes], name: str, restore: Callable[[dict[str, Any], np.ndarray], T]) -> T:
     """What `restore` makes of the file's state and simulated pieces."""
-    with npz.open_archive(file, name) as archive:
-        if "sbi_meta_fit.npy" not in archive.namelist():
-            raise ValueError(f"{name} was not written by a fit's save. For simulations, use read.")
-        version = npz.read_member(archive, "sbi_meta_fit", "i", name).tolist()
-        check_version(name, version, VERSION)
-        s = npz.read_simulations(archive, name)
-        text = npz.read_member(archive, "state", "u", name).tobytes()
-        numbers = npz.read_member(archive, "numbers", "f", name)
 
-    def decode(entry: dict[str, Any]) -> Any:
+    def record(entry: dict[str, Any]) -> Any:
         key = next(iter(entry), "")
         value: Any = entry.get(key)
-        if len(entry) == 1 and key == "$array":
-            first, shape, kind = value
-            kinds: dict[str, Any] = {"f": float, "i": int, "u": int, "b": bool}
-            return numbers[first : first + math.prod(shape)].reshape(shape).astype(kinds[kind])
         if version == 1 and len(entry) == 1 and key in RENAMED_RECORDS:
             return record_from_version_1(key, value)
         if version == 1 and "batches" in entry and "runner" in entry:
@@ -181,10 +134,16 @@ def load(file: IO[bytes], name: str, restore: Callable[[dict[str, Any], np.ndarr
         is_record = len(entry) == 1 and key.startswith("$") and key[1:] in _RECORDS
         return _RECORDS[key[1:]](**value) if is_record else entry
 
-    try:
-        return restore(json.loads(text, object_hook=decode), s.ll)
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
-        raise damaged(name, repr(error)) from None
+    with npz.open_archive(file, name) as archive:
+        if "sbi_meta_fit.npy" not in archive.namelist():
+            raise ValueError(
+                f"{name} was not written by a fit's save. For simulations, use read; for a "
+                "posterior or chains, pomp_models.read_posterior."
+            )
+        version = npz.read_member(archive, "sbi_meta_fit", "i", name).tolist()
+        check_version(name, version, VERSION)
+        ll = npz.read_simulations(archive, name).ll
+        return read_state(archive, name, lambda state: restore(state, ll), record)
 
 
 def restored_problem(state: dict[str, Any]) -> Problem:
@@ -201,10 +160,6 @@ def restored_problem(state: dict[str, Any]) -> Problem:
         Options(method="robust", **state["options"]),
         state["levels"],
     )
-
-
-def restored_doubts(stored: list[tuple[str, str]]) -> tuple[doubts.Doubt, ...]:
-    return tuple(_DOUBTS.get(kind, doubts.Doubt)(text) for kind, text in stored)
 
 
 def restored_search(state: dict[str, Any], ll: np.ndarray) -> Search:

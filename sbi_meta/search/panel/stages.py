@@ -14,6 +14,7 @@ from sbi_meta.core.space import Coordinates, ParameterSpace
 from sbi_meta.search import stored
 from sbi_meta.search.panel.units import Unit, paired
 from sbi_meta.search.problem import Problem
+from sbi_meta.storage.state import doubts_state, restored_doubts
 
 _WALK = 0.04  # Of the first window's reach: iterated filtering's step at each observation.
 _ITERATIONS, _SWARM, _COOLING = 40, 1000, 0.2
@@ -201,7 +202,7 @@ class Stages:
             "home": self.home,
             "near": self.near,
             "by_piece": self.by_piece,
-            "doubts": stored.doubts_state(self.doubts),
+            "doubts": doubts_state(self.doubts),
             "units": {unit.label: (unit.simulator.precision, unit.names) for unit in self.units},
             "ridges": [{name: getattr(unit, name) for name in _RIDGE} for unit in self.units],
         }
@@ -213,7 +214,7 @@ class Stages:
             label: (SimpleNamespace(precision=particles), names)
             for label, (particles, names) in state["units"].items()
         }
-        absent = SimpleNamespace(units=units, doubts=stored.restored_doubts(state["doubts"]))
+        absent = SimpleNamespace(units=units, doubts=restored_doubts(state["doubts"]))
         stages = cls(
             stored.restored_problem(state["problem"]), absent, state["home"], state["near"]
         )
