@@ -58,12 +58,14 @@ from pomp_models.prediction.forecast import ForecastResult, forecast
 from pomp_models.prediction.simulate import simulate
 from pomp_models.prediction.smooth import SmoothResult, smooth
 from pomp_models.simulators import gg1, market, mm1
+from sbi_meta.core.doubts import ApproximationWarning
 
 # The manual names these two modules by their short paths.
 sys.modules.update({f"{__name__}.probes": probes, f"{__name__}.schedule": schedule})
 
 __all__ = [
     "CHOLERA_BOX",
+    "ApproximationWarning",
     "CheckResult",
     "Covariates",
     "DataWarning",

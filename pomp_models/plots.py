@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from sbi_meta.core.axes import given_axes, legend, triangle
 
+_MOST_ROWS = 12
 _STYLES = (("#123c69", "-"), ("#d9822b", "--"), ("0.45", ":"), ("#6fb1d9", "-."))
 _DOTS = 2000
 
@@ -87,13 +88,23 @@ def pairs(draws: Mapping[str, np.ndarray], priors: Mapping[str, np.ndarray], ax:
 
 
 def _stacked(names: list[str], label: str, ax: Any) -> tuple[Figure, list[Any]]:
+    columns = -(-len(names) // _MOST_ROWS) if ax is None else 1
+    rows = -(-len(names) // columns)
     if ax is None:
-        size = (7.0, 0.9 + 1.6 * len(names))
-        ax = pyplot.subplots(len(names), sharex=True, figsize=size, layout="constrained")[1]
+        size = (2.0 + 5.0 * columns, 0.9 + 1.6 * rows)
+        grid = pyplot.subplots(rows, columns, sharex=True, figsize=size, layout="constrained")[1]
+        ax, spare = np.split(np.ravel(grid, "F"), [len(names)])
+        for axes in spare:
+            axes.remove()
+        ax[-1].tick_params(labelbottom=True)
     figure, panels = given_axes(ax, len(names))
     for axes, name in zip(panels, names, strict=True):
-        axes.set_ylabel(name.replace(" ", "\n", len(name) > 16), parse_math=False)
-    axes.set_xlabel(label)
+        is_long = len(name) > 16
+        axes.set_ylabel(
+            name.replace(" ", "\n", is_long).replace("[", "\n[", is_long), parse_math=False
+        )
+    for axes in [*panels[rows - 1 :: rows], panels[-1]]:
+        axes.set_xlabel(label)
     if label == "date":
         axes.xaxis.set_major_locator(locator := AutoDateLocator())
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))

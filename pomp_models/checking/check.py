@@ -9,6 +9,7 @@ that were fitted to the same data make the check more lenient.
 
 Besides the probes there are two searches: for a cycle, the periodogram's greatest ratio to its
 simulated mean; and for an outlier, the greatest drop of a filter's piece below its usual value.
+Coupled units are also checked for how closely they move together.
 """
 
 from collections.abc import Callable
@@ -21,11 +22,17 @@ from scipy.special import ndtri
 from pomp_models.checking.benchmark import benchmark_pieces
 from pomp_models.checking.probes import Probes, evaluate, on_root_scale, usual
 from pomp_models.checking.synthetic_likelihood import simulated_data
-from pomp_models.engine.engine import Engine
 from pomp_models.errors import FilterFailureWarning, ModelCheckWarning, NoisyFilterWarning
 from pomp_models.estimates import estimate_of, least_particles
+from pomp_models.filters.method import Blocks, Method
 from pomp_models.model.model import Model, check_model
-from pomp_models.prediction.paths import by_name, date_labels, observed_columns, quantiles
+from pomp_models.prediction.paths import (
+    MOST_UNITS,
+    by_name,
+    date_labels,
+    observed_columns,
+    quantiles,
+)
 from pomp_models.progress import progress_bar
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, generator, one_level, some, whole_number
@@ -40,6 +47,7 @@ _NOISY = 2.0  # A log-likelihood with this standard deviation is as noisy as a c
 _BLAME = 5.0  # An observation is named if its variance is this many times the average.
 _LEAST_FOR_CYCLES = 12
 _LOW = -1e100  # Stands for -inf, so that it can be ranked and subtracted.
+_MOST_PANELS = 6
 _OUTLIER = "worst observation"
 
 
@@ -75,6 +83,8 @@ class CheckResult(Result):
     _data: dict[str, np.ndarray]
     _labels: list[str]
     _rooted: list[str]
+    _panels: int
+    _approximation: str
 
     @property
     def flagged(self) -> list[str]:
@@ -108,6 +118,11 @@ class CheckResult(Result):
                 f"{rows['benchmark'].sum():.2f} for a simple autoregression. The model loses most "
                 f"at: {', '.join(f'{self._labels[i]} ({loss[i]:.1f})' for i in worst) or 'none'}."
             )
+            if self._approximation:
+                sections.append(
+                    f"That log-likelihood is approximate: it comes from {self._approximation}. The "
+                    "p-values still hold, as the simulations are filtered in the same way."
+                )
         return sections
 
     def plot(self, *, ax: Any = None) -> "Figure":
@@ -118,7 +133,9 @@ class CheckResult(Result):
         x = rows.get("date", rows["time"])
         if "benchmark" in rows:
             below["log-likelihood above benchmark"] = rows["cond_loglik"] - rows["benchmark"]
-        shown = {name: quantiles(self.simulations[name]) for name in list(self._data)[:6]}
+        shown = {
+            name: quantiles(self.simulations[name]) for name in list(self._data)[: self._panels]
+        }
         return bands(x, shown, (x, self._data), below, rows.get("outlier"), ax=ax)
 
 
@@ -129,6 +146,8 @@ def check(
     probes: Probes | None = None,
     nsim: int = 399,
     level: float = 0.95,
+    method: str | None = None,
+    blocks: Blocks = None,
     particles: int | None = None,
     rng: Seed = None,
     progress: bool | None = None,
@@ -145,6 +164,8 @@ def check(
         Simulated data sets. Each is also filtered, if the model has a `dmeasure`.
     level
         The chance that the true model passes.
+    method, blocks
+        As in `pfilter`. By default, those of a fit from `infer`.
     particles
         By default the model's own number, or the fit's if it used more.
 
@@ -168,17 +189,20 @@ def check(
     nsim = whole_number("nsim", nsim, least=int(np.ceil(1 / (1 - level) - 1 - 1e-9)))
     particles = least_particles(model, params) if particles is None else particles
     columns, doubts = observed_columns(model), []
+    chosen = Method.after(params, model, method, blocks)
     rows = {"time": model.times} | ({} if model.dates is None else {"date": model.dates})
     labels = [model.timeline.label(i) for i in range(len(model.times))]
     with stopping.on_sigterm():
         data = by_name(model, model.variables.observed, simulated_data(model, values, nsim, rng))
-        probes = usual(columns) if probes is None else probes
+        is_usual, probes = probes is None, usual(columns) if probes is None else probes
         found = evaluate(probes, data)
+        if is_usual and len(model.units) > 1 and len(model.times) >= _LEAST_FOR_CYCLES:
+            found |= {f"synchrony of {x}": _synchrony(data[x]) for x in model.variables.observed}
         two_sided, cycles, drops = len(found), {}, None
         for name in (x for x, y in columns.items() if np.isfinite(y).sum() >= _LEAST_FOR_CYCLES):
             found[f"cycle in {name}"], cycles[name] = _strongest_cycle(data[name])
-        if "dmeasure" in model.program().contracts:
-            repeats, pieces = _filter_each(model, values, data, particles, rng, progress)
+        if "dmeasure" in model.program().contracts or chosen.name == "ensemble":
+            repeats, pieces = _filter_each(model, chosen, values, data, particles, rng, progress)
             drops = np.median(pieces, axis=0) - pieces
             found[_OUTLIER] = drops.max(axis=1)
             rows |= _filter_columns(repeats)
@@ -214,6 +238,8 @@ def check(
         columns,
         labels,
         on_root_scale(probes),
+        min(len(model.units), MOST_UNITS) or _MOST_PANELS,
+        chosen.approximation,
         doubts=tuple(doubts),
     )
 
@@ -234,8 +260,18 @@ def _strongest_cycle(y: np.ndarray) -> tuple[np.ndarray, float]:
     return ratios.max(axis=1), float(4 * n / (4 + ratios[0].argmax()))
 
 
+def _synchrony(y: np.ndarray) -> np.ndarray:
+    """For each data set, the mean correlation between two units' changes from time to time."""
+    changes = np.ma.masked_invalid(np.diff(y, axis=1))
+    scores = (changes - changes.mean(axis=1, keepdims=True)) / changes.std(axis=1, keepdims=True)
+    scores, units = scores.filled(0.0), y.shape[2]
+    products = scores.sum(axis=2) ** 2 - (scores**2).sum(axis=2)
+    return products.mean(axis=1) / (units * (units - 1))
+
+
 def _filter_each(
     model: Model,
+    method: Method,
     params: dict[str, float],
     data: dict[str, np.ndarray],
     particles: int | None,
@@ -243,11 +279,13 @@ def _filter_each(
     progress: bool | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pieces of repeated filters of the data, and of one filter of each data set."""
-    repeats = Engine(model, particles).filter_many([params] * _REPEATS, [rng] * _REPEATS)
+    repeats = method.engine(model, particles).filter_many([params] * _REPEATS, [rng] * _REPEATS)
     pieces = [repeats[0]]
     for k in progress_bar(range(1, len(next(iter(data.values())))), progress):
         shaped = {x: data[x][k].reshape(model.data[x].shape) for x in model.variables.observed}
-        pieces += list(Engine(model.with_data(shaped), particles).filter_many([params], [rng]))
+        pieces += list(
+            method.engine(model.with_data(shaped), particles).filter_many([params], [rng])
+        )
     return repeats, np.maximum(pieces, _LOW)
 
 

@@ -194,7 +194,7 @@ class SyntheticSimulator:
     def __call__(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
         rng, d = generator(rng), len(self.statistics)
         values = self.space.resolve(params)
-        found = self._jittered_moments(values, sorted(params), rng)
+        found = self._jittered_moments(values, sorted(self.space.entries(params)), rng)
         found = found or self._moments(values, rng, {})
         if found is None:
             return np.array([-np.inf])

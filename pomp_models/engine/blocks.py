@@ -22,8 +22,6 @@ class BlockEngine(Engine):
     ----------
     block_pieces : ndarray, shape (n_times, n_blocks)
         Each block's share of the last run's `pieces`. `ess` has this shape too.
-    block_states : list of ndarray
-        The rows of `predicted` that belong to each block.
     """
 
     def __init__(self, model: Model, blocks: Partition, *arguments: Any, **options: Any) -> None:

@@ -106,6 +106,11 @@ class Engine:
         """The particles that observation i has just weighed, a row a state. Copy it to keep it."""
         return self._carried(i)[: self._n_states, : self.particles]
 
+    @functools.cached_property
+    def block_states(self) -> list[np.ndarray]:
+        """The rows of `predicted` that are resampled together: here, all of them."""
+        return [np.arange(self._n_states)]
+
     @property
     def is_weighed(self) -> np.ndarray:
         """Whether there is anything to learn at each time."""

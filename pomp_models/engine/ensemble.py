@@ -29,18 +29,29 @@ _CONTINUOUS = (
 )
 
 
+def enough_members(model: Model) -> int:
+    """So many that their sampling error moves an estimate by a tenth of its interval at most.
+
+    With p variables at n times, J members bias a variance by a share of about p / 2J, and its
+    standard error is a share of about sqrt(2 / np).
+    """
+    p = len(model.observed_names)
+    return round(p * (p * len(model.times)) ** 0.5)
+
+
 class EnsembleEngine:
     """Used as an `Engine` is. Its draws keep their random numbers when the parameters move."""
 
     def __init__(self, model: Model, particles: int | None = None) -> None:
         self.model, self.program = model, model.program()
         require(self.program, "rmeasure", "use the ensemble filter")
-        self.particles = particle_count(model.particles if particles is None else particles)
+        usual = max(model.particles, enough_members(model))
+        self.particles = particle_count(usual if particles is None else particles)
         self._data = model.schedule.observations[:, -len(model.observed_names) :]
         if self.particles <= (least := self._data.shape[1] + 1):
             raise ValueError(
                 f"particles is {self.particles}, too few for the covariance of the observations. "
-                f"Give the ensemble filter over {least}, and preferably fifty times as many."
+                f"Give the ensemble filter over {least}, or leave the number out."
             )
         width = padded(self.particles)
         self._states = aligned(len(model.state_names), width)
@@ -66,7 +77,7 @@ class EnsembleEngine:
             self._change = np.zeros((1, 1))
             if is_seen.any():
                 self.pieces[i] = self._assimilate(i, is_seen)
-                self._change = self.update(states)
+                self._change = self._update(states)
 
     def filter_many(
         self, points: Sequence[Mapping[str, float]], rngs: Sequence[np.random.Generator]
@@ -87,9 +98,9 @@ class EnsembleEngine:
     def filter_mean(self, i: int) -> np.ndarray:
         return self.filtered(i).mean(axis=1)
 
-    def update(self, values: np.ndarray) -> np.ndarray:
-        """How the last observation moves any `values` that the members have, a row each."""
-        covariance = values @ self._expected.T  # The expected observations have a mean of 0.
+    def _update(self, states: np.ndarray) -> np.ndarray:
+        """How the observation moves the members."""
+        covariance = states @ self._expected.T  # The expected observations have a mean of 0.
         gain = linalg.cho_solve(self._root, covariance.T / (self.particles - 1), check_finite=False)
         return gain.T @ self._innovations
 

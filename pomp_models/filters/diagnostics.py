@@ -7,9 +7,16 @@ from pomp_models.errors import FilterFailureWarning, LogDensityWarning, NoisyFil
 from pomp_models.filters.method import Method
 from pomp_models.model.model import Model
 from sbi_meta.core.checks import some
+from sbi_meta.core.doubts import ApproximationWarning
+from sbi_meta.core.protocols import Abilities
 
 LEAST_ESS = 5.0
 _LEAST_SHARE = 0.2  # Of the particles. A handful of them cannot have a large effective size.
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """Of the weights, or the least of their rows'."""
+    return float(np.min(weights.sum(axis=-1) ** 2 / np.square(weights).sum(axis=-1)))
 
 
 def failure_doubts(failed_times: np.ndarray) -> tuple[FilterFailureWarning, ...]:
@@ -47,8 +54,6 @@ def collapse_doubts(ess: np.ndarray, particles: int, remedy: str) -> tuple[Noisy
 
 def collapse_remedy(model: Model, method: Method) -> str:
     """What may save this model's filter, other than more particles."""
-    if method.name == "ensemble":
-        return "The ensemble needs many more members than there are observed variables."
     series, remedies = len(model.observed_names), []
     if method.blocks:
         series = series * max(map(len, method.blocks)) // len(model.units)
@@ -67,6 +72,18 @@ def collapse_remedy(model: Model, method: Method) -> str:
     if not has_counts(model):
         remedies += ["If the model is close to linear and Gaussian, use method='ensemble'."]
     return " ".join(remedies)
+
+
+def bias_doubts(simulator: Abilities) -> tuple[ApproximationWarning, ...]:
+    """For a sampler that is exact only if the simulator is unbiased."""
+    if not (approximation := simulator.approximation):
+        return ()
+    return (
+        ApproximationWarning(
+            f"The filter is biased, so these are not draws from the exact posterior. They rest on "
+            f"{approximation}. For the exact one, give loglik_simulator method='bootstrap'."
+        ),
+    )
 
 
 def has_counts(model: Model) -> bool:

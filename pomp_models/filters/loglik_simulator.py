@@ -12,17 +12,19 @@ from typing import Any, Self
 import numpy as np
 
 from pomp_models.checks import particle_count
+from pomp_models.engine.blocks import BlockEngine
 from pomp_models.engine.coupled import Coupling
 from pomp_models.engine.engine import ONE_GROUP, Engine
+from pomp_models.engine.ensemble import enough_members
 from pomp_models.filters.diagnostics import collapse_remedy, density_doubts, has_counts
-from pomp_models.filters.larger_blocks import larger_blocks
 from pomp_models.filters.method import AnyEngine, Blocks, Method
+from pomp_models.filters.pairings import pairings
 from pomp_models.filters.pilot import tune
 from pomp_models.filters.swarm import new_swarm
 from pomp_models.model.model import Model, check_model, with_transforms
 from pomp_models.model.panel import Panel
 from sbi_meta.core.checks import Seed, generator, whole_number
-from sbi_meta.core.doubts import Doubt, warn
+from sbi_meta.core.doubts import ApproximationWarning, Doubt, warn
 from sbi_meta.core.space import Declared, ParameterSpace, as_dict
 from sbi_meta.core.transforms import TRANSFORMS
 
@@ -38,8 +40,11 @@ class FilterSimulator:
     def __init__(
         self, model: Any, particles: int | None, fixed: Mapping[str, float], method: Method = _USUAL
     ) -> None:
-        self.is_adjustable = particles is None
-        particles = model.particles if particles is None else particles
+        self.is_adjustable, self._least = particles is None, 0
+        if method.name == "ensemble":  # Its bias sets the number of members, and not its noise.
+            each = model.units.values() if isinstance(model, Panel) else [model]
+            self.is_adjustable, self._least = False, max(map(enough_members, each))
+        particles = max(model.particles, self._least) if particles is None else particles
         self.model, self.fixed, self.method = model, model.space.expand(fixed), method
         self.particles = particle_count(particles)
         self._coupling: Coupling | None = None
@@ -99,13 +104,20 @@ class FilterSimulator:
         """The units of each block, for the block filter."""
         return self.method.named_blocks(self.model)
 
-    def with_larger_blocks(self, params: Mapping[str, float], rng: Seed = None) -> Self:
-        """The same simulator, with the blocks joined in pairs, the most dependent first."""
-        params = self.model.space.resolve(self._with_fixed(params))
-        other, blocks = copy.copy(self), self.method.blocks
-        other.method = Method("block", larger_blocks(self.model, blocks, params, generator(rng)))
-        other._coupling, other._idle = None, []
-        return other
+    def by_block(self, params: Mapping[str, float], rng: Seed = None) -> np.ndarray:
+        """The pieces of one run of the block filter, with a column for each block."""
+        if not isinstance(engine := self._take_engine(), BlockEngine):
+            raise ValueError("by_block needs the block filter. Give the model units.")
+        engine.filter_many([self._with_fixed(params)], [generator(rng)])
+        return engine.block_pieces.copy()
+
+    def with_paired_blocks(self, params: Mapping[str, float], rng: Seed = None) -> list[Self]:
+        """Simulators that each join some blocks in pairs: those most dependent at `params`."""
+        params, others = self.model.space.resolve(self._with_fixed(params)), []
+        for blocks in pairings(self.model, self.method.blocks, params, generator(rng)):
+            others.append(other := copy.copy(self))
+            other.method, other._coupling, other._idle = Method("block", blocks), None, []
+        return others
 
     def coupled(self, params: Mapping[str, float], rng: Seed = None) -> tuple[dict[str, Any], int]:
         """Settings for `with_coupling` from a pilot run at `params`, and its trajectories.
@@ -173,7 +185,12 @@ class FilterSimulator:
     @property
     def doubts(self) -> tuple[Doubt, ...]:
         """The doubts about the model and its data, which a fit repeats."""
-        return (*self.model.doubts, *self._density_doubts())
+        message = (
+            f"The ensemble's {self.particles:,} members are few for these data, which biases the "
+            f"estimates of variances. Give at least {self._least:,}."
+        )
+        few = [ApproximationWarning(message)] * (2 * self.particles < self._least)
+        return (*self.model.doubts, *self._density_doubts(), *few)
 
     def _density_doubts(self) -> tuple[Doubt, ...]:
         """From the filters so far, or else from the start of a small one at the defaults."""
@@ -353,7 +370,8 @@ def loglik_simulator(
     Parameters
     ----------
     particles
-        By default the model's own number, which `infer` raises where that is too few.
+        By default the model's own number, which `infer` raises where that is too few. The ensemble
+        filter gets as many members as the size of the data calls for.
     fixed
         Values that replace the model's defaults.
     method, blocks
@@ -372,5 +390,10 @@ def loglik_simulator(
     """
     if not isinstance(model, Panel):
         check_model(model)
-    kind = PanelSimulator if isinstance(model, Panel) else FilterSimulator
-    return kind(model, particles, as_dict("fixed", fixed), Method.of(model, method, blocks))
+    return new_simulator(
+        model, particles, as_dict("fixed", fixed), Method.of(model, method, blocks)
+    )
+
+
+def new_simulator(model: Any, *settings: Any) -> FilterSimulator:
+    return (PanelSimulator if isinstance(model, Panel) else FilterSimulator)(model, *settings)

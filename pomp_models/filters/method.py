@@ -40,6 +40,17 @@ class Method:
             raise ValueError("The block filter needs units. Give the model units=[their names].")
         return cls(name, _partition(units, 1 if blocks is None else blocks))
 
+    @classmethod
+    def after(
+        cls, fit: Any, model: Model | Panel, method: str | None = None, blocks: Blocks = None
+    ) -> Self:
+        """The same for a verb that takes a fit, whose filter is then the default."""
+        if method is None and blocks is None and hasattr(fit, "approximate_filter"):
+            used = fit.approximate_filter
+            blocks = used and used["blocks"]
+            method = "block" if blocks else "ensemble" if used else "bootstrap"
+        return cls.of(model, method, blocks)
+
     @property
     def approximation(self) -> str:
         """What it rests on, in words. Empty if its estimate of the likelihood is unbiased."""

@@ -194,7 +194,7 @@ def pfilter(  # type: ignore[misc]
     blocks
         A list of the units in each block, or how many successive units make one. By default, 1.
     particles
-        By default, the model's own number. For the ensemble filter, its members.
+        By default, the model's own number. The ensemble filter gets more members for large data.
     rng
         A seed or a NumPy generator.
     ess, pred_mean, filter_mean, save_states

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit, logit, ndtri, softmax
 
-from pomp_models.filters.loglik_simulator import FilterSimulator, loglik_simulator
+from pomp_models.filters.loglik_simulator import FilterSimulator, new_simulator
+from pomp_models.filters.method import Method
 from pomp_models.fitting.mixture import Mixture, blend, one_part, root_of
 from sbi_meta.core.doubts import Doubt
 
@@ -77,14 +78,14 @@ class Approximation:
         return (log_expit(z) + log_expit(-z)).sum(axis=1)
 
 
-def simulator_for(model: Any, fit: Any, particles: int | None = None) -> FilterSimulator:
+def simulator_for(model: Any, fit: Any, particles: int | None, method: Method) -> FilterSimulator:
     """The model's filter, with the values that the fit held fixed."""
     coordinates = fit.approximation[0]
     moved = {*coordinates.transforms}
     shares = {x for group in model.space.simplexes if moved & {*group} for x in group}
     loose = shares - coordinates.held.keys()  # These take up what the others leave.
     fixed = {name: x for name, x in fit.params.items() if name not in moved | loose}
-    return loglik_simulator(model, particles, fixed=fixed)
+    return new_simulator(model, particles, fixed, method)
 
 
 def _interior(transform: Any) -> tuple[float, float]:

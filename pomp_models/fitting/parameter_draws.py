@@ -6,6 +6,7 @@ import numpy as np
 
 from pomp_models.errors import FewPathsWarning
 from pomp_models.estimates import least_particles
+from pomp_models.filters.method import Method
 from pomp_models.fitting import weights
 from pomp_models.fitting.approximation import Approximation, simulator_for
 from pomp_models.fitting.importance import Sampler
@@ -43,6 +44,7 @@ def wider_data(model: Model, fit: Any) -> str:
 
 def draws_from(
     model: Model,
+    method: Method,
     fit: Any,
     count: int,
     paths: int,
@@ -59,7 +61,7 @@ def draws_from(
     else:
         if reason := wider_data(model, fit):
             raise ValueError(reason)
-        simulator, near = simulator_for(model, fit, particles), Approximation(fit)
+        simulator, near = simulator_for(model, fit, particles, method), Approximation(fit)
         runner = Runner(simulator, identity={}, total=0, rng=rng, tolerant=True, **running)
         sampler = Sampler(runner, near.coordinates, near.proposal, near.estimate)
         sampler.run(near.log_prior, max(count, 2 * FEW), _BUDGET)

@@ -15,6 +15,7 @@ import numpy as np
 
 from pomp_models.errors import StuckChainWarning
 from pomp_models.estimates import Estimated, fixed_values
+from pomp_models.filters.diagnostics import bias_doubts
 from pomp_models.filters.loglik_simulator import loglik_simulator
 from pomp_models.fitting import convergence, stored
 from pomp_models.fitting.chains import ChainsRun, Target
@@ -215,7 +216,7 @@ def _result(run: ChainsRun) -> PmcmcResult:
         fixed_values(target.simulator),
         rhat,
         ess,
-        doubts=(*own.doubts, *stuck),
+        doubts=(*own.doubts, *bias_doubts(own), *stuck),
         _particles=own.precision,
         _run=run,
     )
@@ -338,7 +339,10 @@ def pmcmc(
     """
     simulator = loglik_simulator(simulator) if isinstance(simulator, Model | Panel) else simulator
     is_single = hasattr(start, "keys")
-    starts = [as_dict("start", x) for x in ([start] if is_single else start)]
+    expand = ParameterSpace.of(simulator, ()).expand
+    prior = prior if callable(prior) else expand(as_dict("prior", prior))
+    proposal_sd = None if proposal_sd is None else expand(as_dict("proposal_sd", proposal_sd))
+    starts = [expand(as_dict("start", x)) for x in ([start] if is_single else start)]
     if not starts or not starts[0] or any(set(x) != set(starts[0]) for x in starts):
         raise ValueError(
             f"start is {start!r}. Give a dict of values, or a list of them with the same names."

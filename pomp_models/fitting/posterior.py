@@ -12,7 +12,9 @@ from scipy.special import chdtri, logsumexp, softmax
 
 from pomp_models.errors import ImportanceWeightsWarning, PriorConflictWarning
 from pomp_models.estimates import Estimated, fixed_values
+from pomp_models.filters.diagnostics import bias_doubts
 from pomp_models.filters.loglik_simulator import loglik_simulator
+from pomp_models.filters.method import Method
 from pomp_models.fitting import priors, stored, weights
 from pomp_models.fitting.approximation import Approximation, simulator_for
 from pomp_models.fitting.importance import HEAVY_TAIL, Draws, Sampler
@@ -24,6 +26,7 @@ from sbi_meta.core.checks import Seed, known_names, listed, whole_number
 from sbi_meta.core.digits import rounded, with_error
 from sbi_meta.core.doubts import Doubt, FailedSimulationsWarning, warn
 from sbi_meta.core.result import Table
+from sbi_meta.core.space import ParameterSpace, as_dict
 from sbi_meta.running.runner import Runner
 
 if TYPE_CHECKING:
@@ -217,7 +220,7 @@ class PosteriorRun(stored.Run):
             _curves={x: self._curve(x, samples[x], mass) for x, mass in masses.items()},
             _run=self,
             _particles=sampler.particles or own.precision,
-            doubts=(*own.doubts, *_doubts(sampler, draws, size, shape)),
+            doubts=(*own.doubts, *bias_doubts(own), *_doubts(sampler, draws, size, shape)),
         )
 
     def _curve(self, name: str, draws: np.ndarray, mass: float) -> np.ndarray:
@@ -327,10 +330,12 @@ def posterior(
             f"This panel was fitted unit by unit, and its {len(varied)} parameters are too many "
             "for importance sampling. Use pmcmc, or fix the units' own parameters."
         )
+    prior = prior if callable(prior) else ParameterSpace(fit.params).expand(as_dict("prior", prior))
     priors.check_prior(prior, varied, varied, "the fit")
     priors.masses(prior, coordinates)  # Fails before the work.
     draws, near = whole_number("draws", draws, _LEAST_DRAWS), Approximation(fit)
-    simulator = simulator_for(simulator, fit) if isinstance(simulator, Model | Panel) else simulator
+    if isinstance(simulator, Model | Panel):
+        simulator = simulator_for(simulator, fit, None, Method.after(fit, simulator))
     runner = Runner(simulator, identity={"purpose": "posterior"}, total=0, rng=rng, tolerant=True)
     start = near.proposal_with(*priors.as_normal(prior, coordinates))
     fixed = fixed_values(simulator)

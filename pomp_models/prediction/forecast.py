@@ -16,13 +16,14 @@ from pomp_models.checks import particle_count
 from pomp_models.engine.engine import Engine, affordable_particles, check_paths, sample_paths
 from pomp_models.errors import FewPathsWarning, ModelError
 from pomp_models.estimates import estimate_of, least_particles
-from pomp_models.filters.diagnostics import failure_doubts
+from pomp_models.filters.diagnostics import effective_size, failure_doubts
+from pomp_models.filters.method import AnyEngine, Blocks, Method
 from pomp_models.fitting.parameter_draws import FEW, MOST_DRAWS, draws_from, has_uncertainty
 from pomp_models.model.covariates import Covariates, CovariatesAt, check_covariates
 from pomp_models.model.dated import as_times
 from pomp_models.model.model import Model, check_model
 from pomp_models.model.schedule import increasing_times
-from pomp_models.prediction.paths import PathsResult, by_name, observed_data
+from pomp_models.prediction.paths import PathsResult, approximation_doubts, by_name, observed_data
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, finite, generator, known_names, whole_number
 from sbi_meta.core.doubts import Doubt, warn
@@ -65,6 +66,8 @@ def forecast(
     covariates: Covariates | None = None,
     known: Mapping[str, ArrayLike] | None = None,
     scenario: Scenario | None = None,
+    method: str | None = None,
+    blocks: Blocks = None,
     particles: int | None = None,
     rng: Seed = None,
     workers: int | None = None,
@@ -86,6 +89,8 @@ def forecast(
     scenario
         Parameters that change after the last observation: new values, or a function from a path's
         parameters to those that change, such as ``lambda p: {"beta": p["beta"] / 2}``.
+    method, blocks
+        As in `pfilter`. By default, those of a fit from `infer`.
     particles
         In each filter; by default, chosen.
     workers
@@ -114,10 +119,10 @@ def forecast(
         _future_covariates(model, covariates),
     )
     _changed(model, model.space.resolve(estimate_of(params)), scenario)  # Fails before the work.
-    is_uncertain = has_uncertainty(params)
+    is_uncertain, chosen = has_uncertainty(params), Method.after(params, model, method, blocks)
     with stopping.on_sigterm():
         start = partial(_from_fit, workers=workers) if is_uncertain else _from_values
-        points, states, doubts = start(model, params, paths, particles, rng)
+        points, states, doubts = start(model, chosen, params, paths, particles, rng)
         points = [_changed(model, point, scenario) for point in points]
         each = {name: np.resize([point[name] for point in points], paths) for name in model.params}
         swarm = {name: x for name, x in each.items() if np.ptp(x) > 0}
@@ -134,6 +139,7 @@ def forecast(
     lengths = {**variables.states, **(variables.observed if measure else {})}
     names = variables.spelt_out(lengths)
     check_paths(values, names, future, "a forecast")
+    doubts += approximation_doubts(chosen, "The states that the paths start from")
     warn(doubts)
     return ForecastResult(
         by_name(model, lengths, values),
@@ -142,6 +148,7 @@ def forecast(
         names,
         is_uncertain,
         observed_data(model),
+        model.units,
         each,
         doubts=(*getattr(params, "doubts", ()), *doubts),
     )
@@ -152,16 +159,20 @@ Starts = tuple[list[dict[str, float]], np.ndarray, list[Doubt]]
 
 
 def _from_values(
-    model: Model, params: Any, paths: int, particles: int | None, rng: np.random.Generator
+    model: Model,
+    method: Method,
+    params: Any,
+    paths: int,
+    particles: int | None,
+    rng: np.random.Generator,
 ) -> Starts:
     if particles is None:
         affordable = affordable_particles(model, _WORK)
         wanted = max(_USUAL_PARTICLES, _PARTICLES_A_PATH * paths)
         particles = int(max(least_particles(model, params), paths, min(wanted, affordable)))
-    engine = Engine(model, particles)
+    engine = method.engine(model, particles)
     states = _last_states(engine, [estimate_of(params)], paths, rng)[1]
-    weights = engine.weights
-    size = weights.sum() ** 2 / (weights @ weights)
+    size = effective_size(engine.weights) if isinstance(engine, Engine) else particles
     message = (
         f"The paths start from only about {size:.0f} different particles, so the bands are rough "
         "and may be too narrow. Use more particles, or check the model."
@@ -171,18 +182,23 @@ def _from_values(
 
 def _from_fit(
     model: Model,
+    method: Method,
     fit: Any,
     paths: int,
     particles: int | None,
     rng: np.random.Generator,
     workers: int | None,
 ) -> Starts:
-    drawn = draws_from(model, fit, min(paths, MOST_DRAWS), paths, particles, rng, workers=workers)
-    return *_last_states(Engine(model, drawn.particles), drawn.params, paths, rng), drawn.doubts
+    drawn = draws_from(
+        model, method, fit, min(paths, MOST_DRAWS), paths, particles, rng, workers=workers
+    )
+    return *_last_states(
+        method.engine(model, drawn.particles), drawn.params, paths, rng
+    ), drawn.doubts
 
 
 def _last_states(
-    engine: Engine, points: list[Any], paths: int, rng: np.random.Generator
+    engine: AnyEngine, points: list[Any], paths: int, rng: np.random.Generator
 ) -> tuple[list[Any], np.ndarray]:
     """The points at which a filter worked, and for each path in turn a last particle of one."""
     model, count, kept, states = engine.model, -(-paths // len(points)), [], []
@@ -192,7 +208,7 @@ def _last_states(
         if engine.pieces.sum() > -np.inf:
             chosen = rng.choice(engine.particles, count, replace=count > engine.particles)
             kept.append(point)
-            states.append(engine.predicted(n - 1)[:, engine.ancestors[chosen]].T)
+            states.append(engine.filtered(n - 1)[:, chosen].T)
     if not kept:
         raise ModelError(str(failure_doubts(model.times[engine.pieces == -np.inf])[0]))
     in_turn = np.concatenate(np.swapaxes(states, 0, 1))
@@ -201,7 +217,7 @@ def _last_states(
 
 def _changed(model: Model, params: dict[str, float], scenario: Scenario | None) -> dict[str, float]:
     changes = as_dict("scenario", scenario(dict(params)) if callable(scenario) else scenario)
-    known_names("scenario", changes, params)
+    known_names("scenario", changes := model.space.expand(changes), params)
     return ParameterSpace(params, model.space.declared).resolve(changes)
 
 
@@ -244,11 +260,13 @@ def _future_known(
 def _future_covariates(model: Model, given: Covariates | None) -> CovariatesAt | None:
     """The model's own table, up to where the given one takes over. Each interpolates its way."""
     check_covariates(given)
-    own, new = model.covariates, given and given.on(model.timeline)
+    own, new = model.covariates, given and given.on(model.timeline, model.units)
     if new is None:
         return None
     known_names("covariates", new.values, model.variables.covariates, ModelError)
     assert own is not None
+    if wrong := [name for name, length in new.lengths.items() if length != own.lengths[name]]:
+        raise ModelError(f"Covariate {wrong[0]!r} needs {own.lengths[wrong[0]] or 1} column(s).")
     now, start = model.times[-1], new.times[0]
 
     def at(times: np.ndarray) -> dict[str, np.ndarray]:
@@ -256,7 +274,7 @@ def _future_covariates(model: Model, given: Covariates | None) -> CovariatesAt |
         values |= new.at(np.maximum(times, start))
         if (is_early := times < start).any():
             knots = np.r_[now, own.times[(now < own.times) & (own.times < start)]]
-            joined = {x: np.r_[own.at(knots)[x], y[0]] for x, y in new.values.items()}
+            joined = {x: np.r_[own.at(knots)[x], y[:1]] for x, y in new.values.items()}
             bridge = Covariates(np.r_[knots, start], joined, interpolation=own.interpolation)
             for name, early in bridge.at(times[is_early]).items():
                 values[name][is_early] = early

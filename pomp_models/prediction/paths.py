@@ -6,15 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pomp_models.filters.method import Method
 from pomp_models.model.model import Model
 from pomp_models.model.variables import Lengths
 from sbi_meta.core.checks import known_names, one_level
+from sbi_meta.core.doubts import ApproximationWarning, Doubt
 from sbi_meta.core.result import Result, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 12
+MOST_UNITS = 48  # In a plot, unless they are named
 _SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
@@ -41,6 +44,7 @@ class PathsResult(Result):
     names: tuple[str, ...]
     includes_parameter_uncertainty: bool
     _data: tuple[np.ndarray, dict[str, np.ndarray]]
+    _units: tuple[str, ...]
 
     def band(self, name: str, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """The quantiles between which that share of the paths lies, at each time."""
@@ -77,15 +81,23 @@ class PathsResult(Result):
         how = "with" if self.includes_parameter_uncertainty else "without"
         return f"{how} the uncertainty of the parameters"
 
+    def _meant_by(self, name: str) -> list[str]:
+        own = [x for x in self.names if x.startswith(f"{name}[") or x.endswith(f"[{name}]")]
+        return own if own and self._units else [name]
+
     def plot(self, names: Any = None, *, ax: Any = None) -> "Figure":
         """The median, and the 50% and 90% bands, of those variables.
 
-        By default they are the first 12, with the observed variables before the states.
+        By default they are the first 12, with the observed variables before the states. With
+        units, a variable's name gives a panel for each unit, as the first does by default, and a
+        unit's name gives its variables.
         """
         from pomp_models.plots import bands
 
-        usual = sorted(self.names, key=lambda name: name not in self._data[1])[:_MOST_PANELS]
-        shown = usual if names is None else np.atleast_1d(names).tolist()
+        usual = sorted(self.names, key=lambda name: name not in self._data[1])
+        shown = usual[: min(len(self._units), MOST_UNITS) or _MOST_PANELS]
+        if names is not None:
+            shown = [x for name in np.atleast_1d(names).tolist() for x in self._meant_by(name)]
         known_names("names", shown, self.names)
         x = self.times if self.dates is None else self.dates
         rows = {name: quantiles(self.paths[name]) for name in shown}
@@ -98,6 +110,18 @@ def quantiles(paths: np.ndarray, shares: Sequence[float] = _SHARES) -> np.ndarra
     The kth of n paths has the chance k / (n + 1). NumPy's usual rule makes bands too narrow.
     """
     return np.quantile(paths, shares, axis=0, method="weibull")
+
+
+def approximation_doubts(method: Method, what: str) -> list[Doubt]:
+    if not method.approximation:
+        return []
+    message = f"{what} are approximate: they come from {method.approximation}."
+    if method.blocks:
+        message += (
+            " A block's states do not learn from the later data of other blocks, and sums or "
+            "comparisons across blocks are not right. Put such units in one block."
+        )
+    return [ApproximationWarning(message)]
 
 
 def date_labels(dates: np.ndarray) -> np.ndarray:

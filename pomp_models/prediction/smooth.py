@@ -7,7 +7,8 @@ from as many independent filters as it takes to keep them apart: if two paths of
 the same first particle with chance q, then m of them are worth at least
 m / (1 + (m - 1) q).
 
-Given a fit, each filter runs with its own draw of the parameters.
+Given a fit, each filter runs with its own draw of the parameters. The block filter traces each
+block on its own. The ensemble filter has no ancestors, and gets the Rauch-Tung-Striebel smoother.
 """
 
 from dataclasses import dataclass
@@ -16,13 +17,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pomp_models.checks import particle_count
-from pomp_models.engine.engine import Engine, affordable_particles
+from pomp_models.engine.engine import affordable_particles
+from pomp_models.engine.ensemble import EnsembleEngine
 from pomp_models.errors import FewPathsWarning, ModelError
 from pomp_models.estimates import estimate_of, least_particles
-from pomp_models.filters.diagnostics import failure_doubts
+from pomp_models.filters.diagnostics import effective_size, failure_doubts
+from pomp_models.filters.method import AnyEngine, Blocks, Method
 from pomp_models.fitting.parameter_draws import MOST_DRAWS, draws_from, has_uncertainty, wider_data
 from pomp_models.model.model import Model, check_model
-from pomp_models.prediction.paths import PathsResult, by_name, observed_data
+from pomp_models.prediction.paths import PathsResult, approximation_doubts, by_name, observed_data
 from pomp_models.progress import progress_bar
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, generator, some, whole_number
@@ -73,6 +76,8 @@ def smooth(
     params: Any = None,
     *,
     paths: int = 400,
+    method: str | None = None,
+    blocks: Blocks = None,
     particles: int | None = None,
     filters: int | None = None,
     rng: Seed = None,
@@ -86,6 +91,8 @@ def smooth(
     params
         Natural-scale values; or a fit from `infer`, `posterior` or `pmcmc`, whose uncertainty is
         included. For one from `infer`, that costs a few thousand filters.
+    method, blocks
+        As in `pfilter`. By default, those of a fit from `infer`.
     particles, filters
         The size and number of the filters. By default a first filter shows what is needed, within
         about a minute's work. With as many filters as paths, the paths are independent.
@@ -107,6 +114,7 @@ def smooth(
     values, paths = model.space.resolve(estimate_of(params)), particle_count(paths, "paths")
     rng, affordable = generator(rng), affordable_particles(model, _WORK)
     filters = None if filters is None else min(whole_number("filters", filters), paths)
+    chosen = Method.after(params, model, method, blocks)
     is_uncertain, doubts = has_uncertainty(params), list[Doubt]()
     if is_uncertain and (reason := wider_data(model, params)):
         is_uncertain = False
@@ -115,12 +123,22 @@ def smooth(
         if is_uncertain:
             filters = filters or min(paths, MOST_DRAWS)
             points, least, doubts = draws_from(
-                model, params, filters, paths, particles, rng, workers=workers, progress=progress
+                model,
+                chosen,
+                params,
+                filters,
+                paths,
+                particles,
+                rng,
+                workers=workers,
+                progress=progress,
             )
-            engine = _pilot(model, values, particles, least, least, affordable / filters, rng)[0]
+            engine = _pilot(
+                model, chosen, values, particles, least, least, affordable / filters, rng
+            )[0]
         else:
             sizes = least_particles(model, params), _USUAL_PARTICLES, affordable / _LEAST_FILTERS
-            engine, pilot = _pilot(model, values, particles, *sizes, rng)
+            engine, pilot = _pilot(model, chosen, values, particles, *sizes, rng)
             needed = np.ceil(paths / min(1 + _SHARING / pilot.sharing, engine.particles))
             most = max(_LEAST_FILTERS, affordable / engine.particles)
             points = [values] * (filters or int(min(needed, most)))
@@ -133,11 +151,13 @@ def smooth(
     kept = np.resize(rng.permutation(sum(len(run.states) for run in good)), paths)
     states = np.concatenate([run.states for run in good])[kept]
     lines = np.concatenate([run.lines + k * engine.particles for k, run in enumerate(good)])[kept]
-    effective = np.array(
-        [paths**2 / (np.unique(x, return_counts=True)[1] ** 2).sum() for x in lines.T]
+    pairs = np.apply_along_axis(
+        lambda x: np.square(np.unique(x, return_counts=True)[1]).sum(), 0, lines
     )
+    effective = paths**2 / pairs.max(axis=1)
     each = [run.params for run in good for _ in run.states]
     doubts += _doubts(model, paths, effective, np.median([run.ess for run in runs], axis=0), engine)
+    doubts += approximation_doubts(chosen, "The paths")
     warn(doubts)
     return SmoothResult(
         by_name(model, model.variables.states, states),
@@ -146,6 +166,7 @@ def smooth(
         model.state_names,
         is_uncertain,
         observed_data(model),
+        model.units,
         effective,
         engine.particles,
         len(runs),
@@ -157,7 +178,7 @@ def smooth(
 
 class _Traced(NamedTuple):
     states: np.ndarray  # (paths, times, states)
-    lines: np.ndarray  # (paths, times): equal where two paths are in the same particle.
+    lines: np.ndarray  # (paths, times, blocks): equal where two paths are in the same particle.
     ess: np.ndarray  # (times,), zero where the filter failed.
     sharing: float  # q
     params: dict[str, float]
@@ -165,50 +186,84 @@ class _Traced(NamedTuple):
 
 def _pilot(
     model: Model,
+    method: Method,
     params: dict[str, float],
     particles: int | None,
     least: int,
     usual: int,
     affordable: float,
     rng: np.random.Generator,
-) -> tuple[Engine, _Traced]:
+) -> tuple[AnyEngine, _Traced]:
     """An engine with enough particles, and a run of it. One filter has `affordable` at most."""
     most = max(least, min(affordable, _MOST_PARTICLES))
     size = int(np.clip(usual, least, most)) if particles is None else particles
-    pilot = _trace(engine := Engine(model, size), params, 1, rng)
+    pilot = _trace(engine := method.engine(model, size), params, 1, rng)
     wanted = int(min(size * _WANTED_ESS / max(pilot.ess.min(), 1), most))
     if particles is None and wanted > 1.5 * size:
-        pilot = _trace(engine := Engine(model, wanted), params, 1, rng)
+        pilot = _trace(engine := method.engine(model, wanted), params, 1, rng)
     return engine, pilot
 
 
 def _trace(
-    engine: Engine, params: dict[str, float], count: int, rng: np.random.Generator
+    engine: AnyEngine, params: dict[str, float], count: int, rng: np.random.Generator
 ) -> _Traced:
     """Run one filter, and follow `count` of its last particles back."""
-    n, size = len(engine.model.times), engine.particles
-    states: list[np.ndarray] = []
-    parents: list[np.ndarray] = []  # Where in states[i] each particle of the next time came from.
+    if isinstance(engine, EnsembleEngine):
+        return _regress_back(engine, params, count, rng)
+    n, size, blocks = len(engine.model.times), engine.particles, engine.block_states
+    # For each block: its states, and where in states[i] each particle of the next time came from
+    histories: list[tuple[list[np.ndarray], list[np.ndarray]]] = [([], []) for _ in blocks]
     ess, stored = np.zeros(n), 0
     engine.start(params, rng)
     for i in range(n):
         engine.filter(i, i + 1)
         if engine.pieces[i] > -np.inf:
-            weights = engine.weights
-            ess[i] = weights.sum() ** 2 / np.square(weights).sum()
-        states.append(engine.predicted(i).copy())
-        parents.append(engine.ancestors.copy())
-        if (stored := stored + states[-1].size + size) > _PRUNE_AT or i == n - 1:
-            _prune(states, parents)
+            ess[i] = effective_size(engine.weights)
+        predicted, ancestors = engine.predicted(i), np.atleast_2d(engine.ancestors)
+        for (states, parents), rows, own in zip(histories, blocks, ancestors, strict=True):
+            states.append(predicted[rows])
+            parents.append(own.copy())
+        if (stored := stored + predicted.size + ancestors.size) > _PRUNE_AT or i == n - 1:
+            for history in histories:
+                _prune(*history)
             stored = 0
-    lines = np.empty((count, n), dtype=np.int64)
-    # Particles with a common ancestor are adjacent, so even spacing picks the least related.
-    line, shares = (np.arange(count) * size + rng.integers(size)) // count, np.full(size, 1 / size)
-    for i in reversed(range(n)):
-        lines[:, i] = line = parents[i][line]
-        shares = np.bincount(parents[i], shares)
-    paths = np.stack([x[:, line].T for x, line in zip(states, lines.T, strict=True)], axis=1)
-    return _Traced(paths, lines, ess, float(shares @ shares), params)
+    paths, lines = np.empty((count, n, len(predicted))), np.empty((count, n, len(blocks)), np.int64)
+    sharing = 0.0
+    for b, (states, parents) in enumerate(histories):
+        # Particles with a common ancestor are adjacent, so even spacing picks the least related.
+        line = (np.arange(count) * size + rng.integers(size)) // count
+        shares = np.full(size, 1 / size)
+        for i in reversed(range(n)):
+            lines[:, i, b] = line = parents[i][line]
+            paths[:, i, blocks[b]] = states[i][:, line].T
+            shares = np.bincount(parents[i], shares)
+        sharing = max(sharing, float(shares @ shares))
+    return _Traced(paths, lines, ess, sharing, params)
+
+
+def _regress_back(
+    engine: EnsembleEngine, params: dict[str, float], count: int, rng: np.random.Generator
+) -> _Traced:
+    """Correct each member's state by its regression on the next, from the last time backwards."""
+    n, size, slopes, predicted = len(engine.model.times), engine.particles, [], []
+    members = np.arange(count) % size
+    paths = np.empty((count, n, len(engine.model.state_names)))
+    engine.start(params, rng)
+    for i in range(n):
+        before = engine.filtered(i - 1) if i else None
+        engine.filter(i, i + 1)
+        if before is not None:
+            after = engine.predicted(i).T
+            scales = np.where(after.std(axis=0) > 0, after.std(axis=0), 1.0)
+            scores = (after - after.mean(axis=0)) / scales
+            solved = np.linalg.lstsq(scores.T @ scores, (before @ scores).T, rcond=1e-10)[0]
+            slopes.append(solved / scales[:, None])
+            predicted.append(after[members])
+        paths[:, i] = engine.filtered(i)[:, members].T
+    for i in reversed(range(n - 1)):
+        paths[:, i] += (paths[:, i + 1] - predicted[i]) @ slopes[i]
+    lines = np.broadcast_to(members[:, None, None], (count, n, 1))
+    return _Traced(paths, lines, np.full(n, float(size)), 1 / size, params)
 
 
 def _prune(states: list[np.ndarray], parents: list[np.ndarray]) -> None:
@@ -221,7 +276,7 @@ def _prune(states: list[np.ndarray], parents: list[np.ndarray]) -> None:
 
 
 def _doubts(
-    model: Model, paths: int, effective: np.ndarray, ess: np.ndarray, engine: Engine
+    model: Model, paths: int, effective: np.ndarray, ess: np.ndarray, engine: AnyEngine
 ) -> list[Doubt]:
     messages = []
     if effective.min() < paths / 2:

@@ -133,8 +133,6 @@ def _by_search(
         check_fit_path(args.save_fit)
     formulas = options.named(args.derived, "--derived", "NAME=FORMULA")
     wanted = dict.fromkeys(args.intervals)
-    if Abilities(simulator).units:
-        wanted = simulator.model.expand(wanted)
     start: dict[str, Any] = {}
     scale = {}
     for name, text in varied.items():

@@ -22,6 +22,7 @@ from sbi_meta.times.timeline import Observations
 
 _EXTRAS = ("times", "dates", "unit")
 _PASSED_ON = ("case", "releases_gil", "doubts", "precision", "is_adjustable", "is_unbiased")
+_PASSED_ON += ("approximation", "remedy")
 # Each built-in's function in pomp_models, and how many columns of data it takes.
 BUILT_IN = {
     "volatility": ("stochastic_volatility", 1),
@@ -29,6 +30,7 @@ BUILT_IN = {
     "gamma-poisson": ("gamma_poisson", 1),
     "normal-normal": ("normal_normal", None),
     "measles": ("measles", None),
+    "coupled-measles": ("coupled_measles", None),
     "consett": ("consett", 1),
     "cholera": ("cholera", None),
 }
@@ -39,7 +41,10 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         "model", metavar="MODEL", nargs="?", help=f"{', '.join(BUILT_IN)}, or file.py:object"
     )
     parser.add_argument(
-        "data", metavar="DATA", nargs="?", help="a file of observations; for measles, a town"
+        "data",
+        metavar="DATA",
+        nargs="?",
+        help="a file of observations; for measles, a town; for coupled-measles, A,B,C",
     )
     options.add_many(parser, "--set", "NAME=VALUE", "replaces a parameter's default")
     options.add_many(
@@ -50,6 +55,12 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--particles", type=int, metavar="N", help="in each filter (default: chosen)"
+    )
+    parser.add_argument(
+        "--filter", metavar="NAME", help="bootstrap, block or ensemble (default: block, with units)"
+    )
+    parser.add_argument(
+        "--blocks", metavar="A,B/C", help="the units in each block, or their number (default: 1)"
     )
     parser.add_argument(
         "--command", help="a program to run in place of MODEL: 'Rscript sim.R {kappa} {seed}'"
@@ -104,6 +115,9 @@ def _on_data(build: Callable[..., Any], args: argparse.Namespace, width: int | N
 
     are_returns = build is pomp_models.stochastic_volatility
     table = inputs.observed_table(args, kind="returns" if are_returns else None)
+    if _needs(build, "units"):  # One model of coupled units
+        panel = table.panel()
+        return build(panel, units=list(panel))
     if not args.panel:
         return _built(build, inputs.check_width(table.series(), args, width), args)
     units = {u: inputs.check_width(found, args, width) for u, found in table.panel().items()}
@@ -143,7 +157,7 @@ def _built_in(args: argparse.Namespace) -> Any:
     name = checks.choice("MODEL (or file.py:object)", spellings.get(given, given), list(BUILT_IN))
     if name == "cholera" and args.data is not None:
         raise ValueError("cholera comes with its data, those of Dacca. Leave DATA out.")
-    if args.data is None and name not in ("consett", "cholera"):
+    if args.data is None and name not in ("consett", "cholera", "coupled-measles"):
         raise ValueError(
             f"{name} needs DATA. Give "
             f"{'a town' if name == 'measles' else 'a file of observations'}."
@@ -154,6 +168,8 @@ def _built_in(args: argparse.Namespace) -> Any:
     build = getattr(pomp_models, function)
     if args.data is None:
         return build()
+    if name == "coupled-measles":
+        return build(args.data.split(","))
     if name != "measles":
         return _on_data(build, args, width)
     if args.panel:
@@ -166,7 +182,9 @@ def _from_file(args: argparse.Namespace) -> Any:
     required = None
     if callable(found):
         arguments = enumerate(inspect.signature(found).parameters.values())
-        required = sum(p.default is p.empty and not (k and p.name in _EXTRAS) for k, p in arguments)
+        required = sum(
+            p.default is p.empty and not (k and p.name in (*_EXTRAS, "units")) for k, p in arguments
+        )
     builds = inspect.isfunction(found) or inspect.isclass(found)
     if args.data is not None:
         if not builds or required not in (0, 1):
@@ -200,6 +218,12 @@ class _WithSettings:
         return self.simulator({**self.fixed, **params}, rng)
 
 
+def _blocks(text: str | None) -> int | list[list[str]] | None:
+    if text is None:
+        return None
+    return int(text) if text.isdecimal() else [block.split(",") for block in text.split("/")]
+
+
 def load_simulator(args: argparse.Namespace, varied: list[str]) -> Any:
     fixed = options.settings(args)
     if (args.command is None) == (args.model is None):
@@ -215,12 +239,17 @@ def load_simulator(args: argparse.Namespace, varied: list[str]) -> Any:
     if not callable(found):
         import pomp_models
 
-        found = pomp_models.loglik_simulator(found, args.particles, fixed=fixed)
-        named = found.model.expand(dict.fromkeys(varied)) if Abilities(found).units else varied
+        found = pomp_models.loglik_simulator(
+            found, args.particles, fixed=fixed, method=args.filter, blocks=_blocks(args.blocks)
+        )
+        named = found.space.entries(varied)
         checks.known_names("--vary or --set", [*named, *found.fixed], list(found.model.params))
         return found
-    if args.particles is not None:
-        raise ValueError("--particles goes only with a model, not a ready simulator. Leave it out.")
+    for flag in ("particles", "filter", "blocks"):
+        if getattr(args, flag) is not None:
+            raise ValueError(
+                f"--{flag} goes only with a model, not a ready simulator. Leave it out."
+            )
     if isinstance(Abilities(found).space, ParameterSpace):
         varied = []  # It knows its parameters, so a misspelt one must not join them.
     return _WithSettings(found, fixed, varied) if fixed else found

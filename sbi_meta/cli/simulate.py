@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def prepare(args: argparse.Namespace, varied: dict[str, str]) -> tuple[Any, ParameterSpace]:
     """Check all that can be checked before simulating. Return the simulator and its space.
 
-    In `varied`, a panel's specific parameter is replaced by those of all its units.
+    In `varied`, a vector or a specific parameter is replaced by its entries.
     """
     options.check_plot(args)
     options.levels(args)
@@ -49,9 +49,10 @@ def prepare(args: argparse.Namespace, varied: dict[str, str]) -> tuple[Any, Para
     simulator = models.load_simulator(args, list(varied))
     declared = options.transforms(args)
     if Abilities(simulator).units:
-        declared, each = simulator.model.expand(declared), simulator.model.expand(varied)
-        varied.clear()
-        varied.update(each)
+        declared = simulator.model.expand(declared)
+    each = ParameterSpace.of(simulator, ()).expand(varied)
+    varied.clear()
+    varied.update(each)
     return simulator, ParameterSpace.of(simulator, varied, declared)
 
 

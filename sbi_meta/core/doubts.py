@@ -115,6 +115,12 @@ class FewBlocksWarning(Doubt):
     kind = "few_blocks"
 
 
+class ApproximationWarning(Doubt):
+    """A block or ensemble filter stands in for the model's likelihood where that may matter."""
+
+    kind = "approximation"
+
+
 def warn(doubts: Iterable[Warning]) -> None:
     """Issue each as a warning that points at the user's own line."""
     frame, level = sys._getframe(), 1

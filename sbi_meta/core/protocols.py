@@ -98,8 +98,8 @@ class ApproximateFilter(Protocol):
     approximation: str
     blocks: Sequence[Sequence[str]] | None
 
-    def with_larger_blocks(self, params: Params, rng: np.random.Generator) -> Self:
-        """A closer approximation near `params`, by which a fit judges this one."""
+    def with_paired_blocks(self, params: Params, rng: np.random.Generator) -> list[Self]:
+        """Simulators that each join some blocks in pairs. No pair is joined in two of them."""
 
 
 class Coupled(Protocol):
@@ -164,5 +164,10 @@ class Abilities:
     remedy, approximation = _offered("remedy", ""), _offered("approximation", "")
     blocks = _offered("blocks", None)
     has_coupling = _has("with_coupling")
-    has_iterated_filter, initial_values = _has("in_space"), _offered("initial_values", ())
+    initial_values = _offered("initial_values", ())
     units = _offered("units", {})
+
+    @cached_property
+    def has_iterated_filter(self) -> bool:
+        """An approximate filter without blocks is an ensemble, which resamples nothing."""
+        return hasattr(self.simulator, "in_space") and bool(self.blocks or not self.approximation)

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -76,6 +76,10 @@ class InferResult(IntervalResult):
         would remove; ``jensen_shift``, the estimated distance from the estimate to the likelihood's
         maximum on the estimation scale, with its ``_se``, its size ``_over_width`` of the 95%
         interval, and whether it is ``_reliable``; and ``more_particles``.
+    approximate_filter : dict or None
+        If the likelihood is approximate: the ``filter`` in words, and any ``blocks``. By quantity,
+        ``movement`` is how far larger blocks would move the interval, in widths, with its
+        ``movement_se``, and ``is_moved`` is whether that raised a caution.
     """
 
     params: dict[str, float]
@@ -92,6 +96,7 @@ class InferResult(IntervalResult):
     n_failed: int
     n_plunged: int
     advice: dict[str, dict[str, Any]]
+    approximate_filter: dict[str, Any] | None = field(default=None, kw_only=True)
     _answers: Mapping[str, Answer]
     _maximum: Mapping[str, tuple[float, Transform]]  # Every quantity, with or without an interval.
     _ascents: Sequence[np.ndarray]  # Each start's log-likelihood, step by step.
@@ -271,7 +276,7 @@ class InferResult(IntervalResult):
             return {}
 
     def _fields(self) -> dict[str, Any]:
-        shared = {field.name for field in fields(IntervalResult)}
+        shared = {x.name for x in fields(IntervalResult)}
         return {
             **super()._fields(),
             "method": "robust" if "metamodel" in self.methods.values() else "profile",
@@ -292,7 +297,12 @@ class InferResult(IntervalResult):
         return columns
 
     def _report(self) -> list[str | Table]:
-        return [wording.title(self), self._interval_table(), *wording.next_step(self)]
+        return [
+            wording.title(self),
+            self._interval_table(),
+            *wording.approximation(self.approximate_filter),
+            *wording.next_step(self),
+        ]
 
     def _interval_table(self) -> Table:
         table = {x: list(column) for x, column in self.natural_interval.items() if x != "inverted"}

@@ -98,3 +98,19 @@ def diagnostics(fit: "InferResult") -> str:
             | {x: [peak["params"][x] for peak in fit.peaks] for x in fit.peaks[0]["params"]}
         )
     return as_text(sections)
+
+
+def approximation(found: dict[str, Any] | None) -> list[str]:
+    """What an approximate likelihood rests on, and what larger blocks would change."""
+    if not found:
+        return []
+    text = f"The likelihood is approximate: it comes from {found['filter']}."
+    if "movement" in found:
+        name = max(found["movement"], key=found["movement"].get)
+        text += (
+            f" Larger blocks would move an interval by up to {found['movement'][name]:.0%} of its "
+            f"width, give or take {found['movement_se'][name]:.0%}."
+        )
+    elif found["blocks"]:
+        text += " The effect of larger blocks could not be measured within the limits given."
+    return [text]

@@ -36,6 +36,22 @@ def checked_design(argument: str, design: Any) -> tuple[dict[str, np.ndarray], l
     return {name: np.broadcast_to(values, shape) for name, values in columns.items()}, varied
 
 
+def _spelt_out(design: Any, simulator: Any) -> Any:
+    """A vector parameter may have a table, with a row for each point."""
+    space = ParameterSpace.of(simulator, ())
+    if not (
+        hasattr(design, "items") and space.vectors.keys() & {name for name, _ in design.items()}
+    ):
+        return design
+    for name, values in design.items():
+        if name in space.vectors and np.ndim(values) == 1:
+            raise ValueError(
+                f"design[{name!r}] could be one point or many, as {name} is a vector. Give a table "
+                "with a row for each point, or give its entries by their own names."
+            )
+    return space.expand({x: np.transpose(y) if np.ndim(y) == 2 else y for x, y in design.items()})
+
+
 def _with_other_shares(
     columns: dict[str, np.ndarray], space: ParameterSpace, own: ParameterSpace
 ) -> dict[str, np.ndarray]:
@@ -136,7 +152,7 @@ def simulate_loglik(
     >>> simulate_loglik(f, {"a": np.linspace(-1, 1, 30)}, rng=1, workers=1).ll.shape
     (50, 30)
     """
-    columns, names = checked_design("design", design)
+    columns, names = checked_design("design", _spelt_out(design, simulator))
     space, case = ParameterSpace.of(simulator, columns, transform), Abilities(simulator).case
     transforms = {name: space.transforms[name] for name in names}
     points = np.column_stack([transforms[x].to_estimation(x, columns[x]) for x in names])

@@ -31,14 +31,16 @@ def checked_problem(
     scale: Mapping[str, float] | None,
     batch_size: int | None,
 ) -> Problem:
-    values, box = _read_start(start)
+    vectors = ParameterSpace.of(simulator, ())
+    values, box = _read_start(start, vectors)
+    scale = vectors.expand(scale or {})
     space = ParameterSpace.of(simulator, values, transform)
     if isinstance(own := Abilities(simulator).space, ParameterSpace):
         checks.known_names("start", values, own.names)
     values = _inside(space, values, box)
     _check_shares(space, ParameterSpace.of(simulator, values), values)
     targets = choose_targets(space, values, derived)
-    wanted = checks.listed(targets if intervals is None else intervals)
+    wanted = vectors.entries(checks.listed(targets if intervals is None else intervals))
     checks.known_names("intervals", wanted, targets)
     if not wanted:
         raise ValueError(f"intervals is empty. Name at least one of: {', '.join(targets)}.")
@@ -46,7 +48,7 @@ def checked_problem(
     return Problem(
         space,
         values,
-        _first_reach(space, values, box, scale or {}),
+        _first_reach(space, values, box, scale),
         box,
         targets,
         tuple(name for name in targets if name in wanted),
@@ -56,12 +58,14 @@ def checked_problem(
     )
 
 
-def _read_start(start: Any) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
+def _read_start(
+    start: Any, vectors: ParameterSpace
+) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
     """Each parameter's value, which is NaN if it has a range instead; and the ranges."""
     start = as_dict("start", start) if hasattr(start, "keys") else start
     if not (isinstance(start, dict) and start and all(isinstance(x, str) for x in start)):
         raise ValueError(f"start is {start!r}. Give a dict such as {{'kappa': 0.5}}.")
-    values, box = {}, {}
+    values, box, start = {}, {}, vectors.expand(start, has_ranges=True)
     # Sorted, so that the order in which they were written cannot change a seeded result.
     for name in sorted(start):
         given = checks.finite(f"start[{name!r}]", start[name])

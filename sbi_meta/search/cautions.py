@@ -45,17 +45,20 @@ def _check_filter(search: Search) -> list[doubts.Doubt]:
     data. One-draw simulators are exempt, since that proxy is what their user asked for.
     """
     is_filter = search.precision.is_unbiased or search.precision.is_adjustable
-    if not is_filter or not (noises := _noises(search)):
+    # An ensemble has no weights that could collapse. It says itself if its members are too few.
+    is_ensemble = search.approximation is not None and not search.approximation["blocks"]
+    if not is_filter or is_ensemble or not (noises := _noises(search)):
         return []
     variance, multiple = max(noises)
     is_capped = multiple >= effort.MOST_MULTIPLE and variance > effort.TOLERABLE_NOISE
     if variance <= effort.COLLAPSED_NOISE and not is_capped:
         return []
     particles = max((x.particles or 0 for x in search.ledger.rounds), default=0)
-    return [noisy_filter(variance, particles, is_capped=is_capped)]
+    return [noisy_filter(variance, particles, search.remedy, is_capped=is_capped)]
 
 
-def noisy_filter(variance: float, particles: int, *, is_capped: bool) -> doubts.Doubt:
+def noisy_filter(variance: float, particles: int, other: str, *, is_capped: bool) -> doubts.Doubt:
+    """`other` is the simulator's own remedy, if it has one."""
     state = f"with up to {particles:,} particles" if particles else "as it was run"
     state += ", the most that infer chooses" * is_capped
     text = f"The filter's log-likelihood has a variance of {variance:.3g} {state}. "
@@ -64,8 +67,9 @@ def noisy_filter(variance: float, particles: int, *, is_capped: bool) -> doubts.
     )
     if variance <= effort.COLLAPSED_NOISE:
         return doubts.JensenBiasWarning(f"{text}That may shift the intervals. {remedy}.")
+    other = other or "If the series are independent, filter them apart, as a Panel."
     return doubts.CollapseWarning(
         f"{text}It has collapsed, so the intervals are not for the parameters, and may be narrow "
-        f"and far from the truth. {remedy}. If that is out of reach, filter independent series "
-        "apart, as a Panel, or allow for more measurement error."
+        f"and far from the truth. {remedy}. If that is out of reach, allow for more "
+        f"measurement error. {other}"
     )

@@ -94,6 +94,8 @@ class Search:
     stopped_by: str = ""
     weighted: list[int] = field(default_factory=list)
     stored_estimate: dict[str, float] = field(default_factory=dict)
+    approximation: dict[str, Any] | None = None  # As in `InferResult.approximate_filter`
+    remedy: str = ""  # The simulator's, for a collapse
     _window: WindowFit | None = None
 
     def continued(self, budget: int | None, **running: Any) -> Self:

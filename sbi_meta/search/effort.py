@@ -73,7 +73,9 @@ class Precision:
         # A model that asks for one particle is a one-draw simulator by design.
         own = Abilities(simulator)
         has_many = own.precision != 1
-        return cls(has_many and bool(own.is_adjustable), has_many and bool(own.is_unbiased))
+        # An approximate filter's noise is like an unbiased one's, about its own likelihood.
+        is_unbiased = bool(own.is_unbiased or own.approximation)
+        return cls(has_many and bool(own.is_adjustable), has_many and is_unbiased)
 
     def least_multiple(self, simulator: Any) -> float:
         """The smallest share of the particles that a search may use where they are to spare."""

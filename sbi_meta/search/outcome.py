@@ -21,7 +21,7 @@ from sbi_meta.results.metamodel import interval_columns
 from sbi_meta.running.checkpoint import header_of
 from sbi_meta.running.runner import OutOfTime, Runner
 from sbi_meta.running.simulate import attach_finished
-from sbi_meta.search import stored
+from sbi_meta.search import approximation, stored
 from sbi_meta.search.arguments import checked_budget
 from sbi_meta.search.cautions import check_effort
 from sbi_meta.search.driver import Search
@@ -81,11 +81,13 @@ class Outcome:
         ledger, runner = search.ledger, search.ledger.runner
         runner.total += budget or 0
         try:
-            with runner:
-                runner.deadline = deadline
-                search.run(is_open=budget is None, is_replay=is_replay)
-        except OutOfTime:
-            search.stop("time")
+            try:
+                with runner:
+                    runner.deadline = approximation.spared(search, budget, deadline)
+                    search.run(is_open=budget is None, is_replay=is_replay)
+            except OutOfTime:
+                search.stop("time")
+            approximation.describe(search, budget, -np.inf if is_replay else deadline)
         except BaseException as error:
             worked = ledger.finished > len(runner.errors)
             attach_finished(error, ledger.simll() if worked else None, ledger.finished * worked)
@@ -119,7 +121,7 @@ class Outcome:
         profiled = {name: self._profiled(name) for name in search.profiled}
         both: dict[str, Fitted | Profiled] = {**fitted, **profiled}
         answers = {name: both[name] for name in problem.wanted}
-        found = [*ledger.doubts, *check_effort(search)]
+        found = [*ledger.doubts, *check_effort(search), *approximation.check_blocks(search)]
         if fitted:
             found += search.window.doubts(fitted, problem.levels)
         if profiled:
@@ -163,6 +165,7 @@ class Outcome:
             n_failed=sum(done.failed for done in ledger.rounds),
             n_plunged=outliers,
             advice={x: self._advice(x) for x in fitted if fitted[x].is_determined},
+            approximate_filter=search.approximation,
             _answers=answers,
             _maximum=maximum,
             _shortfalls={name: self._shortfall(name) for name in answers},
@@ -315,7 +318,9 @@ def new_search(
         simulator, identity=start | {"budget": first}, total=0, tolerant=True, **running
     )
     ledger = Ledger(coordinates, runner, problem.options.case)
-    outcome = Outcome(Search(problem, ledger, Precision.of(simulator)))
+    outcome = Outcome(
+        Search(problem, ledger, Precision.of(simulator), remedy=runner.abilities.remedy)
+    )
     if first not in (budget, usual):
         # The checkpoint's own search is retraced as far as it got, and goes on under this budget.
         outcome = outcome.continued(first, deadline, is_replay=True)

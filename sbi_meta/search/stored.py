@@ -68,6 +68,7 @@ _SEARCH = (
     "stopped_by",
     "weighted",
 )
+_OF_FILTER = ("approximation", "remedy")  # Older files lack these.
 
 
 def _absent(params: Any, rng: Any) -> Any:
@@ -91,7 +92,7 @@ def search_state(search: Search) -> dict[str, Any]:
     ledger, runner = search.ledger, search.ledger.runner
     return {
         **problem_state(search.problem),
-        **_picked(search, _SEARCH),
+        **_picked(search, _SEARCH + _OF_FILTER),
         **_picked(ledger, ("rounds", *_LEDGER)),
         "estimate": search.estimate(),
         "doubts": doubts_state(ledger.doubts),
@@ -176,6 +177,7 @@ def restored_search(state: dict[str, Any], ll: np.ndarray) -> Search:
     ]
     search = Search(problem, ledger, **{name: state[name] for name in _SEARCH})
     search.stored_estimate = state["estimate"]
+    vars(search).update({name: state[name] for name in _OF_FILTER if name in state})
     if state["explorer"]:
         search.explorer = Explorer(coordinates, state["explorer"]["window"])
         vars(search.explorer).update({name: state["explorer"][name] for name in _EXPLORER})

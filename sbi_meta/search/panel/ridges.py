@@ -190,7 +190,9 @@ def check_filters(units: Sequence[Unit]) -> list[Doubt]:
     particles, is_capped = worst.simulator.precision, worst.simulator.is_adjustable
     if particles == 1 or worst.noise <= USABLE_VARIANCE:
         return []
-    doubt = noisy_filter(worst.noise, particles, is_capped=is_capped)
+    doubt = noisy_filter(
+        worst.noise, particles, Abilities(worst.simulator).remedy, is_capped=is_capped
+    )
     return [type(doubt)(f"For unit {worst.label}: {doubt}")]
 
 

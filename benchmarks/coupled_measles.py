@@ -1,0 +1,98 @@
+"""The block filter on measles. Each study keeps its finished parts in --folder, and resumes.
+
+uncoupled   twenty towns with g = 0, beside their own filters
+coverage    intervals for g on six simulated towns
+real        g and each town's iota, from the real reports
+"""
+
+import argparse
+import json
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from timing import heading, row
+
+import pomp_models as pm
+import sbi_meta as sbi
+
+SIX = ["London", "Birmingham", "Bristol", "Cardiff", "Hastings", "Consett"]
+TRUE_G = 3000.0
+
+
+def kept(args, name, job, *arguments):
+    """The job's result, and the CPU seconds that it took."""
+    path = args.folder / f"{name}.json"
+    if not path.exists():
+        start = time.process_time()
+        found = job(*arguments)
+        path.write_text(json.dumps([found, time.process_time() - start]))
+    return json.loads(path.read_text())
+
+
+def uncoupled(args):
+    model = pm.coupled_measles()
+    towns = [pm.measles(u, cases=model.data["cases"][:, k]) for k, u in enumerate(model.units)]
+    for each in (model, *towns):
+        pm.pfilter(each, particles=8)
+
+    def together(seed):
+        return pm.pfilter(model, particles=1600, rng=seed, workers=1).block_loglik.sum(0).tolist()
+
+    def apart(seed):
+        rng = np.random.default_rng(seed)
+        return [pm.pfilter(x, particles=1600, rng=rng).loglik for x in towns]
+
+    runs = [[kept(args, f"{f.__name__}{k}", f, k) for f in (together, apart)] for k in range(args.runs)]
+    heading("Filter", "Log-likelihood", "sd", "ns for a town's step")
+    for name, own in zip(("Block", "Each town's own"), zip(*runs, strict=True), strict=True):
+        totals, seconds = np.array([(sum(x), t) for x, t in own]).T
+        steps = 1600 * len(towns) * len(model.schedule.steps)
+        row(name, f"{totals.mean():.1f}", totals.std(ddof=1), np.median(seconds) / steps * 1e9)
+    print("Ratios of the times:", np.round([a[1] / b[1] for a, b in runs], 2))
+
+
+def coverage(args):
+    blank = pm.coupled_measles(SIX, weeks=208)
+
+    def one(seed):
+        model = blank.with_data(pm.simulate(blank, {"g": TRUE_G}, rng=seed))
+        simulator = pm.loglik_simulator(model, args.particles)
+        fit = sbi.infer(simulator, {"g": 1000.0}, method="profile", budget=args.budget, rng=seed, workers=1)
+        return [fit.estimate["g"], *fit.interval("g")], [x.kind for x in fit.doubts]
+
+    runs = []
+    for seed in range(args.first, args.first + args.runs):
+        runs.append(kept(args, f"six{seed}", one, seed))
+        print(seed, runs[-1], flush=True)
+    _, low, high = np.array([x[0][0] for x in runs]).T
+    heading("Data sets", "Cover g", "Exclude g / 10", "With a caution", "CPU seconds each")
+    covers, cautions = (low < TRUE_G) & (high > TRUE_G), sum(bool(x[0][1]) for x in runs)
+    row(len(runs), covers.sum(), (low > TRUE_G / 10).sum(), cautions, np.mean([x[1] for x in runs]))
+
+
+def real(args):
+    model = pm.coupled_measles()
+
+    def climb():
+        options = {"iterations": 20, "cooling": 0.05, "evaluations": 1, "rng": 1, "workers": 1}
+        found = pm.mif(model, {"g": 200.0}, rw_sd={"g": 0.04, "iota": 0.02}, **options)
+        print(found, found.trace[:, 0], found.perturbed_loglik)
+        return found.estimate
+
+    start, seconds = kept(args, "mif", climb)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=["uncoupled", "coverage", "real"])
+    parser.add_argument("--folder", type=Path, default=Path("coupled_measles"))
+    parser.add_argument("--runs", type=int, default=40)
+    parser.add_argument("--first", type=int, default=0, help="the first data set's seed")
+    parser.add_argument("--particles", type=int, default=208)
+    parser.add_argument("--budget", type=int, default=90)
+    args = parser.parse_args()
+    args.folder.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore")
+    globals()[args.study](args)
