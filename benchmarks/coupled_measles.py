@@ -12,13 +12,14 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 from timing import heading, row
 
 import pomp_models as pm
 import sbi_meta as sbi
 
 SIX = ["London", "Birmingham", "Bristol", "Cardiff", "Hastings", "Consett"]
-TRUE_G = 3000.0
+TRUE_G = 500.0
 
 
 def kept(args, name, job, *arguments):
@@ -44,7 +45,9 @@ def uncoupled(args):
         rng = np.random.default_rng(seed)
         return [pm.pfilter(x, particles=1600, rng=rng).loglik for x in towns]
 
-    runs = [[kept(args, f"{f.__name__}{k}", f, k) for f in (together, apart)] for k in range(args.runs)]
+    runs = [
+        [kept(args, f"{f.__name__}{k}", f, k) for f in (together, apart)] for k in range(args.runs)
+    ]
     heading("Filter", "Log-likelihood", "sd", "ns for a town's step")
     for name, own in zip(("Block", "Each town's own"), zip(*runs, strict=True), strict=True):
         totals, seconds = np.array([(sum(x), t) for x, t in own]).T
@@ -59,7 +62,9 @@ def coverage(args):
     def one(seed):
         model = blank.with_data(pm.simulate(blank, {"g": TRUE_G}, rng=seed))
         simulator = pm.loglik_simulator(model, args.particles)
-        fit = sbi.infer(simulator, {"g": 1000.0}, method="profile", budget=args.budget, rng=seed, workers=1)
+        fit = sbi.infer(
+            simulator, {"g": 200.0}, method="profile", budget=args.budget, rng=seed, workers=1
+        )
         return [fit.estimate["g"], *fit.interval("g")], [x.kind for x in fit.doubts]
 
     runs = []
@@ -78,10 +83,57 @@ def real(args):
     def climb():
         options = {"iterations": 20, "cooling": 0.05, "evaluations": 1, "rng": 1, "workers": 1}
         found = pm.mif(model, {"g": 200.0}, rw_sd={"g": 0.04, "iota": 0.02}, **options)
-        print(found, found.trace[:, 0], found.perturbed_loglik)
         return found.estimate
 
     start, seconds = kept(args, "mif", climb)
+    plain, iotas = pm.loglik_simulator(model), model.space.vectors["iota"]
+    settings, more = kept(args, "pilot", lambda: plain.coupled(start, 1)[0])
+    coupled = plain.with_coupling(settings)
+
+    # A town's log-likelihood depends on g and its own iota, and hardly on another's. So each run
+    # moves every iota at random, and each town gets its own quadratic in the roots of the two.
+    guesses = np.array([[start[x], model.params[x]] for x in iotas])
+    low = np.sqrt(np.r_[start["g"] / 5, 0.25 * guesses.min(axis=1)])
+    high = np.sqrt(np.r_[start["g"] * 2.5, 1.25 * guesses.max(axis=1)])
+    levels = np.tile(np.linspace(-1, 1, args.runs), (len(low), 1))
+    design = np.random.default_rng(1).permuted(levels, axis=1).T
+
+    def natural(point):
+        return dict(zip(["g", *iotas], (low + (high - low) * (point + 1) / 2) ** 2, strict=True))
+
+    def towns(params, particles, seed):
+        return coupled.with_precision(particles).by_block(params, seed).sum(axis=0).tolist()
+
+    runs = [kept(args, f"design{k}", towns, natural(x), 1500, k) for k, x in enumerate(design)]
+    logliks, seconds = np.array([x[0] for x in runs]), seconds + more + sum(x[1] for x in runs)
+    best, ends = profile(design, logliks)
+    rng = np.random.default_rng(2)
+    resampled = rng.integers(len(design), size=(200, len(design)))
+    again = np.array([[x[0], *y] for x, y in (profile(design[k], logliks[k]) for k in resampled)])
+    as_g = np.vectorize(lambda x: natural(np.full(len(low), x))["g"])
+    print({name: round(x, 4) for name, x in natural(best).items()})
+    print("g and its ends:", as_g([best[0], *ends]), "errors:", as_g(again).std(axis=0))
+    print(f"The fit took {seconds / 60:.0f} CPU minutes.")
+    fresh = [kept(args, f"fresh{k}", towns, natural(best), 3000, 1000 + k)[0] for k in range(4)]
+    print("Fresh filters:", np.sum(fresh, axis=1), pm.logmeanexp(np.sum(fresh, axis=1)))
+
+
+def profile(design, logliks):
+    """The maximum, and the 95% ends of g, in the design's units."""
+    grid = np.linspace(-1, 1, 101)
+
+    def terms(g, iota):
+        return np.stack(np.broadcast_arrays(1.0, g, iota, g * g, g * iota, iota * iota), axis=-1)
+
+    surfaces = np.array(
+        [
+            terms(grid[:, None], grid) @ np.linalg.lstsq(terms(design[:, 0], x), y, rcond=None)[0]
+            for x, y in zip(design[:, 1:].T, logliks.T, strict=True)
+        ]
+    )
+    curve = surfaces.max(axis=2).sum(axis=0)
+    inside = grid[curve > curve.max() - stats.chi2.ppf(0.95, 1) / 2]
+    return grid[np.r_[curve.argmax(), surfaces[:, curve.argmax()].argmax(axis=1)]], inside[[0, -1]]
 
 
 if __name__ == "__main__":

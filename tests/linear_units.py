@@ -1,7 +1,7 @@
 """Linear Gaussian models of coupled units, with their exact likelihoods."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize, stats
 
 import pomp_models as pm
 
@@ -90,3 +90,45 @@ def simulated(matrices, times, seed):
         x = transition @ x + root @ rng.standard_normal(len(x))
         rows.append(rng.normal(x, error))
     return np.array(rows)
+
+
+def profile_intervals(y, matrices, start):
+    """Kalman's 95% profile intervals for the parameters in `start`, by name."""
+    names, drop = list(start), stats.chi2.ppf(0.95, 1) / 2
+    usual = matrices(y.shape[1])
+    # The matrices are circulant, so Fourier's modes are independent scalar models.
+    assert all(np.allclose(x, linalg.circulant(x[:, 0])) for x in usual[:2])
+    modes = np.fft.fft(y, norm="ortho")
+
+    def loss(values):
+        transition, noise, error = matrices(y.shape[1], **dict(zip(names, values, strict=True)))
+        a, q = np.fft.fft(transition[:, 0]).real, np.fft.fft(noise[:, 0]).real
+        mean, spread, total = 0.0, 0.0, 0.0
+        for row in modes:
+            mean, spread = a * mean, a * a * spread + q
+            variance = spread + error**2
+            total += (np.abs(row - mean) ** 2 / variance + np.log(variance)).sum() / 2
+            mean, spread = mean + spread / variance * (row - mean), spread * error**2 / variance
+        return total
+
+    best = optimize.minimize(loss, list(start.values()))
+
+    def excess(value, k):
+        def held(rest):
+            return loss(np.insert(rest, k, value))
+
+        rest = np.delete(best.x, k)
+        return (optimize.minimize(held, rest).fun if len(rest) else held(rest)) - best.fun - drop
+
+    def end(k, sign):
+        step = sign * np.sqrt(best.hess_inv[k, k])
+        while excess(best.x[k] + step, k) < 0:
+            step *= 1.5
+        return optimize.brentq(excess, best.x[k], best.x[k] + step, args=(k,), xtol=1e-5)
+
+    return {name: np.array([end(k, -1), end(k, 1)]) for k, name in enumerate(names)}
+
+
+def misses(fit, exact):
+    """How far each interval's worse end is from the exact one, in widths."""
+    return {x: np.abs(fit.interval(x) - ends).max() / np.ptp(ends) for x, ends in exact.items()}

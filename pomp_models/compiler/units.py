@@ -12,6 +12,7 @@ import numpy as np
 from pomp_models.compiler import graph
 from pomp_models.compiler.blocks import Block
 from pomp_models.compiler.graph import Node
+from pomp_models.compiler.recording import Checks
 from pomp_models.compiler.tracing import Trace
 
 Needs = Callable[[Node], Sequence[Node]]
@@ -71,7 +72,7 @@ def with_own_copies(trace: Trace, units: Sequence[int], copies: Mapping[int, ran
         for draw, args in trace.draws.items()
         if draw in spans
     }
-    checks = {}
+    checks: Checks = {}
     for (_, rule), (valid, value) in trace.checks.items():
         users = [unit for unit, done in enumerate(versions) if value in done]
         for unit in users or [spans.get(value, range(1)).start]:

@@ -27,7 +27,7 @@ def pairings(
     found: list[list[tuple[int, int]]] = [[] for _ in range(_MOST_PAIRINGS)]
     for a, b in pairs[: 1 + np.searchsorted(totals, _COVERED * totals[-1])]:
         free = (pairing for pairing in found if {a, b}.isdisjoint(np.ravel(pairing)))
-        next(free, []).append((a, b))
+        next(free, []).append((int(a), int(b)))
     return [_joined(blocks, pairing) for pairing in found if pairing]
 
 

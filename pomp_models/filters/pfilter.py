@@ -218,9 +218,9 @@ def pfilter(  # type: ignore[misc]
     True
     """
     if isinstance(model, Panel):
-        options = {"particles": particles, "rng": generator(rng), "workers": workers, "ess": ess}
+        options: dict[str, Any] = {"particles": particles, "rng": generator(rng), "ess": ess}
         options |= {"pred_mean": pred_mean, "filter_mean": filter_mean, "save_states": save_states}
-        options |= {"method": method, "blocks": blocks}
+        options |= {"method": method, "blocks": blocks, "workers": workers}
         runs = {u: pfilter(model.units[u], x, **options) for u, x in model.split(params).items()}
         named = [type(x)(f"{unit}: {x}") for unit, run in runs.items() for x in run.doubts]
         return PanelFilterResult(runs, doubts=tuple(named))

@@ -46,7 +46,8 @@ class Program:
     ) -> None:
         self._arguments = (functions, variables, swarm, walk)
         self.functions, self.variables = dict(functions), variables
-        self.walk, copies = (walk.coordinates, walk.copies) if walk else (None, {})
+        self.walk = walk.coordinates if walk else None
+        copies = walk.copies if walk else {}
         dim, self.terms = self.walk.dim if self.walk else 0, len(variables.units) or 1
         self.states = lay_out("work", variables.states)
         self.carried_rows = size_of(variables.states) + dim

@@ -53,7 +53,7 @@ def _side_by_side(panel: Mapping[str, Observations], units: Sequence[str]) -> Ob
     if any(x.keys() != each[0].keys() for x in each):
         raise ModelError("The units in data have different columns. Give each the same ones.")
     is_dated = all(x.dates is not None for x in each)
-    clocks = [x.dates if is_dated else x.times for x in each]
+    clocks: list[Any] = [x.dates if is_dated else x.times for x in each]
     every, first, rows = np.unique(np.concatenate(clocks), return_index=True, return_inverse=True)
     times = np.concatenate([x.times for x in each])
     if not np.allclose(times[first][rows], times) or (np.diff(times[first]) <= 0).any():

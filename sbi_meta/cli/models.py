@@ -21,8 +21,10 @@ from sbi_meta.running.command import CommandSimulator
 from sbi_meta.times.timeline import Observations
 
 _EXTRAS = ("times", "dates", "unit")
-_PASSED_ON = ("case", "releases_gil", "doubts", "precision", "is_adjustable", "is_unbiased")
-_PASSED_ON += ("approximation", "remedy")
+_PASSED_ON = (
+    *("case", "releases_gil", "doubts", "precision", "is_adjustable", "is_unbiased"),
+    *("approximation", "remedy"),
+)
 # Each built-in's function in pomp_models, and how many columns of data it takes.
 BUILT_IN = {
     "volatility": ("stochastic_volatility", 1),

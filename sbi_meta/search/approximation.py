@@ -42,9 +42,7 @@ def spared(search: Search, budget: int | None, deadline: float) -> float:
     if not _may_compare(search, budget):
         return deadline
     search.ledger.limit -= int(_SHARE * (budget or 0))
-    return (
-        deadline - _SHARE * max(deadline - time.monotonic(), 0) if deadline < np.inf else deadline
-    )
+    return _SHARE * time.monotonic() + (1 - _SHARE) * deadline
 
 
 def describe(search: Search, budget: int | None, deadline: float) -> None:
