@@ -173,7 +173,7 @@ def consett():
         row(f"The {name} effective parameter", np.round(8000 / sizes, 1))
 
 
-def decaying_outbreak():
+def decaying_outbreak(weeks=14):
     """Transmission falls at an unknown rate, and wanders about that trend."""
 
     def rprocess(I, wander, R0, decay, t, rng):
@@ -182,7 +182,7 @@ def decaying_outbreak():
         return {"I": rng.poisson(np.minimum(R * I + 1, 1e7)), "wander": wander, "R": R}
 
     return pm.Model(
-        {"y": np.zeros(14)},
+        {"y": np.zeros(weeks)},
         states=["I", "wander", "R"],
         params={"R0": 2.0, "decay": 0.06},
         transforms={"R0": "log"},
@@ -194,7 +194,7 @@ def decaying_outbreak():
     )
 
 
-def depleting_outbreak():
+def depleting_outbreak(weeks=12):
     """SIR, in which R falls as the susceptibles run out."""
 
     def rprocess(S, I, beta, rng):
@@ -203,7 +203,7 @@ def depleting_outbreak():
         return {"S": S - infected, "I": I + infected - recovered, "R": R}
 
     return pm.Model(
-        {"y": np.zeros(12)},
+        {"y": np.zeros(weeks)},
         states=["S", "I", "R"],
         params={"beta": 1.1, "rho": 0.4},
         transforms={"beta": "log", "rho": "logit"},

@@ -2,9 +2,11 @@
 
 from sbi_meta import doubts, limits
 from sbi_meta.ci import ci
+from sbi_meta.compare import ComparisonResult, compare
 from sbi_meta.ht import ht
 from sbi_meta.infer import infer
 from sbi_meta.io import read, read_observations, read_panel
+from sbi_meta.lr_test import LikelihoodRatioResult, lr_test
 from sbi_meta.mcap import McapResult, mcap
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.opt_design import DesignResult, opt_design
@@ -25,19 +27,23 @@ optDesign = opt_design
 __all__ = [
     "CommandError",
     "CommandSimulator",
+    "ComparisonResult",
     "DesignResult",
     "InferResult",
     "IntervalResult",
+    "LikelihoodRatioResult",
     "McapResult",
     "MomentsResult",
     "ProfileResult",
     "SimLL",
     "TestResult",
     "ci",
+    "compare",
     "doubts",
     "ht",
     "infer",
     "limits",
+    "lr_test",
     "mcap",
     "optDesign",
     "opt_design",

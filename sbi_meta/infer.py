@@ -14,7 +14,7 @@ from sbi_meta.results.inference import InferResult
 
 def infer(
     simulator: Simulator,
-    start: Mapping[str, float | tuple[float, float]],
+    start: Mapping[str, float | tuple[float, float]] | InferResult,
     *,
     transform: Declared | None = None,
     derived: Derived | None = None,
@@ -44,7 +44,8 @@ def infer(
         their sum.
     start
         A rough natural-scale value for each parameter to estimate. A range ``(low, high)`` asks for
-        a global search, which starts all over the ranges and may leave them.
+        a global search, which starts all over the ranges and may leave them. An earlier fit
+        gives its estimate and transforms, and spares much of the work if the data only go further.
     transform
         By name: ``"log"``, ``"logit"``, ``"none"``, bounds such as ``(-1, 1)``, or a pair of
         functions ``(forward, inverse)``; or ``"simplex"`` for a tuple of names. The default is the
@@ -95,8 +96,11 @@ def infer(
     from sbi_meta.search.arguments import checked_problem
     from sbi_meta.search.outcome import deadline_of, new_search
     from sbi_meta.search.panel import fit as panel
+    from sbi_meta.search.refit import start_of
 
-    deadline = deadline_of(time_limit)
+    deadline, earlier = deadline_of(time_limit), None
+    if isinstance(start, InferResult):
+        earlier, (start, transform) = start, start_of(start, simulator, transform)
     problem = checked_problem(
         simulator, start, transform, derived, intervals, method, case, level, scale, batch_size
     )
@@ -104,4 +108,4 @@ def infer(
     running |= {"checkpoint": checkpoint, "progress": progress}
     if home := panel.homes(problem, simulator):
         return panel.fit_panel(problem, simulator, home, budget, deadline, **running)
-    return new_search(problem, simulator, budget, deadline, **running).reported()
+    return new_search(problem, simulator, budget, deadline, earlier=earlier, **running).reported()

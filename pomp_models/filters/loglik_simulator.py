@@ -259,6 +259,14 @@ class FilterSimulator:
         return f"{method} coupled {digest}"
 
     @property
+    def data_fingerprint(self) -> str:
+        """Of the observed series, whatever their names, their order or their gaps."""
+        models = self.model.units.values() if isinstance(self.model, Panel) else [self.model]
+        tables = [np.column_stack([x.data[y] for y in x.variables.observed]) for x in models]
+        series = [(x[~np.isnan(x)] + 0.0).astype("<f8").tobytes() for y in tables for x in y.T]
+        return hashlib.sha256(b"".join(sorted(series))).hexdigest()
+
+    @property
     def former_fingerprint(self) -> tuple[str, bool] | None:
         """Version 0.2's, and whether any other certainly means another simulator."""
         former = None if self._tuning else self.model.former_fingerprint

@@ -52,7 +52,7 @@ class Approximation:
         for peak in fit.peaks[1:]:
             if peak["loglik"] > fit.peaks[0]["loglik"] - _PEAK_DROP:
                 kinds = self.coordinates.transforms.items()
-                inside = {x: np.clip(peak["params"][x], *_interior(kind)) for x, kind in kinds}
+                inside = {x: kind.inside(peak["params"][x]) for x, kind in kinds}
                 parts.append(one_part(self.coordinates.to_estimation(inside), root))
                 shares.append(1.0)
         if fit.approximate_ridges:
@@ -86,11 +86,6 @@ def simulator_for(model: Any, fit: Any, particles: int | None, method: Method) -
     loose = shares - coordinates.held.keys()  # These take up what the others leave.
     fixed = {name: x for name, x in fit.params.items() if name not in moved | loose}
     return new_simulator(model, particles, fixed, method)
-
-
-def _interior(transform: Any) -> tuple[float, float]:
-    """A peak's natural value may have been rounded onto a bound."""
-    return np.nextafter(transform.low, np.inf), np.nextafter(transform.high, -np.inf)
 
 
 def _spans(fit: Any) -> np.ndarray:

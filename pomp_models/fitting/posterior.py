@@ -23,7 +23,7 @@ from pomp_models.model.model import Model
 from pomp_models.model.panel import Panel
 from sbi_meta.core import stopping
 from sbi_meta.core.checks import Seed, known_names, listed, whole_number
-from sbi_meta.core.digits import rounded, with_error
+from sbi_meta.core.digits import loglik_text, rounded
 from sbi_meta.core.doubts import Doubt, FailedSimulationsWarning, warn
 from sbi_meta.core.result import Table
 from sbi_meta.core.space import ParameterSpace, as_dict
@@ -115,7 +115,8 @@ class PosteriorResult(Estimated):
             errors = [f"{error:.2g}" for _, error in numbers[:2]]
             rows.append([name, *(rounded(*pair) for pair in numbers), *errors])
         headings = ("parameter", "mean", "sd", "2.5%", "97.5%", "mean error", "sd error")
-        evidence = f"Log evidence {with_error(self.log_evidence, self.log_evidence_se)}"
+        evidence = f"Log evidence {loglik_text(self.log_evidence, self.log_evidence_se)}"
+        evidence += f" (error {self.log_evidence_se:.2g})"
         if self._masses.keys() != self.samples.keys():
             evidence += ", if the prior integrates to 1"
         if cut := [name for name, mass in self._masses.items() if mass < _CUT]:

@@ -18,6 +18,7 @@ COMMANDS = {
     "simulate": "simulate log-likelihoods over given ranges, and save them",
     "ci": "confidence intervals from saved simulations",
     "ht": "hypothesis tests from saved simulations",
+    "compare": "rank saved fits by AIC, or test one against another",
     "design": "where to simulate next",
     "calibrate": "the eligibility set of an output-only simulator",
 }

@@ -62,17 +62,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--diagnostics", action="store_true", help="also say how the search went")
     parser.add_argument("-o", "--output", metavar="FILE", help="also save the simulations")
     parser.add_argument("--save-fit", metavar="FILE", help="also save the whole fit, as .npz")
+    parser.add_argument("--start-from", metavar="FILE", help="an earlier fit, from --save-fit")
+    parser.add_argument(
+        "--report", choices=("markdown", "latex"), help="print a table and methods for a paper"
+    )
     options.add_report_options(parser)
     fitting.add_fit_options(parser)
     options.add_running_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.report and args.json:
+        raise ValueError("--report and --json both say what to print. Give one.")
     varied = options.named(args.vary, "--vary", form=None)
     simulator, space = simulate.prepare(args, varied)
     chosen = {"case": Abilities(simulator).case or "stationary", **fitting.fit_options(args)}
     needs_search = args.is_global or args.derived or args.intervals or args.save_fit
-    needs_search = needs_search or args.time_limit is not None
+    needs_search = needs_search or args.time_limit is not None or args.start_from or args.report
     is_search = needs_search or chosen.get("method") in _SEARCH_METHODS or not all(varied.values())
     route = _by_search if is_search else _over_ranges
     options.report(
@@ -113,6 +119,16 @@ def _reporting_interrupted() -> Iterator[None]:
         raise
 
 
+def _earlier(path: str, varied: Mapping[str, str]) -> sbi.InferResult:
+    fit = sbi.read_fit(path)
+    if (names := fit.peaks[0]["params"].keys()) != varied.keys() or any(varied.values()):
+        raise ValueError(
+            f"{path} varied {', '.join(names)}, and gives their start. Name those in --vary, "
+            "without ranges."
+        )
+    return fit
+
+
 def _by_search(
     args: argparse.Namespace,
     varied: Mapping[str, str],
@@ -143,12 +159,12 @@ def _by_search(
             low, high = simulate.estimation_range(name, text, space.transforms[name])
             start[name] = space.transforms[name].to_natural((low + high) / 2)
             scale[name] = abs(high - low) / 2  # A transform of the model's own may be decreasing.
-        if start[name] is None:
+        if start[name] is None and not args.start_from:
             raise ValueError(f"{name} has no default to start from. Add --set {name}=VALUE.")
     with options.keeping_work(args), _reporting_interrupted(), options.running(args) as running:
         result = sbi.infer(
             simulator,
-            start,
+            _earlier(args.start_from, varied) if args.start_from else start,
             transform=space.declared,
             derived={name: Formula(text, space.names) for name, text in formulas.items()},
             intervals=list(wanted) or None,
@@ -163,7 +179,11 @@ def _by_search(
         for more in args.extend:
             result = result.extend(more, executor=running["executor"])
     if args.diagnostics:
-        print(result.diagnostics(), end="\n\n", file=sys.stderr if args.json else sys.stdout)
+        print(
+            result.diagnostics(),
+            end="\n\n",
+            file=sys.stderr if args.json or args.report else sys.stdout,
+        )
     for saved, path in ((result, args.save_fit), (result.simll, args.output)):
         if path:
             with options.saving(args, result.simll):

@@ -84,6 +84,10 @@ def add_report_options(parser: argparse.ArgumentParser, *, level: bool = True) -
     if level:
         add_many(parser, "--level", "LEVEL", "confidence levels (default 0.95)")
     parser.add_argument("--seed", type=int, help="makes the result repeatable")
+    add_output_options(parser)
+
+
+def add_output_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON, not a table")
     parser.add_argument("--plot", metavar="FILE", help="save a figure: .png, .pdf or .svg")
 
@@ -187,7 +191,10 @@ def check_plot(args: argparse.Namespace) -> None:
 
 def report(result: Result, args: argparse.Namespace, **plot_options: Any) -> None:
     """Print the result, then save its figure."""
-    print(result.to_json() if args.json else result.summary())
+    if markup := getattr(args, "report", None):
+        print(result.report(markup), end="")  # type: ignore[attr-defined]
+    else:
+        print(result.to_json() if args.json else result.summary())
     if args.json or not sys.stdout.isatty():  # Else the summary has just shown them.
         for doubt in result.doubts:
             print(f"warning: {doubt}", file=sys.stderr)

@@ -33,6 +33,8 @@ class Described(Protocol):
         Cautions about the model or its data, which every fit repeats.
     fingerprint
         Text that differs whenever the model, data or settings do. Checkpoints compare it.
+    data_fingerprint
+        The same for its observations alone. Fits that differ in it cannot be compared.
     former_fingerprint
         What it was in version 0.2, and whether any other certainly means another simulator.
     """
@@ -43,6 +45,7 @@ class Described(Protocol):
     case: str
     doubts: Sequence["Doubt"]
     fingerprint: str | None
+    data_fingerprint: str | None
     former_fingerprint: tuple[str, bool] | None
 
 
@@ -156,6 +159,7 @@ class Abilities:
     defaults, transforms = _offered("defaults", {}), _offered("transforms", {})
     space, case, doubts = _offered("space", None), _offered("case", None), _offered("doubts", ())
     fingerprint = _offered("fingerprint", None)
+    data_fingerprint = _offered("data_fingerprint", None)
     former_fingerprint = _offered("former_fingerprint", None)
     releases_gil, has_batch = _offered("releases_gil", False), _has("batch")
     precision, has_precision = _offered("precision", None), _has("with_precision")

@@ -71,6 +71,10 @@ class Transform:
         with np.errstate(over="ignore"):
             return self.inverse(values)
 
+    def inside(self, natural: float) -> float:
+        """A value that rounding has put on a bound, moved just off it."""
+        return float(np.clip(natural, *np.nextafter([self.low, self.high], [np.inf, -np.inf])))
+
     def natural_ends(self, lower: Any, upper: Any) -> np.ndarray:
         """An interval's ends, in order: a user's own transform may be decreasing."""
         return np.sort(self.to_natural(np.array([lower, upper], dtype=float)), axis=0)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtr, chdtrc, chdtri
 
 from sbi_meta.core import doubts
 from sbi_meta.core.transforms import Transform
@@ -13,6 +13,7 @@ from sbi_meta.results.profile import ProfileResult
 
 _TINY = 1e-5  # A smaller p-value is extrapolated without a word.
 _RISEN = 0.5  # In widths. An end that a profile's tail moves so far has met another hill.
+_STATISTICS = (0.5, 25.0)  # Nearer or further, the error is measured at these.
 _SIGNS = np.array([-1, 1])
 
 
@@ -49,12 +50,12 @@ class Answer(Protocol):
 
 def tail_pvalues(
     answer: Answer, name: str, nulls: np.ndarray, own_level: float
-) -> tuple[np.ndarray, list[doubts.Doubt]]:
-    """The p-values, with any that would be guesses measured, and the doubts that remain."""
+) -> tuple[Answer, np.ndarray, list[doubts.Doubt]]:
+    """The answer, measured where p-values would be guesses; those; and the doubts that remain."""
     pvalues, sides = answer.pvalues(nulls), (nulls > answer.estimate).astype(int)
     least = answer.least_pvalues()[sides]
     if not (is_guess := (pvalues < least) & (least > _TINY)).any():
-        return pvalues, []
+        return answer, pvalues, []
     answer, found = _followed(answer, name, _SIGNS[np.unique(sides[is_guess])], own_level)
     measured = np.minimum(answer.pvalues(nulls), 1 if found else least)
     pvalues = np.where(is_guess, measured, pvalues)
@@ -66,7 +67,21 @@ def tail_pvalues(
             "that had no budget, with method 'auto' or 'profile'."
         )
         found = [doubts.ExtrapolationWarning(message)]
-    return pvalues, found
+    return answer, pvalues, found
+
+
+def statistic_error(statistic: float, sides: Sequence[tuple[Answer, int]]) -> float:
+    """The Monte Carlo error of a chi-squared statistic, from those of the ends that have it.
+
+    `sides` has answers, each with 0 for its lower end or 1 for its upper.
+    """
+    level, squares = chdtr(1, np.clip([statistic], *_STATISTICS)), []
+    for answer, side in sides:
+        end, error = answer.ends(level)[side][0], answer.errors(level)[1 + side, 0]
+        if np.isfinite(end + error):
+            near, far = chdtri(1, answer.pvalues(end + np.array([-error, error])).clip(1e-300))
+            squares.append(((far - near) / 2) ** 2)
+    return float(np.sqrt(np.mean(squares))) if squares else np.nan
 
 
 def reaching(

@@ -4,22 +4,36 @@ import functools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import chdtri
 
 from sbi_meta.core import checks, doubts
+from sbi_meta.core.digits import loglik_text
 from sbi_meta.core.result import Result, Table
 from sbi_meta.core.space import Coordinates, NaturalValues
 from sbi_meta.core.transforms import Transform
 from sbi_meta.metamodel.nulls import read_nulls
-from sbi_meta.results import wording
-from sbi_meta.results.answers import Answer, check_peaks, reaching, tail_pvalues
+from sbi_meta.results import report, wording
+from sbi_meta.results.answers import Answer, check_peaks, reaching, statistic_error, tail_pvalues
 from sbi_meta.results.metamodel import Ends, IntervalResult, TestResult
 from sbi_meta.results.profile import ProfileResult
 
 _VISIBLE_SHORTFALL = 0.25  # Of log-likelihood: half a unit of AIC.
+
+
+class Basis(NamedTuple):
+    """What a fit rests on, for comparisons and reports."""
+
+    data: str | None  # A fingerprint of the observations
+    pieces: int
+    free: int  # How many parameters; a simplex has one fewer than its shares
+    held: dict[str, float]
+    simplexes: Sequence[tuple[str, ...]]
+    is_unbiased: bool
+    jensen_bias: float  # How much too low `loglik` may be, if the simulator is a filter
 
 
 class Resumable(Protocol):
@@ -105,6 +119,7 @@ class InferResult(IntervalResult):
     _shortfalls: Mapping[str, float]  # How far Jensen bias puts each profile below `loglik`.
     _next_drop: float  # From the maximum to the highest peak that the intervals leave out.
     _first_error: str | None
+    _basis: Basis
     _search: Resumable
     n_used: ClassVar[int]
 
@@ -118,7 +133,8 @@ class InferResult(IntervalResult):
 
         Without a `budget`, it goes on until the ends are steady. `time_limit`, `workers`,
         `executor`, `checkpoint` and `progress` may be given anew; an executor is not remembered.
-        A fit that `read_fit` gave needs its `simulator` and any `derived` again.
+        A fit that `read_fit` gave needs its `simulator` and any `derived` again. A new name in
+        `derived` adds that quantity to the fit.
         """
         return self._search.extend(budget, **options)
 
@@ -126,25 +142,40 @@ class InferResult(IntervalResult):
         """Write the fit and its simulations to an ``.npz`` file, which `read_fit` opens."""
         self._search.save(path)
 
+    def report(self, format: str = "markdown") -> str:
+        """The table of intervals, the methods in words and any cautions, for a paper.
+
+        `format` is ``"markdown"``, or ``"latex"``, which needs no package.
+        """
+        return report.report(self, format)
+
     def test(self, null_value: Mapping[str, ArrayLike]) -> TestResult:
         """Test natural-scale values by name, with any other parameters profiled out.
 
         For a null past the fit's points, or of several profiled parameters, this first simulates,
-        unless the fit had a budget or was read from a file.
+        unless the fit had a budget or was read from a file. The result's ``statistic`` is on
+        the chi-squared scale, and ``statistic_se`` is its Monte Carlo error.
         """
         is_estimate = isinstance(null_value, NaturalValues)
         known = self.simll.space.transforms if is_estimate else self._transforms
         nulls, tested = read_nulls(null_value, known, natural=True)
         if len(tested) == 1:
             name = self._named(tested[0])
-            pvalues, new = tail_pvalues(self._answers[name], name, nulls[:, 0], self._levels.max())
-        elif (by_ratio := self._search.joint_pvalues(tested, nulls)) is not None:
-            pvalues, new = by_ratio, []
+            answer, pvalues, new = tail_pvalues(
+                self._answers[name], name, nulls[:, 0], self._levels.max()
+            )
+            sides = [[(answer, int(x > answer.estimate))] for x in nulls[:, 0]]
         else:
-            pvalues, new = self._pvalues(nulls, tested), []
+            by_ratio, new = self._search.joint_pvalues(tested, nulls), []
+            pvalues = self._pvalues(nulls, tested) if by_ratio is None else by_ratio
+            answers = [self._answers[name] for name in tested if name in self._answers]
+            sides = [[(answer, side) for answer in answers for side in (0, 1)]] * len(nulls)
+        statistics = chdtri(len(tested), pvalues)
+        errors = np.array([statistic_error(*pair) for pair in zip(statistics, sides, strict=True)])
         doubts.warn(new := new + check_peaks(self._next_drop, pvalues.min()))
         found = {str(doubt): doubt for doubt in (*self.doubts, *new)}.values()
-        return _FitTest(self._analyses, nulls, tested, pvalues, self, doubts=tuple(found))
+        columns = nulls, tested, pvalues, statistics, errors
+        return _FitTest(self._analyses, *columns, self, doubts=tuple(found))
 
     def profile(self, name: str | None = None, level: ArrayLike | None = None) -> ProfileResult:
         """One quantity's profile log-likelihood, its cut-off, and the ridge's path."""
@@ -306,21 +337,15 @@ class InferResult(IntervalResult):
 
     def _interval_table(self) -> Table:
         table = {x: list(column) for x, column in self.natural_interval.items() if x != "inverted"}
-        is_odd = np.isin(self.parameter, self.undetermined) | (self.inverted == 1)
-        bounds = [
-            x.transform.in_natural_order(x.at_bounds(level))
-            for x in self._answers.values()
-            for level in self._levels
-        ]
-        # A quantity may have an interval at one level, and none at a higher.
-        is_odd |= np.all(bounds, axis=1)
-        for end, at_bound in zip(("lb", "ub"), zip(*bounds, strict=True), strict=True):
+        rows = report.rows(self)
+        table["estimate"] = [row.estimate for row in rows]
+        for k, end in enumerate(("lb", "ub")):
+            table[end] = [row.ends[k] if row.is_determined else "none" for row in rows]
+            errors = ["none" if np.isnan(x) else f"{x:.2g}" for x in self.simulation_error[end]]
             table[f"{end} error"] = [
-                "bound" if is_bound else "none" if np.isnan(se) else f"{se:.2g}"
-                for se, is_bound in zip(self.simulation_error[end], at_bound, strict=True)
+                "none" if not row.is_determined else "bound" if row.at_bounds[k] else error
+                for row, error in zip(rows, errors, strict=True)
             ]
-            for row in np.flatnonzero(is_odd):
-                table[end][row] = table[f"{end} error"][row] = "none"
         return {**table, **self._method_columns("robust factor")}
 
     def diagnostics(self) -> str:
@@ -330,8 +355,14 @@ class InferResult(IntervalResult):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _FitTest(TestResult):
-    """A test of a fit. Its estimates, intervals and plots are the fit's."""
+    """A test of a fit. Its estimates, intervals and plots are the fit's.
 
+    For a profile, `statistic` is twice the drop, over any robust factor. In general it is the value
+    of chi-squared that has the p-value.
+    """
+
+    statistic: np.ndarray
+    statistic_se: np.ndarray
     _fit: InferResult
 
     def test(self, null_value: Mapping[str, ArrayLike]) -> TestResult:
@@ -354,7 +385,14 @@ class _FitTest(TestResult):
 
     @property
     def _fit_fields(self) -> dict[str, Any]:
-        return {"methods": self._fit.methods}
+        return {"methods": self._fit.methods, **self._statistics}
+
+    @property
+    def _statistics(self) -> dict[str, np.ndarray]:
+        return {"statistic": self.statistic, "statistic_se": self.statistic_se}
+
+    def _table(self) -> Table:
+        return {**super()._table(), **self._statistics}
 
     def _ends(self, name: str, levels: np.ndarray) -> Ends:
         return self._fit._ends(name, levels)
@@ -364,4 +402,9 @@ class _FitTest(TestResult):
 
     def _report(self) -> list[str | Table]:
         nulls = {f"{name} null": values for name, values in self.natural_null.items()}
-        return [f"Estimate: {checks.named_values(self.estimate)}.", nulls | {"pvalue": self.pvalue}]
+        columns = {
+            "statistic": list(map(loglik_text, self.statistic, self.statistic_se)),
+            "error": ["none" if np.isnan(x) else f"{x:.2g}" for x in self.statistic_se],
+            "pvalue": [f"{x:.2g}" for x in self.pvalue],
+        }
+        return [f"Estimate: {checks.named_values(self.estimate)}.", {**nulls, **columns}]

@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from sbi_meta.core import doubts
+from sbi_meta.core.digits import loglik_text
 from sbi_meta.core.result import Table, as_text
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ _UNSETTLING = (doubts.CollapseWarning, doubts.ExtrapolationWarning, doubts.FlatD
 
 
 def title(fit: "InferResult") -> str:
-    text = f"Log-likelihood {fit.loglik:.2f} (error {fit.loglik_se:.2g})"
+    text = f"Log-likelihood {loglik_text(fit.loglik, fit.loglik_se)} (error {fit.loglik_se:.2g})"
     text += f", from {fit.budget} simulations"
     if counts := sorted({row["particles"] for row in fit.rounds} - {None}):
         text += f" of {'up to ' * (len(counts) > 1)}{counts[-1]} particle{'s' * (counts[-1] > 1)}"

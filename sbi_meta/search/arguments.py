@@ -55,6 +55,7 @@ def checked_problem(
         checks.choice("method", method, ("auto", "metamodel", "profile")),
         Options(method="robust", case=case, batch_size=batch_size),
         checks.levels(level),
+        Abilities(simulator).data_fingerprint,
     )
 
 

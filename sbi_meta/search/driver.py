@@ -8,7 +8,7 @@
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -18,6 +18,7 @@ from sbi_meta.core.transforms import TRANSFORMS
 from sbi_meta.metamodel.dependence import block_sizes
 from sbi_meta.metamodel.robust import block_size
 from sbi_meta.metamodel.simll import SimLL
+from sbi_meta.running.work import Chunk, run_chunk
 from sbi_meta.search import effort
 from sbi_meta.search.ledger import Ledger, Request, totals_of
 from sbi_meta.search.multistart.starts import LocalMaximum, find_maxima
@@ -28,21 +29,13 @@ from sbi_meta.search.profile.noise import USABLE_VARIANCE, Effort, Noise, averag
 from sbi_meta.search.profile.peak import Peak
 from sbi_meta.search.profile.place import Place
 from sbi_meta.search.profile.profiler import Profiler, request_size
-from sbi_meta.search.window import choice
-from sbi_meta.search.window.explorer import Explorer, least_budget, nothing_worked
+from sbi_meta.search.window.explorer import Explorer, nothing_worked
 from sbi_meta.search.window.fitted import WindowFit
 from sbi_meta.search.window.window import Window
+from sbi_meta.search.window_phase import fill_window
 
-_LEAST_PIECES = 8  # With fewer, the blocks' scatter could not pass the checks.
-_DECIDE_AT = 0.55  # The share of a given budget that is left when the methods are chosen.
-_LAST_RAISE = 0.45  # And when the window can no longer afford to start afresh.
-_FIRST_RAISE = 0.75  # Before that, only a window about the maximum shows the noise that matters.
-_WINDOW_NOISE = (
-    3.0  # Times a profile's: a fit's maximum moves only with the slope of the Jensen bias.
-)
-_NOISE_REPLICATES = 6
 _FRESH = (40, 2, 48)  # One simulation in 40 measures the log-likelihood, within these bounds.
-_LEAST_LOOK = 4  # Simulations beside its pairs: the replicates, and a share of the scouting.
+_WARM_SHARE = 0.4  # Of the usual budget, for a window that an earlier fit has placed.
 _STARTS_SHARE = 0.5  # Of a given budget.
 _CLIMB_SHARE = 0.5  # Of what is left. The rest goes to profiles, which may yet find the maximum.
 _PLATEAU = 3.0  # How far from its start a window may have drifted on a transform's plateau.
@@ -77,6 +70,12 @@ class Search:
         Kept simulations that have weight, whatever their phase, as a file of version 1 asks.
     stored_estimate : dict
         For a search that was read from a file, the derived quantities at the maximum.
+    stored_witness : list or None
+        And for such a search, its `uncoupled_witness`.
+    warm_start : callable or None
+        Begins the search from an earlier fit, and says whether it could.
+    kept_sizes : ndarray or None
+        Of the blocks of observations, where the profiles were kept from an earlier fit.
     """
 
     problem: Problem
@@ -96,6 +95,9 @@ class Search:
     stored_estimate: dict[str, float] = field(default_factory=dict)
     approximation: dict[str, Any] | None = None  # As in `InferResult.approximate_filter`
     remedy: str = ""  # The simulator's, for a collapse
+    stored_witness: Sequence[Any] | None = None
+    warm_start: Callable[["Search"], bool] | None = None
+    kept_sizes: np.ndarray | None = None
     _window: WindowFit | None = None
 
     def continued(self, budget: int | None, **running: Any) -> Self:
@@ -122,10 +124,12 @@ class Search:
         self.is_metamodel_alone |= (
             problem.method == "metamodel" or ledger.runner.is_from_first_release
         )
+        is_warm = False
         if not self.has_begun:
             self.peaks, self.profiled = [], {}
-            self._begin(is_open)
-            self.has_begun = True
+            if not (is_warm := bool(self.warm_start and self.warm_start(self))):
+                self._begin(is_open)
+            self.has_begun, self.warm_start = True, None
         if is_replay:
             ledger.runner.deadline = -np.inf
         is_fresh = not self.is_metamodel_alone or (is_open and problem.method == "auto")
@@ -134,7 +138,10 @@ class Search:
         reserve = is_fresh * min(int(np.clip(size // share, least, most)), size // 4)
         ledger.limit -= reserve
         if self.fitted:
-            self._fill_window(size - reserve * (not self.is_metamodel_alone), is_open)
+            size -= reserve * (not self.is_metamodel_alone)
+            # A window that is in place already gets more only if its ends are unsteady.
+            part = _WARM_SHARE if is_warm and is_open and problem.method == "auto" else 1.0
+            fill_window(self, int(part * size), is_open)
         if self.profiled:
             self._profile(is_open)
         if is_open and not self.is_metamodel_alone and self._is_at_ceiling():
@@ -208,82 +215,6 @@ class Search:
             < drop + 3 * np.sqrt(maximum_of.variance + self.maxima[0].variance)
         ]
 
-    def _fill_window(self, budget: int, is_open: bool) -> None:
-        problem, ledger = self.problem, self.ledger
-        is_auto = problem.method == "auto"
-        is_extension = self.explorer is not None and self.explorer.blocks is not None
-        if is_extension and is_auto and (is_open or not self.is_metamodel_alone):
-            self._choose(is_open)
-            if self.profiled or (is_open and self._is_steady()):
-                return
-        while budget:
-            self._explore(budget, is_open)
-            if not (is_open and is_auto) or self.explorer is None or self.profiled:
-                return
-            if self._has_collapsed():  # More simulations would only sharpen a wrong answer.
-                return
-            self._choose(is_open)
-            if self.profiled or self._is_steady():
-                return
-            budget = min(len(self.explorer.points), ledger.left)  # As many again.
-
-    def _has_collapsed(self) -> bool:
-        assert self.explorer is not None
-        may_rise = self.precision.raised(self.explorer.multiple, np.inf) > self.explorer.multiple
-        noise = self.explorer.survey.central_noise if self.explorer.survey else 0.0
-        return self.precision.is_unbiased and not may_rise and noise > effort.COLLAPSED_NOISE
-
-    def _is_steady(self) -> bool:
-        window, level = self.window, self.problem.level
-        shares = [window.answer(name).relative_error(level) for name in self.fitted]
-        return not window.undetermined.any() and max(shares) <= effort.UNSTEADY
-
-    def _explore(self, budget: int, is_open: bool) -> None:
-        explorer, ledger, problem = self.explorer, self.ledger, self.problem
-        assert explorer is not None
-        least_pieces = max(_LEAST_PIECES, explorer.dim + 1) * (problem.method == "auto")
-        may_switch = problem.method == "auto" and not self.is_metamodel_alone
-        ledger.runner.expect(budget)
-        for left in explorer.spend(budget, ledger, least_pieces):
-            self._window = None
-            afresh = max(_LAST_RAISE * budget, least_budget(explorer.dim), len(explorer.points) / 2)
-            if not self.is_metamodel_alone and left >= afresh:
-                self._raise_particles(is_late=left <= _FIRST_RAISE * budget)
-            elif may_switch and left <= _DECIDE_AT * budget and explorer.blocks is not None:
-                may_switch = False
-                if not is_open or self._is_beyond_window():
-                    self._choose(is_open)
-                if self.profiled:
-                    return
-        self._window = None
-        if explorer.blocks is None:
-            self.explorer = None
-            self.profiled = dict.fromkeys(problem.wanted, "the simulator returns few pieces")
-
-    def _is_beyond_window(self) -> bool:
-        """Whether a half-filled window at the maximum already fails, and profiles are cheap."""
-        assert self.explorer is not None
-        is_quiet = self.explorer.central_noise() <= effort.TOLERABLE_NOISE
-        return self.explorer.is_near_maximum and is_quiet and all(self._objections(False).values())
-
-    def _raise_particles(self, *, is_late: bool) -> None:
-        """Raise the particles if the window looks noisy, and replicates at its centre agree."""
-        explorer = self.explorer
-        assert explorer is not None
-        multiple, is_settled = explorer.multiple, explorer.phase == "settled"
-        if not (is_settled or (is_late and explorer.is_near_maximum)):
-            return
-        if self.precision.raised(multiple, explorer.central_noise() / _WINDOW_NOISE) == multiple:
-            return
-        request = Request(np.tile(explorer.window.centre, (_NOISE_REPLICATES, 1)), multiple)
-        noise = np.nan_to_num(
-            np.var(totals_of(self.ledger.simulate(request, "noise")[1]), ddof=1), nan=np.inf
-        )
-        # A few replicates can miss the rare collapses that a full window shows.
-        noise = max(noise, min(explorer.central_noise(), 2 * _WINDOW_NOISE) * is_settled)
-        if (multiple := self.precision.raised(multiple, noise / _WINDOW_NOISE)) > explorer.multiple:
-            explorer.start_afresh(multiple)
-
     @property
     def window(self) -> WindowFit:
         """The metamodel's fit to the window as it stands."""
@@ -308,41 +239,6 @@ class Search:
             columns = {name: (x, others[name].transform) for name, x in self.columns.items()}
             self._window = WindowFit(final, s, problem.options, columns)
         return self._window
-
-    def _objections(self, wants_steady: bool) -> dict[str, choice.Objection | None]:
-        try:
-            window, level = self.window, self.problem.level
-            return {
-                x: choice.objection(window, x, level, self.precision, wants_steady=wants_steady)
-                for x in self.fitted
-            }
-        except ValueError:  # Too few simulations lie in the window, or too few blocks.
-            return dict.fromkeys(self.fitted, choice.NO_INTERVAL)
-
-    def _spread(self, name: str) -> float:
-        try:
-            return choice.spread(self.window.answer(name), self.problem.level)
-        except ValueError:
-            return 1.0
-
-    def _choose(self, is_open: bool) -> None:
-        """Move to the profiles each quantity for which they would be the better answer."""
-        explorer, objections = self.explorer, self._objections(wants_steady=is_open)
-        assert explorer is not None
-        if not (failing := {name: x for name, x in objections.items() if x is not None}):
-            return
-        most = request_size(self.ledger.left, len(failing) + len(self.profiled))
-        noise = explorer.finished().central_noise()
-        if self.precision.is_adjustable:
-            noise = min(noise, effort.WANTED_NOISE)
-        profile_error = np.sqrt(noise * explorer.dim / max(most, 1e-9))
-        for name, objection in failing.items():
-            is_forced = is_open and objection is choice.NO_INTERVAL
-            if is_forced or (
-                most >= 2 * explorer.dim + _LEAST_LOOK
-                and profile_error <= objection.profile_error * self._spread(name)
-            ):
-                self.profiled[name] = objection.reason
 
     def _first_place(self) -> Place:
         """Where the climb to the profiles' maximum begins."""
@@ -404,16 +300,37 @@ class Search:
             self.precision.least_multiple(ledger.runner.simulator) if is_open else None,
         )
 
+    @property
+    def block_sizes(self) -> np.ndarray:
+        """Of the blocks of observations whose sums a profile point keeps."""
+        if self.kept_sizes is not None:
+            return self.kept_sizes
+        n, dim = self.ledger.runner.width or 1, self.problem.coordinates.dim
+        size = max(block_size(n, dim, self.problem.options), n // _MOST_BLOCKS)
+        return block_sizes(n, size, least=1)
+
+    def uncoupled_witness(self) -> Sequence[Any] | None:
+        """As the ledger's, but without the coupling, whose settings suit only these data."""
+        if self.stored_witness or self.ledger.witness is None:
+            return self.stored_witness
+        (number, point, particles, total, coupling), runner = (
+            self.ledger.witness,
+            self.ledger.runner,
+        )
+        if coupling is not None:
+            chunk = Chunk(runner.entropy, [number], [point], True, particles)
+            (pieces,) = run_chunk(runner.simulator, chunk).results
+            total = float(pieces.sum()) if isinstance(pieces, np.ndarray) else np.nan
+        return (number, point, particles, total) if np.isfinite(total) else None
+
     def _profiler(self, is_open: bool) -> Profiler:
         problem = self.problem
-        n, dim = self.ledger.runner.width or 1, problem.coordinates.dim
-        size = max(block_size(n, dim, problem.options), n // _MOST_BLOCKS)
         return Profiler(
             {name: problem.targets[name] for name in self.profiled},
             self.ledger,
             self._effort(is_open),
             problem.level,
-            block_sizes(n, size, least=1),
+            self.block_sizes,
             problem.centre,
             is_robust=problem.method == "auto",
             is_budgeted=not is_open,

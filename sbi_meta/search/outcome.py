@@ -13,10 +13,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from sbi_meta.core import checks, doubts
-from sbi_meta.core.space import NaturalValues
+from sbi_meta.core.space import NaturalValues, as_dict
 from sbi_meta.metamodel.analyses import Analyses
 from sbi_meta.results.answers import check_peaks
-from sbi_meta.results.inference import InferResult
+from sbi_meta.results.inference import Basis, InferResult
 from sbi_meta.results.metamodel import interval_columns
 from sbi_meta.running.checkpoint import header_of
 from sbi_meta.running.runner import OutOfTime, Runner
@@ -30,7 +30,9 @@ from sbi_meta.search.ledger import Ledger
 from sbi_meta.search.problem import Problem
 from sbi_meta.search.profile.answer import Profiled, check_profiles
 from sbi_meta.search.profile.curve import Curve
+from sbi_meta.search.profile.noise import USABLE_VARIANCE
 from sbi_meta.search.profile.point import Point
+from sbi_meta.search.refit import carry_over
 from sbi_meta.search.window.fitted import Fitted
 
 _ERRORS = 1.959964  # From the middle of a 95% interval to its end.
@@ -68,7 +70,11 @@ class Outcome:
         **running: Any,
     ) -> InferResult:
         budget = None if budget is None else checks.whole_number("budget", budget)
-        search = stored.with_functions(self.search, simulator, derived)
+        known, given = self.search.problem.targets, as_dict("derived", derived)
+        old = {name: f for name, f in given.items() if name in known}
+        search = stored.with_functions(self.search, simulator, old or None)
+        if new := {name: f for name, f in given.items() if name not in known}:
+            search = stored.with_new_quantities(search, new)
         stored.check_functions(search)
         outcome = Outcome(stored.without_stored(search))
         return outcome.continued(budget, deadline_of(time_limit), **running).reported()
@@ -176,6 +182,7 @@ class Outcome:
                 x for peak in search.peaks[:1] for c in peak.curves.values() for x in c.ridge()
             ],
             _first_error=ledger.first_error,
+            _basis=self._basis(),
             _search=self,
             doubts=tuple(found),
         )
@@ -238,6 +245,16 @@ class Outcome:
             noise = search.peaks[0].place.noise.variance * (not search.peaks[0].is_unbiased)
         return search.precision.is_unbiased * noise / 2
 
+    def _basis(self) -> Basis:
+        search, is_unbiased = self.search, self.search.precision.is_unbiased
+        if search.peaks:
+            noise = search.peaks[0].place.noise.variance
+        else:
+            noise = search.window.explorer.central_noise()
+        # Averaging likelihoods removes the bias only while the noise is moderate.
+        bias = 0.0 if is_unbiased and noise <= USABLE_VARIANCE else noise / 2
+        return basis_of(search.problem, search.ledger.runner.width or 1, is_unbiased, bias)
+
     def _weights(self) -> np.ndarray:
         """The last window's, or without one, 1 for the simulations about the maximum."""
         search = self.search
@@ -246,7 +263,7 @@ class Outcome:
             final = search.window.explorer if search.fitted else search.explorer.finished()
             weights[final.positions] = final.weights
         else:
-            phases = ("maximum", "profile") if search.problem.is_small else ("maximum",)
+            phases = ("maximum", "update", *["profile"] * search.problem.is_small)
             weights[search.weighted or search.ledger.near_maximum(phases)] = 1.0
             weights[np.isnan(search.ledger.totals())] = 0.0
         return weights
@@ -296,6 +313,14 @@ class Outcome:
         ]
 
 
+def basis_of(problem: Problem, pieces: int, is_unbiased: bool, jensen_bias: float) -> Basis:
+    space, varied = problem.space, {*problem.start}
+    varied |= {x for group in space.simplexes if varied & {*group} for x in group} - {*space.fixed}
+    held = {name: x for name, x in space.completed(problem.start).items() if name not in varied}
+    free = problem.coordinates.dim
+    return Basis(problem.data, pieces, free, held, space.simplexes, is_unbiased, jensen_bias)
+
+
 def new_search(
     problem: Problem,
     simulator: Any,
@@ -303,6 +328,7 @@ def new_search(
     deadline: float,
     *,
     is_part: bool = False,
+    earlier: InferResult | None = None,
     **running: Any,
 ) -> Outcome:
     """`running` holds `infer`'s rng, workers, executor, checkpoint and progress.
@@ -321,6 +347,8 @@ def new_search(
     outcome = Outcome(
         Search(problem, ledger, Precision.of(simulator), remedy=runner.abilities.remedy)
     )
+    if earlier is not None and isinstance(earlier._search, Outcome):
+        outcome.search.warm_start = functools.partial(carry_over, earlier._search.search)
     if first not in (budget, usual):
         # The checkpoint's own search is retraced as far as it got, and goes on under this budget.
         outcome = outcome.continued(first, deadline, is_replay=True)

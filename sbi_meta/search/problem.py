@@ -28,6 +28,7 @@ class Problem:
     method: str
     options: Options
     levels: np.ndarray
+    data: str | None = None  # The simulator's `data_fingerprint`
 
     @property
     def coordinates(self) -> Coordinates:

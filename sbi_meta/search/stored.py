@@ -81,7 +81,7 @@ def _picked(thing: Any, names: tuple[str, ...]) -> dict[str, Any]:
 
 def problem_state(problem: Problem) -> dict[str, Any]:
     return {
-        **_picked(problem, ("start", "reach", "box", "wanted", "method", "levels")),
+        **_picked(problem, ("start", "reach", "box", "wanted", "method", "levels", "data")),
         "space": problem.space.to_json(),
         "targets": list(problem.targets),
         "options": _picked(problem.options, ("case", "batch_size")),
@@ -95,6 +95,8 @@ def search_state(search: Search) -> dict[str, Any]:
         **_picked(search, _SEARCH + _OF_FILTER),
         **_picked(ledger, ("rounds", *_LEDGER)),
         "estimate": search.estimate(),
+        "kept_sizes": search.kept_sizes,
+        "uncoupled_witness": search.uncoupled_witness(),
         "doubts": doubts_state(ledger.doubts),
         "batches": [(batch.points, batch.phase) for batch in ledger.batches],
         "runner": runner.state(),
@@ -160,6 +162,7 @@ def restored_problem(state: dict[str, Any]) -> Problem:
         state["method"],
         Options(method="robust", **state["options"]),
         state["levels"],
+        state.get("data"),
     )
 
 
@@ -177,6 +180,8 @@ def restored_search(state: dict[str, Any], ll: np.ndarray) -> Search:
     ]
     search = Search(problem, ledger, **{name: state[name] for name in _SEARCH})
     search.stored_estimate = state["estimate"]
+    # Older files lack these.
+    search.kept_sizes, search.stored_witness = map(state.get, ("kept_sizes", "uncoupled_witness"))
     vars(search).update({name: state[name] for name in _OF_FILTER if name in state})
     if state["explorer"]:
         search.explorer = Explorer(coordinates, state["explorer"]["window"])
@@ -206,6 +211,16 @@ def with_functions(
     return search
 
 
+def with_new_quantities(search: Search, derived: Derived) -> Search:
+    """The search, with intervals wanted for these too."""
+    old = search.problem
+    given = choose_targets(old.space, old.start, derived)
+    problem = replace(old, targets=old.targets | given, wanted=(*old.wanted, *derived))
+    reason = "the other quantities are" * (problem.method == "auto")
+    profiled = search.profiled | ({} if search.fitted else dict.fromkeys(derived, reason))
+    return replace(search, problem=problem, profiled=profiled, _window=None)
+
+
 def with_derived(
     problem: Problem, derived: Derived, maximum: np.ndarray, stored: dict[str, float]
 ) -> Problem:
@@ -215,7 +230,8 @@ def with_derived(
         if name not in stored or not np.isclose(given[name](maximum), stored[name], 1e-5):
             raise ValueError(
                 f"derived[{name!r}] is not a quantity of this fit. Give the functions that it "
-                "had; a new quantity needs a new call to infer."
+                "had. A new quantity goes to extend under a new name, or for a panel that was "
+                "fitted unit by unit, to infer."
             )
     return replace(problem, targets=problem.targets | given)
 

@@ -96,7 +96,10 @@ def fit_panel(
 
     def run(label: str, number: int, share: float, budget: int | None, **request: Any) -> None:
         path = running["checkpoint"] and f"{os.fspath(running['checkpoint'])}.{number}"
-        options = running | {"rng": runner.generator(2 + number), "checkpoint": path}
+        options: dict[str, Any] = running | {
+            "rng": runner.generator(2 + number),
+            "checkpoint": path,
+        }
         own = stages.simulator_of(label)
         try:
             with keeping_searches(parts, runner):

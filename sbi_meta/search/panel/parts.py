@@ -16,7 +16,7 @@ from sbi_meta.results.inference import InferResult
 from sbi_meta.results.metamodel import interval_columns
 from sbi_meta.search import stored
 from sbi_meta.search.driver import Search
-from sbi_meta.search.outcome import Outcome, deadline_of
+from sbi_meta.search.outcome import Outcome, basis_of, deadline_of
 from sbi_meta.search.panel.finished import keeping_searches
 from sbi_meta.search.panel.stages import SHARED, Stages, part_of
 from sbi_meta.search.profile.answer import Profiled
@@ -168,6 +168,8 @@ class Parts:
             _answers=answers,
             _maximum=maximum | {name: fit._maximum[name] for name, fit in given.items()},
             _shortfalls={name: fit._shortfalls[name] for name, fit in given.items()},
+            # Its searches see parts of the data, so their numbers of pieces say nothing.
+            _basis=basis_of(problem, 1, first._basis.is_unbiased, first._basis.jensen_bias),
             _search=self,
             doubts=self._doubts(),
         )
