@@ -25,6 +25,8 @@ nav:
       - infer.md
       - filtering.md
       - analysis.md
+      - posterior.md
+      - reporting.md
       - command-line.md
       - files.md
       - file-reference.md
@@ -45,6 +47,7 @@ nav:
       - measurements.md
       - measurements/intervals.md
       - measurements/analysis.md
+      - measurements/reporting.md
       - measurements/speed.md
       - measurements/tables.md
       - measurements/papers.md

@@ -162,7 +162,7 @@ def consett():
     grids = repeats("grid", 2, consett_grid, count=2)
     heading("Grid", "Mean of 2", "Its error")
     for name, x in grids.items():
-        row(name, np.round(x.mean(axis=0), 4), np.round(stats.sem(x), 4))
+        row(name, *(str(np.round(y, 4)) for y in (x.mean(axis=0), stats.sem(x))))
     truth = [grids[x].mean(axis=0) for x in ("means", "sds", "evidence")]
     found = repeats("posterior", 4, partial(one_consett, truth))
     heading("Runs", "Means", "Sds", "Evidence", "Filters a draw, with the fit", "Particles")

@@ -1,9 +1,10 @@
 # %% [markdown]
 # # Tutorial: measles in Consett
 #
-# From a CSV file to intervals, a check of the model, the hidden epidemic and a forecast. The model
-# is the SIR model of King and Ionides's course *Simulation-based Inference for Epidemiological
-# Dynamics*. Each step names the call that it replaces in R's pomp. It runs in about a minute.
+# From a CSV file to intervals, a check of the model, the hidden epidemic, a forecast, a comparison
+# and a report. The model is the SIR model of King and Ionides's course *Simulation-based Inference
+# for Epidemiological Dynamics*. Each step names the call that it replaces in R's pomp. It runs in
+# about a minute.
 #
 # ## The data
 #
@@ -13,6 +14,7 @@
 # %%
 
 import numpy as np
+import pandas as pd
 
 import pomp_models as pm
 import sbi_meta as sbi
@@ -27,7 +29,7 @@ print(data["reports"][:16])
 #
 # A share `eta` of 38,000 people is susceptible at first, and one is infectious. Each day some are
 # infected, at a rate set by `beta`, and some recover, at a rate of 2 a week. `H` counts the week's
-# recoveries. A report is negative binomial, with size 10 and mean `rho * H`. The functions are
+# recoveries. A report is negative binomial, with size `k` and mean `rho * H`. The functions are
 # plain Python for one particle. Each takes, by name, the states and parameters that it needs, and
 # is compiled for you. Time is in weeks, the step of the dates.
 
@@ -45,26 +47,30 @@ def rprocess(S, I, H, beta, dt, rng):
     return {"S": S - infected, "I": I + infected - recovered, "H": H + recovered}
 
 
-def dmeasure(reports, H, rho):
-    return pm.negative_binomial_logpmf(reports, 10, mean=rho * H)
+def dmeasure(reports, H, rho, k):
+    return pm.negative_binomial_logpmf(reports, k, mean=rho * H)
 
 
-def rmeasure(H, rho, rng):
-    return {"reports": rng.negative_binomial(10, mean=rho * H)}
+def rmeasure(H, rho, k, rng):
+    return {"reports": rng.negative_binomial(k, mean=rho * H)}
 
 
-model = pm.Model(
-    data,
-    states=["S", "I", "H"],
-    params={"beta": 15, "eta": 0.15, "rho": 0.3},
-    transforms={"beta": "log", "eta": "logit", "rho": "logit"},
-    rinit=rinit,
-    rprocess=rprocess,
-    dmeasure=dmeasure,
-    rmeasure=rmeasure,
-    dt=1 / 7,
-    accumulators=["H"],
-)
+def sir(data):
+    return pm.Model(
+        data,
+        states=["S", "I", "H"],
+        params={"beta": 15, "eta": 0.15, "rho": 0.3, "k": 10},
+        transforms={"beta": "log", "eta": "logit", "rho": "logit", "k": "log"},
+        rinit=rinit,
+        rprocess=rprocess,
+        dmeasure=dmeasure,
+        rmeasure=rmeasure,
+        dt=1 / 7,
+        accumulators=["H"],
+    )
+
+
+model = sir(data)
 
 # %% [markdown]
 # *In pomp: `logLik(pfilter(m, Np=1000))`.* One particle filter estimates the log-likelihood at our
@@ -77,12 +83,12 @@ print(round(pm.pfilter(model, rng=1).loglik))
 # ## Estimates and intervals
 #
 # *In pomp: many runs of `mif2`; then, for each parameter, `profile_design`, more runs of `mif2`,
-# replicated `pfilter`, and `mcap`.*
+# replicated `pfilter`, and `mcap`.* The parameters in `start` are estimated, and `k` keeps its
+# default.
 
 # %%
-fit = sbi.infer(
-    pm.loglik_simulator(model), model.params, derived={"R0": lambda p: p["beta"] / 2}, rng=1
-)
+start, R0 = {"beta": 15, "eta": 0.15, "rho": 0.3}, {"R0": lambda p: p["beta"] / 2}
+fit = sbi.infer(pm.loglik_simulator(model), start, derived=R0, rng=1)
 print(fit)
 fit.plot()
 
@@ -111,26 +117,52 @@ checked.plot()
 # %% [markdown]
 # ## The hidden epidemic
 #
-# *In pomp: `filter_traj` of replicated filters.* These are paths of the states given all the data,
-# at the estimate.
+# *In pomp: `filter_traj` of replicated filters.* These are paths of the states given all the data.
+# Each has its own parameters, so the bands include their uncertainty.
 
 # %%
 states = pm.smooth(model, fit, rng=1)
-states.plot()
+states.plot(["S", "I"])
 
 # %% [markdown]
 # ## A forecast
 #
-# *In pomp: `simulate` from `saved_states`, over a sample of parameters.* Each path has its own
-# parameters, so the bands include their uncertainty.
+# *In pomp: `simulate` from `saved_states`, over a sample of parameters.* Go back to the end of
+# April, with the outbreak still growing. We fit the first 18 weeks alone, forecast the next ten,
+# and add what then happened.
 
 # %%
-ahead = pm.forecast(model, fit, horizon=8, rng=1)
-print(
-    "The chance of any report in the next eight weeks:", ahead.paths["reports"].any(axis=1).mean()
-)
-ahead.plot()
+weeks = pd.DataFrame(data, index=data.dates)
+early = sir(weeks[:18])
+so_far = sbi.infer(pm.loglik_simulator(early), start, intervals="beta", rng=1)
+ahead = pm.forecast(early, so_far, horizon=10, rng=1)
+axes = ahead.plot("reports").axes[0]
+axes.plot(weeks["reports"][18:28], "x", color="firebrick", label="what happened")
+axes.legend(handles=axes.lines[-1:], loc="upper left")
 
 # %% [markdown]
-# `fit.save("consett.npz")` keeps the fit. To go on, see [writing a model](../models.md),
-# [the options of `infer`](../infer.md), and [what to report](../methods.md#what-to-report).
+# The bands are wide, since the rise of an outbreak says little about how many are susceptible. When
+# another week's count arrives, give `infer` the earlier fit as its `start`.
+#
+# ## A larger model
+#
+# *In pomp: another search, then `logLik` and `pchisq`.* We fixed the size `k` at 10. Do the reports
+# scatter more than that? Free it, and compare the two fits.
+
+# %%
+larger = sbi.infer(pm.loglik_simulator(model), fit.params, derived=R0, rng=1)
+print(sbi.compare({"k fixed": fit, "k free": larger}), end="\n\n")
+print(sbi.lr_test(fit, larger))
+
+# %% [markdown]
+# The two AICs are about equal, and the test finds no clear need for a smaller `k`.
+#
+# ## The report
+#
+# `fit.save("consett.npz")` keeps a fit, and [`pm.posterior`](../posterior.md) turns it into a
+# posterior. To go on, see [writing a model](../models.md) and
+# [the options of `infer`](../infer.md). Last, here are the larger model's table and methods, for a
+# paper. `report("latex")` gives them in LaTeX.
+
+# %%
+print(larger.report())
