@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARGIN = 0.5  # Standard deviations of the points, by which a proposal may lie outside them.
+_STEP = 1e-6  # Of the central differences, in the same units.
 _LEAST_REST = 0.1  # Of the least that any simulation left for the rest of a simplex.
 _MOST_SHARES = 8  # Up to here, every subset of the logit columns is tried as a simplex.
 
@@ -146,13 +147,15 @@ def _best_point(
     """The objective has several local optima, so polish the best candidates and `start`."""
     from scipy.optimize import minimize
 
-    def gain(z: np.ndarray) -> np.ndarray:
-        return variation.gain(region.inside(z))
+    gains, steps = variation.gain(region.inside(candidates)), _STEP * np.eye(len(start))
 
-    gains = gain(candidates)
+    def loss_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
+        losses = -variation.gain(region.inside(np.vstack([z, z + steps, z - steps]))) / gains.max()
+        return losses[0], np.subtract(*np.split(losses[1:], 2)) / (2 * _STEP)
+
     bounds = list(zip(candidates.min(axis=0), candidates.max(axis=0), strict=True))
     runs = [
-        minimize(lambda z: -gain(z) / gains.max(), z, bounds=bounds, tol=1e-12)
+        minimize(loss_and_gradient, z, jac=True, bounds=bounds, tol=1e-12)
         for z in (start, *candidates[np.argsort(-gains)[: 2 * len(start)]])
     ]
     return region.inside(min(runs, key=lambda run: run.fun).x)

@@ -20,12 +20,19 @@ def _acceptable(fit: Quadratic) -> bool:
     return fit.has_maximum and offset @ offset <= 8 * fit.dim
 
 
+def _is_quartic(fit: Quadratic, size: float) -> bool:
+    """Optimal designs are symmetric about the estimate, where the cubic check sees no quartic."""
+    test = fit.higher_terms(4, size)
+    return test is not None and test.pvalue < 0.01
+
+
 def adjust_weights(
     sample: Sample, gap: float = np.inf, *, relax: bool = False, once: bool = False
 ) -> tuple[Quadratic, float]:
     """Refit with weights w exp(-drop / gap), and return the last fit and its gap.
 
-    With `relax`, as in ``optDesign``, the gap also grows while the cubic term is negligible.
+    With `relax`, as in ``optDesign``, the gap also grows while the cubic term is negligible, but
+    not to where quartic terms matter.
     """
     z, y, w = sample.z, sample.totals, sample.weights
     accepted = Quadratic(z, y, w)
@@ -37,7 +44,8 @@ def adjust_weights(
     cubic_terms, widest = n_terms(sample.dim, 3), 10 * gap
     backing_off = False
     for _ in range(_ROUNDS):
-        weights = w * discount(accepted.drop(z), gap)
+        discounts = discount(accepted.drop(z), gap)
+        weights = w * discounts
         try:
             fit = Quadratic(z, y, weights)
             usable = _acceptable(fit)
@@ -51,8 +59,9 @@ def adjust_weights(
             gap, backing_off = 1.5 * gap, True
         elif backing_off or fit.pval_cubic is None:
             return fit, gap
-        elif fit.pval_cubic < 0.01:
+        elif (is_quartic := relax and _is_quartic(fit, discounts.sum())) or fit.pval_cubic < 0.01:
             gap = float(fit.drop(z).max()) if gap == np.inf else gap / 1.8
+            widest = gap if is_quartic else widest
         elif relax and fit.pval_cubic > 0.3 and gap < widest:
             gap *= 1.3
         else:

@@ -113,9 +113,13 @@ class Fit:
     def _second(self) -> np.ndarray:
         return self.basis.differentiated(self._first).reshape(len(self.basis), -1)
 
-    def higher_terms(self, degree: int) -> HigherTerms | None:
-        """The F test of adding every term up to `degree`; None if the points cannot support it."""
-        if self.size <= n_terms(self.dim, degree) or self.is_exact:
+    def higher_terms(self, degree: int, size: float | None = None) -> HigherTerms | None:
+        """The F test of adding every term up to `degree`; None if the points cannot support it.
+
+        `size` is the number of points that the weights amount to, if far ones were discounted.
+        """
+        size = self.size if size is None else size
+        if size <= n_terms(self.dim, degree) or self.is_exact:
             return None
         added = basis(self.dim, degree).values(self.z).T[len(self.basis) :] * self._root_w
         added /= np.sqrt(np.einsum("ij,ij->i", added, added)).clip(1e-300)[:, None]
@@ -126,8 +130,9 @@ class Fit:
             return None
         gain = float(np.sum((added @ self.weighted_residuals @ vectors[:, new]) ** 2 / values[new]))
         extra = int(new.sum())
-        noise = max(self.rss - gain, 1e-16 * self.rss) / (self.df - extra)
-        pvalue = float(fdtrc(extra, self.df - extra, gain / extra / noise))
+        df = size - len(self.basis) - extra
+        noise = max(self.rss - gain, 1e-16 * self.rss) / df
+        pvalue = float(fdtrc(extra, df, gain / extra / noise))
         return HigherTerms(pvalue, gain - extra * noise)
 
 
