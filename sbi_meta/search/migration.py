@@ -1,4 +1,4 @@
-"""Turns the state in a saved fit of version 1 into that of version 2.
+"""Turns the state in an older saved fit into today's.
 
 Version 1 had independent simulations at each profile point, and other names for several fields.
 """
@@ -18,6 +18,12 @@ RENAMED_RECORDS = ("$Place", "$Station", "$Summit")
 def _renamed(fields: dict[str, Any], **old_names: str) -> dict[str, Any]:
     new_names = {old: new for new, old in old_names.items()}
     return {new_names.get(name, name): value for name, value in fields.items()}
+
+
+def stored_point(fields: dict[str, Any]) -> Point:
+    """An older point was simulated at a `centre`, and its gain was that of the step from there."""
+    is_older = fields.pop("centre", None) is not None
+    return Point(**fields | {"gain": 0.0} if is_older else fields)
 
 
 def record_from_version_1(kind: str, fields: dict[str, Any]) -> Any:

@@ -22,7 +22,12 @@ from sbi_meta.running.work import Chunk, run_chunk
 from sbi_meta.search.driver import Search
 from sbi_meta.search.effort import Precision
 from sbi_meta.search.ledger import Batch, Ledger, Round
-from sbi_meta.search.migration import RENAMED_RECORDS, record_from_version_1, search_from_version_1
+from sbi_meta.search.migration import (
+    RENAMED_RECORDS,
+    record_from_version_1,
+    search_from_version_1,
+    stored_point,
+)
 from sbi_meta.search.multistart.starts import LocalMaximum
 from sbi_meta.search.problem import Problem
 from sbi_meta.search.profile.curve import Curve, Cutoff
@@ -134,6 +139,8 @@ def load(file: IO[bytes], name: str, restore: Callable[[dict[str, Any], np.ndarr
             return record_from_version_1(key, value)
         if version == 1 and "batches" in entry and "runner" in entry:
             return search_from_version_1(entry)
+        if len(entry) == 1 and key == "$Point":
+            return stored_point(value)
         is_record = len(entry) == 1 and key.startswith("$") and key[1:] in _RECORDS
         return _RECORDS[key[1:]](**value) if is_record else entry
 

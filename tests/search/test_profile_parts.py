@@ -92,11 +92,16 @@ def test_a_gain_is_free_of_what_noise_adds_and_knows_its_error():
     def bowl(x):
         return np.sum(0.2 * x - x**2 / 2, axis=1, keepdims=True)
 
+    def left(model):
+        """How far the step's log-likelihood, with what is said to remain, is from the maximum."""
+        return bowl(model.place.around(model.step[None])).item() + model.gain_after_step - 0.2
+
     models = (modelled(bowl, 10, noise=1.0, variance=0.03, seed=k) for k in range(300))
-    gains, variances = np.array([model.maximum()[1:] for model in models]).T
+    gains, errors, after = np.array([(x.gain, x.gain_error, left(x)) for x in models]).T
     # Errors in K add a bias of second order, which is far below the 0.15 that noise would add.
     assert abs(gains.mean() - 0.2) < 4 * stats.sem(gains) + 0.03
-    assert 1 / 1.5 < np.sqrt(variances.mean()) / gains.std() < 1.5
+    assert abs(after.mean()) < 4 * stats.sem(after) + 0.03
+    assert 1 / 1.5 < np.sqrt(np.mean(errors**2)) / after.std() < 1.5
 
 
 def test_a_wall_in_one_of_many_directions_does_not_spoil_the_slopes():

@@ -26,6 +26,7 @@ from sbi_meta.search.targets import Target
 _BEYOND = 1.15  # Times the cut-off's root, so that the end is interpolated.
 _STRIDE = 0.6  # Of that, in one step. Where points are dear, a step takes the whole.
 _ERROR = 0.3  # Of a profile point. It moves the end of a quadratic profile by 4% of the width.
+_ROUGH = 1.5  # Times that, on the way out.
 _GROWTH = (0.3, 4.0)  # The range of one step over the last.
 _SHARES = np.array([16, 3, 1, 1 / 2, 1 / 4, 1 / 16])  # Of a step, for a line search.
 _OFF_RIDGE = 2.0  # How far a step may fall below its prediction.
@@ -94,10 +95,11 @@ class EndSolver:
                 is_full=len(maximum.pieces) < dim,
                 constraint=None if self.target.index is not None else constraint,
             )
-            if step is None or step.is_level:
+            place = step.place if step else place
+            # Above the maximum, one climb for all the profiles is cheaper.
+            if step is None or step.is_trusted or step.model.mean > maximum.loglik + _OFF_RIDGE:
                 break
-            place = step.place
-        found = yield from self.measure(step.model.place if step else place, error)
+        found = yield from self.measure(place, error)
         most = _HOPELESS * max(maximum.place.noise.variance, 1.0)
         if self.gauge.is_unbiased and found.place.noise.variance > most:
             found = replace(found, loglik=-np.inf, variance=0.0)
@@ -132,9 +134,10 @@ class EndSolver:
         if (limit := self._limit(side)) is not None:
             self.curve.limits[self.sign] = limit
             return
-        goal = max(_BEYOND * root, np.sqrt(root**2 + 3 * min(self._margin(side), root**2)))
-        dim = len(self.start)
-        stride = 1.0 if dim > MOST_FOR_WINDOW or self.effort.is_short(dim) else _STRIDE
+        is_dear = (dim := len(self.start)) > MOST_FOR_WINDOW
+        margin = max(self._margin(side), is_dear * 2 * _ROUGH * self.usual_error)
+        goal = max(_BEYOND * root, np.sqrt(root**2 + 3 * min(margin, root**2)))
+        stride = 1.0 if is_dear or self.effort.is_short(dim) else _STRIDE
         last, aim = side.points[-1], min(side.roots[-1] + stride * goal, goal)
         covered = side.x[-1] - side.x[0]
         least = (self.target.index is None) * _STALLED * (covered or self._units.max())
@@ -152,9 +155,9 @@ class EndSolver:
         allowed = np.where(_SHARES > 1, room, room + _OFF_RIDGE * self.curve.cutoff.factor)
         tried = [x for x, is_kept in zip(tried, is_useful, strict=True) if is_kept]
         place = yield from self._longest(last.place, tried, allowed[is_useful])
-        # Well inside the cut-off, a rough point will do.
-        is_rough = aim < root or (len(side.points) > 2 and side.roots[-1] < root / 2)
-        yield from self.add(place, self.usual_error * (1.5 if is_rough else 1))
+        # A rough point will do well inside the cut-off, or where a dear one would be off the end.
+        is_rough = is_dear or aim < root or (len(side.points) > 2 and side.roots[-1] < root / 2)
+        yield from self.add(place, self.usual_error * (_ROUGH if is_rough else 1))
 
     def _predictions(self, side: Side, aim: float) -> Iterator[tuple[Place, np.ndarray]]:
         """The last place, and moves in w that should take the root of the drop to `aim`.

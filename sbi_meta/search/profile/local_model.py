@@ -9,6 +9,9 @@ direction u of a random orthonormal frame. Then
 The frames' disagreement gives the slopes' variance, from noise and from cubic terms together. The
 axes are such that K is expected to be the identity, so K is a ridge regression towards that, with
 the outer product of the observations' scores (Berndt, Hall, Hall and Hausman) as a covariate.
+
+Random directions hardly show one flat axis among many. So a climb first takes the outer product
+itself for K, which finds every axis's length in a few steps.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +26,7 @@ from sbi_meta.search.profile.place import Place, narrowing
 _BALANCE = 1.6  # Of noise against cubic terms, in the choice of the radius.
 _LEAST_SQUARED_RADIUS = 0.025
 _CURVATURE_ERROR = 0.35  # The radius is never so small that K's mean eigenvalue has a larger error.
-_FEW_AXES = 4  # With more, two frames and the scores take the place of a full measurement of K.
+FEW_AXES = 4  # With more, two frames and the scores take the place of a full measurement of K.
 _PIECES_PER_AXIS = 5  # With fewer, the scores are no guide to K.
 _STEEP = 3.0  # Times the median curvature. A steeper pair has met a wall or a collapsed filter.
 _FAILED_CURVATURE = 4.0  # Of a pair with a failure, so that its axis is halved.
@@ -43,6 +46,8 @@ class LocalModel:
         The centre, with those axes.
     slopes, variances : ndarray
         g, and the variance of each entry.
+    radius : float
+        How far from the centre the simulations lay.
     is_scaled : bool
         Whether the simulations' own axes were nearly the same, so that K can be believed.
     mean, seeds : float, int
@@ -52,26 +57,42 @@ class LocalModel:
     place: Place
     slopes: np.ndarray
     variances: np.ndarray
+    radius: float
     is_scaled: bool
     mean: float
     seeds: int
 
-    def maximum(self) -> tuple[np.ndarray, float, float]:
-        """The step to it, the gain in log-likelihood, and the variance of that.
+    @property
+    def noise_gain(self) -> float:
+        """What noise alone adds to g'g / 2, on average."""
+        return float(self.variances.sum() / 2)
 
-        Noise adds its variance to each squared slope, so that is taken off the gain, and the step
-        is shrunk as James and Stein would.
-        """
-        raw = float(self.slopes @ self.slopes / 2)
-        gain = raw - float(self.variances.sum() / 2)
-        share = max(gain, 0.0) / max(raw, 1e-300)
-        variance = self.variances @ self.variances / 2 + share * self.slopes**2 @ self.variances
-        return share * self.slopes, gain, float(variance)
+    @property
+    def gain(self) -> float:
+        """Of the log-likelihood at its maximum over that at the centre, without bias."""
+        return float(self.slopes @ self.slopes / 2) - self.noise_gain
+
+    @property
+    def gain_error(self) -> float:
+        """The standard error of `gain`, near the maximum."""
+        return float(np.sqrt(self.variances @ self.variances / 2))
+
+    @property
+    def step(self) -> np.ndarray:
+        """Newton's step, shrunk as by James and Stein."""
+        return self.slopes * max(self.gain, 0.0) / max(self.gain + self.noise_gain, 1e-300)
+
+    @property
+    def gain_after_step(self) -> float:
+        """What noise leaves still to gain after `step`: Stein's unbiased estimate."""
+        if self.gain <= 0:
+            return self.gain
+        return self.noise_gain * self.gain / (self.gain + self.noise_gain)
 
 
 def least_frames(dim: int, *, is_full: bool) -> int:
     """Two show the noise, and about half as many as there are axes determine K."""
-    return (dim + 3) // 2 if is_full or dim <= _FEW_AXES else 2
+    return (dim + 3) // 2 if is_full or dim <= FEW_AXES else 2
 
 
 def local_model(
@@ -81,6 +102,7 @@ def local_model(
     constraint: Constraint | None,
     *,
     is_full: bool = False,
+    by_scores: bool = False,
 ) -> Task[LocalModel | None]:
     """With slopes of about that variance. None if the centre failed under every seed."""
     dim, noise = place.axes.shape[1], place.noise
@@ -101,16 +123,17 @@ def local_model(
         return frames, (yield Request(place.to_points(w), noise.multiple, seeds))
 
     frames, rows = yield from simulate(count)
-    model = _fit(place, radius, noise, frames, rows)
+    model = _fit(place, radius, noise, frames, rows, by_scores)
     if model is None or not model.is_scaled:
         return model
     # The frames may disagree more than was foreseen. More of them settle a gain that is in doubt.
-    excess, (_, gain, variance) = model.variances.mean() / slope_variance, model.maximum()
+    excess = model.variances.mean() / slope_variance
     more = round(min(count * (min(excess, 4.0) - 1), effort.most / (2 * dim + 1) - count))
-    if excess < 1.5 or more < 1 or gain > 1 + 2 * np.sqrt(variance):
+    if excess < 1.5 or more < 1 or model.gain > 1 + 2 * model.gain_error:
         return model
     added = yield from simulate(more)
-    return _fit(place, radius, noise, np.vstack([frames, added[0]]), np.vstack([rows, added[1]]))
+    frames, rows = np.vstack([frames, added[0]]), np.vstack([rows, added[1]])
+    return _fit(place, radius, noise, frames, rows, by_scores)
 
 
 def _squared_radius(noise: Noise, dim: int) -> float:
@@ -120,7 +143,7 @@ def _squared_radius(noise: Noise, dim: int) -> float:
 
 
 def _fit(
-    place: Place, radius: float, noise: Noise, frames: np.ndarray, rows: np.ndarray
+    place: Place, radius: float, noise: Noise, frames: np.ndarray, rows: np.ndarray, by_scores: bool
 ) -> LocalModel | None:
     """`rows` has the pieces of each frame's centre, then of its steps, then of their opposites."""
     dim, squared, totals = frames.shape[1], radius**2, totals_of(rows).reshape(len(frames), -1)
@@ -146,9 +169,15 @@ def _fit(
     pieces = rows.reshape(len(totals), 2 * dim + 1, -1)[worked]
     with np.errstate(invalid="ignore"):
         rises = (pieces[:, 1 : dim + 1] - pieces[:, dim + 1 :]).reshape(len(u), -1)
-    scores = solver @ np.where(has_failed[:, None], 0.0, rises)
+    rises = np.where(has_failed[:, None], 0.0, rises) / (2 * radius)
+    scores = solver @ rises
     # Terms above the second are taken to be as large in the even parts as in the odd ones.
     curvature, error = _curvature(u, even.clip(-steepest, steepest), 4 * scatter / squared, scores)
+    if by_scores and scores.shape[1] >= _PIECES_PER_AXIS * dim:
+        of_noise = np.sum((rises - u @ scores) ** 2) / df * solver @ solver.T
+        if (size := np.trace(outer := scores @ scores.T - of_noise)) > np.trace(of_noise):
+            # The measured curvature sets its size, which a wrong model would change.
+            curvature, error = outer * max(even.mean() * dim / size, 0.5), 0.0
     change, slopes = _whitened(slopes, curvature, error)
     narrower = narrowing(place.axes @ change, place.widest / max(1.0, radius / dim**0.5))
     change, slopes = change @ narrower, slopes @ narrower
@@ -156,6 +185,7 @@ def _fit(
         replace(place, axes=place.axes @ change),
         slopes,
         scatter * np.diag(change.T @ inverse @ change),
+        radius,
         bool((np.abs(np.log(np.linalg.svd(change, compute_uv=False))) < np.log(_SCALED)).all()),
         float(totals[worked, 0].mean()),
         count,

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from sbi_meta.search.ledger import Task
-from sbi_meta.search.profile.local_model import least_frames
+from sbi_meta.search.profile.local_model import FEW_AXES, least_frames
 from sbi_meta.search.profile.newton import SMALL_GAIN, Step, newton_step, slope_variance_for
 from sbi_meta.search.profile.noise import NEGLIGIBLE, Effort, under_each, without_outliers
 from sbi_meta.search.profile.place import Place
 
 _NOISE_SEEDS, _NOISE_DF = 5, 12  # For one measurement of the noise, and enough in all.
 _PATIENCE = 12  # Steps without progress. An axis along a flat direction has then grown vastly.
+_STEPS_BY_SCORES = 4  # Without progress. On a bent ridge, the scores never settle the axes.
 _MOST_STEPS = 200
 _RETRIES = (1.0, 0.1, 4.0, 12.0)  # When the start fails, the distances at which to try others.
 
@@ -41,6 +42,7 @@ class Climber:
         self._reached = -np.inf  # The log-likelihood after the last move.
         self._is_near = error is not None
         self._idle = int(self._is_near)  # Steps since the last progress.
+        self._steps_by_scores = _STEPS_BY_SCORES * (self.dim > FEW_AXES)
         self._slope_variance = slope_variance_for(error or np.inf, self.dim)
 
     @property
@@ -67,12 +69,14 @@ class Climber:
             is_rough = noise.df < enough and noise.of_difference > NEGLIGIBLE
             if not noise.df or (self._idle and (is_rough or (may_adjust and self._idle < 3))):
                 yield from self._measure_noise()
+            by_scores = self._steps_by_scores > 0
             step = yield from newton_step(
                 self.place,
                 self._slope_variance,
                 self.effort,
                 enough=SMALL_GAIN / 10 if self._is_near else SMALL_GAIN,
-                is_full=self._is_near and self._idle > 0,
+                is_full=self._is_near and self._idle > 0 and not by_scores,
+                by_scores=by_scores,
                 behind=self._path[-2] if len(self._path) > 1 else None,
             )
             if step is None:
@@ -87,14 +91,16 @@ class Climber:
                 self._idle = 0
                 continue
             self._idle += 1
+            self._steps_by_scores = 0 if model.is_scaled else self._steps_by_scores - 1
             is_there = step.is_level and self._idle > (may_adjust or self._is_near)
+            is_there &= not (by_scores and self._is_near)
             self.has_arrived = is_there or self._idle > _PATIENCE
 
     def _measure_noise(self) -> Task[None]:
         """And where the climb has slowed, choose the particles by it."""
         place, step = self.place.prepared(1.0), self.effort.rng.standard_normal(self.dim)
         is_noisy = place.noise.of_difference > NEGLIGIBLE and not self.effort.is_short(self.dim)
-        count = _NOISE_SEEDS * (2 if self._is_near and is_noisy else 1)
+        count = 2 * max(_NOISE_SEEDS, self.dim) if self._is_near and is_noisy else _NOISE_SEEDS
         points = place.around(np.outer([0, 1.5], step / np.linalg.norm(step)))
         here, there = (yield from under_each(self.effort.seeds(count), points, place.noise)).T
         # After a rise, the earlier estimate says little about the noise here.

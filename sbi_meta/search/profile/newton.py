@@ -14,6 +14,7 @@ from sbi_meta.search.profile.noise import Effort, median_rises
 from sbi_meta.search.profile.place import LONGEST_MOVE, Place, fold
 
 SMALL_GAIN = 0.03  # Not worth another step.
+_TRUSTED = 0.7  # Of the radius of the simulations. A longer step needs a line search.
 _MULTIPLES = (2.0, 8.0)  # Of Newton's step, for axes that are too short.
 _PATTERN = (0.5, 1.0, 2.0)  # Multiples of the last two moves together, which follow a bent ridge.
 
@@ -27,13 +28,15 @@ def slope_variance_for(error: float, dim: int) -> float:
 class Step:
     """A local model, and the `place` that it leads to.
 
-    If the model `is_level`, that is its own maximum. Otherwise a line search chose it, and `rise`
-    is how much higher it clearly is, or else 0.
+    If the model `is_trusted`, that is its own maximum, and if it `is_level` the step was within
+    the noise. Otherwise a line search chose the place, and `rise` is how much higher it clearly
+    is, or else 0.
     """
 
     model: LocalModel
     place: Place
-    is_level: bool
+    is_trusted: bool = False
+    is_level: bool = False
     rise: float = 0.0
 
 
@@ -44,14 +47,17 @@ def newton_step(
     *,
     enough: float = SMALL_GAIN,
     is_full: bool = False,
+    by_scores: bool = False,
     constraint: Constraint | None = None,
     behind: np.ndarray | None = None,
 ) -> Task[Step | None]:
     """A gain under `enough` counts as level. `behind` is the point of two steps ago."""
-    model = yield from local_model(place, slope_variance, effort, constraint, is_full=is_full)
+    model = yield from local_model(
+        place, slope_variance, effort, constraint, is_full=is_full, by_scores=by_scores
+    )
     if model is None:
         return None
-    place, slopes, (step, gain, _) = model.place, model.slopes, model.maximum()
+    place, slopes, gain = model.place, model.slopes, model.gain
 
     def reached(moves: list[np.ndarray]) -> list[Place]:
         lengths = np.abs(np.array(moves) / place.widest).max(axis=1, keepdims=True)
@@ -60,9 +66,9 @@ def newton_step(
         return [place.at(x if np.isfinite(x).all() else place.w) for x in w]
 
     # The last step's noise has left some gain, and this one's shows more.
-    noise_gain = model.variances.sum() / 2 + 2 * np.sqrt(model.variances @ model.variances / 2)
-    if gain < enough + noise_gain and model.is_scaled:
-        return Step(model, reached([place.axes @ step])[0], is_level=True)
+    is_level = gain < enough + model.noise_gain + 2 * model.gain_error
+    if model.is_scaled and (is_level or np.linalg.norm(model.step) < _TRUSTED * model.radius):
+        return Step(model, reached([place.axes @ model.step])[0], True, is_level)
     longest = np.abs(slopes).max() + 1e-9
     lengths = np.geomspace(min(longest, 1.0) / 3, longest, 4)
     steps = np.array([0 * slopes, *(slopes.clip(-x, x) for x in lengths)])
@@ -76,11 +82,11 @@ def newton_step(
     if (rise := rises.max()) < SMALL_GAIN + 2.5 * np.sqrt(noise.of_difference / count):
         # Going far on no evidence would let the search drift off along a flat ridge.
         is_short = np.linalg.norm(steps, axis=1) <= max(np.sqrt(len(slopes)), 1.5)
-        return Step(model, tried[np.where(is_short, rises[: len(steps)], -np.inf).argmax()], False)
+        return Step(model, tried[np.where(is_short, rises[: len(steps)], -np.inf).argmax()])
     # A long move may end on the plateau by a bound, so the fold is put well behind it.
     best = tried[rises.argmax()]
     is_long = (
         ~place.is_folded & np.isfinite(place.limits) & (np.abs(best.point - place.point) > 0.5)
     )
     middle = place.point + 1.5 * np.sign(place.point - best.point)
-    return Step(model, replace(best, middle=np.where(is_long, middle, best.middle)), False, rise)
+    return Step(model, replace(best, middle=np.where(is_long, middle, best.middle)), rise=rise)

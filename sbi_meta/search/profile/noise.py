@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, logsumexp
 
-from sbi_meta.search.effort import WANTED_NOISE, Precision
+from sbi_meta.search.effort import Precision
 from sbi_meta.search.ledger import Request, Task, totals_of
 from sbi_meta.search.window.noise import MAD_TO_SD
 
@@ -106,7 +106,7 @@ class Effort:
         Variance times work is constant. So where the `least` seeds are more than enough, they get
         fewer particles.
         """
-        while 2 * needed <= least and noise.variance <= WANTED_NOISE:
+        while needed <= least / np.sqrt(2) and 2 * noise.variance <= USABLE_VARIANCE:
             if not self._may_halve(noise):
                 break
             needed, noise = 2 * needed, noise.at(noise.multiple / 2)

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from sbi_meta.search.problem import MOST_FOR_WINDOW
 from sbi_meta.search.profile.curve import Curve
 from sbi_meta.search.profile.place import Place
 from sbi_meta.search.profile.point import Point
@@ -66,9 +67,11 @@ class Peak:
     def higher_point(self, tried: Collection[Point]) -> Point | None:
         """The likeliest to lie above the maximum. After a few are `tried`, only a clear one.
 
-        On a ridge that bends, a local model cannot see a gentle rise along it.
+        On a ridge that bends, a local model cannot see a gentle rise along it. With many
+        parameters a climb is dear, and some of their many points are high by chance.
         """
         assert self.maximum is not None
-        errors = 0.5 if len(tried) < _WEAK_TRIES else 2.2
+        is_cheap = len(tried) < _WEAK_TRIES and len(self.place.point) <= MOST_FOR_WINDOW
+        errors = 0.5 if is_cheap else 2.2
         higher = [x for x in self.points if x.is_above(self.maximum, errors) and x not in tried]
         return max(higher, key=lambda x: x.loglik - np.sqrt(x.variance), default=None)

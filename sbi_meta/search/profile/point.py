@@ -15,7 +15,7 @@ from sbi_meta.search.profile.noise import (
 from sbi_meta.search.profile.place import Place
 
 _LEAST_SEEDS = 6
-_GAIN_ERROR = ((0.0, 3.0), (0.15, 1.0))  # A gain, and its relative error: a large one is a guess.
+_GAIN_ERROR = ((0.0, 3.0), (0.3, 1.0))  # A gain, and its relative error: a large one is a guess.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +34,7 @@ class Point:
     mishaps : tuple
         How many simulations there failed, how many were outliers, and how many were run.
     gain : float
-        What Newton's last step over the other parameters added to `loglik`.
-    centre : ndarray or None
-        Where that step began, and the simulations were run.
+        What was added to `loglik`, since noise leaves `place` a little off the ridge.
     """
 
     value: float
@@ -47,20 +45,16 @@ class Point:
     pieces_noise: float = 0.0
     mishaps: Sequence[int] = (0, 0, 0)
     gain: float = 0.0
-    centre: np.ndarray | None = None
 
     def after(self, step: Step) -> "Point":
-        """This point, which is the centre of the step's local model, raised by its gain."""
-        _, gain, variance = step.model.maximum()
-        misfit = gain * float(np.interp(abs(gain), *_GAIN_ERROR))
-        return replace(
-            self,
-            loglik=self.loglik + gain,
-            variance=self.variance + variance + misfit**2,
-            place=replace(step.place, noise=self.place.noise),
-            gain=gain,
-            centre=self.place.point,
-        )
+        """This point, which the `step` reached, raised by what is left to gain.
+
+        An error in the curvature makes the step fall short only by its square.
+        """
+        model, gain = step.model, step.model.gain_after_step
+        misfit = model.gain * float(np.interp(abs(model.gain), *_GAIN_ERROR)) ** 2
+        variance = self.variance + model.gain_error**2 + misfit**2
+        return replace(self, loglik=self.loglik + gain, variance=variance, gain=gain)
 
     def is_above(self, other: "Point", errors: float = 2.2) -> bool:
         return self.loglik - other.loglik > 0.05 + errors * np.sqrt(self.variance + other.variance)
@@ -126,13 +120,7 @@ class Gauge:
         """The sums over blocks at `point` and at the maximum, a row for each seed."""
         maximum, known = self.maximum, self._at_maximum
         new = [x for x in seeds.tolist() if maximum and (multiple, x) not in known]
-        other = (
-            point
-            if maximum is None
-            else maximum.place.point
-            if maximum.centre is None
-            else maximum.centre
-        )
+        other = point if maximum is None else maximum.place.point
         points = np.repeat([point, other], [len(seeds), len(new)], axis=0)
         rows = yield Request(points, multiple, np.r_[seeds, np.array(new, int)])
         with np.errstate(invalid="ignore", over="ignore"):

@@ -91,7 +91,7 @@ class Profiler:
         if place.axes.size:
             self.ledger.run(climber.climb(), "joint test")
         step, error = climber.step, 2 * self.maximum_error
-        task = self._gauge(peak).measure(step.model.place if step else place, error, 0, self.effort)
+        task = self._gauge(peak).measure(climber.place, error, 0, self.effort)
         if (found := self.ledger.run(task, "joint test")) is None or found.loglik == -np.inf:
             return np.inf
         return max(peak.maximum.loglik - (found.after(step) if step else found).loglik, 0.0)
@@ -106,7 +106,7 @@ class Profiler:
                 peak.place = climber.place
         if (step := climber.step) is None:
             return
-        centre = replace(step.model.place, noise=climber.place.noise)
+        centre, gain = climber.place, step.model.gain
         if known.maximum is None:
             # Particles that may still be raised get the benefit of the doubt.
             precision, noise = self.effort.precision, centre.noise
@@ -119,7 +119,6 @@ class Profiler:
             found = self.ledger.run(task, "maximum")
         if found is None or found.loglik == -np.inf:
             return
-        gain = step.model.maximum()[1]
         if gain < _LOST:  # Else the climb was cut short, and its gain is a guess.
             found = found.after(step)
         if not step.is_level:
