@@ -11,6 +11,7 @@ import numpy as np
 from sbi_meta.cli import inputs, models, options
 from sbi_meta.core import checks
 from sbi_meta.eligibility import Box, eligibility_set, features, search
+from sbi_meta.eligibility.acquisition import ACQUISITIONS
 from sbi_meta.eligibility.distances import DISTANCES
 from sbi_meta.eligibility.proposals import METHODS
 from sbi_meta.eligibility.rules import THRESHOLDS
@@ -22,6 +23,7 @@ BUILT_IN: dict[str, tuple[str, dict[str, Any]]] = {
     "gg1-weibull": ("gg1", {"service": "weibull"}),
     "market": ("market", {}),
 }
+_STYLISED = ("returns", "volume")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--points", type=int, metavar="M", help="how many (default: 1000, or 100 in a search)")
     add("--sampling", choices=["sobol", "uniform"], help="how they fill the box (default: sobol)")
     add("--search", choices=list(METHODS), help="search for eligible points instead")
+    add("--acquisition", choices=ACQUISITIONS, help="how a search chooses (default: thompson)")
     add("--batch", type=int, metavar="N", help="points that a search runs at a time (default: 1)")
     add("--skip-refused", action="store_true", help="go on when the simulator refuses a point")
 
@@ -49,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--features",
         metavar="KIND",
-        help="summary; pca, fitted to half of DATA; a saved extractor's file; or file.py:object",
+        help="summary; stylised; pca, fitted to half of DATA; a saved extractor; or file.py:object",
     )
     options.add_report_options(parser)
     options.add_running_options(parser)
@@ -102,6 +105,13 @@ def _features(kind: str | None, simulator: Any, rows: np.ndarray, seed: int) -> 
         return None, rows
     if kind == "summary":
         return features.summary_features(series=len(getattr(simulator, "series", [None]))), rows
+    if kind == "stylised":
+        if (series := tuple(getattr(simulator, "series", _STYLISED))) != _STYLISED:
+            raise ValueError(
+                f"--features stylised needs returns and volume, but the simulator gives "
+                f"{', '.join(series)}. Leave out --option series."
+            )
+        return features.stylised_features(), rows
     if kind == "pca":
         training, tested = features.split_observations(rows, rng=seed)
         return features.principal_components(training), tested
@@ -110,8 +120,8 @@ def _features(kind: str | None, simulator: Any, rows: np.ndarray, seed: int) -> 
     if ".py:" in kind:
         return models.load_object(kind), rows
     raise ValueError(
-        f"--features is {kind!r}, and there is no such file. Give summary, pca, a saved "
-        "extractor's file, or file.py:object."
+        f"--features is {kind!r}, and there is no such file. Give summary, stylised, pca, a "
+        "saved extractor's file, or file.py:object."
     )
 
 
@@ -120,8 +130,9 @@ def run(args: argparse.Namespace) -> None:
     level = checks.one_level(options.levels(args))
     if args.search and args.sampling:
         raise ValueError("--sampling does not go with --search, which chooses its own points.")
-    if args.batch is not None and not args.search:
-        raise ValueError("--batch goes only with --search. Leave it out.")
+    for flag in ("batch", "acquisition"):
+        if getattr(args, flag) is not None and not args.search:
+            raise ValueError(f"--{flag} goes only with --search. Leave it out.")
     usual = 100 if args.search else 1000
     count = checks.whole_number("--points", usual if args.points is None else args.points)
     # Without --seed the candidates still repeat, so that a checkpoint can be resumed.
@@ -137,6 +148,7 @@ def run(args: argparse.Namespace) -> None:
         shared: dict[str, Any] = rule | running | {"level": level, "features": extractor}
         if args.search:
             shared |= {"batch": 1 if args.batch is None else args.batch, "fixed": fixed}
+            shared["acquisition"] = args.acquisition or "thompson"
             found = search(simulator, rows, box, budget=count, method=args.search, **shared)
         else:
             candidates: Any = box.sample(count, method=args.sampling or "sobol", rng=seed)

@@ -12,6 +12,7 @@ from sbi_meta.eligibility.features import (
     load_features,
     principal_components,
     split_observations,
+    stylised_features,
     summary_features,
 )
 from sbi_meta.eligibility.result import EligibilitySet
@@ -33,5 +34,6 @@ __all__ = [
     "simulate_bounds",
     "split_observations",
     "stylised_facts",
+    "stylised_features",
     "summary_features",
 ]

@@ -6,6 +6,7 @@ others (2019), and has the appendix's settings.
 
 import numpy as np
 
+from sbi_meta.eligibility.acquisition import FROM_MOMENTS
 from sbi_meta.eligibility.box import Box
 from sbi_meta.eligibility.surrogate import Surrogate
 
@@ -13,7 +14,10 @@ from sbi_meta.eligibility.surrogate import Surrogate
 class RandomSearch:
     """Uniform points. Every method starts from the same ones."""
 
-    def __init__(self, box: Box, initial: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, box: Box, initial: int, rng: np.random.Generator, acquisition: str = "thompson"
+    ) -> None:
+        self.acquisition = acquisition
         self.box, self.dim, self.initial, self.rng = box, len(box.ranges), initial, rng
         self._begin()
 
@@ -31,7 +35,7 @@ class RandomSearch:
 
 
 class BayesianOptimisation(RandomSearch):
-    """Thompson sampling over the whole box."""
+    """The least of an acquisition function, over the whole box."""
 
     def _begin(self) -> None:
         super()._begin()
@@ -42,7 +46,7 @@ class BayesianOptimisation(RandomSearch):
         return len(self.values) >= self.initial and bool(np.isfinite(self.values).any())
 
     def _places(self, count: int) -> np.ndarray:
-        """The points among which a posterior sample is minimised."""
+        """The points among which the acquisition function is minimised."""
         return self.rng.random((count, self.dim))
 
     def ask(self, batch: int, most: int) -> np.ndarray:
@@ -58,14 +62,19 @@ class BayesianOptimisation(RandomSearch):
             places = self.box._rounded(self._places(max(500, 100 * self.dim, 2 * batch)))
             chosen: list[int] = []
             for _ in range(min(batch, most)):
-                sample = self.surrogate.draw(places, self.rng)
-                sample[chosen] = np.inf
-                chosen.append(int(sample.argmin()))
+                scores = self._scores(places, places[chosen])
+                scores[chosen] = np.inf
+                chosen.append(int(scores.argmin()))
         return places[chosen]
+
+    def _scores(self, places: np.ndarray, pending: np.ndarray) -> np.ndarray:
+        if self.acquisition == "thompson":
+            return self.surrogate.draw(places, self.rng)
+        return FROM_MOMENTS[self.acquisition](*self.surrogate.moments(places, pending))
 
 
 class Turbo(BayesianOptimisation):
-    """Thompson sampling in a trust region about the best point.
+    """The same, in a trust region about the best point.
 
     The region doubles after a success and halves after a run of failures. When it has collapsed,
     the search starts afresh.

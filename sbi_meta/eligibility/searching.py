@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_meta.core import checks, limits
+from sbi_meta.eligibility.acquisition import ACQUISITIONS
 from sbi_meta.eligibility.box import Box
 from sbi_meta.eligibility.ledger import Ledger
 from sbi_meta.eligibility.proposals import METHODS
@@ -49,6 +50,7 @@ def search(
     *,
     budget: int = 100,
     method: str = "turbo",
+    acquisition: str = "thompson",
     initial: int | None = None,
     batch: int = 1,
     stop_after: int | None = None,
@@ -79,6 +81,9 @@ def search(
     method
         ``"turbo"``, ``"bayes"`` (Bayesian optimisation) or ``"random"``. The first two need
         scikit-learn. With one seed, all three start from the same points.
+    acquisition
+        How the first two choose a point: ``"thompson"`` (Thompson sampling), ``"ei"`` (expected
+        improvement), ``"pi"`` (probability of improvement) or ``"lcb"`` (lower confidence bound).
     initial
         How many uniform points come first. By default, twice the number of parameters, or 10 if
         that is more.
@@ -104,6 +109,10 @@ def search(
     """
     box = box if isinstance(box, Box) else Box(box)
     method = checks.choice("method", method, list(METHODS))
+    acquisition = checks.choice("acquisition", acquisition, ACQUISITIONS)
+    chosen = [] if acquisition == "thompson" else [acquisition]  # Older checkpoints name none.
+    if chosen and method == "random":
+        raise ValueError('method="random" has no acquisition function. Use "bayes" or "turbo".')
     budget, batch = checks.whole_number("budget", budget), checks.whole_number("batch", batch)
     limits.check_size(budget)
     if method != "random" and budget > _MOST_MODELLED:
@@ -119,7 +128,7 @@ def search(
     trial = Trial(simulator, observed, features, criterion, skip_refused=True)
     runner = Runner(
         trial,
-        identity={"search": [method, initial, batch], "box": [repr(box), sorted(fixed)]}
+        identity={"search": [method, initial, batch, *chosen], "box": [repr(box), sorted(fixed)]}
         | trial.identity,
         total=budget,
         rng=rng,
@@ -130,7 +139,7 @@ def search(
     )
     ledger = Ledger(trial, runner, list(box.ranges), box.log, method)
     with ledger.keeping_work():
-        proposer = METHODS[method](box, initial, runner.generator())
+        proposer = METHODS[method](box, initial, runner.generator(), acquisition)
         while runner.count < budget and ledger.count_eligible < wanted:
             most = budget - runner.count
             if stop_after is not None and method == "random":

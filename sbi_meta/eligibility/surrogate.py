@@ -1,4 +1,4 @@
-"""A Gaussian process for the distance over the unit cube, and Thompson sampling from it."""
+"""A Gaussian process for the distance over the unit cube, with its moments and draws from it."""
 
 import warnings
 from typing import Any
@@ -53,6 +53,19 @@ class Surrogate:
         best = optimize.minimize(penalised, start, jac=True, bounds=bounds, options=options)
         # Rounded, so that a resumed search proposes the same points whatever the last bits were.
         return np.round(best.x, 2), best.fun
+
+    def moments(self, places: np.ndarray, pending: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The posterior mean and sd at `places`, and the least mean at the points that were tried.
+
+        `pending` points count as tried, with their posterior mean (the kriging believer).
+        """
+        process = self._gp.GaussianProcessRegressor(self._kernel, optimizer=None)
+        points, values = np.vstack([self._points, pending]), self._values
+        if len(pending):
+            values = np.r_[values, process.fit(self._points, values).predict(pending)]
+        mean, sd = process.fit(points, values).predict(places, return_std=True)
+        noise = np.exp(self._kernel.theta[-1])  # It is in that sd, but no place can improve on it.
+        return mean, np.sqrt((sd**2 - noise).clip(1e-12)), process.predict(points).min()
 
     def draw(self, places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One posterior sample of the standardised distance, jointly at the rows of `places`.

@@ -4,8 +4,10 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from sbi_meta.eligibility import Box, search
+from sbi_meta.eligibility.acquisition import FROM_MOMENTS
 from sbi_meta.eligibility.proposals import Turbo
 from sbi_meta.eligibility.surrogate import Surrogate
 
@@ -145,3 +147,23 @@ def test_thompson_samples_have_the_exact_posterior_moments():
     for deviations, truth in ((draws - mean, 0), ((draws - mean) ** 2, variance)):
         errors = deviations.std(axis=0) / np.sqrt(repeats)
         assert np.all(np.abs(deviations.mean(axis=0) - truth) < 4 * errors)
+
+
+def test_acquisition_functions_match_their_definitions():
+    mean, sd, best = np.array([0.3, -0.5]), np.array([1.2, 0.4]), -0.2
+    for k, law in enumerate(map(stats.norm, mean, sd)):
+        ei, pi, lcb = (f(mean, sd, best)[k] for f in FROM_MOMENTS.values())
+        assert -ei == pytest.approx(law.expect(lambda x: best - 0.01 - x, ub=best - 0.01))
+        assert stats.norm.sf(pi) == pytest.approx(law.cdf(best - 0.01))
+        assert lcb == pytest.approx(law.ppf(0.025), abs=1e-3)
+
+
+@pytest.mark.parametrize("acquisition", list(FROM_MOMENTS))
+def test_every_acquisition_function_closes_in_with_batches(acquisition):
+    options = {"box": {"a": (-9, 3), "b": (-9, 0)}, "fixed": {"rate": 0.1, "count": 20}}
+    options |= {"budget": 30, "distance": "ssmd", "threshold": "bonferroni"}
+    found = run(method="bayes", acquisition=acquisition, batch=2, **options)
+    blind = run(method="random", **options)
+    assert np.median(found.distance[-10:]) < np.quantile(blind.distance, 0.2)
+    with pytest.raises(ValueError, match="no acquisition"):
+        run(method="random", acquisition=acquisition)

@@ -15,6 +15,7 @@ from sbi_meta.eligibility import (
     load_features,
     principal_components,
     split_observations,
+    stylised_features,
     summary_features,
 )
 
@@ -173,3 +174,13 @@ def test_without_torch_the_install_command_is_named(monkeypatch):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_four_stylised_facts_are_scipys():
+    rows = np.random.default_rng(1).standard_t(4, (5, 60))
+    for (r, volumes), found in zip(rows.reshape(5, 2, 30), stylised_features()(rows), strict=True):
+        pairs = (r[:-1], r[1:]), (r[:-1] ** 2, r[1:] ** 2), (volumes, np.abs(r))
+        first, *others = (stats.pearsonr(*pair).statistic for pair in pairs)
+        np.testing.assert_allclose(found, [first, stats.kurtosis(r), *others])
+    with pytest.raises(ValueError, match="as many volumes"):
+        stylised_features()(rows[:, 1:])

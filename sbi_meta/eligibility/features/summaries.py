@@ -39,6 +39,10 @@ def _lag_one(x: np.ndarray) -> np.ndarray:
     return np.sum(z[..., 1:] * z[..., :-1], axis=-1) / x.shape[-1]
 
 
+def _correlation(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.mean(_scores(x) * _scores(y), axis=-1)
+
+
 _STATISTICS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "mean": lambda x: x.mean(axis=-1),
     "sd": _sd,
@@ -108,3 +112,51 @@ def summary_features(*, series: int = 1, statistics: Sequence[str] = _USUAL) -> 
     if not names:
         raise ValueError(f"statistics is empty. Choose from: {', '.join(_STATISTICS)}.")
     return SummaryFeatures(checks.whole_number("series", series), tuple(dict.fromkeys(names)))
+
+
+@dataclasses.dataclass(frozen=True)
+class StylisedFeatures:
+    """Made by `stylised_features`."""
+
+    names = ("autocorrelation", "excess_kurtosis", "volatility_clustering", "volume_volatility")
+
+    def __call__(self, rows: Any) -> np.ndarray:
+        rows = as_matrix("rows", rows)
+        if rows.shape[1] % 2 or rows.shape[1] < 6:
+            raise ValueError(
+                f"rows has {rows.shape[1]} outputs. The stylised facts need 3 or more returns, "
+                "and then as many volumes."
+            )
+        r, volumes = np.split(rows, 2, axis=1)
+        columns = [
+            _correlation(r[:, :-1], r[:, 1:]),
+            _excess_kurtosis(r),
+            _correlation(r[:, :-1] ** 2, r[:, 1:] ** 2),
+            _correlation(volumes, np.abs(r)),
+        ]
+        return np.column_stack(columns)
+
+    @property
+    def fingerprint(self) -> str:
+        """Differs whenever the features do."""
+        return repr(self)
+
+
+def stylised_features() -> StylisedFeatures:
+    """Four stylised facts of a day's returns and volumes (Bai and others, 2022, appendix B.3).
+
+    They are the correlation of successive returns, their excess kurtosis, the correlation of
+    successive squared returns, and that of the volume with the size of the return. Each is 0 where
+    a series is constant.
+
+    Returns
+    -------
+    StylisedFeatures
+        A function from rows, each of returns and then as many volumes, to those four.
+
+    Examples
+    --------
+    >>> stylised_features()([[1, -2, 3, -4, 10, 20, 30, 40]]).round(2)
+    array([[-0.99, -1.57,  1.  ,  1.  ]])
+    """
+    return StylisedFeatures()
