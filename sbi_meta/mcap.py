@@ -96,7 +96,9 @@ class McapResult(Result):
         curve = Curve(
             self.parameter,
             s.space.transforms[self.parameter],
-            dots={"simulation": (s.params[kept, s.names.index(self.parameter)], s.loglik[kept])},
+            dots={
+                "one simulation": (s.params[kept, s.names.index(self.parameter)], s.loglik[kept])
+            },
             line={"smooth": (self.grid, self.smoothed)},
             marks={f"{100 * self.level:g}% interval": [self.lb, self.ub]},
             cutoffs={"cut-off": self.smoothed.max() - self.delta},

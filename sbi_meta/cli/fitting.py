@@ -7,6 +7,7 @@ from typing import Any
 from sbi_meta.cli import inputs, options
 from sbi_meta.metamodel.analysis import Options
 from sbi_meta.metamodel.simll import SimLL
+from sbi_meta.results.metamodel import PLOT_KINDS
 
 
 def add_drop_failed(parser: Any) -> None:
@@ -27,9 +28,7 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--mc-correction", metavar="NAME", help="none or Wishart")
     group.add_argument("--degree", type=int, metavar="N", help="of the robust fit")
-    group.add_argument(
-        "--plot-kind", choices=("fit", "region", "residuals", "acf"), help="what --plot shows"
-    )
+    group.add_argument("--plot-kind", choices=PLOT_KINDS, help="what --plot shows")
     add_drop_failed(group)
 
 

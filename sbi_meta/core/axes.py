@@ -43,7 +43,8 @@ def legend(figure: Figure, ax: Any, columns: int | None = None) -> None:
     panels = figure.axes if ax is None else np.ravel(np.array(ax, dtype=object))
     entries = {
         label: handle
-        for axes in panels
+        for panel in panels
+        for axes in (panel, *panel.child_axes)
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     if ax is not None:

@@ -133,8 +133,8 @@ def simulations_plot(s: SimLL, proposed: np.ndarray | None = None, ax: Any = Non
             Curve(
                 name,
                 transform,
-                dots={"simulation": (points[~failed, k], totals[~failed])},
-                marks={} if proposed is None else {"proposed": proposed[:, k]},
+                dots={"one simulation": (points[~failed, k], totals[~failed])},
+                marks={} if proposed is None else {"proposed point": proposed[:, k]},
                 failed=points[failed, k],
             )
             for k, (name, transform) in enumerate(

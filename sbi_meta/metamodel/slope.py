@@ -133,6 +133,15 @@ class Slope:
         variances = np.tensordot(variances, form.reshape(-1, *form.shape[2:]), 1)
         return self.law(rows).tail(quadratic_forms(lifted[:, 1:] @ curvature, variances))
 
+    def band(self, k: int, values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """The slope along one parameter's ridge, and how far from zero the test lets it be."""
+        (rows,), ((change,),), ((curvature,),) = self.along([k])
+        offsets = values - self.estimate[k]
+        terms = rows + np.outer(offsets, change)
+        variances = np.sum(terms @ self.cov * terms, axis=1).clip(0)
+        critical = self.law(rows[None]).quantile(np.array([level]))
+        return curvature * offsets, np.sqrt(critical * variances)
+
     def interval(self, k: int, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Fieller's set for one parameter: its ends, and whether it lies outside them."""
         (rows,), ((change,),), ((curvature,),) = self.along([k])

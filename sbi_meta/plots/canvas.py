@@ -1,5 +1,6 @@
 """What all figures share: layout, natural-scale axes, and styles that survive grey print."""
 
+import itertools
 import math
 import os
 from pathlib import Path
@@ -16,7 +17,10 @@ from sbi_meta.core.transforms import Transform, as_transform
 
 POINTS: dict[str, Any] = {"s": 9, "color": "0.6", "linewidths": 0}
 CURVE: dict[str, Any] = {"color": "#123c69", "linewidth": 2}
+ACCENT = "#b3541e"
 DASHES = ("--", ":", "-.")
+_TICK_GAP = 0.16  # Of the axis, so that labels do not touch.
+_ROUND_STEPS = ((1, 1.0), (2, 0.6), (5, 0.5))  # Each with how round its multiples look.
 
 
 def as_text(label: str) -> str:
@@ -36,26 +40,41 @@ def panels(count: int, ax: Any = None) -> tuple[Figure, list[Any]]:
     return figure, list(axes.ravel()[:count])
 
 
+def _even_ticks() -> ticker.Locator:
+    return ticker.MaxNLocator(6, steps=[1, 2, 5, 10], min_n_ticks=3)
+
+
 class _NaturalTicks(ticker.Locator):
-    """Ticks about evenly spaced on the estimation scale, at round natural-scale values."""
+    """The roundest natural-scale values that have room on an axis on the estimation scale."""
 
     def __init__(self, transform: Transform) -> None:
         self.transform = transform
 
     def __call__(self) -> Any:
         low, high = sorted(self.axis.get_view_interval())  # type: ignore[union-attr]
-        ticks: list[float] = []
-        for target in low + (high - low) * np.linspace(0.1, 0.9, 5):
-            natural = float(self.transform.to_natural(target))
-            for digits in range(16):
-                rounded = float(f"{natural:.{digits}e}")
+        first, middle, last = self.transform.to_natural(np.linspace(low, high, 3))
+        if first != last and abs((middle - first) / (last - first) - 0.5) < 0.04:  # Nearly linear
+            even = _even_ticks().tick_values(first, last)
+            return self.transform.forward(even[(even - first) * (even - last) <= 0])
+        gap, ticks = _TICK_GAP * (high - low), list[float]()
+        roundness: dict[float, float] = {}
+        for x in np.linspace(low, high, 25):
+            below, value, above = self.transform.to_natural(x + gap * np.array([-0.5, 0, 0.5]))
+            if not 0 < (spacing := abs(above - below)) < np.inf:
+                continue
+            least = math.floor(math.log10(spacing)) - 1
+            for power, (digit, merit) in itertools.product(range(least, least + 4), _ROUND_STEPS):
+                step = digit * 10.0**power
+                rounded = round(round(value / step) * step, -power)
                 if self.transform.low < rounded < self.transform.high:
-                    tick = self.transform.forward(rounded)
-                    crowded = bool(ticks) and tick - ticks[-1] < 0.16 * (high - low)
-                    if abs(tick - target) < 0.05 * (high - low) and not crowded:
-                        ticks.append(tick)
-                        break
-        return ticks
+                    tick = float(self.transform.forward(rounded))
+                    if abs(tick - x) <= (high - low) / 40 and low <= tick <= high:
+                        roundness[tick] = max(roundness.get(tick, 0.0), merit * step / spacing)
+        for tick in sorted(roundness, key=roundness.__getitem__, reverse=True):
+            is_wanted = roundness[tick] > 0.3 or len(ticks) < 3
+            if is_wanted and all(abs(tick - other) >= gap for other in ticks):
+                ticks.append(tick)
+        return sorted(ticks)
 
 
 def label_parameter(axis: Any, name: str, declared: Transform | str) -> None:
@@ -64,7 +83,7 @@ def label_parameter(axis: Any, name: str, declared: Transform | str) -> None:
     is_plain = transform.name == "none"
     axis.set_label_text(as_text(name if is_plain else f"{name} ({transform.name} scale)"))
     if is_plain:
-        axis.set_major_locator(ticker.MaxNLocator(5))
+        axis.set_major_locator(_even_ticks())
     else:
         axis.set_major_locator(_NaturalTicks(transform))
         axis.set_major_formatter(lambda x, _: f"{transform.to_natural(x):.10g}")

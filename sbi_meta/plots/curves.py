@@ -6,13 +6,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from matplotlib import transforms
 from matplotlib.figure import Figure
 
 from sbi_meta.core.axes import legend
 from sbi_meta.core.transforms import Transform
-from sbi_meta.plots.canvas import CURVE, DASHES, POINTS, label_parameter, panels
+from sbi_meta.plots.canvas import ACCENT, CURVE, DASHES, POINTS, label_parameter, panels
 
 SIMULATED = "simulated log-likelihood"
+_SLOPE_INCHES = 1.5
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Curve:
     cutoffs: Mapping[str, float] = field(default_factory=dict)
     estimate: float = np.nan
     failed: np.ndarray = field(default_factory=lambda: np.empty(0))
+    slope: Mapping[str, tuple[np.ndarray, ...]] = field(default_factory=dict)  # x, y, half-width.
 
 
 def _draw(axes: Any, curve: Curve) -> None:
@@ -41,9 +44,23 @@ def _draw(axes: Any, curve: Curve) -> None:
     if curve.failed.size:
         floor = np.full(curve.failed.size, 0.02)
         axes.plot(curve.failed, floor, "kx", transform=axes.get_xaxis_transform(), label="failed")
-    left, right = axes.dataLim.intervalx
     for style, (label, height) in zip(itertools.cycle(DASHES), curve.cutoffs.items()):
-        axes.axhline(height, color="#b3541e", linestyle=style, linewidth=1.1, label=label)
+        axes.axhline(height, color=ACCENT, linestyle=style, linewidth=1.1, label=label)
+    _finish(axes, curve, curve.ylabel)
+
+
+def _draw_slope(axes: Any, curve: Curve) -> None:
+    for label, (x, y, half_width) in curve.slope.items():
+        band = {"color": CURVE["color"], "alpha": 0.18, "linewidth": 0, "label": label}
+        axes.fill_between(x, y - half_width, y + half_width, **band)
+    axes.plot(x, y, **CURVE)
+    axes.axhline(0, color=ACCENT, linewidth=1.1)
+    _finish(axes, curve, "slope of the fit")
+
+
+def _finish(axes: Any, curve: Curve, ylabel: str) -> None:
+    """Mark the estimate and the intervals, and label the axes."""
+    left, right = axes.dataLim.intervalx
     marks = [("-", "estimate", [curve.estimate])]
     marks += [(style, *mark) for style, mark in zip(itertools.cycle(DASHES), curve.marks.items())]  # type: ignore[misc]
     for style, label, values in marks:
@@ -52,7 +69,7 @@ def _draw(axes: Any, curve: Curve) -> None:
     if left < right:  # A far end must not squeeze the points into a sliver.
         low, high = axes.get_xlim()
         axes.set_xlim(max(low, 2 * left - right), min(high, 2 * right - left))
-    axes.set_ylabel(curve.ylabel)
+    axes.set_ylabel(ylabel)
     label_parameter(axes.xaxis, curve.name, curve.transform)
 
 
@@ -60,6 +77,32 @@ def draw(curves: Sequence[Curve], ax: Any = None) -> Figure:
     figure, all_axes = panels(len(curves), ax)
     for axes, curve in zip(all_axes, curves, strict=True):
         _draw(axes, curve)
+    if ax is None and all(curve.slope for curve in curves):
+        figure.set_figheight(1.55 * figure.get_figheight())
+        for axes, curve in zip(all_axes, curves, strict=True):
+            _add_slope_beneath(axes, curve)
+    legend(figure, ax)
+    return figure
+
+
+def _add_slope_beneath(axes: Any, curve: Curve) -> None:
+    """As an inset, so that a figure still has one of its `axes` for each parameter."""
+    inches = axes.figure.dpi_scale_trans + transforms.ScaledTranslation(0, 0, axes.transAxes)
+    beneath = transforms.blended_transform_factory(axes.transAxes, inches)
+    lower = axes.inset_axes([0, -_SLOPE_INCHES - 0.35, 1, _SLOPE_INCHES], transform=beneath)
+    lower.sharex(axes)
+    _draw_slope(lower, curve)
+    axes.xaxis.label.set_visible(False)
+
+
+def draw_slopes(curves: Sequence[Curve], ax: Any = None) -> Figure:
+    if profiled := [curve.name for curve in curves if not curve.slope]:
+        raise ValueError(
+            f"The interval for {', '.join(profiled)} is from a profile. Use kind='fit'."
+        )
+    figure, all_axes = panels(len(curves), ax)
+    for axes, curve in zip(all_axes, curves, strict=True):
+        _draw_slope(axes, curve)
     legend(figure, ax)
     return figure
 
@@ -68,15 +111,19 @@ def ascents(heights: Sequence[np.ndarray], peaks: Sequence[float], ax: Any = Non
     """How far below the highest peak each start lay, step by step."""
     figure, (axes,) = panels(1, ax)
     for ascent in heights:
-        (line,) = axes.plot(ascent - peaks[0], color="0.45", linewidth=0.9, label="a start")
+        (line,) = axes.plot(
+            ascent - peaks[0], color="0.45", linewidth=0.9, label="the climb from one start"
+        )
         axes.plot(len(ascent) - 1, ascent[-1] - peaks[0], "o", ms=3, color=line.get_color())
     for peak in peaks:
-        axes.axhline(peak - peaks[0], color="#b3541e", linestyle="--", lw=1, label="a maximum")
+        axes.axhline(
+            peak - peaks[0], color=ACCENT, linestyle="--", lw=1, label="a maximum that was found"
+        )
     axes.set_yscale("symlog", linthresh=2)
     axes.yaxis.set_major_formatter("{x:g}")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set_ylim(top=max(axes.dataLim.y1, 0.0) + 0.5)
-    axes.set(xlabel="step", ylabel="log-likelihood, less the highest")
+    axes.set(xlabel="step", ylabel="log-likelihood relative to the highest")
     legend(figure, ax)
     return figure
 

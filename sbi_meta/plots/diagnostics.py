@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from sbi_meta.core.axes import legend
 from sbi_meta.core.transforms import Transform
-from sbi_meta.plots.canvas import CURVE, DASHES, POINTS, as_text, label_parameter, panels
+from sbi_meta.plots.canvas import ACCENT, CURVE, DASHES, POINTS, as_text, label_parameter, panels
 
 
 class Axis(NamedTuple):
@@ -22,22 +22,26 @@ class Axis(NamedTuple):
 
 
 def regions(
-    grids: Sequence[tuple[Axis, Axis, np.ndarray]],
+    found: Sequence[Any],
+    transforms: Mapping[str, Transform],
     estimate: Mapping[str, float],
     levels: np.ndarray,
     ax: Any = None,
 ) -> Figure:
-    figure, all_axes = panels(len(grids), ax)
-    for (x, y, pvalues), axes in zip(grids, all_axes, strict=True):
-        grid = (x.values, y.values, pvalues)
+    """Each of `found` is a `results.region.Region`."""
+    figure, all_axes = panels(len(found), ax)
+    for (names, x, y, pvalues, simulated), axes in zip(found, all_axes, strict=True):
         for style, level in zip(itertools.cycle(DASHES), levels):
-            axes.contourf(*grid, [1 - level, 2], colors=[CURVE["color"]], alpha=0.18)
+            axes.contourf(x, y, pvalues, [1 - level, 2], colors=[CURVE["color"]], alpha=0.18)
             if pvalues.min() < 1 - level < pvalues.max():
-                axes.contour(*grid, [1 - level], colors="black", linestyles=style)
+                axes.contour(x, y, pvalues, [1 - level], colors="black", linestyles=style)
             axes.plot([], [], color="black", linestyle=style, label=f"{100 * level:g}% region")
-        axes.plot(estimate[x.name], estimate[y.name], "k+", markersize=10, label="estimate")
-        label_parameter(axes.xaxis, x.name, x.transform)
-        label_parameter(axes.yaxis, y.name, y.transform)
+        axes.plot(*(estimate[name] for name in names), "k+", markersize=10, label="estimate")
+        corners = simulated[0, [0, 1, 1, 0, 0]], simulated[1, [0, 0, 1, 1, 0]]
+        axes.plot(*corners, color=ACCENT, linewidth=0.8, label="simulated range")
+        axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
+        for axis, name in zip((axes.xaxis, axes.yaxis), names, strict=True):
+            label_parameter(axis, name, transforms[name])
     legend(figure, ax)
     return figure
 

@@ -18,7 +18,7 @@ from sbi_meta.core.transforms import Transform
 from sbi_meta.metamodel.nulls import read_nulls
 from sbi_meta.results import report, wording
 from sbi_meta.results.answers import Answer, check_peaks, reaching, statistic_error, tail_pvalues
-from sbi_meta.results.metamodel import Ends, IntervalResult, TestResult
+from sbi_meta.results.metamodel import PLOT_KINDS, Ends, IntervalResult, TestResult
 from sbi_meta.results.profile import ProfileResult
 
 _VISIBLE_SHORTFALL = 0.25  # Of log-likelihood: half a unit of AIC.
@@ -220,10 +220,9 @@ class InferResult(IntervalResult):
         """Draw the result.
 
         ``"fit"`` shows each profile with its cut-off and interval, and ``"starts"`` how the starts
-        of a global search converged. ``"region"``, ``"residuals"`` and ``"acf"`` are the
-        metamodel's, as for `ci`.
+        of a global search converged. The other kinds are the metamodel's, as for `ci`.
         """
-        if checks.choice("kind", kind, ("fit", "starts", "region", "residuals", "acf")) != "starts":
+        if checks.choice("kind", kind, (*PLOT_KINDS, "starts")) != "starts":
             return super().plot(kind, level=level, ax=ax)
         if not self._ascents:
             raise ValueError("There was one start. Give ranges in `start` for a global search.")

@@ -15,6 +15,7 @@ from sbi_meta.core.doubts import (
     ExtrapolationWarning,
     InvertedIntervalWarning,
     UnboundedIntervalWarning,
+    warn,
 )
 from sbi_meta.core.result import Result, Table
 from sbi_meta.core.space import NaturalValues
@@ -25,11 +26,14 @@ from sbi_meta.metamodel.nulls import read_nulls
 from sbi_meta.metamodel.simll import SimLL
 from sbi_meta.results.moments import residual_plot
 from sbi_meta.results.profile import ProfileResult, fitted_profile
+from sbi_meta.results.region import Region, find_region
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Ends = tuple[np.ndarray, np.ndarray, np.ndarray]  # Lower, upper and inverted, for each level.
+PLOT_KINDS = ("fit", "slope", "region", "residuals", "acf")
+_REGION_SIZE = 121
 _NEAR = 0.25  # Of the simulated range. An end further outside it rests on the fit's form alone.
 
 
@@ -86,7 +90,7 @@ class MetamodelResult(Result):
         return TestResult(self._analyses, nulls, tested, pvalues, doubts=self.doubts)
 
     def profile(self, name: str | None = None, level: ArrayLike | None = None) -> ProfileResult:
-        """One parameter's profile log-likelihood, its cut-off, and the ridge's path."""
+        """The fitted polynomial along one parameter's ridge, and that ridge's path."""
         name, levels = self._named(name), self._levels if level is None else checks.levels(level)
         return fitted_profile(self._analyses.holding(name), name, levels, self._ends(name, levels))
 
@@ -94,45 +98,45 @@ class MetamodelResult(Result):
         """Joint p-values for two parameters on a grid, with any others profiled out.
 
         Returns `size` by `size` arrays: the two natural-scale values under their names, and
-        ``"pvalue"``. The region at a level is where the p-value exceeds 1 - level.
+        ``"pvalue"``. The region at a level is where the p-value exceeds 1 - level. The robust
+        method warns if it runs past the simulated range.
         """
         pair = (self._named(first), self._named(second))
         if first == second:
             raise ValueError(f"Both parameters are {first!r}. Name two different ones.")
         size = checks.whole_number("size", size, 2)
-        grid = np.meshgrid(*(np.linspace(*self._span(name), size) for name in pair))
-        pvalues = self._pvalues(np.column_stack([axis.ravel() for axis in grid]), pair)
+        region = self._region(pair, size, self._levels.max())
+        grid = np.meshgrid(region.x, region.y)
         natural = {x: self._transforms[x].to_natural(z) for x, z in zip(pair, grid, strict=True)}
-        return {**natural, "pvalue": pvalues.reshape(size, size)}
+        return {**natural, "pvalue": region.pvalues}
 
     def plot(
         self, kind: str = "fit", *, level: ArrayLike | None = None, ax: Any = None
     ) -> "Figure":
         """Draw the result.
 
-        ``"fit"`` shows each profile with its interval, ``"region"`` the joint region of each pair
-        of parameters, ``"residuals"`` the fit's residuals, and ``"acf"`` the autocorrelation of
-        the pieces' slopes.
+        ``"fit"`` shows the simulations, the fitted polynomial and the interval. Beneath them, or
+        alone as ``"slope"``, is the fit's slope with its confidence band: the interval is where
+        that covers zero. ``"region"`` shows the joint region of each pair of parameters,
+        ``"residuals"`` the fit's residuals, and ``"acf"`` the autocorrelation of the pieces'
+        slopes.
         """
         from sbi_meta.plots import curves, diagnostics
 
-        kind = checks.choice("kind", kind, ("fit", "region", "residuals", "acf"))
-        if kind == "fit":
-            return curves.draw([self.profile(name, level)._curve() for name in self._drawn], ax)
+        kind = checks.choice("kind", kind, PLOT_KINDS)
+        if kind in ("fit", "slope"):
+            each = [self.profile(name, level)._curve() for name in self._drawn]
+            return (curves.draw if kind == "fit" else curves.draw_slopes)(each, ax)
         if kind == "acf":
             return diagnostics.acf(self._analysis.names, self._analysis.piece_slopes(), ax)
         if kind == "residuals":
             return residual_plot(self._analysis.sample, self._analysis.fit.weighted_residuals, ax)
         if len(self.simll.names) < 2:
             raise ValueError("A region needs two parameters, and there is one. Use kind='fit'.")
-        axes = [
-            diagnostics.Axis(name, self._transforms[name], np.linspace(*self._span(name), 81))
-            for name in self.simll.names
-        ]
-        pairs = itertools.combinations(axes, 2)
-        grids = [(x, y, self.region(x.name, y.name)["pvalue"]) for x, y in pairs]
         levels = self._levels if level is None else checks.levels(level)
-        return diagnostics.regions(grids, self._estimate, levels, ax)
+        pairs = itertools.combinations(self.simll.names, 2)
+        regions = [self._region(pair, _REGION_SIZE, levels.max()) for pair in pairs]
+        return diagnostics.regions(regions, self._transforms, self._estimate, levels, ax)
 
     @property
     def _analysis(self) -> Analysis:
@@ -171,15 +175,11 @@ class MetamodelResult(Result):
     def _pvalues(self, nulls: np.ndarray, tested: Sequence[str]) -> np.ndarray:
         return self._analyses.pvalues(nulls, tested)
 
-    def _span(self, name: str) -> tuple[float, float]:
-        """A range that shows a joint region whole, or as far out as the simulations can speak."""
-        analysis, k = self._analyses.of(name)
-        (lower,), (upper,), (inverted,) = analysis.slope.interval(k, np.array([0.998]))
-        points = analysis.sample.points[:, k]
-        least, most = points.min() - np.ptp(points) / 2, points.max() + np.ptp(points) / 2
-        if inverted or lower >= most or upper <= least:
-            return least, most
-        return max(lower, least), min(upper, most)
+    def _region(self, pair: Sequence[str], size: int, level: float) -> Region:
+        region = find_region(self._analyses, self._pvalues, pair, size, level)
+        if self._analyses.options.method == "robust":
+            warn(region.check_reach(level))
+        return region
 
     def _named(self, name: str | None) -> str:
         names = self._reported

@@ -33,7 +33,8 @@ class ProfileResult(Result):
         The parameters that reach that log-likelihood.
     estimate : float
     level, lb, ub, cutoff : ndarray
-        For each level, the interval, and the profile's log-likelihood at its ends.
+        For each level, the interval, and the curve's height at its ends. The metamodel's interval
+        comes from its slope, so for that the two heights may differ, and this is their mean.
     """
 
     parameter: str
@@ -48,7 +49,7 @@ class ProfileResult(Result):
     ub: np.ndarray
     cutoff: np.ndarray
     _transforms: dict[str, Transform]
-    _drawn: dict[str, Any]  # Dots, line and marks on the estimation scale, as `Curve` takes them.
+    _drawn: dict[str, Any]  # The other fields of its `Curve`, on the estimation scale.
 
     def _table(self) -> Table:
         others = {name: x for name, x in self.path.items() if name != self.parameter}
@@ -70,18 +71,15 @@ class ProfileResult(Result):
     def _curve(self) -> "Curve":
         from sbi_meta.plots.curves import Curve
 
-        logliks = zip(self.level, self.cutoff, strict=True)
         return Curve(
             self.parameter,
             self._transforms[self.parameter],
-            "profile log-likelihood",
             estimate=self._scaled(self.parameter, self.estimate),
-            cutoffs={f"{100 * x:g}% cut-off": y for x, y in logliks if np.isfinite(y)},
             **self._drawn,
         )
 
     def plot(self, *, ax: Any = None) -> "Figure":
-        """The profile with its cut-off, and the other parameters along the ridge."""
+        """The curve with its interval, and the other parameters along the ridge."""
         from sbi_meta.plots.curves import with_path
 
         others = [name for name in self.path if name != self.parameter]
@@ -106,14 +104,20 @@ def fitted_profile(
     grid = np.linspace(x.min(), x.max(), _GRID)
     ridge = slope.path(k, grid)
     logliks, terms = fit(ridge), fit.basis.values(ridge)
-    dots = {"simulation": (x, fit.y)}
+    dots = {"one simulation": (x, fit.y)}
     if fit.dim > 1:  # Off the ridge a simulation lies far lower, so show what the fit leaves of it.
         dots = {
-            "fit + a simulation's residual": (x, np.interp(x, grid, logliks) + fit.y - fit(fit.z))
+            "one simulation, moved onto the ridge": (
+                x,
+                np.interp(x, grid, logliks) + fit.y - fit(fit.z),
+            )
         }
     # Noise and skewness can leave the two ends at slightly different log-likelihoods.
     at_ends = np.ma.masked_invalid(np.interp(ends[:2], grid, logliks, np.nan, np.nan))
     lower, upper = transform.natural_ends(*ends[:2])
+    near = np.clip(ends[:2], x.min() - np.ptp(x), x.max() + np.ptp(x))
+    reach = np.r_[x, near[np.isfinite(ends[:2])]]
+    wider = np.linspace(reach.min(), reach.max(), _GRID)
     return ProfileResult(
         parameter=name,
         method="metamodel",
@@ -129,7 +133,11 @@ def fitted_profile(
         _transforms=sample.simll.space.transforms,
         _drawn={
             "dots": dots,
-            "line": {"fit": (grid, logliks)},
+            "line": {"fitted metamodel": (grid, logliks)},
             "marks": interval_marks(levels, ends),
+            "slope": {
+                f"{100 * level:g}% band of the slope": (wider, *slope.band(k, wider, level))
+                for level in levels
+            },
         },
     )

@@ -105,3 +105,26 @@ def test_mcap_of_replicates_at_few_values_is_a_quadratic_s_own_interval(counts):
     found = sbi.mcap(sbi.simll(-2 * (a - 0.1) ** 2 + noise, {"a": a}), span=0.5)
     grid_step = 4 / 999
     np.testing.assert_allclose(found.interval(), stats.norm.interval(0.95, 0.1, 0.5), 0, grid_step)
+
+
+def test_a_quartic_that_the_cubic_check_cannot_see_keeps_the_proposal_near():
+    x = np.linspace(-5, 5, 41)
+    s = sbi.simll(-(x**2) - 0.1 * x**4 + np.random.default_rng(1).normal(0, 1, 41), x)
+    assert sbi.ci(s, ci="MESLE").pval_cubic > 0.01
+    assert abs(sbi.opt_design(s).par) < 4
+
+
+@pytest.mark.slow
+def test_proposals_in_a_loop_settle_either_side_of_the_maximum():
+    """Park's Example S7."""
+
+    def simulate(x, rng):
+        mean = -((x - 0.2) ** 2) + np.minimum(4, 0.2 * x**3) - 0.1 * (x + 1) ** 4
+        return mean + rng.normal(0, 5, np.shape(x))
+
+    for rng in np.random.default_rng(7).spawn(4):
+        y, gap = simulate(x := np.linspace(-5, 5, 21), rng), np.inf
+        for _ in range(100):
+            found = sbi.opt_design(sbi.simll(y, x), refgap=gap)
+            x, y, gap = np.r_[x, found.par], np.r_[y, simulate(found.par, rng)], found.refgap
+        assert 1.5 < np.median(np.abs(x[-20:])) < 4 and x[-20:].min() < 0 < x[-20:].max()

@@ -11,6 +11,7 @@ from recorded import R_CASES, simulations
 from scipy.special import expit
 
 import sbi_meta as sbi
+from sbi_meta.core.transforms import TRANSFORMS
 from sbi_meta.plots import canvas
 
 RAW = simulations(R_CASES / "volatility_2d.csv")
@@ -130,3 +131,54 @@ def test_an_end_far_outside_the_points_is_doubted():
         return [doubt.kind for doubt in sbi.ci(s, case="iid").doubts]
 
     assert (kinds(0.05), kinds(0.5)) == (["extrapolation"], [])
+
+
+@pytest.mark.parametrize("method", ["quadratic", "robust"])
+@pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
+def test_the_slopes_band_meets_zero_at_the_ends_and_nothing_is_called_a_profile(method):
+    found = sbi.ci(regression(0.5), method=method)
+    axes = found.plot().axes[0]
+    assert axes.get_ylabel() == "simulated log-likelihood"
+    assert not [x for x in axes.get_legend_handles_labels()[1] if "cut-off" in x]
+    for panel in (*axes.child_axes, found.plot("slope").axes[0]):
+        x, y = panel.collections[0].get_paths()[0].vertices.T
+        k = np.flatnonzero((y[:-1] * y[1:] <= 0) & (x[:-1] != x[1:]))
+        zeros = x[k] - y[k] * (x[k + 1] - x[k]) / (y[k + 1] - y[k])
+        np.testing.assert_allclose([zeros.min(), zeros.max()], found.interval("a"), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "ends", "labels"),
+    [
+        ("log", (38, 85), ["40", "50", "60", "70", "80"]),
+        ("log", (0.92, 1.03), ["0.92", "0.94", "0.96", "0.98", "1", "1.02"]),
+        ("logit", (0.979, 0.9985), ["0.98", "0.99", "0.995", "0.998"]),
+    ],
+)
+def test_ticks_on_a_transformed_axis_are_round(kind, ends, labels):
+    _, (axes,) = canvas.panels(1)
+    canvas.label_parameter(axes.xaxis, "x", kind)
+    axes.set_xlim(TRANSFORMS[kind].forward(np.array(ends)))
+    assert [x.get_text() for x in axes.get_xticklabels()] == labels
+
+
+def regression(reach):
+    """Two means whose standard errors are 0.1, simulated within that `reach` of zero."""
+    rng = np.random.default_rng(1)
+    points, y = rng.uniform(-reach, reach, (300, 2)), rng.normal(size=(100, 1, 2))
+    ll = -np.sum((y - y.mean(axis=0) - points) ** 2, axis=2) / 2 + rng.normal(0, 1e-3, (100, 300))
+    return sbi.simll(ll, points, names=["a", "b"])
+
+
+@pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
+def test_a_closed_region_is_not_clipped_however_narrow_the_design():
+    inside = sbi.ci(regression(0.08), case="iid").region("a", "b")["pvalue"] > 0.05
+    assert inside.any() and not (inside[[0, -1]].any() or inside[:, [0, -1]].any())
+
+
+def test_a_robust_region_that_runs_out_of_its_points_has_a_caution():
+    narrow, wide = (sbi.ht(regression(x), [0, 0], case="iid", method="robust") for x in (0.15, 0.5))
+    wide.region("a", "b")
+    for draw in (lambda: narrow.region("a", "b"), lambda: narrow.plot("region")):
+        with pytest.warns(sbi.doubts.ExtrapolationWarning, match="range of a and b"):
+            draw()

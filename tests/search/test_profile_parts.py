@@ -191,3 +191,16 @@ def test_the_cut_offs_error_is_its_spread_under_fresh_noise(sd):
     found = [from_blocks(measured(0), [*map(measured, places)], y**0, 0.0) for _ in range(runs)]
     spread = np.log([x.root(0.95) for x in found]).std()
     assert 1 / 1.5 < np.sqrt(np.mean([np.hypot(*x.errors) ** 2 for x in found])) / spread < 1.5
+
+
+def test_the_scores_show_a_flat_axis_that_noisy_curvatures_hide():
+    scores = np.random.default_rng(0).normal(size=(2000, 12)) / np.sqrt(2000)
+    scores -= scores.mean(axis=0)
+
+    def flat_in_one(x):
+        x = x * np.r_[0.03, np.ones(11)]
+        return x @ scores.T - np.sum(x**2, axis=1, keepdims=True) / 2 / 2000
+
+    measured, by_scores = (modelled(flat_in_one, 12, noise=1.0, by_scores=x) for x in (False, True))
+    assert measured.is_scaled and not by_scores.is_scaled
+    assert by_scores.place.errors[0] > 2 > by_scores.place.errors[1:].max()

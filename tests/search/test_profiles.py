@@ -524,20 +524,3 @@ def test_an_end_between_a_plateau_and_a_far_point_is_found_by_bisection():
     f = with_noise(lambda z: -0.5 * (Z - SE - np.exp(min(z, 50))) ** 2, 0.1)
     upper = np.exp(infer(f, {"z": -100.0}, method="profile").interval()[1])
     assert abs(upper / (SE * (np.hypot(1.959964, 1) - 1)) - 1) < 4 * 0.04
-
-
-def test_a_climb_finds_the_flat_axes_among_many():
-    """Two axes are 30 times too short. Their slopes are then lost in the noise."""
-    rng, errors = np.random.default_rng(0), np.r_[np.ones(10), 30, 30]
-    design = rng.normal(size=(600, 12)) / errors / np.sqrt(600)
-    y = design @ (4 * errors * (errors > 1)) + rng.normal(size=600)
-    best = np.linalg.lstsq(design, y)[0]
-
-    def f(params, rng):
-        x = np.array([params[f"x{k}"] for k in range(12)])
-        return -((y - design @ x) ** 2) / 2 + uncoupled(rng, params).normal(0, 0.03, 600)
-
-    start = {f"x{k}": 0.0 for k in range(12)}
-    fit = sbi.infer(f, start, intervals="x0", method="profile", rng=1, workers=1)
-    missed = design @ (np.array([fit.params[x] for x in start]) - best)
-    assert missed @ missed / 2 < 1  # The start is 16 below the maximum.

@@ -132,10 +132,11 @@ class Profiled:
         logliks, maximum = logliks + self._lift, main.maximum.loglik + self._lift
         ends = self.ends(levels)
         lower, upper = self.transform.natural_ends(*ends[:2])
-        dots = {"profile point and its error": (x, logliks, np.sqrt(variances))}
+        dots = {"point ± standard error": (x, logliks, np.sqrt(variances))}
         grid = np.linspace(x[0], x[-1], 200)
         drops = np.min([curve.smooth_drops(grid, levels) for curve in self.curves], axis=0)
         line = maximum - drops
+        cutoffs = maximum - np.array([main.root(level) for level in levels]) ** 2 / 2
         return ProfileResult(
             parameter=self.name,
             method=self.method,
@@ -147,11 +148,17 @@ class Profiled:
             level=levels,
             lb=lower,
             ub=upper,
-            cutoff=maximum - np.array([main.root(level) for level in levels]) ** 2 / 2,
+            cutoff=cutoffs,
             _transforms=self.coordinates.transforms | {self.name: self.transform},
             _drawn={
+                "ylabel": "profile log-likelihood",
+                "cutoffs": {
+                    f"{100 * x:g}% cut-off": y for x, y in zip(levels, cutoffs, strict=True)
+                },
                 "dots": dots,
-                "line": {"fit": (grid, np.where(line > logliks.min() - 0.5, line, np.nan))},
+                "line": {
+                    "smoothed profile": (grid, np.where(line > logliks.min() - 0.5, line, np.nan))
+                },
                 "marks": interval_marks(levels, ends),
             },
         )
