@@ -106,3 +106,19 @@ fit.plot()
 published = pm.cholera().params
 for name in ("gamma", "eps", "m", "sigma", "tau", "slope"):
     print(f"{name:>6} {fit.params[name]:9.3g} {published[name]:9.3g}")
+
+# %% [markdown]
+# ## The whole table
+#
+# A paper needs an interval for every parameter. We start from the published estimate, and hold the
+# five initial shares at their published values, since they bear only on the first months.
+# `method="profile"` gives plain likelihood-ratio intervals.
+
+# %%
+initial = {name: published[name] for name in shares}
+start = {name: published[name] for name in box if name not in shares}
+table = sbi.infer(
+    pm.loglik_simulator(model, fixed=initial), start, method="profile", budget=budget, rng=1
+)
+table.plot()
+print(table)
