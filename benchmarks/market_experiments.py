@@ -290,6 +290,40 @@ def searches(size, dimension):
         )
 
 
+def hard_searches(size):
+    """Every method and acquisition function, where random points are seldom eligible.
+
+    The outputs are six correlated normals, whose means are the parameters. So it costs little
+    to simulate.
+    """
+    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0] * np.geomspace(0.5, 2, 6)
+    names = [f"x{k}" for k in range(6)]
+
+    def simulator(params, count, rng):
+        return rng.normal(np.array([params[x] for x in names]) @ mixing, 1, (count, 6))
+
+    observed = simulator(dict.fromkeys(names, 0.5), 1000, np.random.default_rng(1))
+    box, budget = dict.fromkeys(names, (-2, 2)), size.budget[6]
+    heading("Method", "Acquisition", "Successes", "Median evaluations to one", "Median least SKS")
+    for method, acquisition in [
+        ("random", "thompson"),
+        *itertools.product(("bayes", "turbo"), ("thompson", "ei", "pi", "lcb")),
+    ]:
+        options = {"method": method, "acquisition": acquisition, "stop_after": 1, "size": 50}
+        runs = [
+            search(simulator, observed, box, budget=budget, rng=seed, workers=1, **options)
+            for seed in range(size.seeds[6])
+        ]
+        firsts = [run.eligible.argmax() + 1 for run in runs if run.eligible.any()]
+        row(
+            method,
+            acquisition * (method != "random"),
+            f"{len(firsts)} of {len(runs)}",
+            np.median(firsts) if firsts else "",
+            np.median([np.nanmin(run.distance) for run in runs]),
+        )
+
+
 def corners(size):
     """A day at each corner of the 18-parameter box.
 
@@ -329,6 +363,7 @@ def corners(size):
 EXPERIMENTS = {
     **{f.__name__: f for f in (configurations, level, cases, ablation, realism, grid, corners)},
     **{f"search{d}": functools.partial(searches, dimension=d) for d in (2, 6, 18)},
+    "hard": hard_searches,
 }
 
 if __name__ == "__main__":

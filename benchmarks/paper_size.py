@@ -21,7 +21,7 @@ import pomp_models as pm
 import sbi_meta as sbi
 from sbi_meta.eligibility import learned_features, load_features
 
-R0, POINTS, PARTICLES = 56.8, 100, 1000  # Park does not give his number of particles.
+R0, POINTS, PARTICLES = 56.8, 100, 70  # So few give the noise in Park's figure, an sd of about 14.
 OFFSETS = (-0.1, -0.05, 0.0, 0.05, 0.1)  # Of the nulls, in log R0
 METHODS = {"quadratic": "The paper's test", "robust": '`method="robust"`'}
 DAYS, DAYS_AT_ONCE, EPOCHS = 100_000, 5000, 20
@@ -34,10 +34,13 @@ def measles(folder, rng):
     design = {"R0": R0 * np.exp(np.linspace(-0.1, 0.1, POINTS))}
     s = sbi.simulate_loglik(simulator, design, rng=rng, workers=1, progress=False)
     nulls = np.log(R0) + np.array(OFFSETS)[:, None]
-    return {method: sbi.ht(s, nulls, method=method).pvalue.tolist() for method in METHODS}
+    tests = {method: sbi.ht(s, nulls, method=method) for method in METHODS}
+    sd = float(np.sqrt(tests["quadratic"].error_variance))
+    return {method: test.pvalue.tolist() for method, test in tests.items()} | {"sd": sd}
 
 
 def report_measles(repeats):
+    print(f"The simulations' median sd is {np.median([x['sd'] for x in repeats]):.1f}.")
     heading(f"Rejections in {len(repeats)}, %", *(f"log R0 {x:+g}" for x in OFFSETS))
     for method, title in METHODS.items():
         pvalues = np.array([repeat[method] for repeat in repeats])

@@ -16,6 +16,7 @@ ROOT = Path(__file__).resolve().parents[1]
 # A script, its options at full size, and those that only check that it runs.
 JOBS = {
     "park": ("benchmarks/park_figures.py", "", "--fraction 0.01"),
+    "revision": ("benchmarks/park_revision.py", "", "--fraction 0.01"),
     "measles": ("benchmarks/paper_size.py measles measles", "--minutes inf", "--repeats 1"),
     "coverage": ("benchmarks/coverage_study.py --log coverage", "", "--data-sets 2 --seed 0"),
     "queues": ("benchmarks/queue_experiments.py", "--whole-box", "--quick"),

@@ -3,7 +3,8 @@
 #
 # Section 6 of Park's paper gives both methods the same number of very noisy simulations. There are
 # 200 observations with mean theta and standard deviation about 30. One draw of the latent values
-# gives a log-likelihood whose own standard deviation is over ten thousand.
+# gives a log-likelihood whose own standard deviation is over ten thousand. As in the paper, the
+# metamodel's points span ±10, and the chain has steps of sd 3 and drops its first 100.
 
 # %%
 import os
@@ -32,13 +33,15 @@ exact_width = 2 * 1.96 * np.sqrt(901 / 200)
 
 def chain(simulations, rng):
     options = {"prior": lambda _: 0.0, "proposal_sd": {"theta": 3}, "adapt": False, "chains": 1}
-    run = pm.pmcmc(f, {"theta": 0}, draws=simulations, warmup=0, rng=rng, progress=False, **options)
+    run = pm.pmcmc(
+        f, {"theta": 0}, draws=simulations, warmup=100, rng=rng, progress=False, **options
+    )
     return run.samples["theta"][0]
 
 
 def metamodel(simulations, rng):
     s = sbi.simulate_loglik(
-        f, {"theta": np.linspace(-20, 20, simulations)}, rng=rng, progress=False
+        f, {"theta": np.linspace(-10, 10, simulations)}, rng=rng, progress=False
     )
     return sbi.ci(s, case="iid")
 
@@ -50,10 +53,11 @@ def metamodel(simulations, rng):
 # %%
 _, axes = plt.subplots(figsize=(6, 3), layout="constrained")
 axes.axhspan(mle - exact_width / 2, mle + exact_width / 2, color="0.85", label="exact 95% interval")
-axes.plot(chain(1000, 1), "k", label="chain")
-axes.set(xlabel="simulation", ylabel="theta")
-axes.legend()
-metamodel(1000, 1).plot()
+axes.plot(chain(1000, 1), "k", label="MCMC")
+axes.axhline(0, color="#1b8a5a", label="true value")
+axes.set(xlabel="simulation", ylabel="theta", ylim=(-8, 8))
+axes.legend(loc="lower left", ncols=3, frameon=False)
+metamodel(1000, 1).plot(truth={"theta": 0})
 
 # %%
 print(f"{'':>22} error of the estimate   median width (exact: {exact_width:.2f})")
@@ -76,3 +80,4 @@ for simulations, count in repeats.items():
 # The error is the root mean square distance from the exact estimate. A hundred times the work
 # cuts the metamodel's error about tenfold, and does little for the chain. This example is built to
 # be hard for MCMC, which is exact and works well once the noise is brought down to about 1.
+# [The measurements](../measurements/papers.md#against-mcmc) set both beside the paper's figures.

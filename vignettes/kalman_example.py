@@ -26,9 +26,11 @@ figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(6, 6), layout="con
 top.plot(s.design["theta"], np.exp(s.loglik - s.loglik.max()), "k+")
 top.set_ylabel("likelihood estimate / largest")
 bottom.plot(s.design["theta"], s.loglik, "k+", label="particle filter")
-bottom.plot(grid, exact, "o", color="0.5", label="Kalman filter")
+bottom.plot(grid, exact, "o", color="0.5", label="exact, by the Kalman filter")
 bottom.set(xlabel="theta", ylabel="log-likelihood")
-bottom.legend()
+for axes in (top, bottom):
+    axes.axvline(0.02, color="#1b8a5a", label="true value")
+figure.legend(*bottom.get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
 # %%
 found = sbi.ci(s, [0.9, 0.95])
@@ -37,7 +39,7 @@ fine = np.linspace(-0.08, 0.12, 2001)
 curve = np.polynomial.Polynomial.fit(grid, exact, 6)(fine)
 inside = fine[curve > curve.max() - 1.92]
 print(f"\nExact 95% likelihood-ratio interval: {inside[0]:.4f} to {inside[-1]:.4f}")
-found.plot()
+found.plot(truth={"theta": 0.02})
 
 # %% [markdown]
 # Both intervals hold the true value, 0.02, and have about the same upper end, though every estimate

@@ -4,6 +4,7 @@
 # Sections 5.3 and S7.3 of Park's paper fit the SEIR model of He, Ionides and King to reports that
 # were simulated from it. The paper does not list its parameter values or particle count, so we use
 # London's published estimates, and by default a shorter series.
+# [The measurements](../measurements/papers.md#the-measles-test) repeat his test at full length.
 
 # %%
 import itertools
@@ -47,31 +48,41 @@ print(found)
 design = {"R0": truth["R0"] * np.exp(np.linspace(-0.4, 0.4, 100))}
 found = sbi.ci(sbi.simulate_loglik(f, design, rng=1), method="robust")
 print(found)
-found.plot()
+found.plot(truth={"R0": truth["R0"]})
 
 # %% [markdown]
 # ## Pairs of parameters
 #
 # `alpha` is the mixing exponent, and `sigma` and `gamma` are the rates of leaving the exposed and
-# infectious classes. A cross marks the estimate and a dot the truth. A region that fills the plot
-# means that these simulations do not separate the two parameters; the paper finds that for `R0`
-# with `alpha`, and for `sigma` with `gamma`. Each plot reaches past the simulated grid, and there
-# the regions are extrapolated.
+# infectious classes. Each pair is simulated on a grid, and the paper's method gives its joint
+# confidence region. Outside the grid a region rests on the quadratic's form alone.
 
 # %%
 half_widths = {"R0": 0.2, "alpha": 0.03, "sigma": 0.3, "gamma": 0.3}
-pairs = list(itertools.combinations(half_widths, 2))
-for pair in pairs[:1] if size == "small" else pairs:
+pairs = list(itertools.combinations(half_widths, 2))[: 1 if size == "small" else None]
+figure, panels = plt.subplots(2, 3, figsize=(12, 7), layout="constrained")
+simulations = {}
+for pair, axes in zip(pairs, panels.flat, strict=False):
     grid = np.meshgrid(
         *(truth[x] * np.exp(half_widths[x] * np.linspace(-1, 1, side)) for x in pair)
     )
-    s = sbi.simulate_loglik(
-        f, {x: values.ravel() for x, values in zip(pair, grid, strict=True)}, rng=1
-    )
-    true_point = np.log([truth[x] for x in pair])
-    test = sbi.ht(s, true_point, method="robust")
-    print(f"{pair}: p = {test.pvalue[0]:.2f} at the truth; doubts: {[d.kind for d in test.doubts]}")
-    test.plot("region", level=[0.8, 0.95]).axes[0].plot(*true_point, "ko")
+    design = {x: values.ravel() for x, values in zip(pair, grid, strict=True)}
+    simulations[pair] = sbi.simulate_loglik(f, design, rng=1)
+    true_pair = {x: truth[x] for x in pair}
+    test = sbi.ht(simulations[pair], true_pair, scale="natural")
+    print(f"{' and '.join(pair)}: p = {test.pvalue[0]:.2f} at the truth")
+    test.plot("region", level=[0.8, 0.95], truth=true_pair, ax=axes)
+    axes.get_legend().remove()
+figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+
+# %% [markdown]
+# The robust method assumes less, so it needs points all round its region. These grids are too
+# narrow for it, and it says so:
+
+# %%
+with warnings.catch_warnings(record=True, action="always") as caught:
+    sbi.ci(simulations["R0", "alpha"], method="robust").region("R0", "alpha")
+print(*(warning.message for warning in caught[-1:]))
 
 # %% [markdown]
 # ## A real town

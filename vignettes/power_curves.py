@@ -2,7 +2,8 @@
 # # Intervals and power curves
 #
 # Sections 5.1 and 5.2 of Park's paper repeat a test on fresh data sets. We do the same, and add
-# MCAP, `infer`, and where it is known the exact likelihood. Each null is rejected if it lies
+# the Monte Carlo adjusted profile (MCAP), `infer`,
+# and where it is known the exact likelihood. Each null is rejected if it lies
 # outside the 95% confidence set, so a curve should touch 5% at the truth and rise steeply on either
 # side.
 
@@ -35,8 +36,8 @@ def study(blank, name, design, nulls, transform=None, exact=None):
         paper = sbi.ci(s, case=f.case)["natural_interval"]
         search = sbi.infer(f, {name: design[0]}, budget=len(design), rng=rng)
         found = {
-            "paper": outside((paper["lb"], paper["ub"]), nulls) != paper["inverted"],
-            "infer": outside(search.interval(), nulls),
+            "Park's metamodel": outside((paper["lb"], paper["ub"]), nulls) != paper["inverted"],
+            "sbi.infer": outside(search.interval(), nulls),
         }
         try:
             found["MCAP"] = outside(sbi.mcap(s).interval(), nulls)
@@ -50,14 +51,17 @@ def study(blank, name, design, nulls, transform=None, exact=None):
 
 
 def show(power, nulls, name, truth):
-    _, axes = plt.subplots(figsize=(6, 3.6), layout="constrained")
+    figure, axes = plt.subplots(figsize=(6, 4.2), layout="constrained")
     for (method, curve), style in zip(power.items(), ("o-", "s--", "^:", "x-."), strict=False):
-        axes.plot(nulls, curve, style, label=method, markersize=4)
+        (line,) = axes.plot(nulls, curve, style, label=method, markersize=4)
+        error = 2 * np.sqrt(curve * (1 - curve) / repeats)
+        axes.fill_between(nulls, curve - error, curve + error, color=line.get_color(), alpha=0.12)
         rate = curve[np.abs(nulls - truth).argmin()]
         print(f"{method:>16} rejects the truth in {rate:.0%} of {repeats} data sets")
-    axes.axhline(0.05, color="0.6", linewidth=0.8)
-    axes.set(xlabel=f"null value of {name}", ylabel="share rejected", ylim=(0, 1.02))
-    axes.legend()
+    axes.axhline(0.05, color="0.6", linewidth=0.8, label="5%")
+    axes.axvline(truth, color="black", linewidth=0.8, label="true value")
+    axes.set(xlabel=f"null value of {name}", ylabel="share rejected ± 2 s.e.", ylim=(0, 1.02))
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
 
 
 # %% [markdown]
@@ -102,7 +106,7 @@ nulls = np.exp(np.linspace(-0.48, 0.48, 13))
 show(study(volatility, "tau", np.exp(np.linspace(-0.4, 0.4, 100)), nulls), nulls, "tau", 1)
 
 # %% [markdown]
-# The grey lines are at 5%. `infer` stays near that at the truth in all three studies, and where
+# `infer` stays near 5% at the truth in all three studies, and where
 # the exact likelihood is known it has nearly as much power. MCAP loses its level under heavy noise.
 # With this few data sets, a rate near 5% is known only to about two points. The
 # [coverage study](../measurements/intervals.md#coverage) has more.

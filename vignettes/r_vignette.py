@@ -34,8 +34,10 @@ def beside(ours, theirs, table, *columns, rows=5):
 # ## Gamma-Poisson
 #
 # A thousand Poisson counts have gamma-distributed means, whose rate is 1. One draw of the means at
-# each of 401 rates gives 401 very noisy log-likelihoods. The MESLE is where their mean is greatest;
-# its interval reflects simulation error alone.
+# each of 401 rates gives 401 very noisy log-likelihoods. The MESLE (maximum expected simulated
+# log-likelihood estimate) is where their mean is greatest, and its
+# interval reflects simulation error alone. The lower panel shows how the interval is found: it
+# holds the rates at which the fit's slope could be zero.
 
 # %%
 beside(*repeat(0), "Hypothesis_Tests", "pvalue")
@@ -70,7 +72,7 @@ difference = np.abs(ours.pvalue - theirs["Hypothesis_Tests"]["pvalue"]).max()
 print(f"{len(ours.pvalue)} joint tests; the largest difference from R is {difference:.0e}")
 scales = {"kappa": "logit", "tau": "log"}
 joint = sbi.simll(ours.simll.ll, ours.simll.params, names=list(scales), transform=scales)
-sbi.ci(joint, [0.8, 0.9, 0.95]).plot("region")
+sbi.ci(joint, [0.8, 0.9, 0.95]).plot("region", truth={"kappa": 0.8, "tau": 1})
 
 # %% [markdown]
 # ## The moments tests
@@ -143,13 +145,13 @@ print(sbi.ci(wide), "\n")
 adjusted = sbi.ci(wide, auto_adjust=True)
 print("adjusted:", np.round(adjusted.interval(), 3), f"cubic p = {adjusted.pval_cubic:.2f}")
 print("robust:  ", np.round(sbi.ci(wide, method="robust").interval(), 3))
-adjusted.plot()
+adjusted.plot(truth={"tau": 1})
 
 # %% [markdown]
 # ## The next design point
 #
 # The most useful points lie some way down from the top, where the slope is steep but the quadratic
-# still holds.
+# still holds. Several may coincide. In a loop, pass each result's `refgap` to the next call.
 
 # %%
 proposal = sbi.opt_design(wide, size=4)
@@ -167,4 +169,4 @@ budget = 200 if os.environ.get("VIGNETTE_SIZE") == "small" else None
 f = pm.loglik_simulator(pm.stochastic_volatility(returns))
 fit = sbi.infer(f, {"kappa": 0.5, "tau": 2}, budget=budget, rng=1)
 print(fit)
-fit.plot()
+fit.plot(truth={"kappa": 0.8, "tau": 1})

@@ -18,6 +18,7 @@ from sbi_meta.core.transforms import Transform, as_transform
 POINTS: dict[str, Any] = {"s": 9, "color": "0.6", "linewidths": 0}
 CURVE: dict[str, Any] = {"color": "#123c69", "linewidth": 2}
 ACCENT = "#b3541e"
+TRUTH: dict[str, Any] = {"color": "#1b8a5a", "label": "true value"}
 DASHES = ("--", ":", "-.")
 _TICK_GAP = 0.16  # Of the axis, so that labels do not touch.
 _ROUND_STEPS = ((1, 1.0), (2, 0.6), (5, 0.5))  # Each with how round its multiples look.

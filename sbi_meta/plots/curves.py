@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from sbi_meta.core.axes import legend
 from sbi_meta.core.transforms import Transform
-from sbi_meta.plots.canvas import ACCENT, CURVE, DASHES, POINTS, label_parameter, panels
+from sbi_meta.plots.canvas import ACCENT, CURVE, DASHES, POINTS, TRUTH, label_parameter, panels
 
 SIMULATED = "simulated log-likelihood"
 _SLOPE_INCHES = 1.5
@@ -29,6 +29,7 @@ class Curve:
     marks: Mapping[str, Sequence[float] | np.ndarray] = field(default_factory=dict)
     cutoffs: Mapping[str, float] = field(default_factory=dict)
     estimate: float = np.nan
+    truth: float = np.nan
     failed: np.ndarray = field(default_factory=lambda: np.empty(0))
     slope: Mapping[str, tuple[np.ndarray, ...]] = field(default_factory=dict)  # x, y, half-width.
 
@@ -61,6 +62,8 @@ def _draw_slope(axes: Any, curve: Curve) -> None:
 def _finish(axes: Any, curve: Curve, ylabel: str) -> None:
     """Mark the estimate and the intervals, and label the axes."""
     left, right = axes.dataLim.intervalx
+    if np.isfinite(curve.truth):
+        axes.axvline(curve.truth, linewidth=2, **TRUTH)
     marks = [("-", "estimate", [curve.estimate])]
     marks += [(style, *mark) for style, mark in zip(itertools.cycle(DASHES), curve.marks.items())]  # type: ignore[misc]
     for style, label, values in marks:

@@ -10,7 +10,16 @@ from scipy.special import ndtri
 
 from sbi_meta.core.axes import legend
 from sbi_meta.core.transforms import Transform
-from sbi_meta.plots.canvas import ACCENT, CURVE, DASHES, POINTS, as_text, label_parameter, panels
+from sbi_meta.plots.canvas import (
+    ACCENT,
+    CURVE,
+    DASHES,
+    POINTS,
+    TRUTH,
+    as_text,
+    label_parameter,
+    panels,
+)
 
 
 class Axis(NamedTuple):
@@ -25,6 +34,7 @@ def regions(
     found: Sequence[Any],
     transforms: Mapping[str, Transform],
     estimate: Mapping[str, float],
+    truth: Mapping[str, float],
     levels: np.ndarray,
     ax: Any = None,
 ) -> Figure:
@@ -37,6 +47,8 @@ def regions(
                 axes.contour(x, y, pvalues, [1 - level], colors="black", linestyles=style)
             axes.plot([], [], color="black", linestyle=style, label=f"{100 * level:g}% region")
         axes.plot(*(estimate[name] for name in names), "k+", markersize=10, label="estimate")
+        if truth.keys() >= set(names):
+            axes.plot(*(truth[name] for name in names), "o", **TRUTH)
         corners = simulated[0, [0, 1, 1, 0, 0]], simulated[1, [0, 0, 1, 1, 0]]
         axes.plot(*corners, color=ACCENT, linewidth=0.8, label="simulated range")
         axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]])

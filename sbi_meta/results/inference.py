@@ -216,14 +216,21 @@ class InferResult(IntervalResult):
         parts = answer.parts(level)
         return sorted(tuple(answer.transform.natural_ends(*part).tolist()) for part in parts)  # type: ignore[misc]
 
-    def plot(self, kind: str = "fit", *, level: ArrayLike | None = None, ax: Any = None) -> Any:
+    def plot(
+        self,
+        kind: str = "fit",
+        *,
+        level: ArrayLike | None = None,
+        truth: Mapping[str, float] | None = None,
+        ax: Any = None,
+    ) -> Any:
         """Draw the result.
 
         ``"fit"`` shows each profile with its cut-off and interval, and ``"starts"`` how the starts
         of a global search converged. The other kinds are the metamodel's, as for `ci`.
         """
         if checks.choice("kind", kind, (*PLOT_KINDS, "starts")) != "starts":
-            return super().plot(kind, level=level, ax=ax)
+            return super().plot(kind, level=level, truth=truth, ax=ax)
         if not self._ascents:
             raise ValueError("There was one start. Give ranges in `start` for a global search.")
         from sbi_meta.plots.curves import ascents

@@ -111,7 +111,12 @@ class MetamodelResult(Result):
         return {**natural, "pvalue": region.pvalues}
 
     def plot(
-        self, kind: str = "fit", *, level: ArrayLike | None = None, ax: Any = None
+        self,
+        kind: str = "fit",
+        *,
+        level: ArrayLike | None = None,
+        truth: Mapping[str, float] | None = None,
+        ax: Any = None,
     ) -> "Figure":
         """Draw the result.
 
@@ -119,13 +124,17 @@ class MetamodelResult(Result):
         alone as ``"slope"``, is the fit's slope with its confidence band: the interval is where
         that covers zero. ``"region"`` shows the joint region of each pair of parameters,
         ``"residuals"`` the fit's residuals, and ``"acf"`` the autocorrelation of the pieces'
-        slopes.
+        slopes. In a simulation study, `truth` marks natural-scale values by name.
         """
         from sbi_meta.plots import curves, diagnostics
 
         kind = checks.choice("kind", kind, PLOT_KINDS)
+        marked: dict[str, float] = {}
+        if truth is not None:
+            values, names = read_nulls(truth, self._transforms, natural=True)
+            marked = dict(zip(names, values[0], strict=True))
         if kind in ("fit", "slope"):
-            each = [self.profile(name, level)._curve() for name in self._drawn]
+            each = [self.profile(x, level)._curve(marked.get(x, np.nan)) for x in self._drawn]
             return (curves.draw if kind == "fit" else curves.draw_slopes)(each, ax)
         if kind == "acf":
             return diagnostics.acf(self._analysis.names, self._analysis.piece_slopes(), ax)
@@ -136,7 +145,7 @@ class MetamodelResult(Result):
         levels = self._levels if level is None else checks.levels(level)
         pairs = itertools.combinations(self.simll.names, 2)
         regions = [self._region(pair, _REGION_SIZE, levels.max()) for pair in pairs]
-        return diagnostics.regions(regions, self._transforms, self._estimate, levels, ax)
+        return diagnostics.regions(regions, self._transforms, self._estimate, marked, levels, ax)
 
     @property
     def _analysis(self) -> Analysis:

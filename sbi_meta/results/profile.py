@@ -68,13 +68,14 @@ class ProfileResult(Result):
         with np.errstate(divide="ignore"):
             return self._transforms[name].forward(values)
 
-    def _curve(self) -> "Curve":
+    def _curve(self, truth: float = np.nan) -> "Curve":
         from sbi_meta.plots.curves import Curve
 
         return Curve(
             self.parameter,
             self._transforms[self.parameter],
             estimate=self._scaled(self.parameter, self.estimate),
+            truth=truth,
             **self._drawn,
         )
 

@@ -182,3 +182,11 @@ def test_a_robust_region_that_runs_out_of_its_points_has_a_caution():
     for draw in (lambda: narrow.region("a", "b"), lambda: narrow.plot("region")):
         with pytest.warns(sbi.doubts.ExtrapolationWarning, match="range of a and b"):
             draw()
+
+
+@pytest.mark.parametrize("kind", ["fit", "region"])
+def test_the_truth_is_marked_on_the_estimation_scale(kind):
+    s = regression(0.5)
+    s = sbi.simll(s.ll, s.params, names=s.names, transform={"a": "log"})
+    lines = sbi.ci(s).plot(kind, truth={"b": 0.1, "a": 1.2}).axes[0].lines
+    assert [x.get_xdata()[0] for x in lines if x.get_label() == "true value"] == [np.log(1.2)]
