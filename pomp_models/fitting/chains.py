@@ -19,7 +19,7 @@ from pomp_models.engine.threads import thread_count
 from pomp_models.filters.loglik_simulator import loglik_simulator
 from pomp_models.fitting import stored
 from pomp_models.fitting.metropolis import Chain
-from pomp_models.fitting.priors import Prior, check_prior, checked
+from pomp_models.fitting.priors import Prior, checked, checked_prior
 from pomp_models.model.model import Model
 from pomp_models.model.panel import Panel
 from pomp_models.progress import progress_bar
@@ -183,7 +183,7 @@ class ChainsRun(stored.Run):
         if simulator is not None:
             target = replace(target, simulator=simulator)
         if prior is not None:
-            check_prior(prior, names, [*names, *target.held], "start")
+            prior = checked_prior(prior, names, [*names, *target.held], "start")
             target = replace(target, prior=prior)
         run = replace(self, target=target, progress=list(self.progress))
         if target is not self.target:

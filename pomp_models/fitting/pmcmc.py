@@ -19,7 +19,7 @@ from pomp_models.filters.diagnostics import bias_doubts
 from pomp_models.filters.loglik_simulator import loglik_simulator
 from pomp_models.fitting import convergence, stored
 from pomp_models.fitting.chains import ChainsRun, Target
-from pomp_models.fitting.priors import Prior, check_prior
+from pomp_models.fitting.priors import Prior, checked_prior
 from pomp_models.model.model import Model
 from pomp_models.model.panel import Panel
 from sbi_meta.core import stopping
@@ -175,7 +175,7 @@ def _target(
     space.check_walk(names)
     if not names:
         raise ValueError("Nothing can move, as proposal_sd holds every parameter. Free one.")
-    check_prior(prior, names, start, "start")
+    prior = checked_prior(prior, names, start, "start")
     target = Target(
         simulator, prior, coordinates, {x: float(start[x]) for x in sorted(held)}, moves
     )
@@ -340,7 +340,6 @@ def pmcmc(
     simulator = loglik_simulator(simulator) if isinstance(simulator, Model | Panel) else simulator
     is_single = hasattr(start, "keys")
     expand = ParameterSpace.of(simulator, ()).expand
-    prior = prior if callable(prior) else expand(as_dict("prior", prior))
     proposal_sd = None if proposal_sd is None else expand(as_dict("proposal_sd", proposal_sd))
     starts = [expand(as_dict("start", x)) for x in ([start] if is_single else start)]
     if not starts or not starts[0] or any(set(x) != set(starts[0]) for x in starts):

@@ -26,7 +26,6 @@ from sbi_meta.core.checks import Seed, known_names, listed, whole_number
 from sbi_meta.core.digits import loglik_text, rounded
 from sbi_meta.core.doubts import Doubt, FailedSimulationsWarning, warn
 from sbi_meta.core.result import Table
-from sbi_meta.core.space import ParameterSpace, as_dict
 from sbi_meta.running.runner import Runner
 
 if TYPE_CHECKING:
@@ -172,7 +171,9 @@ class PosteriorRun(stored.Run):
             run = replace(run, simulator=simulator, sampler=sampler)
             stored.check_same("simulator", run._witness(), self._witness())
         if prior is not None:
-            priors.check_prior(prior, coordinates.transforms, coordinates.transforms, "the fit")
+            prior = priors.checked_prior(
+                prior, coordinates.transforms, coordinates.transforms, "the fit"
+            )
             last = self.sampler.rounds[-1]
             with np.errstate(all="ignore"):
                 found = priors.log_prior(prior, coordinates, last.points)
@@ -331,8 +332,7 @@ def posterior(
             f"This panel was fitted unit by unit, and its {len(varied)} parameters are too many "
             "for importance sampling. Use pmcmc, or fix the units' own parameters."
         )
-    prior = prior if callable(prior) else ParameterSpace(fit.params).expand(as_dict("prior", prior))
-    priors.check_prior(prior, varied, varied, "the fit")
+    prior = priors.checked_prior(prior, varied, varied, "the fit")
     priors.masses(prior, coordinates)  # Fails before the work.
     draws, near = whole_number("draws", draws, _LEAST_DRAWS), Approximation(fit)
     if isinstance(simulator, Model | Panel):

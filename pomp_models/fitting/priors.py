@@ -6,22 +6,25 @@ from typing import Any
 import numpy as np
 
 from sbi_meta.core.checks import named_values, with_suggestions
-from sbi_meta.core.space import Coordinates
+from sbi_meta.core.space import Coordinates, ParameterSpace
 
 Prior = Mapping[str, Any] | Callable[[Mapping[str, float]], float]
 _QUARTERS = np.array([0.25, 0.5, 0.75])
 _QUARTILE = 0.6745  # Of a normal distribution
 
 
-def check_prior(prior: Prior, moving: Collection[str], known: Collection[str], where: str) -> None:
-    """It must cover those that are `moving`, and may name others that are `known`."""
+def checked_prior(
+    prior: Prior, moving: Collection[str], known: Collection[str], where: str
+) -> Prior:
+    """With vectors spelt out. It must cover the `moving`, and may name others that are `known`."""
     if callable(prior):
-        return
+        return prior
     if not isinstance(prior, Mapping):
         raise ValueError(
             f"prior is {prior!r:.60}. Give a dict from each name to a SciPy distribution, or a "
             "function from the parameters to their log density."
         )
+    prior = ParameterSpace(list(known)).expand(prior)
     if not {*moving} <= set(prior) <= {*known}:
         raise ValueError(
             f"prior is for {with_suggestions(prior, known)}, and {where} for {', '.join(known)}. "
@@ -36,6 +39,7 @@ def check_prior(prior: Prior, moving: Collection[str], known: Collection[str], w
                 f"The prior of {name} is {what}, but the draws are continuous. Give a continuous "
                 "SciPy distribution; for a whole number, round the parameter in the model."
             )
+    return prior
 
 
 def checked(what: str, value: float, params: Mapping[str, float]) -> float:

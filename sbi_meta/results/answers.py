@@ -13,7 +13,8 @@ from sbi_meta.results.profile import ProfileResult
 
 _TINY = 1e-5  # A smaller p-value is extrapolated without a word.
 _RISEN = 0.5  # In widths. An end that a profile's tail moves so far has met another hill.
-_STATISTICS = (0.5, 25.0)  # Nearer or further, the error is measured at these.
+_LEAST_STATISTIC = 0.5  # A smaller one has about the same error.
+_FARTHEST = 25.0  # A larger statistic is extrapolated, and its error is not known.
 _SIGNS = np.array([-1, 1])
 
 
@@ -75,7 +76,9 @@ def statistic_error(statistic: float, sides: Sequence[tuple[Answer, int]]) -> fl
 
     `sides` has answers, each with 0 for its lower end or 1 for its upper.
     """
-    level, squares = chdtr(1, np.clip([statistic], *_STATISTICS)), []
+    if not statistic <= _FARTHEST:
+        return np.nan
+    level, squares = chdtr(1, np.array([max(statistic, _LEAST_STATISTIC)])), []
     for answer, side in sides:
         end, error = answer.ends(level)[side][0], answer.errors(level)[1 + side, 0]
         if np.isfinite(end + error):

@@ -102,7 +102,7 @@ def _intervals(fit: "InferResult") -> list[str]:
         "metamodel": "from a polynomial metamodel of the simulated log-likelihood, with a "
         "sandwich variance that allows for both the data and the simulation",
     }
-    used = [x for x in words if x in fit.methods.values()]
+    used = sorted({x for name, x in fit.methods.items() if name not in fit.undetermined})
     found = [f"{f'The {x} intervals' if used[1:] else 'Intervals'} are {words[x]}." for x in used]
     if scaled := [f"{x:.2g} for {name}" for name, x in fit.robust_factors.items() if x != 1]:
         found.append(
@@ -113,6 +113,8 @@ def _intervals(fit: "InferResult") -> list[str]:
 
 
 def _errors(fit: "InferResult") -> str:
+    if not np.isfinite(fit.loglik + fit.loglik_se):  # The search was cut short.
+        return ""
     text = (
         f"The log-likelihood at the estimate is {loglik_text(fit.loglik, fit.loglik_se)}, with a "
         f"Monte Carlo error of {fit.loglik_se:.2g}."
