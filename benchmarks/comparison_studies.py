@@ -90,20 +90,22 @@ def one_refit(build, rng):
     errors = [np.array([x.simulation_error[end] for end in ("lb", "ub")]) for x in (again, cold)]
     with np.errstate(invalid="ignore"):
         scores = (ends[0] - ends[1]) / np.hypot(*errors)
+        misses = np.abs(ends[0] - ends[1]) / np.ptp(ends[1], axis=0)
     work = [again.budget / first.budget, again.trajectories / first.trajectories]
-    return {"work": work, "scores": scores}
+    return {"work": work, "scores": scores, "misses": misses}
 
 
 def refit():
     """The refit's work as a share of the first fit's, and its ends against a fresh fit's."""
-    heading("Cell", "Runs", "Filters: median, most", "Trajectories", "Under half", "Ends' scores")
+    work_headings = "Filters: median, most", "Trajectories", "Under half"
+    heading("Cell", "Runs", *work_headings, "Ends' scores: rms, worst", "Worst miss in widths")
     for cell, build in chosen(REFITS):
-        work, scores = repeats(
+        work, scores, misses = repeats(
             cell, 3 if cell == "consett" else 8, partial(one_refit, build)
         ).values()
         shares = [f"{np.median(x):.2f}, {x.max():.2f}" for x in work.T]
         spread = f"{np.sqrt(np.nanmean(scores**2)):.2f}, {np.nanmax(np.abs(scores)):.1f}"
-        row(cell, len(work), *shares, (work[:, 0] <= 0.5).sum(), spread)
+        row(cell, len(work), *shares, (work[:, 0] <= 0.5).sum(), spread, np.nanmax(misses))
 
 
 if __name__ == "__main__":

@@ -33,6 +33,7 @@ _REPLICATES = 8  # Of d at the maximum, to measure its noise
 _ERROR = 0.08  # Of d at each point
 _NOISY = 0.25  # A variance of d at which new points are as cheap
 _MISFIT = 0.3  # The relative error of a step and of its gain, as the axes are only roughly right
+_DRIFT = 0.05  # The error in a log-likelihood from terms that the quadratic leaves out
 _MOST_GAIN = 1.0  # A point that would gain more has left the ridge.
 _LEAST_CURVATURE = 0.5
 
@@ -108,6 +109,7 @@ def _keep_profiles(earlier: Search, search: Search) -> None:
         update.noise = ledger.run(update.noise_at(first.maximum), "update")
         if update.noise is None or not update.noise < _NOISY:
             return
+        update.share = min(update.noise / max(first.place.noise.variance, 1e-300), 1.0)
         old = [peak for peak in earlier.peaks if peak.maximum is not None]
         tasks = {x: task for peak in old for x, task in _tasks(peak, search, update).items()}
         found = dict(zip(tasks, ledger.together(tasks.values(), "update"), strict=True))
@@ -153,13 +155,17 @@ def _moved(peak: Peak, found: Mapping[Point, Point | None], search: Search) -> P
 
 @dataclass
 class _Update:
-    """Measures d, the sum of the pieces after the first `n`. `noise` is its variance."""
+    """Measures d, the sum of the pieces after the first `n`.
+
+    `noise` is its variance at the maximum, and `share` is that over the earlier log-likelihood's.
+    """
 
     n: int
     rng: np.random.Generator
     is_unbiased: bool
     has_new_block: bool
     noise: float | None = None
+    share: float = 0.0
 
     def blocks(self, old: np.ndarray, new: float) -> np.ndarray:
         """Sums by blocks of pieces. The new pieces fill up the last block, or begin another."""
@@ -187,13 +193,14 @@ class _Update:
         steps = np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)])
         (values,) = yield from self._simulate(point, place.to_points(around(steps)), 1)
         centre, plus, minus = np.split(values, [1, 1 + dim])
-        if count := int(self.noise / _ERROR**2):
+        noise = max(self.noise, self.share * place.noise.variance)
+        if count := int(min(noise, _NOISY) / _ERROR**2):
             centre = np.r_[
                 centre, (yield from self._simulate(point, place.point[None], count))[:, 0]
             ]
         if np.isnan(values).any() or np.isnan(centre).all():
             return None
-        noise = max(self.noise, np.nanvar(centre))
+        noise = max(noise, float(np.nanvar(centre)))
         change, variance = average(centre, noise, is_unbiased=self.is_unbiased)
         slopes, curvatures = (
             (plus - minus) / 2,
@@ -206,7 +213,7 @@ class _Update:
         return Point(
             point.value,
             point.loglik + change + gain,
-            point.variance + variance + noise * gain + (_MISFIT * gain) ** 2,
+            point.variance + variance + noise * gain + (_MISFIT * gain) ** 2 + _DRIFT**2,
             place.at(w),
             self.blocks(point.pieces, change),
             point.pieces_noise + variance,
