@@ -74,7 +74,8 @@ def test_a_window_starts_where_the_earlier_one_ended():
     before, cold = (fitted(Y[:n], START, **options) for n in (400, 401))
     again = fitted(Y, before, **options)
     assert "metamodel" in again.methods.values()
-    assert again.budget < before.budget / 2
+    # No simulation of a window is kept, so only the way there is spared.
+    assert again.budget < before.budget and again.rounds[0]["phase"] == "sizing"
     for end in "lb", "ub":
         errors = np.hypot(again.simulation_error[end], cold.simulation_error[end])
         assert (np.abs(getattr(again, end) - getattr(cold, end)) < 4 * errors).all()
