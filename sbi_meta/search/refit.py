@@ -218,4 +218,5 @@ class _Update:
             self.blocks(point.pieces, change),
             point.pieces_noise + variance,
             point.mishaps,
+            point.gain,
         )
