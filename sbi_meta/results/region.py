@@ -50,10 +50,10 @@ def find_region(
     level: float,
 ) -> Region:
     """On a grid that holds the region whole, if it is closed."""
-    simulated, spans = map(np.array, zip(*(_ranges(analyses, x) for x in names), strict=True))
+    simulated, spans = np.stack([_ranges(analyses, name) for name in names], axis=1)
 
     def over(spans: np.ndarray) -> Region:
-        x, y = np.linspace(*spans.T, size).T
+        x, y = np.linspace(spans[:, 0], spans[:, 1], size).T
         nulls = np.column_stack([axis.ravel() for axis in np.meshgrid(x, y)])
         return Region(names, x, y, pvalues(nulls, names).reshape(size, size), simulated)
 

@@ -1,6 +1,7 @@
 """Fits as results: their scales, their fields, and their files."""
 
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -115,3 +116,18 @@ def test_a_stored_version_1_fit_opens_and_goes_on():
     for found in (first, first.extend(100, workers=1)):
         assert_ends(found, "a", (0, 0.3 + 1.96 / np.sqrt(20)))
         assert_ends(found, "twice", (0, 0.6 + 3.92 / np.sqrt(20)))
+
+
+def pair(params, rng):
+    return short(params, rng) - 0.5 * (params["b"] - params["a"]) ** 2
+
+
+@pytest.mark.filterwarnings("ignore:The checkpoint")
+def test_a_stored_version_2_fit_and_its_checkpoint_go_on(tmp_path):
+    """Its points were simulated before Newton's last step, and not after it."""
+    stored = Path(__file__).parent / "stored"
+    path = shutil.copy(stored / "version-2.checkpoint", tmp_path)
+    first = sbi.read_fit(stored / "version-2.npz", pair)
+    again = sbi.infer(pair, {"a": 1, "b": 1}, method="profile", rng=1, workers=1, checkpoint=path)
+    for found in (first, first.extend(200, workers=1), again):
+        assert_ends(found, "a", 0.3 + np.array([-1.96, 1.96]) / np.sqrt(20))
