@@ -170,6 +170,9 @@ class Search:
         if self.profiled and not self.peaks:
             place, best = self._first_place(), self.ledger.best
             self.peaks = [Peak(replace(place, point=best[1]) if best else place)]
+        is_coupled = bool(self.peaks) and self.peaks[0].is_coupled
+        if is_coupled and len(totals := self.ledger.totals_at(self.maximum)) > 1:
+            self._set_loglik(totals, self.peaks[0].place.noise.variance)
 
     def _begin(self, is_open: bool) -> None:
         problem, ledger = self.problem, self.ledger
@@ -387,12 +390,16 @@ class Search:
         seeds = self._effort(False).seeds(count) if self.peaks else None
         request = Request(np.tile(self.maximum, (count, 1)), multiple, seeds)
         _, rows = self.ledger.simulate(request, "height")
-        totals = totals_of(rows)
+        self._set_loglik(totals_of(rows))
+
+    def _set_loglik(self, totals: np.ndarray, least_noise: float = 0.0) -> None:
+        """From replicates at the estimate. A few may scatter less than is known of the noise."""
         if np.isnan(totals).all():
             self.loglik = (-np.inf, np.nan)
             return
         totals = without_outliers(totals)
         noise = float(np.nanvar(totals, ddof=1)) if np.sum(~np.isnan(totals)) > 1 else np.nan
+        noise = float(np.maximum(noise, least_noise))
         self.loglik = average(totals, noise, is_unbiased=self.precision.is_unbiased)
         if self.peaks:
             peak = self.peaks[0]

@@ -231,6 +231,11 @@ class Ledger:
     def totals(self) -> np.ndarray:
         return np.concatenate([totals_of(batch.rows) for batch in self.batches])
 
+    def totals_at(self, point: np.ndarray) -> np.ndarray:
+        """Of the kept simulations at exactly that point which worked."""
+        totals = self.totals()[np.concatenate([(x.points == point).all(1) for x in self.batches])]
+        return totals[~np.isnan(totals)]
+
     def near_maximum(self, phases: Collection[str]) -> np.ndarray:
         """Which kept simulations belong to those phases, and lie within reach of an interval."""
         is_chosen = np.repeat(

@@ -273,6 +273,8 @@ class Outcome:
         if search.peaks:
             if (maximum := search.peaks[0].maximum) is None:
                 return (search.ledger.best or [np.nan])[0], np.nan
+            if search.peaks[0].is_coupled:  # Only differences from it have been measured.
+                return maximum.loglik, np.nan
             return maximum.loglik, maximum.variance + maximum.place.noise.variance / 2
         analysis = search.window.analysis
         fit = analysis.fit

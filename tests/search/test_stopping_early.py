@@ -107,3 +107,35 @@ def test_a_bad_time_limit_is_refused(limit):
 def test_the_doubt_is_a_warning():
     with pytest.warns(doubts.ImpreciseWarning, match="time limit"):
         infer(Counted(), time_limit=1e-9)
+
+
+class Filter:
+    """Unbiased and perfectly coupled, with a variance of 1 at its own particles."""
+
+    is_adjustable = is_unbiased = True
+
+    def __init__(self, stop_at, precision=2000, calls=None):
+        self.stop_at, self.precision, self.calls = stop_at, precision, calls or [0]
+
+    def with_precision(self, particles):
+        return Filter(self.stop_at, particles, self.calls)
+
+    def __call__(self, params, rng):
+        self.calls[0] += 1
+        if self.calls[0] == self.stop_at:
+            raise KeyboardInterrupt
+        variance = 2000 / self.precision / N
+        return -((Z - params["a"]) ** 2) / 2 + rng.normal(-variance / 2, variance**0.5, N)
+
+
+def test_a_stopped_fit_s_log_likelihood_has_no_jensen_bias():
+    misses, errors = [], []
+    for seed in range(30):
+        try:
+            sbi.infer(Filter(110), {"a": 0.1}, method="profile", rng=seed, workers=1)
+        except KeyboardInterrupt as stopped:
+            misses.append(stopped.fit.loglik + N / 2)
+            errors.append(stopped.fit.loglik_se)
+    misses, errors = np.array([misses, errors])[:, ~np.isnan(errors)]
+    assert len(misses) > 15 and abs(misses.mean()) < 3 * stats.sem(misses)
+    assert 1 / 1.5 < np.sqrt(np.mean(errors**2) / np.mean(misses**2)) < 1.5
