@@ -61,17 +61,19 @@ def coverage(args):
 
     def one(seed):
         model = blank.with_data(pm.simulate(blank, {"g": TRUE_G}, rng=seed))
-        simulator = pm.loglik_simulator(model, args.particles)
-        fit = sbi.infer(
-            simulator, {"g": 200.0}, method="profile", budget=args.budget, rng=seed, workers=1
-        )
-        return [fit.estimate["g"], *fit.interval("g")], [x.kind for x in fit.doubts]
+        plain = pm.loglik_simulator(model, 496)
+        coupled = plain.with_coupling(plain.coupled({"g": 1000.0}, seed)[0])
+        roots = np.linspace(1, 55, 28)
+        logliks = sbi.simulate_loglik(coupled, {"g": roots**2}, rng=seed, workers=1).loglik
+        found = sbi.mcap(sbi.simll(logliks, roots))
+        ends = np.maximum(found.interval(), 0) ** 2
+        return ends.tolist(), [x.kind for x in found.doubts], logliks.tolist()
 
     runs = []
     for seed in range(args.first, args.first + args.runs):
         runs.append(kept(args, f"six{seed}", one, seed))
-        print(seed, runs[-1], flush=True)
-    _, low, high = np.array([x[0][0] for x in runs]).T
+        print(seed, *runs[-1][0][:2], flush=True)
+    low, high = np.array([x[0][0] for x in runs]).T
     heading("Data sets", "Cover g", "Exclude g / 10", "With a caution", "CPU seconds each")
     covers, cautions = (low < TRUE_G) & (high > TRUE_G), sum(bool(x[0][1]) for x in runs)
     row(len(runs), covers.sum(), (low > TRUE_G / 10).sum(), cautions, np.mean([x[1] for x in runs]))
@@ -142,8 +144,6 @@ if __name__ == "__main__":
     parser.add_argument("--folder", type=Path, default=Path("coupled_measles"))
     parser.add_argument("--runs", type=int, default=40)
     parser.add_argument("--first", type=int, default=0, help="the first data set's seed")
-    parser.add_argument("--particles", type=int, default=208)
-    parser.add_argument("--budget", type=int, default=90)
     args = parser.parse_args()
     args.folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore")

@@ -82,6 +82,35 @@ def brownian_matrices(units, rho=0.4, sigma=1.0, tau=1.0):
     return np.eye(units), root @ root.T, tau
 
 
+def precise(y, error, guided=True, **options):
+    """Autoregressions that are seen almost exactly, with the locally best proposal."""
+
+    def proposal(x, y, a, sigma, rng):
+        gain = np.where(np.isnan(y), 0.0, sigma**2 / (sigma**2 + error**2))
+        mean = a * x + gain * np.nan_to_num(y - a * x)
+        sd = np.where(np.isnan(y), sigma, error * np.sqrt(gain))
+        new = rng.normal(mean, sd)
+        weight = pm.normal_logpdf(new, a * x, sigma) - pm.normal_logpdf(new, mean, sd)
+        return {"x": new, "log_weight": weight}
+
+    return pm.Model(
+        {"y": y},
+        states=["x"],
+        params={"a": 0.6, "sigma": 1.0},
+        transforms={"sigma": "log"},
+        rinit=lambda: np.zeros(y.shape[1:]),
+        rprocess=lambda x, a, sigma, rng: rng.normal(a * x, sigma),
+        dmeasure=lambda y, x: pm.normal_logpdf(y, x, error),
+        proposal=proposal if guided else None,
+        **options,
+    )
+
+
+def alone(units, a=0.6, sigma=1.0):
+    """The matrices of `precise`, for an error of 1e-5."""
+    return ring_matrices(units, a, 0.0, sigma, 1e-5)
+
+
 def simulated(matrices, times, seed):
     """Data that owe nothing to the code under test."""
     (transition, noise, error), rng = matrices, np.random.default_rng(seed)

@@ -7,11 +7,13 @@ import pandas as pd
 import pytest
 from filterpy.kalman import EnsembleKalmanFilter
 from linear_units import (
+    alone,
     brownian,
     brownian_matrices,
     in_blocks,
     kalman,
     misses,
+    precise,
     profile_intervals,
     ring,
     ring_matrices,
@@ -162,7 +164,7 @@ def _untraceable(level, rng):
 def test_the_iterated_block_filter_pools_the_units_for_a_shared_parameter(rprocess, particles):
     # The units disagree, so only their pooled data put the maximum at the mean of all.
     y = np.random.default_rng(1).normal([-1.0, 1.0, 3.0], np.sqrt(2), (40, 3))
-    options = {"iterations": 30, "cooling": 0.1, "evaluations": 1, "particles": particles}
+    options = {"iterations": 12, "cooling": 0.02, "evaluations": 1, "particles": particles}
     found = pm.mif(_levels(y, rprocess), {"level": -1}, rw_sd={"level": 0.05}, rng=1, **options)
     assert abs(math.sinh(found.estimate["level"]) - y.mean()) < 2 * np.sqrt(2 / y.size)
 
@@ -173,34 +175,6 @@ def test_the_iterated_block_filter_finds_each_units_own_parameter():
     found = pm.mif(model, rw_sd={"own": 0.1, "own[a]": 0}, iterations=30, cooling=0.1, rng=1)
     assert found.names == ("own[b]", "own[c]")
     assert found.trace[-1] == pytest.approx(y.mean(axis=0)[1:], abs=np.sqrt(2 / len(y)))
-
-
-def precise(y, error, guided=True, **options):
-    """Autoregressions that are seen almost exactly, with the locally best proposal."""
-
-    def proposal(x, y, a, sigma, rng):
-        gain = np.where(np.isnan(y), 0.0, sigma**2 / (sigma**2 + error**2))
-        mean = a * x + gain * np.nan_to_num(y - a * x)
-        sd = np.where(np.isnan(y), sigma, error * np.sqrt(gain))
-        new = rng.normal(mean, sd)
-        weight = pm.normal_logpdf(new, a * x, sigma) - pm.normal_logpdf(new, mean, sd)
-        return {"x": new, "log_weight": weight}
-
-    return pm.Model(
-        {"y": y},
-        states=["x"],
-        params={"a": 0.6, "sigma": 1.0},
-        transforms={"sigma": "log"},
-        rinit=lambda: np.zeros(y.shape[1:]),
-        rprocess=lambda x, a, sigma, rng: rng.normal(a * x, sigma),
-        dmeasure=lambda y, x: pm.normal_logpdf(y, x, error),
-        proposal=proposal if guided else None,
-        **options,
-    )
-
-
-def alone(units, a=0.6, sigma=1.0):
-    return ring_matrices(units, a, 0.0, sigma, 1e-5)
 
 
 @pytest.mark.parametrize("method", ["block", "bootstrap"])
