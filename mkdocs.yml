@@ -24,6 +24,7 @@ nav:
       - models.md
       - infer.md
       - filtering.md
+      - units.md
       - analysis.md
       - posterior.md
       - reporting.md
@@ -39,6 +40,7 @@ nav:
       - vignettes/kalman_example.md
       - vignettes/power_curves.md
       - vignettes/measles.md
+      - vignettes/coupled_measles.md
       - vignettes/cholera.md
       - vignettes/against_mcmc.md
       - vignettes/own_model.md
@@ -48,6 +50,7 @@ nav:
       - measurements/intervals.md
       - measurements/analysis.md
       - measurements/reporting.md
+      - measurements/units.md
       - measurements/speed.md
       - measurements/tables.md
       - measurements/papers.md

@@ -42,8 +42,7 @@ class FilterSimulator:
     ) -> None:
         self.is_adjustable, self._least = particles is None, 0
         if method.name == "ensemble":  # Its bias sets the number of members, and not its noise.
-            each = model.units.values() if isinstance(model, Panel) else [model]
-            self.is_adjustable, self._least = False, max(map(enough_members, each))
+            self.is_adjustable, self._least = False, max(map(enough_members, _models_in(model)))
         particles = max(model.particles, self._least) if particles is None else particles
         self.model, self.fixed, self.method = model, model.space.expand(fixed), method
         self.particles = particle_count(particles)
@@ -63,7 +62,8 @@ class FilterSimulator:
         """The same as one call for each point, a row each, but sooner."""
         engine = self._take_engine()
         pieces = engine.filter_many([self._with_fixed(p) for p in points], rngs)
-        if engine.particles <= ONE_GROUP:  # A larger one takes far longer to run than to build.
+        # A larger one takes far longer to run than to build.
+        if engine.particles * engine.program.terms <= ONE_GROUP:
             with _lock:
                 self._idle[:] = [*self._idle[1 - _MOST_IDLE :], engine]
         if len(pieces) and pieces[0, 0] >= 0 and not self._noticed and isinstance(engine, Engine):
@@ -245,14 +245,15 @@ class FilterSimulator:
     def fingerprint(self) -> str | None:
         """Differs whenever the model, data or settings do. None if that cannot be told."""
         digest = self.model.fingerprint
+        if digest and self.method.name == "ensemble":
+            each = [x.program().fingerprint_of("rmeasure") for x in _models_in(self.model)]
+            digest = f"{digest} {each}" if all(each) else None
         return digest and f"{digest} {self.particles} {sorted(self.fixed.items())}{self._tuning}"
 
     @property
     def _tuning(self) -> str:
         """The method's and the coupling's part of the fingerprint."""
         method = "" if self.method == _USUAL else f" {self.method.name} {self.method.blocks}"
-        if self.method.name == "ensemble":
-            method += f" {self.model.program().fingerprint_of('rmeasure')}"
         if self._coupling is None:
             return method
         digest = hashlib.sha256(repr(self._coupling.to_json()).encode()).hexdigest()
@@ -401,6 +402,10 @@ def loglik_simulator(
     return new_simulator(
         model, particles, as_dict("fixed", fixed), Method.of(model, method, blocks)
     )
+
+
+def _models_in(model: Model | Panel) -> list[Model]:
+    return list(model.units.values()) if isinstance(model, Panel) else [model]
 
 
 def new_simulator(model: Any, *settings: Any) -> FilterSimulator:

@@ -6,6 +6,7 @@ proportion to w_j. The product of those means is unbiased for the likelihood (Pa
 The others are described in `kernels.block_filtering` and `engine.ensemble`.
 """
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, overload
@@ -241,7 +242,7 @@ def pfilter(  # type: ignore[misc]
     outputs = {name: np.empty(shape) for name, (asked, shape) in wanted.items() if asked}
     with stopping.on_sigterm():
         if outputs:
-            _filter_and_record(engine, outputs, rng)
+            _filter_and_record(engine, outputs, copy.deepcopy(rng))
         else:
             engine.filter(0, n)
     doubts = (

@@ -131,8 +131,8 @@ def mif(
     evaluations
         How many fresh filters estimate the log-likelihood at the end.
     workers
-        Threads for a swarm of over 20,000 particles; by default, every core. The result is the
-        same for any number.
+        Threads for a swarm of over 20,000 particles times units; by default, every core. The
+        result is the same for any number.
 
     Returns
     -------

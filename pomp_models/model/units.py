@@ -76,5 +76,6 @@ def check_lengths(kind: str, lengths: Mapping[str, int | None], units: Sequence[
         if units and length != len(units):
             raise ModelError(
                 f"The {kind} {name!r} has {length or 1} value(s) at a time, and there are "
-                f"{len(units)} units. Give it one for each unit."
+                f"{len(units)} units. Give it one for each unit; data are a table for each "
+                "variable, as in {'cases': table}, or what read_panel returns."
             )

@@ -23,7 +23,7 @@ from sbi_meta.times.timeline import Observations
 _EXTRAS = ("times", "dates", "unit")
 _PASSED_ON = (
     *("case", "releases_gil", "doubts", "precision", "is_adjustable", "is_unbiased"),
-    *("approximation", "remedy"),
+    *("approximation", "blocks", "remedy"),
 )
 # Each built-in's function in pomp_models, and how many columns of data it takes.
 BUILT_IN = {

@@ -166,7 +166,7 @@ class Abilities:
     is_adjustable, is_unbiased = _offered("is_adjustable", False), _offered("is_unbiased", False)
     is_deterministic = _offered("is_deterministic", False)
     remedy, approximation = _offered("remedy", ""), _offered("approximation", "")
-    blocks = _offered("blocks", None)
+    blocks, has_paired_blocks = _offered("blocks", None), _has("with_paired_blocks")
     has_coupling = _has("with_coupling")
     initial_values = _offered("initial_values", ())
     units = _offered("units", {})

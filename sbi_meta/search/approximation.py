@@ -33,24 +33,26 @@ _MORE_PARTICLES = 2  # For the pairs, whose filter is noisier
 def _may_compare(search: Search, budget: int | None) -> bool:
     """Whether there are blocks to join, and a budget's share allows two seeds."""
     least = 2 * (1 + 2 * len(search.problem.wanted)) * _MOST_FILTERS
-    has_blocks = len(search.ledger.runner.abilities.blocks or ()) > 1
+    own = search.ledger.runner.abilities
+    has_blocks = own.has_paired_blocks and len(own.blocks or ()) > 1
     return has_blocks and (budget is None or _SHARE * budget >= least)
 
 
-def spared(search: Search, budget: int | None, deadline: float) -> float:
-    """Keep back a share of the `budget`, and return the deadline for the search itself."""
+def begin(search: Search, budget: int | None, deadline: float) -> float:
+    """Note what the likelihood rests on, and keep back what `finish` needs.
+
+    Returns the deadline for the search itself.
+    """
+    if (own := search.ledger.runner.abilities).approximation:
+        search.approximation = {"filter": own.approximation, "blocks": own.blocks}
     if not _may_compare(search, budget):
         return deadline
     search.ledger.limit -= int(_SHARE * (budget or 0))
     return _SHARE * time.monotonic() + (1 - _SHARE) * deadline
 
 
-def describe(search: Search, budget: int | None, deadline: float) -> None:
-    """Note what the likelihood rests on. For a block filter, also try larger blocks."""
-    abilities = search.ledger.runner.abilities
-    if not abilities.approximation:
-        return
-    search.approximation = {"filter": abilities.approximation, "blocks": abilities.blocks}
+def finish(search: Search, budget: int | None, deadline: float) -> None:
+    """Try larger blocks, if there are any."""
     if _may_compare(search, budget):
         with contextlib.suppress(OutOfTime, ValueError):  # The model may not be defined there.
             _compare(search, budget, deadline)
@@ -145,8 +147,6 @@ def _filters(search: Search, deadline: float) -> list[_Filter]:
     own = max(main.abilities.precision, *(x.particles or 0 for x in ledger.rounds[-1:]))
 
     def new(simulator: Any, particles: int, weight: int) -> _Filter:
-        if time.monotonic() > deadline:
-            raise OutOfTime
         running = {"workers": main.workers, "executor": main.executor, "progress": main.progress}
         runner = Runner(simulator, identity={}, total=0, rng=rng, tolerant=True, **running)
         runner.deadline, runner.coupling = deadline, main.coupling
@@ -155,6 +155,8 @@ def _filters(search: Search, deadline: float) -> list[_Filter]:
             ledger.pilot_trajectories += trajectories
         return _Filter(runner, particles, weight)
 
+    if time.monotonic() > deadline:
+        raise OutOfTime
     paired = main.simulator.with_paired_blocks(params, rng)
     return [new(x, _MORE_PARTICLES * own, 1) for x in paired] + [
         new(main.simulator, own, -len(paired))

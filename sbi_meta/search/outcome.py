@@ -89,11 +89,11 @@ class Outcome:
         try:
             try:
                 with runner:
-                    runner.deadline = approximation.spared(search, budget, deadline)
+                    runner.deadline = approximation.begin(search, budget, deadline)
                     search.run(is_open=budget is None, is_replay=is_replay)
             except OutOfTime:
                 search.stop("time")
-            approximation.describe(search, budget, -np.inf if is_replay else deadline)
+            approximation.finish(search, budget, -np.inf if is_replay else deadline)
         except BaseException as error:
             worked = ledger.finished > len(runner.errors)
             attach_finished(error, ledger.simll() if worked else None, ledger.finished * worked)

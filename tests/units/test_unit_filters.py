@@ -164,7 +164,7 @@ def _untraceable(level, rng):
 def test_the_iterated_block_filter_pools_the_units_for_a_shared_parameter(rprocess, particles):
     # The units disagree, so only their pooled data put the maximum at the mean of all.
     y = np.random.default_rng(1).normal([-1.0, 1.0, 3.0], np.sqrt(2), (40, 3))
-    options = {"iterations": 12, "cooling": 0.02, "evaluations": 1, "particles": particles}
+    options = {"iterations": 30, "cooling": 0.1, "evaluations": 1, "particles": particles}
     found = pm.mif(_levels(y, rprocess), {"level": -1}, rw_sd={"level": 0.05}, rng=1, **options)
     assert abs(math.sinh(found.estimate["level"]) - y.mean()) < 2 * np.sqrt(2 / y.size)
 

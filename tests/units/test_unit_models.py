@@ -12,6 +12,7 @@ from scipy import stats
 
 import pomp_models as pm
 import sbi_meta as sbi
+from sbi_meta.cli import main
 
 RNG = np.random.default_rng(3)
 WEATHER = RNG.normal(size=(41, 2))
@@ -222,3 +223,22 @@ def test_an_illegal_density_shows_the_units_states():
     model = counts({"cases": CASES}, dmeasure=lambda x: np.log(3 - x))
     with pytest.raises(pm.ModelError, match=r"(?s)time 2: it returned nan.*x\[a\]=2, x\[b\]=5"):
         pm.pfilter(model)
+
+
+def test_the_command_builds_one_model_of_all_units(tmp_path):
+    rows = [f"{u},{t + 1},{CASES[t, k]:g}" for k, u in enumerate("ab") for t in range(4)]
+    (tmp_path / "cases.csv").write_text("\n".join(["town,week,cases", *rows]))
+    (tmp_path / "own.py").write_text(
+        "import pomp_models as pm\n"
+        "def model(data, units):\n"
+        "    return pm.Model(data, units=units, states=['x'], params={'rate': 5.0},\n"
+        "        specific='rate', rinit=lambda rate: rate, rprocess=lambda x: x,\n"
+        "        dmeasure=lambda cases, x: pm.poisson_logpmf(cases, x))\n"
+    )
+    files = [f"{tmp_path / 'own.py'}:model", str(tmp_path / "cases.csv")]
+    options = ["--vary", "rate=1:6", "--points", "4", "--blocks", "a/b", "--workers", "1"]
+    assert not main(["simulate", *files, *options, "-o", str(tmp_path / "s.npz")])
+    found = sbi.read(tmp_path / "s.npz")
+    assert found.names == ("rate[a]", "rate[b]")
+    exact = [np.nansum(stats.poisson.logpmf(CASES, rates)) for rates in found.params]
+    assert found.loglik == pytest.approx(exact)
