@@ -97,8 +97,8 @@ def real(args):
     guesses = np.array([[start[x], model.params[x]] for x in iotas])
     low = np.sqrt(np.r_[start["g"] / 5, 0.25 * guesses.min(axis=1)])
     high = np.sqrt(np.r_[start["g"] * 2.5, 1.25 * guesses.max(axis=1)])
-    levels = np.tile(np.linspace(-1, 1, args.runs), (len(low), 1))
-    design = np.random.default_rng(1).permuted(levels, axis=1).T
+    levels = np.tile(np.linspace(-1, 1, max(args.runs, 40)), (len(low), 1))
+    design = np.random.default_rng(1).permuted(levels, axis=1).T[: args.runs]
 
     def natural(point):
         return dict(zip(["g", *iotas], (low + (high - low) * (point + 1) / 2) ** 2, strict=True))
@@ -116,7 +116,7 @@ def real(args):
     print({name: round(x, 4) for name, x in natural(best).items()})
     print("g and its ends:", as_g([best[0], *ends]), "errors:", as_g(again).std(axis=0))
     print(f"The fit took {seconds / 60:.0f} CPU minutes.")
-    fresh = [kept(args, f"fresh{k}", towns, natural(best), 3000, 1000 + k)[0] for k in range(4)]
+    fresh = [kept(args, f"fresh{k}", towns, natural(best), 4000, 1000 + k)[0] for k in range(3)]
     print("Fresh filters:", np.sum(fresh, axis=1), pm.logmeanexp(np.sum(fresh, axis=1)))
 
 
