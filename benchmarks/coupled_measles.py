@@ -108,34 +108,40 @@ def real(args):
 
     runs = [kept(args, f"design{k}", towns, natural(x), 1500, k) for k, x in enumerate(design)]
     logliks, seconds = np.array([x[0] for x in runs]), seconds + more + sum(x[1] for x in runs)
-    best, ends = profile(design, logliks)
-    rng = np.random.default_rng(2)
-    resampled = rng.integers(len(design), size=(200, len(design)))
-    again = np.array([[x[0], *y] for x, y in (profile(design[k], logliks[k]) for k in resampled)])
+    best, ends, error, widened = profile(design, logliks)
     as_g = np.vectorize(lambda x: natural(np.full(len(low), x))["g"])
-    print({name: round(x, 4) for name, x in natural(best).items()})
-    print("g and its ends:", as_g([best[0], *ends]), "errors:", as_g(again).std(axis=0))
+    print({name: round(float(x), 4) for name, x in natural(best).items()})
+    print("g, and one Monte Carlo error either way:", as_g(best[0] + error * np.array([0, -1, 1])))
+    print("The profile's ends:", as_g(ends), "and allowing for that error:", as_g(widened))
     print(f"The fit took {seconds / 60:.0f} CPU minutes.")
     fresh = [kept(args, f"fresh{k}", towns, natural(best), 4000, 1000 + k)[0] for k in range(3)]
     print("Fresh filters:", np.sum(fresh, axis=1), pm.logmeanexp(np.sum(fresh, axis=1)))
 
 
 def profile(design, logliks):
-    """The maximum, and the 95% ends of g, in the design's units."""
-    grid = np.linspace(-1, 1, 101)
+    """In the design's units: the maximum; g's ends and Monte Carlo error; and MCAP's wider ends."""
+    grid, rng = np.linspace(-1, 1, 101), np.random.default_rng(2)
 
     def terms(g, iota):
         return np.stack(np.broadcast_arrays(1.0, g, iota, g * g, g * iota, iota * iota), axis=-1)
 
-    surfaces = np.array(
-        [
-            terms(grid[:, None], grid) @ np.linalg.lstsq(terms(design[:, 0], x), y, rcond=None)[0]
-            for x, y in zip(design[:, 1:].T, logliks.T, strict=True)
-        ]
-    )
-    curve = surfaces.max(axis=2).sum(axis=0)
-    inside = grid[curve > curve.max() - stats.chi2.ppf(0.95, 1) / 2]
-    return grid[np.r_[curve.argmax(), surfaces[:, curve.argmax()].argmax(axis=1)]], inside[[0, -1]]
+    each = np.array([terms(design[:, 0], iota) for iota in design[:, 1:].T])
+    solvers, everywhere = np.linalg.pinv(each), terms(grid[:, None], grid)
+
+    def surfaces(logliks):
+        return everywhere @ np.einsum("ukn,nu->ku", solvers, logliks)
+
+    hats, found = each @ solvers, surfaces(logliks)
+    curve = found.max(axis=1).sum(axis=1)
+    best = grid[np.r_[curve.argmax(), found[curve.argmax()].argmax(axis=0)]]
+    ends = grid[curve > curve.max() - stats.chi2.ppf(0.95, 1) / 2][[0, -1]]
+    # The wild bootstrap, as the noise differs between the towns and over the design
+    fitted = np.einsum("umn,nu->mu", hats, logliks)
+    residuals = (logliks - fitted) / np.sqrt(1 - np.einsum("unn->nu", hats))
+    again = (surfaces(fitted + residuals * rng.choice([-1, 1], fitted.shape)) for _ in range(400))
+    error = np.std([grid[x.max(axis=1).sum(axis=1).argmax()] for x in again])
+    widened = best[0] + np.hypot(ends - best[0], stats.norm.ppf(0.975) * error) * [-1, 1]
+    return best, ends, error, widened
 
 
 if __name__ == "__main__":

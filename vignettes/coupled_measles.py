@@ -10,6 +10,8 @@
 import os
 import warnings
 
+import numpy as np
+
 import pomp_models as pm
 import sbi_meta as sbi
 
@@ -41,7 +43,9 @@ for method in ("block", "bootstrap"):
 
 # %%
 steps = {"g": 0.05, "iota": 0.05}
-found = pm.mif(model, {"g": 200}, rw_sd=steps, iterations=15, particles=particles, rng=1)
+found = pm.mif(
+    model, {"g": 200}, rw_sd=steps, iterations=15, particles=particles, evaluations=3, rng=1
+)
 print(found)
 
 # %% [markdown]
@@ -56,17 +60,20 @@ past.plot("I")
 # %% [markdown]
 # ## An interval for the coupling
 #
-# To see whether reports can reveal `g`, we simulate three of the towns with `g = 1000`, and
-# estimate it with the other parameters known. The summary also says how much the block filter's
-# approximation matters.
+# To see whether reports can reveal `g`, we simulate four years with `g = 500`, and estimate it with
+# the other parameters known. `sbi.infer(plain, {"g": 200})` would choose its own points and also try
+# larger blocks, at the cost of several hundred filters. With one parameter, a grid is enough for a
+# first look. A pilot run tunes the filter to be less noisy, and `mcap` smooths the results.
 
 # %%
-blank = pm.coupled_measles(["London", "Hastings", "Consett"], weeks=weeks)
-simulated = blank.with_data(pm.simulate(blank, {"g": 1000}, rng=1))
-effort = {"budget": 60} if size == "small" else {}  # Else infer chooses.
-fit = sbi.infer(pm.loglik_simulator(simulated), {"g": 300}, rng=1, **effort)
-print(fit)
-fit.plot()
+blank = pm.coupled_measles(towns, weeks=min(2 * weeks, 208))
+plain = pm.loglik_simulator(blank.with_data(pm.simulate(blank, {"g": 500}, rng=1)), particles // 2)
+tuned = plain.with_coupling(plain.coupled({"g": 1000}, rng=1)[0])
+design = {"g": np.linspace(1, 55, 28) ** 2}
+runs = sbi.simulate_loglik(tuned, design, transform={"g": (np.sqrt, np.square)}, rng=1, workers=1)
+interval = sbi.mcap(runs)
+print(interval)
+interval.plot()
 
 # %% [markdown]
 # [The measurements](../measurements/units.md#measles) have the fit to all twenty towns.

@@ -108,10 +108,11 @@ def approximation(found: dict[str, Any] | None) -> list[str]:
     text = f"The likelihood is approximate: it comes from {found['filter']}."
     if "movement" in found:
         name = max(found["movement"], key=found["movement"].get)
-        text += (
-            f" Larger blocks would move an interval by up to {found['movement'][name]:.0%} of its "
-            f"width, give or take {found['movement_se'][name]:.0%}."
-        )
+        size, error = found["movement"][name], found["movement_se"][name]
+        how_far = f"up to {size:.0%} of its width, give or take {error:.0%}"
+        if size - 2 * error > 0.5:  # The figure is of first order, and exaggerates a large move.
+            how_far = "much of its width or more"
+        text += f" Larger blocks would move an interval by {how_far}."
     elif found["blocks"]:
         text += " The effect of larger blocks could not be measured within the limits given."
     return [text]

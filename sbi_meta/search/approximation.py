@@ -62,11 +62,10 @@ def check_blocks(search: Search) -> list[doubts.Doubt]:
     found = search.approximation or {}
     if not (moved := [x for x, is_moved in found.get("is_moved", {}).items() if is_moved]):
         return []
-    sizes = [f"{name} by {found['movement'][name]:.0%}" for name in moved]
     message = (
-        f"Larger blocks would move the interval for {checks.some(sizes)} of its width, so the "
-        "block filter's bias matters here. Put the units that depend most on each other in one "
-        "block, with more particles; or for continuous states, use method='ensemble'."
+        f"Larger blocks would move the interval for {checks.some(moved)} by over a sixth of its "
+        "width, so the block filter's bias matters here. Put the units that depend most on each "
+        "other in one block, with more particles; or for continuous states, use method='ensemble'."
     )
     return [doubts.ApproximationWarning(message)]
 
