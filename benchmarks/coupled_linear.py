@@ -26,7 +26,7 @@ import linear_units as linear
 CELLS = {
     "drift-block": ("ring", "block", {"a": 0.5, "c": 0.1, "sigma": 1.2}),
     "drift-ensemble": ("ring", "ensemble", {"c": 0.1, "sigma": 1.2}),
-    "noise-block": ("brownian", "block", {"sigma": 1.2, "tau": 1.2}),
+    "noise-block": ("brownian", "block", {"rho": 0.3, "tau": 1.2}),
     "noise-ensemble": ("brownian", "ensemble", {"rho": 0.3, "tau": 1.2}),
 }
 

@@ -61,7 +61,7 @@ past.plot("I")
 # ## An interval for the coupling
 #
 # To see whether reports can reveal `g`, we simulate four years with `g = 500`, and estimate it with
-# the other parameters known. `sbi.infer(plain, {"g": 200})` would choose its own points and also try
+# the other parameters known. `sbi.infer(plain, {"g": 200})` would choose its own points and try
 # larger blocks, at the cost of several hundred filters. With one parameter, a grid is enough for a
 # first look. A pilot run tunes the filter to be less noisy, and `mcap` smooths the results.
 
