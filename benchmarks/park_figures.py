@@ -54,7 +54,7 @@ def gamma_poisson(repeats):
     )
     tests = ((sbi.ht(s, 1, case="iid"), sbi.ht(s, 1)) for _, s in replicate(*arguments))
     iid, blocked, K1 = np.transpose([(a.pvalue[0], b.pvalue[0], a.K1) for a, b in tests])
-    row("The true rate is rejected, %", 9, percent(iid < 0.05), repeats)
+    row("The true rate is rejected, %", "6.8 ± 0.3", percent(iid < 0.05), repeats)
     row("The same, with K1 from blocks, %", "", percent(blocked < 0.05), repeats)
     row("Mean estimate of K1", 2, f"{K1.mean():.3f} ± {stats.sem(K1):.3f}", repeats)
 
@@ -77,17 +77,17 @@ if __name__ == "__main__":
     volatility, line, logit = pm.stochastic_volatility(500), np.linspace(-1, 1, 100), np.log(4)
     rejection(
         "Volatility: the true kappa",
-        "about 5",
+        "5.3 ± 0.7",
         volatility,
         {"kappa": expit(logit + line)},
         logit,
         thousand,
     )
-    rejection("The true tau", "about 5", volatility, {"tau": np.exp(0.4 * line)}, 0, thousand)
+    rejection("The true tau", "5.1 ± 0.7", volatility, {"tau": np.exp(0.4 * line)}, 0, thousand)
     x, y = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-1, 1, 20)] * 2))
     rejection(
         "The true pair",
-        7.3,
+        "7.3 ± 0.8",
         volatility,
         {"kappa": expit(logit + x / 2), "tau": np.exp(y / 5)},
         [logit, 0],

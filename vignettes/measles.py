@@ -76,6 +76,9 @@ for pair, axes in zip(pairs, panels.flat, strict=False):
 figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
 
 # %% [markdown]
+# Four regions are closed. The other two are endless bands: these simulations do not separate `R0`
+# from `alpha`, or `sigma` from `gamma`, as the paper also finds.
+#
 # The robust method assumes less, so it needs points all round its region. These grids are too
 # narrow for it, and it says so:
 
@@ -87,8 +90,8 @@ print(*(warning.message for warning in caught[-1:]))
 # %% [markdown]
 # ## A real town
 #
-# These are Sheffield's real reports of 1950 to 1954. Their filter is among the steadier ones, so
-# the fit takes a few minutes; on all 14 years its log-likelihood has about ten times the
+# These are Sheffield's real reports of 1950 to 1954. Their filter is among the steadier ones,
+# though on all 14 years its log-likelihood has about ten times the
 # variance. Only `R0` varies, and the other parameters stay at their published estimates, so the
 # interval is narrower than one that let them vary. The published `R0`, from all years, is 33.1.
 

@@ -23,7 +23,7 @@ class Region(NamedTuple):
     def open_sides(self, level: float) -> np.ndarray:
         """For each parameter, whether the region meets the grid's lower and upper edge."""
         inside = self.pvalues > 1 - level
-        return np.array([inside.any(axis=0)[[0, -1]], inside.any(axis=1)[[0, -1]]])
+        return np.array([inside[:, [0, -1]].any(axis=0), inside[[0, -1]].any(axis=1)])
 
     def check_reach(self, level: float) -> list[Doubt]:
         """A polynomial of a high degree says nothing beyond its points."""

@@ -23,6 +23,7 @@ def f(params, rng):
     ["--save-fit fit.npz -o runs.rds --plot fit.png", "-o runs.csv.gz"],
     ids=["search", "ranges"],
 )
+@pytest.mark.slow
 def test_the_table_is_printed_and_each_file_is_named(tmp_path, outputs, monkeypatch):
     (tmp_path / "model.py").write_text(MODEL)
     monkeypatch.setenv("TMPDIR", str(tmp_path))

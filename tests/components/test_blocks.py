@@ -100,6 +100,7 @@ def population(events, nsim, **options):
 
 
 @pytest.mark.parametrize("stepping", [{"stepping": "once"}, {"dt": 0.3}])
+@pytest.mark.slow
 def test_gillespie_gives_the_birth_and_death_processes_law(stepping):
     found = population(BIRTH_AND_DEATH, 20_000, **stepping)
     # From one individual, extinction or else a geometric number (Kendall, 1948).

@@ -86,6 +86,7 @@ def test_each_child_continues_its_own_parent_though_strips_reorder_them():
         np.testing.assert_array_equal(engine.predicted(i)[2], names)
 
 
+@pytest.mark.slow
 def test_counts_gammas_and_branches_are_unbiased():
     def rprocess(x, rng):
         if x > 3:

@@ -72,6 +72,7 @@ def test_inverted_and_unbounded_sets_are_what_ht_accepts():
 
 
 @pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.slow
 def test_the_mesle_and_moments_pvalues_are_uniform_when_the_metamodel_holds(dim):
     rng, pvalues = np.random.default_rng(dim), []
     theta, w = rng.uniform(-1, 1, (12, dim)), rng.uniform(0.2, 3, 12)

@@ -65,6 +65,7 @@ def test_the_simulator_is_unpacked_once_in_each_worker(tmp_path):
     assert pool.carried <= 8  # Each worker may turn away the four tasks first in flight.
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_bits_although_a_worker_is_killed(tmp_path):
     marker, inner = tmp_path / "killed", make_simulator()
 

@@ -68,6 +68,7 @@ def test_the_cap_on_simulations_is_reported(monkeypatch):
 
 
 @pytest.mark.usefixtures("either_noise")
+@pytest.mark.slow
 def test_a_ridge_that_runs_far_out_does_not_raise_the_cut_off():
     t = np.linspace(0.2, 9, 80)
     y = 2.5 * np.exp(-t / 1.5) - 4 * np.exp(-t / 9) + np.random.default_rng(5).normal(0, 0.2, 80)

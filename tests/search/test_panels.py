@@ -238,6 +238,7 @@ def test_a_cubic_gives_a_ridge_s_bend():
 
 
 @pytest.mark.parametrize("searches", [0, 3])
+@pytest.mark.slow
 def test_an_interruption_leaves_the_work_of_every_stage_on_the_error(searches, monkeypatch):
     """It comes in the first stage, or in the third search that follows it."""
     calls, begun = [], set()

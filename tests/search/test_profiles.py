@@ -97,6 +97,7 @@ def test_a_nuisance_parameter_runs_into_its_bound_and_leaves_it():
 
 @pytest.mark.parametrize("intervals", [None, "c"])
 @pytest.mark.usefixtures("either_noise")
+@pytest.mark.slow
 def test_a_narrow_bent_ridge_among_the_nuisance_parameters(intervals):
     """From any one place on b = a^2 the ridge looks short, though c gains from all its length."""
 
@@ -295,6 +296,7 @@ def test_a_budget_is_a_hard_limit(method, budget):
 
 
 @pytest.mark.parametrize("own_sd", [0.2, pytest.param(0.7, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_reported_errors_are_the_spread_between_seeds(own_sd):
     """Of noise with a standard deviation of 0.7, common random numbers cancel the rest."""
     shared, runs = with_noise(saturating, np.sqrt(0.7**2 - own_sd**2)), 30
@@ -359,6 +361,7 @@ def test_a_profile_that_levels_off_at_the_cut_off_gets_no_confident_end(seed):
 
 
 @pytest.mark.usefixtures("either_noise")
+@pytest.mark.slow
 def test_workers_and_a_resumed_checkpoint_change_nothing(tmp_path):
     calls = []
 

@@ -32,6 +32,7 @@ def series(names, params, size, rng=1, **options):
 
 
 @pytest.mark.parametrize("config", ABIDES)
+@pytest.mark.slow
 def test_daily_statistics_match_abides(config):
     with (REFERENCE / "market_days.csv").open() as file:
         days = [row for row in csv.DictReader(file) if row["config"] == config]
