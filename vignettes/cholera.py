@@ -113,6 +113,10 @@ for name in ("gamma", "eps", "m", "sigma", "tau", "slope"):
 # A paper needs an interval for every parameter. We start from the published estimate, and hold the
 # five initial shares at their published values, since they bear only on the first months.
 # `method="profile"` gives plain likelihood-ratio intervals.
+#
+# The data hardly fix the reservoir's six coefficients, `w1` to `w6`. Far from the estimate, a
+# reservoir that acts in one short season fits almost as well. That ridge sets several ends, among
+# them `gamma`'s upper one, and those are the least sure.
 
 # %%
 initial = {name: published[name] for name in shares}

@@ -43,6 +43,7 @@ def adjust_weights(
         )
     cubic_terms, widest = n_terms(sample.dim, 3), 10 * gap
     backing_off = False
+    passed: tuple[Quadratic, float] | None = None
     for _ in range(_ROUNDS):
         discounts = discount(accepted.drop(z), gap)
         weights = w * discounts
@@ -60,10 +61,11 @@ def adjust_weights(
         elif backing_off or fit.pval_cubic is None:
             return fit, gap
         elif (is_quartic := relax and _is_quartic(fit, discounts.sum())) or fit.pval_cubic < 0.01:
-            gap = float(fit.drop(z).max()) if gap == np.inf else gap / 1.8
-            widest = gap if is_quartic else widest
+            if is_quartic and passed:  # The gap has just grown too far.
+                return passed
+            gap, passed = float(fit.drop(z).max()) if gap == np.inf else gap / 1.8, None
         elif relax and fit.pval_cubic > 0.3 and gap < widest:
-            gap *= 1.3
+            passed, gap = (fit, gap), 1.3 * gap
         else:
             return fit, gap
     raise ValueError(

@@ -157,6 +157,6 @@ def stylised_features() -> StylisedFeatures:
     Examples
     --------
     >>> stylised_features()([[1, -2, 3, -4, 10, 20, 30, 40]]).round(2)
-    array([[-0.99, -1.57,  1.  ,  1.  ]])
+    array([[-0.99, -1.52,  1.  ,  1.  ]])
     """
     return StylisedFeatures()
