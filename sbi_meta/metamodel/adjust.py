@@ -43,7 +43,7 @@ def adjust_weights(
         )
     cubic_terms, widest = n_terms(sample.dim, 3), 10 * gap
     backing_off = False
-    passed: tuple[Quadratic, float] | None = None
+    passed: tuple[Quadratic, float] | None = None  # The fit and gap before the gap last grew.
     for _ in range(_ROUNDS):
         discounts = discount(accepted.drop(z), gap)
         weights = w * discounts

@@ -96,7 +96,7 @@ class EndSolver:
                 constraint=None if self.target.index is not None else constraint,
             )
             place = step.place if step else place
-            # Above the maximum, one climb for all the profiles is cheaper.
+            # Far above the maximum, stop: the climb restarts from there, once for all the profiles.
             if step is None or step.is_trusted or step.model.mean > maximum.loglik + _OFF_RIDGE:
                 break
         found = yield from self.measure(place, error)
@@ -155,7 +155,8 @@ class EndSolver:
         allowed = np.where(_SHARES > 1, room, room + _OFF_RIDGE * self.curve.cutoff.factor)
         tried = [x for x, is_kept in zip(tried, is_useful, strict=True) if is_kept]
         place = yield from self._longest(last.place, tried, allowed[is_useful])
-        # A rough point will do well inside the cut-off, or where a dear one would be off the end.
+        # A rough point will do well inside the cut-off. With many parameters every outward point is
+        # rough, and the precise ones go to the end itself.
         is_rough = is_dear or aim < root or (len(side.points) > 2 and side.roots[-1] < root / 2)
         yield from self.add(place, self.usual_error * (_ROUGH if is_rough else 1))
 

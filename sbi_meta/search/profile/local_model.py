@@ -104,7 +104,10 @@ def local_model(
     is_full: bool = False,
     by_scores: bool = False,
 ) -> Task[LocalModel | None]:
-    """With slopes of about that variance. None if the centre failed under every seed."""
+    """With slopes of about that variance. None if the centre failed under every seed.
+
+    `by_scores` takes the outer product of the scores for K, where it stands out from the noise.
+    """
     dim, noise = place.axes.shape[1], place.noise
     needed = noise.of_difference / (4 * _squared_radius(noise, dim) * slope_variance)
     count, noise = effort.allocate(noise, needed, least_frames(dim, is_full=is_full), 2 * dim + 1)
