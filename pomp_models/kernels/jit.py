@@ -30,7 +30,7 @@ OPTIONS: dict[str, Any] = {
 
 _LONG_WAIT = 2.0  # Seconds
 _NOTICE = "Compiling the model, which takes some seconds at first use."
-_outermost = threading.Lock()
+_outermost, _announced = threading.Lock(), threading.Event()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -63,9 +63,15 @@ def template(function: Callable[..., Any]) -> Any:
     return numba.njit(inline="always", **OPTIONS)(function)
 
 
+def _announce() -> None:
+    if not _announced.is_set():
+        _announced.set()
+        print(_NOTICE, file=sys.stderr, flush=True)
+
+
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
-    """Around work that may compile: say so on standard error, once the wait becomes long.
+    """Around work that may compile: say so on standard error, at the first long wait.
 
     Garbage collection waits too. Its walks through the growing graphs take a quarter of the time.
     """
@@ -77,7 +83,7 @@ def compiling() -> Iterator[None]:
     if not _outermost.acquire(blocking=False):
         yield
         return
-    notice = threading.Timer(_LONG_WAIT, print, [_NOTICE], {"file": sys.stderr, "flush": True})
+    notice = threading.Timer(_LONG_WAIT, _announce)
     notice.daemon, was_collecting = True, gc.isenabled()
     try:
         gc.disable()

@@ -138,10 +138,12 @@ def test_a_long_compilation_is_announced_once_and_a_short_one_is_not(monkeypatch
         pass
     assert not capsys.readouterr().err
     monkeypatch.setattr(jit, "_LONG_WAIT", 0.0)
-    with jit.compiling(), jit.compiling():
-        for thread in threading.enumerate():
-            if isinstance(thread, threading.Timer):
-                thread.join()
+    monkeypatch.setattr(jit, "_announced", threading.Event())
+    for _ in range(2):
+        with jit.compiling(), jit.compiling():
+            for thread in threading.enumerate():
+                if isinstance(thread, threading.Timer):
+                    thread.join()
     assert capsys.readouterr().err.count("Compiling the model") == 1
 
 
