@@ -119,13 +119,23 @@ class Contract:
         for name, place in self.returns.items():
             shape = () if place.length is None else (place.length,)
             value = self._numbers(repr(name), result.get(name, np.zeros(shape)), as_array)
-            if value.shape != shape:
+            # One number may start a whole vector, unless it could be a draw meant for each entry.
+            if not value.shape and self.component == "rinit" and not self.takes_rng:
+                values += list(value.ravel()) * len(place.indices)
+            elif value.shape == shape:
+                values += list(value.ravel())
+            elif shape and not value.shape:
+                raise ModelError(
+                    f"{self.component} returned one number for {name!r}, which has {place.length} "
+                    f"entries. Draw each, with size={place.length}, or give them all one value "
+                    f"with np.full({place.length}, value)."
+                )
+            else:
                 wanted = f"a vector of {place.length}" if shape else "one number"
                 raise ModelError(
                     f"{self.component} returned {name!r} with shape {value.shape}. "
                     f"Return {wanted}: the function handles one particle."
                 )
-            values += list(value.ravel())
         return values
 
     def _numbers(self, what: str, value: Any, as_array: Callable[[Any], Any]) -> Any:

@@ -242,3 +242,26 @@ def test_the_command_builds_one_model_of_all_units(tmp_path):
     assert found.names == ("rate[a]", "rate[b]")
     exact = [np.nansum(stats.poisson.logpmf(CASES, rates)) for rates in found.params]
     assert found.loglik == pytest.approx(exact)
+
+
+def three_patches(rinit):
+    return pm.Model(
+        {"y": np.zeros((2, 3))},
+        units=["a", "b", "c"],
+        states=["x", "z"],
+        params={"start": 2.0},
+        rinit=rinit,
+        rprocess=lambda x, z: {"x": x + z, "z": z},
+        dmeasure=lambda y, x: pm.normal_logpdf(y, x),
+    )
+
+
+def test_one_number_starts_every_unit():
+    model = three_patches(lambda start: {"x": start, "z": 1})
+    exact = 3 * stats.norm.logpdf([3, 4]).sum()
+    assert pm.pfilter(model, particles=1).loglik == pytest.approx(exact)
+
+
+def test_one_draw_does_not_pass_for_a_draw_in_each_unit():
+    with pytest.raises(pm.ModelError, match=r"one number for 'x', which has 3 entries.*size=3"):
+        three_patches(lambda rng: {"x": rng.normal(), "z": np.ones(3)})
