@@ -23,16 +23,7 @@ observed = queue({"lambda": 0.5, "mu": 1.0}, 100, 0)
 candidates = Box({"lambda": (0.01, 2), "mu": (0.01, 2)}).sample(pairs, rng=1)
 found = eligibility_set(queue, observed, candidates, size=200, rng=1)
 print(found)
-
-
-def mark_truth(figure, point):
-    figure.axes[0].plot(*point, "*", color="#1b8a5a", markersize=14, markeredgecolor="white")
-    figure.axes[0].annotate(
-        "true value", point, (20, -25), textcoords="offset points", backgroundcolor="white"
-    )
-
-
-mark_truth(found.plot("pairs"), (0.5, 1.0))
+found.plot("pairs", truth={"lambda": 0.5, "mu": 1.0})
 
 # %% [markdown]
 # The rates are free to slide along the band, but their difference is pinned down. Its true value is
@@ -70,7 +61,7 @@ found = eligibility_set(
     rng=1,
 )
 print(found)
-mark_truth(found.plot("pairs"), (5000, 100))
+found.plot("pairs", truth={"num_noise": 5000, "num_value_1": 100})
 
 # %% [markdown]
 # Here too the set is a band: fewer traders of one kind can be made up for by more of the other.

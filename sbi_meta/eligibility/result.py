@@ -200,7 +200,12 @@ class EligibilitySet(Result):
         return [*report, "Nearest to the observations:", nearest]
 
     def plot(
-        self, kind: str | None = None, *, names: Sequence[str] | None = None, ax: Any = None
+        self,
+        kind: str | None = None,
+        *,
+        names: Sequence[str] | None = None,
+        truth: Mapping[str, float] | None = None,
+        ax: Any = None,
     ) -> "Figure":
         """Draw the set.
 
@@ -212,9 +217,12 @@ class EligibilitySet(Result):
             candidate is eligible, and otherwise the distance.
         names
             The parameters to show. By default, all that vary.
+        truth
+            Known values to mark, as in a simulation study.
         """
         from sbi_meta.plots import eligibility
 
+        checks.known_names("truth", truth or (), list(self.candidates))
         shown = checks.listed(self._varied if names is None else names)
         checks.known_names("names", shown, list(self.candidates))
         if kind is None:
@@ -231,6 +239,7 @@ class EligibilitySet(Result):
             self.level,
             DISTANCES[self.settings.distance].label,
             by_permutation=self.pvalue is not None,
+            truth={x: checks.finite("truth", value).item() for x, value in (truth or {}).items()},
         )
         if kind == "progress":
             return eligibility.search_progress(verdicts, ax)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from sbi_meta.core.axes import legend, triangle
 from sbi_meta.core.transforms import TRANSFORMS
-from sbi_meta.plots.canvas import CURVE, POINTS, label_parameter, panels
+from sbi_meta.plots.canvas import CURVE, POINTS, TRUTH, label_parameter, panels
 
 _MOST_REJECTED = 4000  # More would hide each other, and swell the file.
 _REJECTED: dict[str, Any] = POINTS | {"color": "0.72", "label": "rejected"}
@@ -18,7 +18,7 @@ _LIMIT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
 
 class Verdicts(NamedTuple):
-    """Each array has one entry for each candidate."""
+    """Each array has one entry for each candidate. `truth` has the values to mark."""
 
     candidates: Mapping[str, np.ndarray]
     distance: np.ndarray
@@ -28,6 +28,7 @@ class Verdicts(NamedTuple):
     level: float
     distance_label: str
     by_permutation: bool
+    truth: Mapping[str, float]
 
 
 def _scaled(columns: Mapping[str, np.ndarray], transforms: Mapping[str, str]) -> list[np.ndarray]:
@@ -38,6 +39,17 @@ def _label(axis: Any, values: np.ndarray, name: str, transform: str) -> None:
     label_parameter(axis, name, transform)
     if values.dtype.kind == "i":
         axis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+
+
+def _mark_truth(axes: Any, found: Verdicts, *shown: tuple[str, str]) -> None:
+    """A line for one parameter, and a star for two, each of which comes with its transform."""
+    if any(name not in found.truth for name, _ in shown):
+        return
+    point = [TRANSFORMS[kind].forward(found.truth[name]) for name, kind in shown]
+    if len(point) == 1:
+        axes.axvline(*point, linewidth=2, **TRUTH)
+    else:
+        axes.plot(*point, "*", markersize=14, markeredgecolor="white", **TRUTH)
 
 
 def _thinned(chosen: np.ndarray) -> np.ndarray:
@@ -74,6 +86,7 @@ def distance_panels(found: Verdicts, transforms: Mapping[str, str], ax: Any = No
     columns = _scaled(found.candidates, transforms)
     for axes, x, (name, kind) in zip(all_axes, columns, transforms.items(), strict=True):
         _against_threshold(axes, found, x)
+        _mark_truth(axes, found, (name, kind))
         _label(axes.xaxis, x, name, kind)
     legend(figure, ax)
     return figure
@@ -101,6 +114,7 @@ def pair_panels(found: Verdicts, transforms: Mapping[str, str], ax: Any = None) 
     if (count := len(columns)) == 2:
         figure, (axes,) = panels(1, ax)
         _pair(axes, found, *columns)
+        _mark_truth(axes, found, *labels)
         _label(axes.xaxis, columns[0], *labels[0])
         _label(axes.yaxis, columns[1], *labels[1])
     else:
@@ -109,8 +123,10 @@ def pair_panels(found: Verdicts, transforms: Mapping[str, str], ax: Any = None) 
             x = columns[column]
             if row == column:
                 _histogram(axes, x[found.eligible], x)
+                _mark_truth(axes, found, labels[column])
             else:
                 _pair(axes, found, x, columns[row])
+                _mark_truth(axes, found, labels[column], labels[row])
                 _label(axes.yaxis, columns[row], *labels[row])
             _label(axes.xaxis, x, *labels[column])
             axes.tick_params("x", labelrotation=45)

@@ -331,3 +331,7 @@ def test_names_types_and_scales_reach_the_simulator_tables_and_plots():
     figure.canvas.draw()
     assert [a.get_xlabel() for a in figure.axes] == ["mu", "distance (log scale)", r"\$n^\$"]
     assert len(figure.axes[0].collections[1].get_offsets()) == found.eligible.sum()
+    marked = found.plot(names=["mu", "distance"], truth={"mu": 0.2, "distance": 10})
+    assert marked.axes[0].lines[0].get_xydata()[0] == pytest.approx([0.2, np.log(10)])
+    with pytest.raises(ValueError, match="nu"):
+        found.plot(truth={"nu": 0.2})
