@@ -48,6 +48,7 @@ _BLAME = 5.0  # An observation is named if its variance is this many times the a
 _LEAST_FOR_CYCLES = 12
 _LOW = -1e100  # Stands for -inf, so that it can be ranked and subtracted.
 _MOST_PANELS = 6
+_MOST_PRINTED = 24  # Statistics: the usual ones of two variables.
 _OUTLIER = "worst observation"
 
 
@@ -101,10 +102,14 @@ class CheckResult(Result):
 
     def _report(self) -> list[str | Table]:
         verdict = "passed" if self.passed else "failed"
-        sections: list[str | Table] = [
-            f"Model check: {verdict} at the {1 - self.level:.3g} level (p = {self.pvalue:.3g}).",
-            self.statistics,
-        ]
+        title = f"Model check: {verdict} at the {1 - self.level:.3g} level (p = {self.pvalue:.3g})."
+        table = self.statistics
+        if (count := len(table["pvalue"])) > _MOST_PRINTED:
+            shown = max(_MOST_PRINTED // 2, len(self.flagged))
+            lowest = np.argsort(table["pvalue"], kind="stable")[:shown]
+            table = {x: np.asarray(column)[lowest] for x, column in table.items()}
+            title += f" These are the {shown} lowest p-values of the {count} in `statistics`."
+        sections: list[str | Table] = [title, table]
         if self._rooted:
             sections.append(f"The usual statistics take the square root of {some(self._rooted)}.")
         rows = self.observations

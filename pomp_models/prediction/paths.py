@@ -65,11 +65,13 @@ class PathsResult(Result):
         }
 
     def _ends(self) -> Table:
-        """The table's rows at the first and the last time."""
+        """The table's rows at the first and the last time, with the observed variables first."""
         table = {x: np.asarray(c) for x, c in self._table().items() if x not in ("25%", "75%")}
         if self.dates is not None:
             table["date"] = date_labels(table["date"])
-        kept = np.isin(table["time"], self.times[[0, -1]])
+        kept = np.flatnonzero(np.isin(table["time"], self.times[[0, -1]]))
+        is_state = ~np.isin(table["variable"][kept], list(self._data[1]))
+        kept = kept[np.argsort(is_state, kind="stable")]
         return {name: column[kept] for name, column in table.items()}
 
     def _fields(self) -> dict[str, Any]:

@@ -64,8 +64,9 @@ def check_blocks(search: Search) -> list[doubts.Doubt]:
         return []
     message = (
         f"Larger blocks would move the interval for {checks.some(moved)} by over a sixth of its "
-        "width, so the block filter's bias matters here. Put the units that depend most on each "
-        "other in one block, with more particles; or for continuous states, use method='ensemble'."
+        "width, so the block filter's bias matters here. Join the units that depend most on each "
+        "other, as in loglik_simulator(model, blocks=[['a', 'b'], ['c', 'd']]). A few units may "
+        "all be joined, with method='bootstrap'; for continuous states, there is method='ensemble'."
     )
     return [doubts.ApproximationWarning(message)]
 

@@ -294,6 +294,7 @@ def test_smoothed_paths_and_forecasts_follow_the_exact_law(method, rho):
     assert np.abs(scores.var(axis=0) - 1).max() < 4.5 * np.sqrt(2 / size)
     assert [x.get_ylabel() for x in ahead.plot().axes] == [f"y[u{k}]" for k in range(5)]
     assert [x.get_ylabel() for x in ahead.plot("u2").axes] == ["x[u2]", "y[u2]"]
+    assert str(ahead).index("y[u4]") < str(ahead).index("x[u0]")
 
 
 @pytest.mark.slow
@@ -302,6 +303,8 @@ def test_check_finds_coupling_that_the_model_lacks():
     model = brownian(simulated(brownian_matrices(7, rho=0.5), 60, seed=1))
     wrong = pm.check(model, {"rho": 1e-9, "sigma": 1.29}, nsim=99, particles=200, rng=1)
     assert "synchrony of y" in wrong.flagged
+    table = str(wrong).split("\n\n")[1]
+    assert "synchrony of y" in table and table.count("\n") == 12
     assert len(wrong.plot().axes) == 7 + 1
     assert (
         "synchrony of y" not in pm.check(model, {"rho": 0.5}, nsim=99, particles=200, rng=1).flagged
