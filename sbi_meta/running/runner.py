@@ -104,7 +104,7 @@ class Runner:
         self.coupling: dict[str, Any] | None = None
         self.deadline = np.inf
         self._branch = 0
-        self.is_from_first_release = False  # Whether the checkpoint is.
+        self.checkpoint_release = ""  # The one that began it, if it is being resumed.
         self._warned: set[tuple[type[Warning], str]] = set()
 
     def __enter__(self) -> Self:
@@ -177,7 +177,7 @@ class Runner:
         if log.header is None:
             log.begin(header | recognition.signature(self.abilities))
             return
-        self.is_from_first_release = recognition.release_of(log.header) == "0.1"
+        self.checkpoint_release = recognition.release_of(log.header)
         for what, value in header.items():
             if log.header.get(what) != value:
                 raise log.refusal(what)

@@ -122,7 +122,7 @@ class Search:
         """
         problem, ledger = self.problem, self.ledger
         self.is_metamodel_alone |= (
-            problem.method == "metamodel" or ledger.runner.is_from_first_release
+            problem.method == "metamodel" or ledger.runner.checkpoint_release == "0.1"
         )
         is_warm = False
         if not self.has_begun:
@@ -190,7 +190,7 @@ class Search:
             window = Window(best.point, _WINDOW_ERRORS * best.axes)
         if len(self._rivals()) and problem.method != "metamodel":
             self.profiled = dict.fromkeys(problem.wanted, "another maximum is nearly as high")
-        elif is_open and self._may_couple():
+        elif self._may_couple():
             self.profiled = dict.fromkeys(problem.wanted, "its filter is coupled")
             place = self._approach(is_open)
             if place.noise.of_difference > 2 * USABLE_VARIANCE:
@@ -205,8 +205,13 @@ class Search:
             self.profiled = dict.fromkeys(problem.wanted, reason)
 
     def _may_couple(self) -> bool:
-        is_free = self.problem.uses_window and not self.is_metamodel_alone
-        return is_free and self.precision.is_unbiased and self.ledger.runner.abilities.has_coupling
+        """Whether to skip the window. A checkpoint of version 0.2 holds its simulations."""
+        problem, runner = self.problem, self.ledger.runner
+        if not problem.uses_window or self.is_metamodel_alone or runner.checkpoint_release == "0.2":
+            return False
+        left = (1 - _CLIMB_SHARE) * self.ledger.left
+        is_affordable = left >= effort.least_for_profiles(problem.coordinates.dim)
+        return is_affordable and self.precision.is_unbiased and runner.abilities.has_coupling
 
     def _rivals(self) -> list[LocalMaximum]:
         """The other maxima that may lie within the cut-off."""

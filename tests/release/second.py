@@ -41,6 +41,11 @@ def calls():
     return {
         "window": (surface.normal, {"a": 1.0}, {"case": "iid", "budget": 150}),
         "profiled": (one, {"level": 0.5, "sd": 1.0}, profile | {"derived": DERIVED}),
+        "filtered": (
+            pm.loglik_simulator(unit(Y.ravel())),
+            {"level": 0.5},
+            {"case": "iid", "budget": 200},
+        ),
         "ranges": (one, {"level": (-3, 3)}, profile | {"budget": 900}),
         "panel": (
             pm.loglik_simulator(panel),

@@ -123,7 +123,7 @@ def assert_holds(now, then, path=""):
 
 
 @pytest.mark.filterwarnings("ignore::sbi_meta.doubts.Doubt")
-@pytest.mark.parametrize("name", ["window", "profiled", "ranges", "panel"])
+@pytest.mark.parametrize("name", ["window", "profiled", "filtered", "ranges", "panel"])
 def test_a_saved_fit_keeps_its_results_and_can_be_extended(tmp_path, name):
     simulator, _, options = second.calls()[name]
     path = second.STORED / f"{name}.fit.npz"
@@ -147,3 +147,11 @@ def test_the_checkpoint_of_a_fit_resumes_and_loses_nothing(tmp_path, name):
     resumed = second.fit(name, tmp_path)
     assert_same_intervals(resumed, sbi.read_fit(second.STORED / f"{name}.fit.npz"))
     assert all((tmp_path / file).read_bytes().startswith(x) for file, x in kept.items())
+
+
+def test_the_checkpoint_of_a_filters_window_gives_its_result_without_simulating(tmp_path):
+    stored = Path(shutil.copy(second.STORED / "filtered.checkpoint", tmp_path))
+    resumed = second.fit("filtered", tmp_path)
+    then = sbi.read_fit(second.STORED / "filtered.fit.npz")
+    assert resumed.interval() == pytest.approx(then.interval())
+    assert stored.read_bytes() == (second.STORED / stored.name).read_bytes()

@@ -118,10 +118,11 @@ def test_a_single_piece():
     assert json.loads(fit.to_json())["methods"] == {"A": "profile", "k": "profile"}
 
 
-def test_an_initial_value_seen_through_a_filter():
+@pytest.mark.parametrize("budget", [None, 250])
+def test_an_initial_value_seen_through_a_filter(budget):
     y = np.cumsum(Z[:30]) + Z[30:60]
     model = random_walk(y, params={"sd": 1.0, "x0": 0.0}, rinit=lambda x0: {"x": x0}, particles=50)
-    fit = sbi.infer(pm.loglik_simulator(model), {"x0": 3}, rng=1, workers=1)
+    fit = sbi.infer(pm.loglik_simulator(model), {"x0": 3}, budget=budget, rng=1, workers=1)
     weights = np.linalg.solve(np.minimum.outer(*[np.arange(1, 31)] * 2) + np.eye(30), np.ones(30))
     assert_ends(
         fit, "x0", weights @ y / weights.sum() + np.array([-1.96, 1.96]) / np.sqrt(weights.sum())
