@@ -19,7 +19,7 @@ from sbi_meta.search.profile.curve import FINEST_ERROR, Curve
 from sbi_meta.search.profile.newton import newton_step, slope_variance_for
 from sbi_meta.search.profile.noise import Effort, median_rises
 from sbi_meta.search.profile.place import Place, fold
-from sbi_meta.search.profile.point import Gauge, Point
+from sbi_meta.search.profile.point import Evaluator, Point
 from sbi_meta.search.profile.side import Side
 from sbi_meta.search.targets import Target
 
@@ -52,7 +52,7 @@ class EndSolver:
     sign: int
     level: float
     tolerance: float
-    gauge: Gauge
+    evaluator: Evaluator
     effort: Effort
     start: np.ndarray
     steps: int = 0
@@ -101,14 +101,14 @@ class EndSolver:
                 break
         found = yield from self.measure(place, error)
         most = _HOPELESS * max(maximum.place.noise.variance, 1.0)
-        if self.gauge.is_unbiased and found.place.noise.variance > most:
+        if self.evaluator.is_unbiased and found.place.noise.variance > most:
             found = replace(found, loglik=-np.inf, variance=0.0)
         elif step and found.loglik > -np.inf:
             found = found.after(step)
         self.curve.points.append(replace(found, value=value))
 
     def measure(self, place: Place, error: float) -> Task[Point]:
-        return self.gauge.measure(place, 0.85 * error, len(self._own()), self.effort)
+        return self.evaluator.measure(place, 0.85 * error, len(self._own()), self.effort)
 
     @property
     def key(self) -> tuple[str, int]:

@@ -60,7 +60,7 @@ class Point:
         return self.loglik - other.loglik > 0.05 + errors * np.sqrt(self.variance + other.variance)
 
 
-class Gauge:
+class Evaluator:
     """Measures log-likelihoods under fresh seeds.
 
     Given a `maximum`, it measures their differences from that, which is simulated once under each

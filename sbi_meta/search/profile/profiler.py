@@ -14,7 +14,7 @@ from sbi_meta.search.profile.maximum import Climber
 from sbi_meta.search.profile.noise import NEGLIGIBLE, USABLE_VARIANCE, Effort
 from sbi_meta.search.profile.peak import Peak
 from sbi_meta.search.profile.place import Place
-from sbi_meta.search.profile.point import Gauge, Point
+from sbi_meta.search.profile.point import Evaluator, Point
 from sbi_meta.search.profile.slices import restarts
 from sbi_meta.search.targets import Target
 
@@ -77,7 +77,7 @@ class Profiler:
     def follow_tail(self, peak: Peak, name: str, sign: int) -> Curve:
         """Go on past an end, for small p-values. The maximum and the cut-off stay as they are."""
         for level in _TAIL_LEVELS:
-            solver = self._solver(peak, name, sign, self._gauge(peak))
+            solver = self._solver(peak, name, sign, self._evaluator(peak))
             solver.level, solver.tolerance = level, np.inf
             while self.ledger.run(solver.advance(), "tail"):
                 continue
@@ -91,7 +91,7 @@ class Profiler:
         if place.axes.size:
             self.ledger.run(climber.climb(), "joint test")
         step, error = climber.step, 2 * self.maximum_error
-        task = self._gauge(peak).measure(climber.place, error, 0, self.effort)
+        task = self._evaluator(peak).measure(climber.place, error, 0, self.effort)
         if (found := self.ledger.run(task, "joint test")) is None or found.loglik == -np.inf:
             return np.inf
         return max(peak.maximum.loglik - (found.after(step) if step else found).loglik, 0.0)
@@ -115,7 +115,7 @@ class Profiler:
             known.is_coupled = centre.noise.is_coupled
         found: Point | None = Point(np.nan, climber.loglik, 0.0, centre, 0.0 * self.sizes)
         if not known.is_coupled or known.maximum is not None:
-            task = self._gauge(known).measure(centre, self.maximum_error, 0, self._effort(6))
+            task = self._evaluator(known).measure(centre, self.maximum_error, 0, self._effort(6))
             found = self.ledger.run(task, "maximum")
         if found is None or found.loglik == -np.inf:
             return
@@ -144,13 +144,13 @@ class Profiler:
     def _effort(self, times: float = 1.0) -> Effort:
         return replace(self.effort, most=times * request_size(self.ledger.left, len(self.targets)))
 
-    def _gauge(self, peak: Peak) -> Gauge:
+    def _evaluator(self, peak: Peak) -> Evaluator:
         maximum = peak.maximum if peak.is_coupled else None
-        return Gauge(maximum, self.sizes, self.effort.rng, is_unbiased=peak.is_unbiased)
+        return Evaluator(maximum, self.sizes, self.effort.rng, is_unbiased=peak.is_unbiased)
 
-    def _solver(self, peak: Peak, name: str, sign: int, gauge: Gauge) -> EndSolver:
+    def _solver(self, peak: Peak, name: str, sign: int, evaluator: Evaluator) -> EndSolver:
         is_wanted = name in self.targets
-        shared = self.level, self.tolerance if is_wanted else np.inf, gauge, self._effort()
+        shared = self.level, self.tolerance if is_wanted else np.inf, evaluator, self._effort()
         return EndSolver(self._profiled(peak)[name], peak.curves[name], sign, *shared, self.start)
 
     def _profiled(self, peak: Peak) -> dict[str, Target]:
@@ -178,9 +178,9 @@ class Profiler:
             for name in self.targets if peak is not highest else ():
                 peak.curves[name].cutoff = highest.curves[name].cutoff
                 peak.curves[name].deficit = max(highest.maximum.loglik - peak.maximum.loglik, 0.0)
-            before, gauge = self.ledger.count, self._gauge(peak)
+            before, evaluator = self.ledger.count, self._evaluator(peak)
             solvers = [
-                self._solver(peak, name, sign, gauge)
+                self._solver(peak, name, sign, evaluator)
                 for name in self._profiled(peak)
                 if name in peak.curves
                 for sign in SIGNS
