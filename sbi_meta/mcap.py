@@ -1,5 +1,6 @@
 """The Monte Carlo adjusted profile of Ionides, Breto, Park, Smith and King (2017)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -10,6 +11,7 @@ from sbi_meta.core import checks, doubts
 from sbi_meta.core.result import Result, Table
 from sbi_meta.core.space import NaturalValues
 from sbi_meta.metamodel.fit import Fit
+from sbi_meta.metamodel.nulls import read_nulls
 from sbi_meta.metamodel.sample import checked_simll, usable
 from sbi_meta.metamodel.simll import SimLL
 
@@ -87,15 +89,17 @@ class McapResult(Result):
             f"{self.se_mc:.3g} Monte Carlo. The cutoff is {self.delta:.3g} below the maximum.",
         ]
 
-    def plot(self, *, ax: Any = None) -> "Figure":
-        """The profile points, their smooth, the cutoff and the interval."""
+    def plot(self, *, truth: Mapping[str, float] | None = None, ax: Any = None) -> "Figure":
+        """The profile points, their smooth, the cut-off and the interval; and any `truth`."""
         from sbi_meta.plots.curves import Curve, draw
 
         s, kept = self.simll, self.simll.weights > 0
         assert s.params is not None
+        own = {self.parameter: s.space.transforms[self.parameter]}
         curve = Curve(
             self.parameter,
-            s.space.transforms[self.parameter],
+            own[self.parameter],
+            truth=np.nan if truth is None else read_nulls(truth, own, natural=True)[0].item(),
             dots={
                 "one simulation": (s.params[kept, s.names.index(self.parameter)], s.loglik[kept])
             },

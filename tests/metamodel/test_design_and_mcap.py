@@ -59,6 +59,13 @@ def test_mcap_on_an_exact_parabola_is_the_likelihood_ratio_interval():
     np.testing.assert_allclose(found.interval(), stats.norm(0.1, 0.2).interval(0.95), atol=2 / 999)
 
 
+def test_mcaps_plot_marks_a_natural_scale_truth():
+    x = np.linspace(-1, 1, 41)
+    found = sbi.mcap(sbi.simll(-10 * x**2, {"a": x}, transform={"a": "log"}))
+    lines = {line.get_label(): line for line in found.plot(truth={"a": 2}).axes[0].lines}
+    assert lines["true value"].get_xdata()[0] == pytest.approx(np.log(2))
+
+
 def test_mcap_widens_the_cutoff_by_the_ratio_of_the_variances():
     rng, x = np.random.default_rng(1), np.linspace(-1, 1, 200)
     found = sbi.mcap(sbi.simll(-0.5 * (x / 0.2) ** 2 + rng.normal(0, 2, 200), x))
