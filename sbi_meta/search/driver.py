@@ -59,7 +59,7 @@ class Search:
         The quantities that are profiled, with the reason.
     columns : dict
         The values, at the explorer's points, of the quantities that are not coordinates.
-    log-likelihood : (float, float) or None
+    loglik : (float, float) or None
         The fresh log-likelihood, and its variance.
     is_metamodel_alone : bool
         Whether a budget goes wholly to the window, with the simulator's own particles. A checkpoint
@@ -217,10 +217,10 @@ class Search:
         """The other maxima that may lie within the cut-off."""
         drop = effort.chi_squared_drop(self.problem.level) + _RIVAL_MARGIN
         return [
-            maximum_of
-            for maximum_of in self.maxima[1:]
-            if self.maxima[0].loglik - maximum_of.loglik
-            < drop + 3 * np.sqrt(maximum_of.variance + self.maxima[0].variance)
+            rival
+            for rival in self.maxima[1:]
+            if self.maxima[0].loglik - rival.loglik
+            < drop + 3 * np.sqrt(rival.variance + self.maxima[0].variance)
         ]
 
     @property

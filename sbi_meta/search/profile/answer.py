@@ -167,7 +167,7 @@ class Profiled:
 def check_profiles(
     answers: Mapping[str, Profiled], level: float, *, is_biased: bool
 ) -> list[doubts.Doubt]:
-    """The doubts about profiled intervals. `is_biased` says that logliks keep their Jensen bias."""
+    """The doubts about profiled intervals. `is_biased` says that they keep their Jensen bias."""
     if not all(answer.is_settled for answer in answers.values()):
         return [verdict.not_settled()]
     undefined = [name for name, x in answers.items() if np.isnan(x.estimate)]

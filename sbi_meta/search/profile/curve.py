@@ -18,10 +18,7 @@ _BESIDE_BOUND = 0.1  # Of the way from a bound to the maximum, on the natural sc
 FINEST_ERROR = 0.07  # The error that an imperfect maximisation leaves in a log-likelihood anyway.
 _DOUBTFUL = 2.0  # Standard errors of a drop, within which it may be the cut-off's.
 _LEAST_STRETCH, _LONGEST_STRETCH = 0.5, 3.0  # Of the distance from maximum to end
-_SOARED = (
-    5.0,
-    0.5,
-)  # Times the maximum's variance at equal particles, and the least such variance.
+_SOARED = (5.0, 0.5)  # Times the maximum's variance at equal particles; and the least variance.
 
 
 class Cutoff(NamedTuple):

@@ -45,7 +45,7 @@ def robust_cutoff(curve: Curve, level: float, sizes: np.ndarray) -> Cutoff:
 def from_blocks(
     maximum: Point, points: list[Point], sizes: np.ndarray, lopsidedness: float
 ) -> Cutoff:
-    """`lopsidedness` is the log of the ratio of the ends' distances from the maximum `maximum`."""
+    """`lopsidedness` is the log of the ratio of the ends' distances from the `maximum`."""
     if not points or (blocks := len(sizes)) < 3:
         return Cutoff()
     shares, even = np.array([maximum.pieces - x.pieces for x in points]), sizes / sizes.sum()

@@ -27,6 +27,8 @@ _BEYOND = 1.15  # Times the cut-off's root, so that the end is interpolated.
 _STRIDE = 0.6  # Of that, in one step. Where points are dear, a step takes the whole.
 _ERROR = 0.3  # Of a profile point. It moves the end of a quadratic profile by 4% of the width.
 _ROUGH = 1.5  # Times that, on the way out.
+_OWN_SHARE = 0.8  # Of the variance that an end may have. The rest is the maximum's.
+_VARIANCE_CUT = (1.5, 4.0)  # The range of the factor by which one more point lowers it.
 _GROWTH = (0.3, 4.0)  # The range of one step over the last.
 _SHARES = np.array([16, 3, 1, 1 / 2, 1 / 4, 1 / 16])  # Of a step, for a line search.
 _OFF_RIDGE = 2.0  # How far a step may fall below its prediction.
@@ -64,11 +66,8 @@ class EndSolver:
         self.steps += 1
         if np.isnan(curve.maximum.value):  # The quantity is not defined there.
             curve.limits[sign] = np.nan
-        if (
-            not root
-            or np.isnan(curve.maximum.value)
-            or max(self.steps, len(self._own())) > _MOST_POINTS
-        ):
+            return False
+        if not root or max(self.steps, len(self._own())) > _MOST_POINTS:
             return False
         if sign not in curve.limits and not self._is_past(side, root):
             yield from self._go_outwards(side, root)
@@ -118,6 +117,10 @@ class EndSolver:
     def usual_error(self) -> float:
         return _ERROR * self.curve.cutoff.factor
 
+    @property
+    def _has_many_parameters(self) -> bool:
+        return len(self.start) > MOST_FOR_WINDOW
+
     def _own(self) -> list[Point]:
         centre = self.curve.maximum.value
         return [x for x in self.curve.points if not self.sign * (x.value - centre) < 0]
@@ -131,34 +134,48 @@ class EndSolver:
         return bool(side.roots[-1] ** 2 - root**2 > 2 * self._margin(side))
 
     def _go_outwards(self, side: Side, root: float) -> Task[None]:
+        """One step of the predictor and the corrector, unless the quantity can go no further."""
         if (limit := self._limit(side)) is not None:
             self.curve.limits[self.sign] = limit
             return
-        is_dear = (dim := len(self.start)) > MOST_FOR_WINDOW
-        margin = max(self._margin(side), is_dear * 2 * _ROUGH * self.usual_error)
+        last, aim = side.points[-1], self._next_root(side, root)
+        tried, shares = self._candidates(side, aim)
+        if not tried:
+            self.curve.limits[self.sign] = self._edge(last)
+            return
+        # A longer step than was predicted must not fall below the aim, even before it is corrected.
+        room = (aim**2 - side.roots[-1] ** 2) / 2
+        allowed = np.where(shares > 1, room, room + _OFF_RIDGE * self.curve.cutoff.factor)
+        place = yield from self._longest(last.place, tried, allowed)
+        # A rough point will do well inside the cut-off. With many parameters every outward point is
+        # rough, and the precise ones go to the end itself.
+        is_flat = len(side.points) > 2 and side.roots[-1] < root / 2
+        is_rough = self._has_many_parameters or aim < root or is_flat
+        yield from self.add(place, self.usual_error * (_ROUGH if is_rough else 1))
+
+    def _next_root(self, side: Side, root: float) -> float:
+        """A stride further out, but only so far past the cut-off as noise demands."""
+        margin = max(self._margin(side), self._has_many_parameters * 2 * _ROUGH * self.usual_error)
         goal = max(_BEYOND * root, np.sqrt(root**2 + 3 * min(margin, root**2)))
-        stride = 1.0 if is_dear or self.effort.is_short(dim) else _STRIDE
-        last, aim = side.points[-1], min(side.roots[-1] + stride * goal, goal)
+        is_dear = self._has_many_parameters or self.effort.is_short(len(self.start))
+        return min(side.roots[-1] + (1.0 if is_dear else _STRIDE) * goal, goal)
+
+    def _candidates(self, side: Side, aim: float) -> tuple[list[Place], np.ndarray]:
+        """For the line search: shares of the first prediction that takes the quantity further."""
         covered = side.x[-1] - side.x[0]
         least = (self.target.index is None) * _STALLED * (covered or self._units.max())
         for place, move in self._predictions(side, aim):
             tried = [place.ahead(share * place.allowed_share(move) * move) for share in _SHARES]
             advances = self.sign * self.target(np.array([x.point for x in tried])) - side.x[-1]
-            if (advances := np.where(np.isfinite(advances), advances, 0.0)).max() > least:
-                break
-        else:
-            self.curve.limits[self.sign] = self._edge(last)
-            return
-        is_useful = advances >= min(_CLIFF * covered, advances.max() / 64)
-        is_useful &= (advances > 0) & (advances != np.r_[advances[1:], 0.0])
-        room = (aim**2 - side.roots[-1] ** 2) / 2
-        allowed = np.where(_SHARES > 1, room, room + _OFF_RIDGE * self.curve.cutoff.factor)
-        tried = [x for x, is_kept in zip(tried, is_useful, strict=True) if is_kept]
-        place = yield from self._longest(last.place, tried, allowed[is_useful])
-        # A rough point will do well inside the cut-off. With many parameters every outward point is
-        # rough, and the precise ones go to the end itself.
-        is_rough = is_dear or aim < root or (len(side.points) > 2 and side.roots[-1] < root / 2)
-        yield from self.add(place, self.usual_error * (_ROUGH if is_rough else 1))
+            advances = np.where(np.isfinite(advances), advances, 0.0)
+            if advances.max() > least:
+                is_visible = (advances > 0) & (
+                    advances >= min(_CLIFF * covered, advances.max() / 64)
+                )
+                is_distinct = advances != np.r_[advances[1:], 0.0]  # A bound may stop several.
+                kept = np.flatnonzero(is_visible & is_distinct)
+                return [tried[k] for k in kept], _SHARES[kept]
+        return [], _SHARES[:0]
 
     def _predictions(self, side: Side, aim: float) -> Iterator[tuple[Place, np.ndarray]]:
         """The last place, and moves in w that should take the root of the drop to `aim`.
@@ -230,21 +247,20 @@ class EndSolver:
         if end.kind != "cutoff" or not end.error:
             return None
         share = self.curve.relative_errors(self.level)[int(self.sign > 0)]
-        # The factor by which its own variance must fall. The rest is the maximum's.
-        cut = (share / self.tolerance * end.own_error / end.error) ** 2 / 0.8
-        had, finest = side.variance_near(root), 6 * self.usual_error * self.tolerance
-        if had < max(finest**2, side.maximum.variance / 2):
-            cut = 0.0  # More here would be lost among the errors that no new point lessens.
-        error = min(np.sqrt(had / (np.clip(cut, 1.5, 4.0) - 1)) + 1e-6, self.usual_error)
+        excess = (share / self.tolerance * end.own_error / end.error) ** 2 / _OWN_SHARE
+        variance, finest = side.variance_near(root), 6 * self.usual_error * self.tolerance
+        # Below this, more would be lost among the errors that no new point lessens.
+        if excess > 1 and not variance < max(finest**2, side.maximum.variance / 2):
+            # Precisions add, so a point of variance v / (k - 1) cuts the pooled v by k.
+            error = np.sqrt(variance / (np.clip(excess, *_VARIANCE_CUT) - 1)) + 1e-6
+            return min(error, self.usual_error)
         if len(self._own()) >= _ENOUGH_POINTS:
-            return error if cut > 1 else None
+            return None
         nearest = np.abs(side.roots - root).argmin()
         noise = np.sqrt(side.variances[nearest] + side.maximum.variance) / root
         is_far = abs(side.roots[nearest] - root) > root / 10 + noise
         # One point may have missed the ridge, so a second confirms it.
         is_lone = len(side.variances_near(root)) < 2
-        if cut > 1:
-            return error
         return self.usual_error if is_far or is_lone else None
 
     @cached_property

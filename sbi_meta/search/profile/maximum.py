@@ -27,7 +27,7 @@ class Climber:
     ----------
     step : Step or None
         The last.
-    log-likelihood, variance : float
+    loglik, variance : float
         The mean simulated log-likelihood at its centre, and the variance of that.
     trace : list of float
         That log-likelihood after each step.

@@ -7,11 +7,7 @@ import numpy as np
 
 from sbi_meta.search.ledger import Request, Task, totals_of
 from sbi_meta.search.profile.newton import Step
-from sbi_meta.search.profile.noise import (
-    Effort,
-    estimate,
-    without_outliers,
-)
+from sbi_meta.search.profile.noise import Effort, estimate, without_outliers
 from sbi_meta.search.profile.place import Place
 
 _LEAST_SEEDS = 6

@@ -6,7 +6,7 @@ A point j has a value x_j and a log-likelihood h_j below the maximum's H. The ro
 
 is nearly linear in x, and an end is where it reaches the normal quantile. A parabola is fitted to
 the roots, with weights that allow for each point's noise and for its distance from the end.
-The end is linear in the logliks, which gives its Monte Carlo error.
+The end is linear in the log-likelihoods, which gives its Monte Carlo error.
 """
 
 from collections.abc import Sequence
