@@ -73,7 +73,7 @@ design = {"g": np.linspace(1, 55, 28) ** 2}
 runs = sbi.simulate_loglik(tuned, design, transform={"g": (np.sqrt, np.square)}, rng=1, workers=1)
 interval = sbi.mcap(runs)
 print(interval)
-interval.plot()
+interval.plot(truth={"g": 500})
 
 # %% [markdown]
 # [The measurements](../measurements/units.md#measles) have the fit to all twenty towns.

@@ -95,7 +95,9 @@ fit.plot()
 # %% [markdown]
 # `lb` and `ub` are the ends of each 95% interval, and their errors say how far another seed would
 # move them. The data cannot rule out that everyone was susceptible, so `eta`'s interval ends at its
-# bound of 1. The intervals are wide because the three parameters trade off along a ridge:
+# bound of 1. A filter fails when none of its particles fits a week, as happens far from the
+# estimate, and that does no harm. The intervals are wide because the three parameters trade off
+# along a ridge:
 
 # %%
 fit.profile("eta").plot()
@@ -107,7 +109,8 @@ fit.profile("eta").plot()
 #
 # *In pomp: `simulate` and `probe`.* The check sets the data beside simulations from the fit.
 # `low` and `high` hold 95% of a statistic's simulated values. The p-values allow for the number of
-# statistics, so one may lie outside that range and not be flagged.
+# statistics, so one may lie outside that range and not be flagged. Over half the simulated
+# outbreaks die out at once, which is why their median is zero.
 
 # %%
 checked = pm.check(model, fit, rng=1)
