@@ -1,5 +1,7 @@
 """Panels of many units are fitted unit by unit, and get their exact profile intervals."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -219,6 +221,25 @@ def test_ridges_that_bend_give_the_exact_profile(units, runs):
     for seed in range(1, runs + 1):
         y, fit = saturating_fit(units, seed)
         assert_close(fit.interval("rate"), exact_rate(y))
+
+
+def test_the_ridges_of_a_large_panel_settle_despite_its_noise():
+    """Each unit adds -|phi - 1|^2 / 2, so the panel's standard errors are a twentieth."""
+    size, rng = 400, np.random.default_rng(1)
+    shared = ParameterSpace(["a", "b", "c"]).coordinates({"a": 0, "b": 0, "c": 0})
+    simulator, none = SimpleNamespace(precision=100, is_adjustable=False), np.zeros
+    own = none(0), none((0, 0)), none(3), none((0, 3)), none((0, 3, 3)), none(3), none((3, 3))
+    units = [Unit(str(k), simulator, {}, None, *own) for k in range(size)]
+
+    def runner(design):
+        totals = -sum((design[x] - 1) ** 2 for x in "abc") / 2
+        noisy = totals[:, None] + rng.normal(0, 1.0, (len(totals), size))
+        return np.stack([noisy, np.full_like(noisy, 0.5)], axis=2)
+
+    runner.generator, runner.expect = lambda: rng, lambda count: None
+    assert ridges.find_ridges(units, shared, 0.5 * np.eye(3), runner, rounds=4)
+    # Over this window, the slope of a cubic through 80 points has an error of about 0.6.
+    np.testing.assert_allclose(units[0].anchor, 1, atol=3 * 0.6 / np.sqrt(size))
 
 
 def test_a_cubic_gives_a_ridge_s_bend():

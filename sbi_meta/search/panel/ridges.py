@@ -197,13 +197,18 @@ def check_filters(units: Sequence[Unit]) -> list[Doubt]:
 
 
 def _step(units: Sequence[Unit], shared: Coordinates, axes: np.ndarray) -> tuple[float, np.ndarray]:
-    """Move every anchor by Newton's step in phi. Return what it promises, and the next axes."""
+    """Move every anchor by Newton's step in phi. Return what it promises, and the next axes.
+
+    The ridges hold across the window, so the promise is scaled to the narrowest window's. In a
+    large panel's own terms, the noise of its many units would always promise something.
+    """
     gradient = sum(unit.gradient for unit in units) @ axes
     values, vectors = _concave(axes.T @ sum(unit.curvature for unit in units) @ axes)
     step = _shortened(vectors / values @ vectors.T @ gradient)
     move_anchors(units, np.clip(units[0].anchor + axes @ step, -shared.limits, shared.limits))
     wanted = max(_SHARED_WIDTH**2 * len(units), _LEAST_SHARED**2)
-    return float(gradient @ step / 2), _resized(axes, values / wanted, vectors, shared.limits)
+    gain = float(gradient @ step / 2) * _LEAST_SHARED**2 / wanted
+    return gain, _resized(axes, values / wanted, vectors, shared.limits)
 
 
 def move_anchors(units: Sequence[Unit], phi: np.ndarray) -> None:
