@@ -122,6 +122,15 @@ def test_a_panel_s_jensen_correction_is_made_on_the_total():
     assert -0.04 < left < 0 and abs(np.mean(totals) - left) < 4 * stats.sem(totals)
 
 
+def test_a_collapsed_filter_does_not_lift_its_pair():
+    class Collapsing:
+        def batch(self, points, rngs):
+            return np.array([[-1.0, -50.0], [-1.0, -5000.0]])
+
+    total = paired(Collapsing(), {}, np.random.default_rng(0))[0].sum()
+    assert total == pytest.approx(-51 + 1)
+
+
 def test_a_model_that_draws_nothing_costs_one_particle():
     model = pm.Model(
         {"y": Z[:50]},

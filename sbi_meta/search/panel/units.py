@@ -69,7 +69,8 @@ def paired(
     """Pieces from two filters, rid of their bias to first order; and one filter's variance.
 
     A filter's log-likelihood is too low by half its variance, which adds up over many units. For
-    the difference d of two, 2 log cosh(d / 2) estimates that, and is not carried off by a collapse.
+    the difference d of two, 2 log cosh(d / 2) estimates that. Where one filter has collapsed,
+    it would lift the mean far above the other, so the result is kept within 1 of the higher.
     Where the state is slow the pieces' errors are correlated, so d is that of the totals. Version
     0.2 took it `by_piece`, and its stored work must go on so.
     """
@@ -79,7 +80,7 @@ def paired(
     d = first - second
     biases = _bias(d)
     if not by_piece and biases.any():
-        biases *= _bias(d.sum()) / biases.sum()
+        biases *= min(_bias(d.sum()), abs(d.sum()) / 2 + 1) / biases.sum()
     return (first + second) / 2 + biases, float(d.sum() ** 2 / 2)
 
 
