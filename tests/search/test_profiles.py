@@ -110,6 +110,22 @@ def test_a_narrow_bent_ridge_among_the_nuisance_parameters(intervals):
 
 
 @pytest.mark.usefixtures("either_noise")
+@pytest.mark.parametrize("at_start", ["no noise", "coupled noise"])
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_that_sets_in_during_the_climb(at_start, seed):
+    def exact(a, b):
+        return -0.5 * (Z - a - b * (T - 0.5)) ** 2
+
+    def simulator(params, rng):
+        if params["b"] < 2:
+            rng = np.random.default_rng([rng.integers(2**30), hash(tuple(params.values())) % 2**61])
+        is_quiet = params["b"] >= 2 and at_start == "no noise"
+        return exact(**params) + rng.normal(0, 0 if is_quiet else 0.025, N)
+
+    fit = infer(simulator, {"a": 0.5, "b": 4.0}, method="profile", rng=seed)
+    assert_ends(fit, "b", exact_interval(lambda *x: exact(*x).sum(), [0, 0], 1, [(-3, 3)] * 2))
+
+
 def test_a_single_piece():
     f = with_noise(lambda A, k: saturating(A, k).sum(), 0.3)
     fit = infer(f, {"A": 1, "k": 5}, transform=POSITIVE)

@@ -66,8 +66,9 @@ class Climber:
                 return
             noise, may_adjust = self.place.noise, self.effort.precision.is_adjustable
             enough = _NOISE_DF / (3 if self.effort.is_short(self.dim) else 1)
-            is_rough = noise.df < enough and noise.of_difference > NEGLIGIBLE
-            if not noise.df or (self._idle and (is_rough or (may_adjust and self._idle < 3))):
+            is_due = self._idle and (noise.df < enough or (may_adjust and self._idle < 3))
+            # Noise that has set in since the last step would pass for curvature and for rises.
+            if is_due or not noise.df or noise.of_difference <= NEGLIGIBLE:
                 yield from self._measure_noise()
             by_scores = self._steps_by_scores > 0
             step = yield from newton_step(
