@@ -66,8 +66,8 @@ def test_a_null_on_a_bound_has_the_mixed_law(level):
     for null in level, fitted(Line(b=1e-10), {"a": 1.0}):
         test = sbi.lr_test(null, positive)
         assert test.on_bound and test.pvalue == pytest.approx(stats.norm.sf(test.statistic**0.5))
+        assert sbi.lr_test(null, positive, on_bound=False).pvalue == pytest.approx(2 * test.pvalue)
     assert not sbi.lr_test(fitted(Line(b=0.01), {"a": 1.0}), positive).on_bound
-    assert sbi.lr_test(level, positive, on_bound=False).pvalue > 1.9 * test.pvalue_range[0]
     with pytest.raises(ValueError, match="outside the alternative's range"):
         sbi.lr_test(fitted(Line(b=-1.0), {"a": 1.0}), positive)
 

@@ -130,12 +130,12 @@ class Filter:
 
 def test_a_stopped_fit_s_log_likelihood_has_no_jensen_bias():
     misses, errors = [], []
-    for seed in range(30):
+    for seed in range(200):  # The ratio below then has a standard error of 5%.
         try:
             sbi.infer(Filter(110), {"a": 0.1}, method="profile", rng=seed, workers=1)
         except KeyboardInterrupt as stopped:
             misses.append(stopped.fit.loglik + N / 2)
             errors.append(stopped.fit.loglik_se)
     misses, errors = np.array([misses, errors])[:, ~np.isnan(errors)]
-    assert len(misses) > 15 and abs(misses.mean()) < 3 * stats.sem(misses)
+    assert len(misses) > 100 and abs(misses.mean()) < 3 * stats.sem(misses)
     assert 1 / 1.5 < np.sqrt(np.mean(errors**2) / np.mean(misses**2)) < 1.5
