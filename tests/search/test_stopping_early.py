@@ -128,6 +128,7 @@ class Filter:
         return -((Z - params["a"]) ** 2) / 2 + rng.normal(-variance / 2, variance**0.5, N)
 
 
+@pytest.mark.slow
 def test_a_stopped_fit_s_log_likelihood_has_no_jensen_bias():
     misses, errors = [], []
     for seed in range(200):  # The ratio below then has a standard error of 5%.
