@@ -109,7 +109,6 @@ def test_a_narrow_bent_ridge_among_the_nuisance_parameters(intervals):
     assert pieces(**fit.params).sum() > -0.3
 
 
-@pytest.mark.usefixtures("either_noise")
 @pytest.mark.parametrize("at_start", ["no noise", "coupled noise"])
 @pytest.mark.parametrize("seed", range(3))
 def test_noise_that_sets_in_during_the_climb(at_start, seed):
@@ -118,7 +117,7 @@ def test_noise_that_sets_in_during_the_climb(at_start, seed):
 
     def simulator(params, rng):
         if params["b"] < 2:
-            rng = np.random.default_rng([rng.integers(2**30), hash(tuple(params.values())) % 2**61])
+            rng = uncoupled(rng, params)
         is_quiet = params["b"] >= 2 and at_start == "no noise"
         return exact(**params) + rng.normal(0, 0 if is_quiet else 0.025, N)
 
@@ -126,6 +125,7 @@ def test_noise_that_sets_in_during_the_climb(at_start, seed):
     assert_ends(fit, "b", exact_interval(lambda *x: exact(*x).sum(), [0, 0], 1, [(-3, 3)] * 2))
 
 
+@pytest.mark.usefixtures("either_noise")
 def test_a_single_piece():
     f = with_noise(lambda A, k: saturating(A, k).sum(), 0.3)
     fit = infer(f, {"A": 1, "k": 5}, transform=POSITIVE)
