@@ -131,6 +131,7 @@ def test_a_failing_command_keeps_the_finished_work(cli, tmp_path):
     assert sbi.read(error.split("saved in ")[1].strip()).ll.shape == (2, 2)
 
 
+@pytest.mark.slow
 def test_a_scheduler_and_a_checkpoint_change_no_number(cli):
     from distributed import LocalCluster
 

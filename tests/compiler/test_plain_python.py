@@ -63,6 +63,7 @@ def imported_inside(x):
         (imported_inside, 50, 5),
     ],
 )
+@pytest.mark.slow
 def test_a_global_generator_draws_afresh_is_seeded_and_is_named(rprocess, mean, sd):
     with pytest.warns(pm.SlowModelWarning, match=r"line \d+ \(`.*draws random numbers"):
         x, again = (ends(rprocess, 100, paths) for paths in (104, 1))
@@ -333,6 +334,7 @@ BAD_DRAWS = {
     "path",
     [lambda draw: draw, in_python, pytest.param(in_a_loop, marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_every_path_checks_a_samplers_arguments_alike(path, message):
     with slowness_allowed(), pytest.raises(pm.ModelError, match=f"failed at time 3: {message}"):
         ends(path(BAD_DRAWS[message]), 5)
@@ -361,6 +363,7 @@ def test_truths_count_alike_in_a_compiled_loop():
         {"dmeasure": lambda y, z: -np.square(y) if np.isnan(z) else 0.0},
     ],
 )
+@pytest.mark.slow
 def test_a_miscompiled_function_is_caught_falls_back_and_says_so(changes, monkeypatch):
     def model():
         z = np.where(np.arange(40) == 17, np.nan, 0.0)

@@ -76,6 +76,7 @@ def test_writes_compile_and_reach_what_numpys_do(change, right):
     assert final_state(change) == right
 
 
+@pytest.mark.slow
 def test_a_view_that_a_library_made_of_constants_sees_later_writes():
     def change(x):
         w = np.ones(3)
@@ -142,6 +143,7 @@ def test_a_compiled_loop_neither_wraps_around_nor_reads_its_own_writes():
         lambda x, rng: x + rng.poisson(np.square(x) if rng.poisson(1) == 40 else 1.0),
     ],
 )
+@pytest.mark.slow
 def test_a_fault_that_the_first_data_do_not_reach_is_still_caught(rprocess, monkeypatch):
     pm.simulate(random_walk(rprocess=rprocess))
     monkeypatch.setitem(values.COMPOSED, "square", lambda x: 2 * x)

@@ -23,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings("error::pomp_models.SlowModelWarning")
 Y, MANY = [0.5, np.nan, -1.0, 9.0], 2 * ONE_GROUP + 1
 
 
+@pytest.mark.slow
 def test_a_filter_in_groups_is_unbiased_and_the_same_on_any_number_of_threads():
     def run(seed, workers, **outputs):
         return pm.pfilter(model, particles=MANY, rng=seed, workers=workers, **outputs)

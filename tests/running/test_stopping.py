@@ -96,6 +96,7 @@ def stop_when(folder, arguments, ready, number, whole_group):
         ([*COMMAND, "--timeout", "600"], 2, signal.SIGINT, True),
     ],
 )
+@pytest.mark.slow
 def test_a_signal_ends_the_run_and_its_children_and_keeps_the_work(
     tmp_path, model, workers, number, whole_group
 ):
@@ -133,6 +134,7 @@ def test_workers_end_when_their_parent_is_killed(tmp_path):
 
 
 @pytest.mark.parametrize("model", [STARTING, BETWEEN], ids=["starting", "between-simulations"])
+@pytest.mark.slow
 def test_ctrl_c_is_quiet_in_a_worker_that_is_not_simulating(tmp_path, model, monkeypatch):
     (tmp_path / "model.py").write_text(MODEL)
     (tmp_path / "sitecustomize.py").write_text(PAUSE + model)

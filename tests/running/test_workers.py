@@ -180,6 +180,7 @@ def test_a_command_gets_exact_values_and_reproducible_seeds(tmp_path):
         ("print('1,5 2,5'); sys.exit()", "decimal commas"),
     ],
 )
+@pytest.mark.slow
 def test_a_failing_command_reports_the_point_and_its_error_output(tmp_path, trouble, message):
     f = sbi.CommandSimulator(
         program(tmp_path, f"if a == '2':\n    {trouble}\nprint(a, a)"), timeout=3

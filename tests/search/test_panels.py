@@ -54,6 +54,7 @@ def assert_close(found, ends):
     assert np.abs(np.subtract(found, ends)).max() < 0.15 * np.ptp(ends)
 
 
+@pytest.mark.slow
 def test_shared_specific_and_derived_intervals_are_the_exact_profiles(tmp_path):
     def fitted():
         return sbi.infer(

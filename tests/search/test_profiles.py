@@ -298,6 +298,7 @@ def test_a_likelihood_that_rises_for_ever_gets_no_interval():
 @pytest.mark.parametrize("method", ["auto", "profile"])
 @pytest.mark.parametrize("budget", [104, 150, 333, 1000])
 @pytest.mark.usefixtures("either_noise")
+@pytest.mark.slow
 def test_a_budget_is_a_hard_limit(method, budget):
     warnings.simplefilter("ignore", doubts.Doubt)
     calls = []

@@ -30,6 +30,7 @@ def wave(f, a):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.usefixtures("either_noise")
+@pytest.mark.slow
 def test_the_highest_of_many_peaks(seed):
     fit = infer(
         with_noise(wave, 0.5), {"f": (1, 12), "a": (0.1, 4)}, transform={"a": "log"}, rng=seed

@@ -38,6 +38,7 @@ def infer(f, start=None, **options):
 @pytest.mark.parametrize("method", ["auto", "profile"])
 @pytest.mark.parametrize("start", [None, {"a": (-3, 3), "b": 1}])
 @pytest.mark.parametrize("seconds", [1e-6, 40, 130])
+@pytest.mark.slow
 def test_a_time_limit_gives_a_fit_that_says_so_and_can_be_finished(
     monkeypatch, tmp_path, method, start, seconds
 ):
