@@ -330,10 +330,7 @@ BAD_DRAWS = {
 
 
 @pytest.mark.parametrize("message", BAD_DRAWS)
-@pytest.mark.parametrize(
-    "path",
-    [lambda draw: draw, in_python, pytest.param(in_a_loop, marks=pytest.mark.slow)],
-)
+@pytest.mark.parametrize("path", [lambda draw: draw, in_python, in_a_loop])
 @pytest.mark.slow
 def test_every_path_checks_a_samplers_arguments_alike(path, message):
     with slowness_allowed(), pytest.raises(pm.ModelError, match=f"failed at time 3: {message}"):
