@@ -1,5 +1,3 @@
-import sys
+from sbi_meta.cli import program
 
-from sbi_meta.cli import main
-
-sys.exit(main())
+program()

@@ -90,3 +90,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for failure in errors:
         print(f"sbi-meta: error: {_message(failure)}", file=sys.stderr)
     return 2 if errors else 0
+
+
+def program() -> NoReturn:
+    """`main` in a process of its own."""
+    stopping.on_sigterm_until_exit()
+    sys.exit(main())

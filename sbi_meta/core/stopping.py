@@ -1,5 +1,6 @@
 """Ctrl-C and SIGTERM, for work that Python's own handling does not reach."""
 
+import atexit
 import contextlib
 import math
 import signal
@@ -22,9 +23,8 @@ class Terminated(KeyboardInterrupt):
     """SIGTERM, raised as Ctrl-C is, so that the same code keeps the finished work."""
 
 
-@contextlib.contextmanager
-def on_sigterm() -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C, unless the program has a handler of its own.
+def _replace_default_handlers() -> list[int]:
+    """Raise on Ctrl-C and on SIGTERM alike, and return the signals whose handlers were replaced.
 
     Wrappers such as ``timeout`` deliver one signal twice, and people press Ctrl-C twice. A quick
     repeat is ignored, since it would break off the saving of the finished work.
@@ -37,13 +37,30 @@ def on_sigterm() -> Iterator[None]:
             last = time.monotonic()
             raise KeyboardInterrupt if number == signal.SIGINT else Terminated
 
-    with contextlib.ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            for number, default in _DEFAULT_HANDLERS.items():
-                if signal.getsignal(number) is default:
-                    stack.callback(signal.signal, number, default)
-                    signal.signal(number, interrupt)
+    if threading.current_thread() is not threading.main_thread():
+        return []
+    numbers = [n for n, default in _DEFAULT_HANDLERS.items() if signal.getsignal(n) is default]
+    for number in numbers:
+        signal.signal(number, interrupt)
+    return numbers
+
+
+@contextlib.contextmanager
+def on_sigterm() -> Iterator[None]:
+    """Treat SIGTERM as Ctrl-C, unless the program has a handler of its own."""
+    numbers = _replace_default_handlers()
+    try:
         yield
+    finally:
+        for number in numbers:
+            signal.signal(number, _DEFAULT_HANDLERS[number])
+
+
+def on_sigterm_until_exit() -> None:
+    """As `on_sigterm`, for the rest of a process, so that a repeat cannot change its status."""
+    for number in _replace_default_handlers():
+        # Python drops its handlers after the exit functions, but an ignored signal stays ignored.
+        atexit.register(signal.signal, number, signal.SIG_IGN)
 
 
 @contextlib.contextmanager

@@ -47,6 +47,16 @@ def pause():
 """
 STARTING = "if in_worker: pause()"
 BETWEEN = "if in_worker: gc.collect = pause"  # The pool collects garbage after a first task.
+# These signal the process again as it exits: among its exit functions, and after the last of them.
+REPEAT = """
+import atexit, builtins, os, time
+class Repeat:
+    def __del__(self, kill=os.kill, pid=os.getpid(), sleep=time.sleep):
+        kill(pid, {number})
+        sleep(0.1)
+"""
+EXITING = "atexit.register(Repeat)"
+FINALISING = "builtins.repeat = Repeat()"
 COMMAND = ["--command", "sh program.sh {a}"]
 
 
@@ -114,11 +124,32 @@ def test_a_signal_ends_the_run_and_its_children_and_keeps_the_work(
         number,
         whole_group,
     )
-    # The repeat may arrive once all is saved and the handler is gone. A shell sees the same status.
-    assert status in (128 + number, -number) and errors.startswith("Interrupted."), errors
+    assert status == 128 + number and errors.startswith("Interrupted."), errors
     assert not any(map(is_running, hanging()))
     (partial,) = tmp_path.glob("sbi-meta-partial-*.npz")
     assert partial.name in errors and sbi.read(partial).ll[0].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("model", [EXITING, FINALISING], ids=["exiting", "finalising"])
+@pytest.mark.slow
+def test_a_repeat_that_finds_the_command_exiting_changes_nothing(tmp_path, model, number):
+    (tmp_path / "model.py").write_text(MODEL + REPEAT.format(number=int(number)) + model)
+    arguments = shlex.split("simulate model.py:plain --vary a=3:5 --points 5 --workers 1 -o x.npz")
+    status, errors = stop_when(
+        tmp_path, arguments, lambda: any(tmp_path.glob("hanging-*")), number, False
+    )
+    assert status == 128 + number and errors.startswith("Interrupted."), errors
+    assert "Traceback" not in errors
+
+
+@pytest.mark.slow
+def test_a_later_signal_ends_a_command_that_hangs_as_it_exits(tmp_path):
+    hang = "\nimport atexit\natexit.register(plain, {'a': 9}, None)"
+    (tmp_path / "model.py").write_text(MODEL + hang)
+    arguments = shlex.split("simulate model.py:plain --vary a=0:2 --points 5 --workers 1 -o x.npz")
+    stop_when(tmp_path, arguments, lambda: any(tmp_path.glob("hanging-*")), signal.SIGTERM, False)
+    assert sbi.read(tmp_path / "x.npz").ll.shape == (2, 5)
 
 
 def test_workers_end_when_their_parent_is_killed(tmp_path):
@@ -143,7 +174,7 @@ def test_ctrl_c_is_quiet_in_a_worker_that_is_not_simulating(tmp_path, model, mon
     status, errors = stop_when(
         tmp_path, arguments, (tmp_path / "paused").exists, signal.SIGINT, whole_group=True
     )
-    assert status in (130, -signal.SIGINT) and errors.startswith("Interrupted."), errors
+    assert status == 130 and errors.startswith("Interrupted."), errors
     assert "Traceback" not in errors
 
 
