@@ -14,6 +14,7 @@ from numba import extending
 from numba.core.ccallback import CFunc
 
 from pomp_models.kernels import cache
+from sbi_meta.core import stopping
 
 LANES = 104
 """Particles handled together: few enough that their rows stay in the first-level cache."""
@@ -88,7 +89,8 @@ def compiling() -> Iterator[None]:
     try:
         gc.disable()
         notice.start()
-        yield
+        with stopping.on_sigterm():  # Python's own handler can lose a Ctrl-C inside LLVM.
+            yield
     finally:
         notice.cancel()
         if was_collecting:

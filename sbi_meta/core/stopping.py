@@ -7,11 +7,13 @@ import signal
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
 _REPEAT_SECONDS = 2.0
+_RETRY_SECONDS = 0.002
 _DEFAULT_HANDLERS: dict[int, Any] = {
     signal.SIGINT: signal.default_int_handler,
     signal.SIGTERM: signal.SIG_DFL,
@@ -23,6 +25,14 @@ class Terminated(KeyboardInterrupt):
     """SIGTERM, raised as Ctrl-C is, so that the same code keeps the finished work."""
 
 
+def _is_in_llvm(frame: FrameType | None) -> bool:
+    """There, Python runs as callbacks and finalisers, whose exceptions are discarded."""
+    return any(
+        caller.f_globals.get("__name__", "").startswith("llvmlite.binding")
+        for caller, _ in traceback.walk_stack(frame)
+    )
+
+
 def _replace_default_handlers() -> list[int]:
     """Raise on Ctrl-C and on SIGTERM alike, and return the signals whose handlers were replaced.
 
@@ -30,12 +40,19 @@ def _replace_default_handlers() -> list[int]:
     repeat is ignored, since it would break off the saving of the finished work.
     """
     last = -math.inf
+    retry: threading.Timer | None = None
 
     def interrupt(number: int, frame: FrameType | None) -> None:
-        nonlocal last
-        if time.monotonic() > last + _REPEAT_SECONDS:
+        nonlocal last, retry
+        if retry is not None:
+            retry.cancel()
+        if time.monotonic() <= last + _REPEAT_SECONDS:
+            return
+        if not _is_in_llvm(frame):
             last = time.monotonic()
             raise KeyboardInterrupt if number == signal.SIGINT else Terminated
+        retry = threading.Timer(_RETRY_SECONDS, signal.raise_signal, [number])
+        retry.start()
 
     if threading.current_thread() is not threading.main_thread():
         return []
@@ -99,7 +116,7 @@ def become_worker() -> None:
     """
 
     def interrupt(number: int, frame: FrameType | None) -> None:
-        if getattr(_this_thread, "interruptible", False):
+        if getattr(_this_thread, "interruptible", False) and not _is_in_llvm(frame):
             _this_thread.interruptible = False
             raise KeyboardInterrupt
 

@@ -7,11 +7,13 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 from examples import assert_unbiased, exact_random_walk, random_walk
+from llvmlite import binding as llvm
 from scipy import stats
 
 import pomp_models as pm
@@ -125,6 +127,31 @@ def test_a_signal_ends_compiled_work(work, number, when_running):
     when_running(lambda: os.kill(os.getpid(), number))
     with pytest.raises(KeyboardInterrupt):
         ENDLESS[work]()
+
+
+def in_llvms_callback(action):
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_default_triple().create_target_machine()
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.set_object_cache(lambda module, code: action())
+    engine.finalize_object()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_is_not_lost_while_compiling(number):
+    finished = []
+
+    def action():
+        assert callable(signal.getsignal(number))  # Or the signal would end pytest.
+        signal.raise_signal(number)
+        finished.append(True)
+
+    with pytest.raises(KeyboardInterrupt) as caught, jit.compiling():
+        in_llvms_callback(action)
+        for _ in range(3000):
+            time.sleep(0.01)
+    assert finished and isinstance(caught.value, stopping.Terminated) == (number == signal.SIGTERM)
 
 
 def test_a_cancelled_run_ends_its_filter_in_a_worker_thread(when_running):
