@@ -89,7 +89,7 @@ def compiling() -> Iterator[None]:
     try:
         gc.disable()
         notice.start()
-        with stopping.on_sigterm():  # Python's own handler can lose a Ctrl-C inside LLVM.
+        with stopping.on_sigterm():  # Its handler also keeps a Ctrl-C that LLVM would lose.
             yield
     finally:
         notice.cancel()

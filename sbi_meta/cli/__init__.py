@@ -93,6 +93,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def program() -> NoReturn:
-    """`main` in a process of its own."""
+    """Run `main` as the ``sbi-meta`` program, and exit with its status."""
     stopping.on_sigterm_until_exit()
     sys.exit(main())

@@ -26,7 +26,7 @@ class Terminated(KeyboardInterrupt):
 
 
 def _is_in_llvm(frame: FrameType | None) -> bool:
-    """There, Python runs as callbacks and finalisers, whose exceptions are discarded."""
+    """Whether the compiler is at work in LLVM, whose callbacks discard any exception."""
     return any(
         caller.f_globals.get("__name__", "").startswith("llvmlite.binding")
         for caller, _ in traceback.walk_stack(frame)
@@ -51,6 +51,7 @@ def _replace_default_handlers() -> list[int]:
         if not _is_in_llvm(frame):
             last = time.monotonic()
             raise KeyboardInterrupt if number == signal.SIGINT else Terminated
+        # An exception would be lost here, so send the signal again in a moment.
         retry = threading.Timer(_RETRY_SECONDS, signal.raise_signal, [number])
         retry.start()
 
